@@ -1,0 +1,116 @@
+"""What a kernel integrates, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from scenarios.expr import Expr
+from scenarios.grid import Points
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """An initial-value problem over many parameter sets. Expressions name parameters, states, `t` and `SINCE`."""
+
+    rates: Mapping[str, Expr]
+    initial: Mapping[str, Expr]
+    fixed: tuple[str, ...]  # parameters passed as scalars
+    swept: tuple[str, ...]  # parameters with a value for each set
+    integrals: Mapping[str, Expr] = field(default_factory=dict)  # further states, from 0, that feed nothing back
+    events: tuple[Expr, ...] = ()  # times at which SINCE moves on
+    series: Mapping[str, Expr] = field(default_factory=dict)  # recorded at every stop
+    peaks: Mapping[str, Expr] = field(default_factory=dict)
+    finals: Mapping[str, Expr] = field(default_factory=dict)
+    nonnegative: tuple[str, ...] = ()
+    audited: bool = True
+    precision: str = "float64"
+    series_dtype: str = "float64"
+
+    @property
+    def summary_rows(self) -> int:
+        return len(self.rates) + len(self.finals) + 2 * len(self.peaks) + 3
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Times to stop and record at, from 0, and the number of equal steps that leads to each."""
+
+    stops: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def through(cls, stops: np.ndarray, longest_step: float) -> Schedule:
+        # The margin keeps 1.1 / 0.1 = 11.000000000000002 at 11 steps.
+        return cls(stops, np.ceil(np.diff(stops, prepend=0) / longest_step * (1 - 1e-9)).astype(np.int64))
+
+    def halved(self) -> Schedule:
+        return Schedule(self.stops, 2 * self.steps)
+
+    @property
+    def total(self) -> int:
+        return int(self.steps.sum())
+
+    @property
+    def step(self) -> float:
+        """The longest step taken."""
+        return float(f"{np.max(np.diff(self.stops) / self.steps[1:]):.12g}")
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The kernel's two output arrays, with the rows of `summaries` named."""
+
+    system: System
+    series: np.ndarray  # quantity, set, stop
+    summaries: np.ndarray  # row, set
+
+    @classmethod
+    def empty(cls, system: System, count: int, stops: int) -> Solution:
+        series = np.empty((len(system.series), count, stops), system.series_dtype)
+        return cls(system, series, np.empty((system.summary_rows, count)))
+
+    @property
+    def values(self) -> np.ndarray:
+        """The rows that are subject to the tolerance: final states, other finals, and peaks."""
+        return self.summaries[: -3 - len(self.system.peaks)]
+
+    @property
+    def states(self) -> np.ndarray:
+        return self.summaries[: len(self.system.rates)]
+
+    @property
+    def lowest(self) -> np.ndarray:
+        """The lowest value that any non-negative state took, if below 0."""
+        return self.summaries[-3]
+
+    @property
+    def roughness(self) -> np.ndarray:
+        """The largest relative local error seen by the embedded third-order estimate."""
+        return self.summaries[-2]
+
+    @property
+    def floor(self) -> np.ndarray:
+        """The size below which errors count as absolute: the smallest starting value that is not 0, at most 1."""
+        return self.summaries[-1]
+
+    def summary(self, kind: str, name: str) -> np.ndarray:
+        system = self.system
+        rows = [
+            *(("final", state) for state in (*system.rates, *system.finals)),
+            *((part, peak) for part in ("peak", "peak_time") for peak in system.peaks),
+        ]
+        return self.summaries[rows.index((kind, name))]
+
+    def take(self, sets: np.ndarray) -> Solution:
+        return Solution(self.system, self.series[:, sets], self.summaries[:, sets])
+
+    def put(self, sets: np.ndarray, other: Solution) -> None:
+        self.series[:, sets], self.summaries[:, sets] = other.series, other.summaries
+
+
+class Integrator(Protocol):
+    def __call__(self, fixed: np.ndarray, points: Points, schedule: Schedule) -> Solution: ...

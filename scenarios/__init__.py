@@ -1,0 +1,1 @@
+"""What to compute: expressions, models, scenarios, and the files they are read from."""

@@ -1,0 +1,69 @@
+"""Reading `[cases]`: named rows of parameter values, written out or in a table."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from scenarios.cells import is_gap
+from scenarios.errors import SweepError, nearest, quote
+from scenarios.fields import Checker, Entries, Texts
+from scenarios.library import locate_table
+from scenarios.parameters import Parameter, read_values
+from scenarios.sheets import TableOptions
+from scenarios.tables import Table, loose, match_name, read_table
+
+_NAME_COLUMNS = ("case", "name", "scenario", "label")
+_REMARK_COLUMNS = ("note", "notes", "comment", "comments", "description")
+
+
+class _CasesFile(TableOptions):
+    ignore: Texts = []
+
+
+def read_cases(check: Checker, raw: Entries, parameters: Mapping[str, Parameter], folder: Path) -> dict[str, Any]:
+    """Each case's own values. A parameter that a case leaves out keeps the scenario's value."""
+    if "file" in raw and not isinstance(raw["file"], Mapping):
+        options = check.table("cases", _CasesFile, raw)
+        if options.file is None:
+            return {}
+        try:
+            table = read_table(locate_table(options.file, folder), options, [*parameters, *_NAME_COLUMNS])
+            raw = _rows(table, parameters, options.ignore)
+        except SweepError as error:
+            check.add("cases.file", str(error))
+            return {}
+    cases = {}
+    for name, row in raw.items():
+        if isinstance(row, Mapping):
+            cases[str(name)] = read_values(check, f"cases.{name}", row, parameters)
+        else:
+            check.add(f"cases.{name}", 'write each case as name = { eta = 0.5 }, or give file = "cases.csv".')
+    return cases
+
+
+def _rows(table: Table, parameters: Mapping[str, Parameter], ignore: list[str]) -> dict[str, dict[str, float]]:
+    columns, naming = {}, []
+    for place, title in enumerate(table.header):
+        found = match_name(title, parameters)
+        if match_name(title, ignore) or (not title and all(is_gap(row[place]) for _, row in table.rows)):
+            continue
+        if len(found) > 1 or (found and found[0] in columns):
+            raise SweepError(f"{table.path}: the column {quote(title)} is ambiguous. Name each parameter once, exactly.")
+        if found:
+            columns[found[0]] = table.numbers(place)
+        elif loose(title) in _NAME_COLUMNS or (place == 0 and not title):
+            naming.append(place)
+        elif loose(title) not in _REMARK_COLUMNS:
+            raise SweepError(
+                f"{table.path}: the column {quote(title)} is not a parameter. {nearest(title, parameters)} "
+                f'Call it "case" if it names the rows, or leave it out with ignore = [{quote(title)}].'
+            )
+    numbered = [str(count) for count in range(1, len(table.rows) + 1)]
+    named_by = min(naming, key=lambda place: not table.header[place], default=0)
+    rows: dict[str, dict[str, float]] = {}
+    for index, name in enumerate(table.texts(named_by) if naming else numbered):
+        if not name or name in rows:
+            table.fail(table.rows[index][0], named_by, f"{quote(name)} is empty or repeated. Give each case its own name.")
+        rows[name] = {key: values[index] for key, values in columns.items() if not math.isnan(values[index])}
+    return rows

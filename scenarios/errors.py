@@ -1,0 +1,58 @@
+"""The errors a user can cause, and the collector that reports all of a file's problems together."""
+
+import difflib
+from collections.abc import Iterable
+from typing import NoReturn
+
+SHOWN_PROBLEMS = 50
+
+
+class SweepError(ValueError):
+    """Something the user can put right. The message says what and how."""
+
+
+class SweepWarning(UserWarning):
+    """The result needs a second look: flagged scenarios, an unfinished store, a doubtful model."""
+
+
+def quote(value: object, width: int = 80) -> str:
+    """A user's value as it appears in a message: on one line, short, with control characters escaped."""
+    if isinstance(value, int) and value.bit_length() > 256:
+        return "a huge number"
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    """A sentence naming the valid name closest to `name`, or listing them when none is close."""
+    valid = list(valid)
+    close = [other for other in valid if other.casefold() == name.casefold()]
+    close = close or difflib.get_close_matches(name[:100], valid[:2000], n=1)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    if not valid:
+        return "There is none to choose from."
+    return f"Choose from: {', '.join(valid[:24])}{', …' if len(valid) > 24 else ''}."
+
+
+class Problems:
+    """The problems found in one source, each under its key."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.found: list[str] = []
+
+    def add(self, key: str, message: str) -> None:
+        self.found.append(f"{key if key.isprintable() else quote(key)}: {message}")
+        if len(self.found) >= SHOWN_PROBLEMS:
+            self._raise(f"stopped after {SHOWN_PROBLEMS} problems")
+
+    def unknown(self, key: str, kind: str, name: str, valid: Iterable[str]) -> None:
+        self.add(key, f"unknown {kind} {quote(name)}. {nearest(name, valid)}")
+
+    def raise_any(self) -> None:
+        if self.found:
+            self._raise("1 problem" if len(self.found) == 1 else f"{len(self.found)} problems")
+
+    def _raise(self, heading: str) -> NoReturn:
+        raise SweepError("\n  ".join([f"{self.source}: {heading}", *self.found]))

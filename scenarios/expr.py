@@ -1,0 +1,232 @@
+"""Expressions as a graph in which equal subexpressions are one node.
+
+Sharing makes common subexpressions free, and every algorithm here is one pass over `walk`, so nothing recurses and
+nothing can hang. The only rewriting on construction is folding constants and dropping zeros and ones.
+"""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "pow": np.power,
+    "lt": lambda a, b: np.less(a, b) * 1.0,
+    "le": lambda a, b: np.less_equal(a, b) * 1.0,
+    "eq": lambda a, b: np.equal(a, b) * 1.0,
+    "where": np.where,
+    "fma": lambda a, b, c: np.multiply(a, b) + c,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+COMPARISONS = frozenset({"lt", "le", "eq"})
+KINKS = frozenset({"abs", "min", "max"})
+
+
+class Expr:
+    """A number, a name, or an operation on other expressions. Comparisons have the value 1 or 0."""
+
+    __slots__ = ("__weakref__", "args", "name", "names", "op", "value")
+    op: str
+    args: tuple[Expr, ...]
+    name: str
+    value: float
+    names: frozenset[str]
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("div", other, self)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __abs__(self) -> Expr:
+        return apply("abs", self)
+
+    def __lt__(self, other: Expr | float) -> Expr:
+        return apply("lt", self, other)
+
+    def __le__(self, other: Expr | float) -> Expr:
+        return apply("le", self, other)
+
+    def __gt__(self, other: Expr | float) -> Expr:
+        return apply("lt", other, self)
+
+    def __ge__(self, other: Expr | float) -> Expr:
+        return apply("le", other, self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Flat, because pickle would recurse down a long sum.
+        place = {node: index for index, node in enumerate(walk([self]))}
+        return _unflatten, ([(node.op, [place[arg] for arg in node.args], node.name, node.value) for node in place],)
+
+
+_nodes: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_nodes_lock = threading.Lock()
+
+
+def _node(op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> Expr:
+    key = (op, name, value.hex(), *map(id, args))
+    with _nodes_lock:
+        node = _nodes.get(key)
+        if node is None:
+            node = _nodes[key] = Expr()
+            node.op, node.args, node.name, node.value = op, args, name, value
+            node.names = frozenset([name] if name else [])
+            for arg in args:
+                if not arg.names <= node.names:
+                    node.names = arg.names if node.names <= arg.names else node.names | arg.names
+        return node
+
+
+def _unflatten(rows: list[tuple[str, list[int], str, float]]) -> Expr:
+    nodes: list[Expr] = []
+    for op, args, name, value in rows:
+        nodes.append(_node(op, tuple(nodes[index] for index in args), name, value))
+    return nodes[-1]
+
+
+def number(value: float) -> Expr:
+    return _node("number", value=float(value) + 0.0)  # adding zero turns -0 into 0
+
+
+def symbol(name: str) -> Expr:
+    return _node("symbol", name=name)
+
+
+ZERO, ONE, TIME = number(0), number(1), symbol("t")
+
+
+def apply(op: str, *operands: Expr | float) -> Expr:
+    args = tuple(operand if isinstance(operand, Expr) else number(operand) for operand in operands)
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op](*(arg.value for arg in args)))
+    return _shortcut(op, args) or _node(op, args)
+
+
+def _shortcut(op: str, args: tuple[Expr, ...]) -> Expr | None:
+    first, last = args[0], args[-1]
+    if op in ("add", "sub") and last is ZERO:
+        return first
+    if op in ("add", "sub") and first is ZERO:
+        return last if op == "add" else -last
+    if op in ("mul", "div") and (first is ZERO or last is ONE):
+        return first
+    if op == "mul" and (last is ZERO or first is ONE):
+        return last
+    if op == "neg" and first.op == "neg":
+        return first.args[0]
+    if op == "pow" and last in (ZERO, ONE):
+        return ONE if last is ZERO else first
+    if op == "where" and (first.op == "number" or args[1] is last):
+        return last if first is ZERO else args[1]
+    return None
+
+
+def where(condition: Expr, if_true: Expr | float, if_false: Expr | float) -> Expr:
+    return apply("where", condition, if_true, if_false)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return sum(terms, ZERO)
+
+
+def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> list[Expr]:
+    """Every node once, operands before their users. Nothing below a node for which `stop` holds is visited."""
+    order: dict[Expr, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if node in order:
+            continue
+        if expanded or not node.args or (stop and stop(node)):
+            order[node] = None
+        else:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return list(order)
+
+
+def names_in(roots: Iterable[Expr]) -> frozenset[str]:
+    return frozenset().union(*(root.names for root in roots))
+
+
+def replace(roots: Iterable[Expr], swaps: Mapping[Expr, Expr]) -> list[Expr]:
+    """The roots with every node that is a key of `swaps` replaced, all at once."""
+    roots = list(roots)
+    new: dict[Expr, Expr] = {}
+    for node in walk(roots, swaps.__contains__):
+        if node in swaps:
+            new[node] = swaps[node]
+        else:
+            args = tuple(new[arg] for arg in node.args)
+            new[node] = node if args == node.args else apply(node.op, *args)
+    return [new[root] for root in roots]
+
+
+def substitute(exprs: Mapping[str, Expr], values: Mapping[str, Expr]) -> dict[str, Expr]:
+    """The named expressions with names replaced by `values`."""
+    swaps = {symbol(name): value for name, value in values.items()}
+    return dict(zip(exprs, replace(exprs.values(), swaps), strict=True))
+
+
+def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, Any]], np.ndarray]:
+    """A function from the names' values (numbers or arrays) to an array with one row for each root."""
+    nodes = walk(roots)
+    place = {node: index for index, node in enumerate(nodes)}
+    inputs = [(place[node], node.name) for node in nodes if node.name]
+    program = [(place[node], OPERATIONS[node.op], [place[arg] for arg in node.args]) for node in nodes if node.args]
+    constants = [node.value for node in nodes]
+    outputs = [place[root] for root in roots]
+
+    def evaluate(values: Mapping[str, Any]) -> np.ndarray:
+        slots: list[Any] = constants.copy()
+        for index, name in inputs:
+            slots[index] = values[name]
+        with np.errstate(all="ignore"):
+            for index, operation, args in program:
+                slots[index] = operation(*[slots[arg] for arg in args])
+        shape = np.broadcast_shapes(*{getattr(value, "shape", ()) for value in values.values()})
+        result = np.empty((len(outputs), *shape))
+        for row, index in enumerate(outputs):
+            result[row] = slots[index]
+        return result
+
+    return evaluate

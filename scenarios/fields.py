@@ -1,0 +1,144 @@
+"""Checking the entries of a file one at a time, so that one bad entry does not hide the next."""
+
+import math
+import numbers
+from collections.abc import Collection, Mapping
+from decimal import Decimal
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from scenarios import names
+from scenarios.errors import Problems, SweepError, quote
+from scenarios.expr import Expr, number, replace, symbol
+from scenarios.parser import parse
+
+PI = {symbol("pi"): number(math.pi)}
+
+
+def to_number(value: Any) -> float:
+    """A finite number, from a number or from arithmetic in text such as "1/5.2"."""
+    if isinstance(value, str):
+        parsed = parse(value)
+        if set(parsed.names) - {"pi"}:
+            raise SweepError("must be a finite number (a formula of other names belongs in the model's [definitions]).")
+        value = replace([parsed.expr], PI)[0].value
+    if isinstance(value, np.ndarray) and value.shape == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
+        raise SweepError("must be a number.")
+    if (isinstance(value, int) and value.bit_length() > 1023) or not math.isfinite(value):
+        raise SweepError("must be a finite number.")
+    return float(value)
+
+
+def _to_whole(value: Any) -> int:
+    if not to_number(value).is_integer():
+        raise SweepError("must be a whole number.")
+    return int(to_number(value))
+
+
+def _to_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else list(value) if isinstance(value, tuple) else value
+
+
+Number = Annotated[float, BeforeValidator(to_number)]
+Whole = Annotated[int, BeforeValidator(_to_whole)]
+Texts = Annotated[list[str], BeforeValidator(_to_list)]
+Entries = Mapping[str, Any]
+
+
+class Schema(BaseModel):
+    """The keys of one table. Each has a default, so the table can still be read with its bad entries left out."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+
+S = TypeVar("S", bound=Schema)
+
+
+class Checker(Problems):
+    """Reads values, recording a problem and going on where one is bad."""
+
+    def table(self, key: str, schema: type[S], raw: Any) -> S:
+        if not isinstance(raw, Mapping):
+            self.add(key, f"must be a table of key = value, not {quote(raw)}.")
+            return schema()
+        entries = {str(name): value for name, value in raw.items() if value is not None}
+        try:
+            return schema.model_validate(entries)
+        except ValidationError as error:
+            faults = {str(fault["loc"][0]) if fault["loc"] else "": fault for fault in error.errors()}
+        valid = [field.alias or name for name, field in schema.model_fields.items()]
+        for name, fault in faults.items():
+            place = f"{key}.{name}".strip(".")
+            if fault["type"] == "extra_forbidden":
+                self.unknown(place, "key", name, valid)
+            else:
+                reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "must").rstrip(".")
+                reason = reason.replace("an instance of Mapping", "a table")
+                self.add(place, f"{quote(entries.get(name))} {reason}.")
+        return schema.model_validate({name: entries[name] for name in valid if name in entries and name not in faults})
+
+    def number(self, key: str, raw: Any) -> float | None:
+        try:
+            return to_number(raw)
+        except SweepError as error:
+            self.add(key, f"{quote(raw)} {error}")
+            return None
+
+    def named(self, key: str, raw: Entries, among: Collection[str] | None = None, kind: str = "") -> dict[str, Any]:
+        """The entries under their ASCII names: new names, or with `among`, names of that `kind`."""
+        entries: dict[str, Any] = {}
+        for written, value in raw.items():
+            name = names.canonical(str(written))
+            if name in entries:
+                self.add(f"{key}.{written}", f"{name!r} is given twice, in two spellings. Remove one.")
+            elif among is not None and name not in among:
+                self.unknown(f"{key}.{written}", kind, name, among)
+            elif among is None and (objection := names.objection(name)):
+                self.add(f"{key}.{written}", objection)
+            else:
+                entries[name] = value
+        return entries
+
+    def listed(self, key: str, raw: list[str], among: Collection[str], kind: str) -> tuple[str, ...]:
+        return tuple(self.named(key, dict.fromkeys(map(names.canonical, raw)), among, kind))
+
+    def expression(self, key: str, raw: Any, known: Collection[str]) -> Expr:
+        """The expression, with any name outside `known` reported. After a problem, a placeholder."""
+        if not isinstance(raw, str):
+            value = self.number(key, raw)
+            return number(1 if value is None else value)
+        try:
+            parsed = parse(raw)
+        except SweepError as error:
+            self.add(key, f"in {quote(raw)}: {error}")
+            return number(1)
+        unknown = [name for name in parsed.names if name not in known and name not in ("pi", "t")]
+        for name in unknown:
+            self.unknown(f"{key}: in {quote(raw)}", "name", name, known)
+        if unknown:
+            return number(1)
+        return parsed.expr if "pi" in known else replace([parsed.expr], PI)[0]
+
+    def constant(self, key: str, raw: Any, known: Collection[str], definitions: Mapping[str, Expr], fixed: Collection[str]) -> Expr:
+        """An expression that, with `definitions` written out, depends on the `fixed` names alone."""
+        expr = self.expression(key, raw, known)
+        [expr] = replace([expr], {symbol(name): definitions[name] for name in expr.names if name in definitions})
+        if moving := sorted(name for name in expr.names if name not in fixed):
+            self.add(key, f"{quote(raw)} depends on {', '.join(moving)}. Use numbers and parameters only.")
+            return number(1)
+        return expr
+
+
+def plain(value: Any) -> Any:
+    """A checked document as JSON values, copied so that the caller's later edits cannot reach it."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, str | bool | int | None):
+        return value
+    if isinstance(value, list | tuple) or np.ndim(value) > 0:
+        return [plain(item) for item in value]
+    return float(value)

@@ -1,0 +1,107 @@
+"""The grid of parameter sets, which is only ever made a box at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One dimension. A swept parameter is an axis of its own; a sample or a table of cases moves several at once."""
+
+    name: str
+    values: Mapping[str, np.ndarray]
+    labels: tuple[str, ...] = ()
+    log: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.labels or next(iter(self.values.values())))
+
+    @property
+    def coordinate(self) -> np.ndarray:
+        if self.labels:
+            return np.array(self.labels, dtype=object)
+        return self.values[self.name] if self.name in self.values else np.arange(self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Parameter sets in compact form: set `i` has `tables[p][i // repeats[p] % len(tables[p])]` for parameter `p`."""
+
+    tables: Sequence[np.ndarray]
+    repeats: Sequence[int]
+    count: int
+
+    @classmethod
+    def of(cls, columns: np.ndarray) -> Points:
+        return cls(list(columns), [1] * len(columns), columns.shape[1])
+
+    def columns(self) -> np.ndarray:
+        """One row for each parameter and one column for each set."""
+        columns = np.empty((len(self.tables), self.count))
+        for row, table, repeat in zip(columns, self.tables, self.repeats, strict=True):
+            row.reshape(-1, len(table), repeat)[:] = table[:, None]
+        return columns
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        """The columns of some of the sets."""
+        rows = [table[indices // repeat % len(table)] for table, repeat in zip(self.tables, self.repeats, strict=True)]
+        return np.array(rows, dtype=float).reshape(len(rows), len(indices))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    axes: tuple[Axis, ...]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        """The values each varying parameter takes."""
+        return {name: values for axis in self.axes for name, values in axis.values.items()}
+
+    def points(self, box: Box | None = None) -> Points:
+        """The parameter sets of a box, or of the whole grid, in C order."""
+        box = box or tuple(slice(0, size) for size in self.shape)
+        sizes = [part.stop - part.start for part in box]
+        tables, repeats = [], []
+        for place, (axis, part) in enumerate(zip(self.axes, box, strict=True)):
+            tables += [values[part] for values in axis.values.values()]
+            repeats += [math.prod(sizes[place + 1 :])] * len(axis.values)
+        return Points(tables, repeats, math.prod(sizes))
+
+    def probe(self, count: int = 256) -> np.ndarray:
+        """Columns that stand for the grid: all of a small one, else its corners and a seeded Latin hypercube."""
+        if self.size <= count:
+            return self.points().columns()
+        random = np.random.default_rng(0)
+        ends = [
+            sorted({int(pick(values)) for values in axis.values.values() for pick in (np.argmin, np.argmax)} or {0})
+            for axis in self.axes
+        ]
+        corners = math.prod(map(len, ends))
+        chosen = random.choice(corners, min(corners, count // 4), replace=False)
+        picks = np.unravel_index(chosen, [len(end) for end in ends])
+        rest = count - len(chosen)
+        indices = [
+            np.append(np.take(end, pick), (random.permutation(rest) + random.random(rest)) * size // rest).astype(int)
+            for end, pick, size in zip(ends, picks, self.shape, strict=True)
+        ]
+        return self.points().take(np.asarray(np.ravel_multi_index(indices, self.shape)))

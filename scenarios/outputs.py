@@ -1,0 +1,75 @@
+"""Reading `[outputs]`: which results to keep."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from scenarios.axes import Interval
+from scenarios.errors import SweepError
+from scenarios.fields import Checker, Entries, Schema, Texts
+from scenarios.model import Model
+from scenarios.parameters import Parameter
+
+SUMMARY_KINDS = ("peak", "peak_time", "final", "total")
+
+
+class OutputsTable(Schema):
+    trajectories: Texts | None = None
+    summaries: Texts | None = None
+    equilibria: bool = False
+    sensitivity: Texts = []
+    thresholds: Entries = {}
+    dtype: Literal["float64", "float32"] | None = None
+
+
+@dataclass(frozen=True)
+class Outputs:
+    trajectories: tuple[str, ...]
+    summaries: Mapping[str, tuple[str, str]]  # name -> kind, and the quantity it summarises
+    equilibria: bool
+    sensitivity: tuple[str, ...]
+    thresholds: Mapping[str, tuple[float, float]]
+    dtype: str | None
+
+
+def read_outputs(
+    check: Checker, table: OutputsTable, model: Model, parameters: Mapping[str, Parameter], timed: bool
+) -> Outputs:
+    possible = {f"{kind}_{name}": (kind, name) for kind in SUMMARY_KINDS for name in model.variables}
+    trajectories, summaries = table.trajectories, table.summaries
+    for key in ("trajectories", "summaries"):
+        if getattr(table, key) and not timed:
+            check.add(f"outputs.{key}", "needs a time span. Add [time] with end = 365.")
+    for key in ("sensitivity", "thresholds"):
+        if getattr(table, key) and not model.new_infections:
+            check.add(f"outputs.{key}", "needs R0. Add [new_infections] to the model.")
+    if trajectories is None:
+        trajectories = list(model.compartments) if timed else []
+    if summaries is None:
+        defaults = [*(f"peak_{name}" for name in model.infected), *(f"final_{name}" for name in model.compartments)]
+        summaries = defaults if timed else []
+    thresholds = check.named("outputs.thresholds", table.thresholds, parameters, "parameter")
+    return Outputs(
+        check.listed("outputs.trajectories", trajectories, model.variables, "compartment or definition"),
+        {name: possible[name] for name in check.listed("outputs.summaries", summaries, possible, "summary")},
+        table.equilibria,
+        check.listed("outputs.sensitivity", table.sensitivity, parameters, "parameter"),
+        {name: _search_range(check, name, entry, parameters[name]) for name, entry in thresholds.items()},
+        table.dtype,
+    )
+
+
+def _search_range(check: Checker, name: str, entry: Any, parameter: Parameter) -> tuple[float, float]:
+    """The range to search. An end that is left out is the parameter's bound, or far beyond its value."""
+    key = f"outputs.thresholds.{name}"
+    interval = check.table(key, Interval, entry)
+    reach = 1e6 * (abs(parameter.value) or 1)
+    low = max(parameter.min, 0 if parameter.value >= 0 else -reach) if interval.start is None else interval.start
+    high = min(parameter.max, reach) if interval.to is None else interval.to
+    try:
+        Interval.model_validate({"from": low, "to": high}).ends()
+        if objection := parameter.objection(low) or parameter.objection(high):
+            raise SweepError(objection)
+    except ValueError as error:
+        check.add(key, str(error))
+    return min(low, high), max(low, high)

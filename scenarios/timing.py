@@ -1,0 +1,63 @@
+"""Reading `[time]`: how long to integrate, how finely, and when to save."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from scenarios import limits
+from scenarios.axes import exact, progression
+from scenarios.fields import Checker, Number, Schema
+
+DEFAULT_TOLERANCE = 1e-6
+
+
+class TimeTable(Schema):
+    end: Number | None = None
+    step: Any = "auto"
+    save_every: Number | None = None
+    tolerance: Number = DEFAULT_TOLERANCE
+    precision: Literal["float64", "float32"] = "float64"
+
+
+@dataclass(frozen=True)
+class Time:
+    end: float
+    step: float | None  # None for "auto"
+    save_every: float
+    tolerance: float
+    precision: str
+
+    def saved(self) -> np.ndarray:
+        """The times at which trajectories are saved. The last is exactly `end`."""
+        every = exact(self.save_every)
+        times = progression(exact(0), every, math.ceil(exact(self.end) / every))
+        return np.append(times[times < self.end * (1 - 1e-12)], self.end)
+
+
+def read_time(check: Checker, raw: Any, saving: bool) -> Time | None:
+    before = len(check.found)
+    table = check.table("time", TimeTable, raw)
+    if table.end is None and len(check.found) == before:
+        check.add("time.end", "is missing. Add end = 365, or remove [time] to compute R0 alone.")
+    automatic = isinstance(table.step, str) and table.step.strip().casefold() == "auto"
+    step = None if automatic else check.number('time.step (a number, or "auto")', table.step)
+    for key, value in {"end": table.end, "step": step, "save_every": table.save_every}.items():
+        if value is not None and not 1e-30 < value < 1e30:
+            check.add(f"time.{key}", f"{value:g} must be above 0 (between 1e-30 and 1e30).")
+    if not 1e-13 <= table.tolerance <= 0.1:
+        check.add("time.tolerance", f"{table.tolerance:g} must be from 1e-13 to 0.1.")
+    if table.end is None or len(check.found) > before:
+        return None
+    every = table.save_every or max(_default_spacing(table.end), step or 0)
+    if step and table.end / step > limits.STEPS:
+        check.add("time.step", f"{step:g} needs more than the limit of {limits.STEPS:,} steps. Use a longer one.")
+    if saving and table.end / every > limits.SAVED_TIMES:
+        check.add("time.save_every", f"{every:g} saves more than the limit of {limits.SAVED_TIMES:,} times. Raise it.")
+    return Time(table.end, step, every, table.tolerance, table.precision)
+
+
+def _default_spacing(end: float) -> float:
+    """One time unit, or for a run shorter than ten, the power of ten that gives at least 100 points."""
+    return 1.0 if end >= 10 else float(f"1e{math.floor(math.log10(end)) - 2}")
