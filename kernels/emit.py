@@ -1,4 +1,4 @@
-"""Printing expressions as straight-line Python for numba.
+"""Printing phases as straight-line Python.
 
 Only numbers, operations from a fixed table and identifiers made here reach the source, never a user's text.
 """
@@ -7,16 +7,16 @@ import keyword
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 from kernels.step import Phase
 from scenarios.expr import COMPARISONS, Expr, walk
 
-FUNCTIONS = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "fma", "turn")}
+FUNCTIONS = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "fma", "turn", "has_turned")}
 FUNCTIONS |= {"abs": "fabs", "min": "minimum", "max": "maximum", "pow": "power"}
-IMPORTED = sorted([*FUNCTIONS.values(), "where", "has_turned", "float32", "float64", "inf", "nan"])
+IMPORTED = sorted([*FUNCTIONS.values(), "where", "float32", "float64", "inf", "nan"])
 
 _INFIX = {"add": ("+", 1), "sub": ("-", 1), "mul": ("*", 2), "div": ("/", 2)}
 _SIGNS = {"lt": "<", "le": "<=", "eq": "=="}
@@ -30,26 +30,40 @@ class Place:
 
     text: str
     dtype: str = "float64"
-    steady: bool = False  # a local variable that no phase overwrites, so it can be read in place
+    steady: bool = False  # never overwritten while in use, so it can be read in place
 
 
-class Writer:
-    """Lines of source, with identifiers that are unique, valid, and as near the modeller's as that allows."""
+class Identifiers:
+    """Identifiers that are unique, valid, and as near the modeller's names as that allows."""
 
-    def __init__(self, reserved: str, precision: str = "float64") -> None:
-        self.lines: list[str] = []
-        self.precision = precision
-        self._depth = 0
-        self._taken = {*reserved.split(), *IMPORTED, *keyword.kwlist, "range", "min", "np"}
+    def __init__(self, reserved: str = "") -> None:
+        self._taken = {*reserved.split(), *IMPORTED, *keyword.kwlist}
         self._repeats: Counter[str] = Counter()
+        self._given: dict[str, str] = {}
 
-    def identifier(self, wanted: str) -> str:
-        base = name = re.sub(r"[^A-Za-z0-9_]", "u", wanted.replace("@", ""))
+    def fresh(self, wanted: str) -> str:
+        base = name = re.sub(r"[^A-Za-z0-9_]", "u", wanted.replace("@", "").replace(" ", "_"))
         while name in self._taken:
             self._repeats[base] += 1
             name = f"{base}_{self._repeats[base]}"
         self._taken.add(name)
         return name
+
+    def of(self, slot: str) -> str:
+        """The same identifier each time."""
+        if slot not in self._given:
+            self._given[slot] = self.fresh(slot)
+        return self._given[slot]
+
+
+class Writer:
+    """Lines of source. `guard` is the header of a block that runs on a condition."""
+
+    def __init__(self, precision: str, guard: str) -> None:
+        self.lines: list[str] = []
+        self.precision, self.guard = precision, guard
+        self.locals = Identifiers()
+        self._depth = 0
 
     def line(self, *lines: str) -> None:
         self.lines += ["    " * self._depth + line if line else "" for line in lines]
@@ -64,27 +78,32 @@ class Writer:
             self.line("pass")
         self._depth -= 1
 
-    def source(self) -> str:
-        return "\n".join(self.lines) + "\n"
+    def guarded(self, condition: Expr | None, place: Callable[[str], Place]) -> AbstractContextManager[None]:
+        if condition is None:
+            return nullcontext()
+        wide = condition.op in COMPARISONS
+        printer = _Printer(self, Phase("", [(None, condition)], wide), place)
+        text = printer.text(condition)
+        return self.block(self.guard.format(printer.conditions.get(condition, text)))
 
-    def phase(self, phase: Phase, place: Callable[[str], Place], known: Mapping[Expr, str] | None = None) -> None:
-        """Print the assignments. `known` holds the identifiers of subexpressions that are computed already."""
-        printer = _Printer(self, phase, place, known or {})
+    def phases(self, phases: Iterable[Phase], place: Callable[[str], Place]) -> None:
+        for phase in phases:
+            if phase.name:
+                self.line(f"# {phase.name}.")
+            with self.guarded(phase.only, place):
+                self._assign(phase, place)
+
+    def _assign(self, phase: Phase, place: Callable[[str], Place]) -> None:
+        printer = _Printer(self, phase, place)
         read = {node.name: node for node in printer.uses if node.name}
         for slot, expr in phase.assignments:
-            text = printer.text(expr)
-            if slot is None or (expr.name == slot):
+            if slot == expr.name:
                 continue
+            text = printer.text(expr)
             if slot in read:
                 printer.text(read[slot])  # load the old value before it is overwritten
-            target = place(slot)
-            self.line(f"{target.text} = {_cast(text, printer.dtype, target.dtype)}")
-
-    def computed(self, name: str, exprs: Iterable[Expr], place: Callable[[str], Place]) -> dict[Expr, str]:
-        """Compute the expressions into local variables, in float64."""
-        exprs = list(exprs)
-        printer = _Printer(self, Phase(name, [(None, expr) for expr in exprs], labels=dict.fromkeys(exprs, "x")), place, {})
-        return {expr: printer.text(expr) for expr in exprs}
+            if slot:
+                self.line(f"{place(slot).text} = {_cast(text, printer.dtype, place(slot).dtype)}")
 
 
 def _cast(text: str, have: str, want: str) -> str:
@@ -94,12 +113,11 @@ def _cast(text: str, have: str, want: str) -> str:
 class _Printer:
     """Names what is shared, labelled or long, and writes the rest in line."""
 
-    def __init__(self, writer: Writer, phase: Phase, place: Callable[[str], Place], known: Mapping[Expr, str]) -> None:
+    def __init__(self, writer: Writer, phase: Phase, place: Callable[[str], Place]) -> None:
         self.writer, self.phase, self.place = writer, phase, place
         self.dtype = "float64" if phase.wide else writer.precision
-        self.done = {node: (text, _ATOM) for node, text in known.items()}
-        nodes = walk(phase.exprs, known.__contains__)
-        self.uses = Counter([*phase.exprs, *(arg for node in nodes if node not in known for arg in node.args)])
+        self.done: dict[Expr, tuple[str, int]] = {}
+        self.uses = Counter([*phase.exprs, *(arg for node in walk(phase.exprs) for arg in node.args)])
         self.conditions: dict[Expr, str] = {}
 
     def text(self, root: Expr) -> str:
@@ -116,13 +134,13 @@ class _Printer:
         return (text if place.steady else self._assign(node.name, text)), _ATOM
 
     def _assign(self, label: str, text: str) -> str:
-        name = self.writer.identifier(f"{label}_{self.phase.name}" if self.phase.name else label)
+        name = self.writer.locals.fresh(label)
         self.writer.line(f"{name} = {text}")
         return name
 
     def _named(self, node: Expr, text: str, strength: int) -> tuple[str, int]:
-        shared = self.uses[node] > 1 and node.op not in COMPARISONS
-        if shared or node in self.phase.labels or len(text) > _INLINE_WIDTH:
+        worth_a_name = self.uses[node] > 1 or node in self.phase.labels or len(text) > _INLINE_WIDTH
+        if worth_a_name and node.op not in COMPARISONS:
             return self._assign(self.phase.labels.get(node, "x"), text), _ATOM
         return text, strength
 
@@ -142,5 +160,6 @@ class _Printer:
             self.conditions[node] = f"{args[0]} {_SIGNS[node.op]} {args[1]}"
             return f"{self.dtype}({self.conditions[node]})", _ATOM
         if node.op == "where":
-            return f"where({self.conditions.get(node.args[0], args[0] + ' != 0')}, {args[1]}, {args[2]})", _ATOM
+            condition = self.conditions.get(node.args[0]) or f"{args[0]} != {_cast('0.0', 'float64', self.dtype)}"
+            return f"where({condition}, {args[1]}, {args[2]})", _ATOM
         return f"{FUNCTIONS[node.op]}({', '.join(args)})", _ATOM

@@ -7,19 +7,20 @@ the same bits alone and in any grid.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import NamedTuple
 
 from kernels.system import System
 from scenarios.algebra import Terms, collect, gradients
 from scenarios.changes import SINCE
-from scenarios.expr import COMPARISONS, ONE, TIME, ZERO, Expr, apply, number, replace, symbol, total, walk, where
+from scenarios.expr import COMPARISONS, ONE, TIME, ZERO, Expr, apply, larger, number, replace, smaller, symbol, total, walk, where
 
-STEP, NOW, NEXT_EVENT = symbol("@h"), symbol("@now"), symbol("@next_event")
-TURNED, LOWEST, ROUGHNESS, FLOOR = symbol("@turned"), symbol("@lowest"), symbol("@roughness"), symbol("@floor")
-PEAK_PARTS = ("before", "slope_before", "after", "slope_after", "peak", "peak_time")
+STEP, NOW, NEXT_EVENT, AUDIT_DUE = map(symbol, ("@h", "@now", "@next_event", "@audit"))
+TURNED, LOWEST, ROUGHNESS, FLOOR = map(symbol, ("@turned", "@lowest", "@roughness", "@floor"))
 AUDIT_EVERY = 8
 
 Assignment = tuple[str | None, Expr]
@@ -33,10 +34,15 @@ class Phase:
     assignments: list[Assignment]
     wide: bool = True  # in float64, rather than the working precision
     labels: Mapping[Expr, str] = field(default_factory=dict)
+    only: Expr | None = None  # the condition on which it runs
 
     @property
     def exprs(self) -> list[Expr]:
         return [expr for _, expr in self.assignments]
+
+    @property
+    def slots(self) -> list[str]:
+        return [slot for slot, _ in self.assignments if slot]
 
 
 @dataclass(frozen=True)
@@ -44,66 +50,75 @@ class Step:
     """The phases, from the least often run to the most."""
 
     constants: Phase  # once
-    start: Phase  # once a set
-    coefficients: Phase  # once a set, and at each of its events
-    touch: Phase  # lets the peaks see the present value: at the start, the end and each event
-    clock: Phase  # once a step: what depends on time but not on the state
-    advance: Phase
-    refine: Phase  # one peak, over a step in which TURNED was set; its slots are PEAK_PARTS
-    audit: Phase  # every AUDIT_EVERY steps
-    series: list[Expr]
-    summaries: list[Expr]
-    peak_slots: list[tuple[str, ...]]  # each peak's PEAK_PARTS
+    start: list[Phase]  # once a set
+    event: list[Phase]  # when a set reaches NEXT_EVENT
+    advance: list[Phase]  # from t by STEP
+    record: Phase  # at every stop, at time NOW
+    finish: list[Phase]  # the last of them gives the rows of the summaries
     narrow: frozenset[str]  # the slots kept in the working precision
+    transient: frozenset[str]  # the slots that do not outlive `advance`
+
+
+class _Peak(NamedTuple):
+    """The slots that follow one quantity's peak."""
+
+    before: Expr
+    slope_before: Expr
+    after: Expr
+    slope_after: Expr
+    peak: Expr
+    peak_time: Expr
+
+    @classmethod
+    def of(cls, name: str) -> _Peak:
+        return cls(*(symbol(f"@{part} {name}") for part in cls._fields))
 
 
 def describe(system: System) -> Step:
     moving = {*system.rates, *system.integrals}
     rates = _fused(system.rates, moving) | _fused(system.integrals, moving)
-    peak_slots = [_peak_slots(name, expr) for name, expr in system.peaks.items()]
-    fast = [_advance(system, rates, peak_slots), _audit(system, rates)]
-    timed = {TIME.name, STEP.name}
-    fast, clock = _hoist(fast, "timed", lambda node: bool(node.names & timed) and not _carried(node, system))
-    parameters = {*system.fixed, *system.swept, SINCE.name}
+    peaks = [_Peak.of(name) for name in system.peaks]
+    parameters, timed = {*system.fixed, *system.swept, SINCE.name}, {TIME.name, STEP.name}
+    known_ahead = parameters | timed
+    fast = [_advance(system, rates, peaks), _audit(system, rates)]
+    fast, clock = _hoist(fast, "timed", lambda node: bool(node.names & timed) and node.names <= known_ahead)
     fast, static = _hoist(fast, "c", lambda node: bool(node.names) and node.names <= parameters)
-    constants: list[Assignment] = [(slot, expr) for slot, expr in static if expr.names <= set(system.fixed)]
-    coefficients = [pair for pair in static if pair not in constants]
+    constants: list[Assignment] = [(slot, expr) for slot, expr in static if expr.names.issubset(system.fixed)]
+    varying = [(slot, expr) for slot, expr in static if not expr.names.issubset(system.fixed)]
     if system.events:
         upcoming = (where(event > SINCE, event, math.inf) for event in system.events)
-        coefficients.append((NEXT_EVENT.name, reduce(_smaller, upcoming)))
-    narrow = {slot for phase in fast for slot, _ in phase.assignments} | {slot for slot, _ in (*static, *clock)}
-    peaks = [symbol(slots[part]) for part in (-2, -1) for slots in peak_slots]
+        varying.append((NEXT_EVENT.name, reduce(smaller, upcoming)))
+    coefficients, touch = Phase("", varying), _touch(system, peaks)
+    summaries = [*map(symbol, system.rates), *_at_now(system.finals.values())]
+    summaries += [*(peak.peak for peak in peaks), *(peak.peak_time for peak in peaks), LOWEST, ROUGHNESS, FLOOR]
+    advance = [Phase("", clock), fast[0], _refine(peaks), fast[1]]
+    lasting = {*moving, LOWEST.name, *(peak.slope_after.name for peak in peaks), *(f"@lost {y}" for y in moving)}
     return Step(
-        constants=Phase("constant", constants),
-        start=_start(system, peak_slots),
-        coefficients=Phase("set", coefficients),
-        touch=_touch(system, peak_slots),
-        clock=Phase("clock", clock),
-        advance=fast[0],
-        refine=_refine(),
-        audit=fast[1],
-        series=_at_now(system.series.values()),
-        summaries=[*map(symbol, system.rates), *_at_now(system.finals.values()), *peaks, LOWEST, ROUGHNESS, FLOOR],
-        peak_slots=peak_slots,
-        narrow=frozenset(slot for slot in (*narrow, FLOOR.name) if slot),
+        constants=Phase("", constants),
+        start=[_start(system, peaks), coefficients, touch],
+        event=[touch, Phase("", [(SINCE.name, NOW)]), coefficients, touch],
+        advance=[phase for phase in advance if phase.assignments],
+        record=_outputs("saved", _at_now(system.series.values())),
+        finish=[touch, _outputs("summary", summaries)],
+        narrow=frozenset([*fast[0].slots, *Phase("", [*static, *clock]).slots, ROUGHNESS.name, FLOOR.name]),
+        transient=frozenset({*advance[0].slots, *fast[0].slots} - lasting),
     )
 
 
-def _carried(node: Expr, system: System) -> bool:
-    """Whether the node reads anything but parameters and time."""
-    return not node.names <= {*system.fixed, *system.swept, SINCE.name, TIME.name, STEP.name}
+def _outputs(kind: str, exprs: list[Expr]) -> Phase:
+    return Phase("", [(f"@{kind}{row}", expr) for row, expr in enumerate(exprs)])
 
 
 def _hoist(phases: list[Phase], prefix: str, belongs: Callable[[Expr], bool]) -> tuple[list[Phase], list[Assignment]]:
     """Cut the largest subexpressions for which `belongs` holds out of the phases, into slots of their own."""
     found = [node for node in walk([expr for phase in phases for expr in phase.exprs], belongs) if belongs(node)]
-    slots = {node: symbol(f"@{prefix}{count}") for count, node in enumerate(found, 1)}
+    slots = {node: symbol(f"@{prefix} {node.name or count}") for count, node in enumerate(found, 1)}
     cut = []
     for phase in phases:
         labels = {node: label for node, label in phase.labels.items() if node.names and not belongs(node)}
-        exprs = replace([*phase.exprs, *labels], slots)
-        assignments = [(slot, expr) for (slot, _), expr in zip(phase.assignments, exprs, strict=False)]
-        cut.append(Phase(phase.name, assignments, phase.wide, dict(zip(exprs[len(assignments) :], labels.values(), strict=True))))
+        assignments = [(slot, new) for (slot, _), new in zip(phase.assignments, replace(phase.exprs, slots), strict=True)]
+        labels = dict(zip(replace(labels, slots), labels.values(), strict=True))
+        cut.append(dataclasses.replace(phase, assignments=assignments, labels=labels))
     return cut, [(slot.name, node) for node, slot in slots.items()]
 
 
@@ -128,27 +143,11 @@ def _fma(a: Expr, b: Expr, c: Expr) -> Expr:
     return a * b + c if c is ZERO or {a, b} & {ZERO, ONE} else apply("fma", a, b, c)
 
 
-# Unlike min and max, these need not pass a NaN on, so each is one instruction.
-def _smaller(a: Expr, b: Expr) -> Expr:
-    return where(b < a, b, a)
-
-
-def _larger(a: Expr, b: Expr) -> Expr:
-    return where(b > a, b, a)
-
-
 def _at_now(exprs: Iterable[Expr]) -> list[Expr]:
     return replace(exprs, {TIME: NOW})
 
 
-def _peak_slots(name: str, expr: Expr) -> tuple[str, ...]:
-    slots = {part: f"@{part}_{name}" for part in PEAK_PARTS}
-    if expr is symbol(name):
-        slots |= {"after": name, "slope_after": f"@k4_{name}"}  # a state has these already
-    return tuple(slots.values())
-
-
-def _advance(system: System, rates: Mapping[str, Expr], peak_slots: list[tuple[str, ...]]) -> Phase:
+def _advance(system: System, rates: Mapping[str, Expr], peaks: list[_Peak]) -> Phase:
     states = [symbol(name) for name in rates]
     order: list[Assignment] = []
     labels: dict[Expr, str] = {}
@@ -172,28 +171,26 @@ def _advance(system: System, rates: Mapping[str, Expr], peak_slots: list[tuple[s
             sets[name] = _fma(STEP * (1 / 6), slope, y)
         else:
             # Kahan summation: at 1e8 people, single precision would round away a flow of 4 people a step.
-            lost = symbol(f"@lost_{name}")
+            lost = symbol(f"@lost {name}")
             gain = _fma(STEP * (1 / 6), slope, lost)
             sets |= {name: unless_idle(y + gain, y), lost.name: unless_idle(gain - ((y + gain) - y), lost)}
-    if system.audited:
-        sets |= {f"@k4_{name}": k for name, k in zip(system.rates, stages[-1], strict=False)}
+        labels[sets[name]] = f"{name}_next"
+    sets |= {f"@k4 {name}": k for name, k in zip(system.rates, stages[-1], strict=False)}
     at_end = {y: sets[y.name] for y in states} | {TIME: TIME + STEP}
     turned = ZERO
-    early: list[Assignment] = []
-    for expr, (before, slope_before, after, slope_after, *_) in zip(system.peaks.values(), peak_slots, strict=True):
-        partials = {"": expr} | gradients([expr], [*rates, TIME.name])[0]
-        first = _fused(partials, rates)
+    for expr, peak in zip(system.peaks.values(), peaks, strict=True):
+        first = _fused({"": expr} | gradients([expr], [*rates, TIME.name])[0], rates)
         last = dict(zip(first, replace(first.values(), at_end), strict=True))
-        early += [(before, first[""]), (slope_before, _slope(first, rates, stages[0]))]
-        sets |= {after: last[""], slope_after: unless_idle(_slope(last, rates, stages[-1]), symbol(slope_after))}
-        turned = apply("turn", turned, symbol(slope_after), sets[slope_after])
+        slope_after = unless_idle(_slope(last, rates, stages[-1]), peak.slope_after)
+        sets |= {peak.before.name: first[""], peak.slope_before.name: _slope(first, rates, stages[0])}
+        sets |= {peak.after.name: last[""], peak.slope_after.name: slope_after}
+        turned = apply("turn", turned, peak.slope_after, slope_after)
         if any(node.op in COMPARISONS and not node.names.isdisjoint({*rates, TIME.name}) for node in walk([expr])):
             # A jump can make a peak with no change of slope, so every step is looked at.
             turned = apply("turn", turned, ZERO, where(STEP > 0, -1, 0))
-    if system.peaks:
-        sets[TURNED.name] = turned
-    sets[LOWEST.name] = reduce(_smaller, [*(sets[name] for name in system.nonnegative), LOWEST])
-    return Phase("", [*early, *order, *sets.items()], wide=False, labels=labels)
+    sets[TURNED.name] = turned
+    sets[LOWEST.name] = reduce(smaller, [*(sets[name] for name in system.nonnegative), LOWEST])
+    return Phase("Four stages of RK4", [*order, *sets.items()], wide=False, labels=labels)
 
 
 def _slope(partials: Mapping[str, Expr], names: Iterable[str], rates: list[Expr]) -> Expr:
@@ -204,51 +201,59 @@ def _slope(partials: Mapping[str, Expr], names: Iterable[str], rates: list[Expr]
 
 def _audit(system: System, rates: Mapping[str, Expr]) -> Phase:
     """h/6 (k4 - f(y)) is the gap between RK4 and the third-order method embedded in it."""
-    if not system.audited:
-        return Phase("audit", [(ROUGHNESS.name, ZERO)], wide=False)
     slopes = replace([rates[name] for name in system.rates], {TIME: TIME + STEP})
     gaps = [
-        abs(symbol(f"@k4_{name}") - slope) / (abs(symbol(name)) + FLOOR)
+        abs(symbol(f"@k4 {name}") - slope) / (abs(symbol(name)) + FLOOR)
         for name, slope in zip(system.rates, slopes, strict=True)
     ]
     everyone = total(map(symbol, system.rates))
     poison = everyone - everyone  # NaN once any state is not finite, which lets a lost set be dropped early
-    roughness = _larger(ROUGHNESS, reduce(_larger, gaps) * (STEP * (1 / 6))) + poison
-    return Phase("audit", [(ROUGHNESS.name, roughness)], wide=False)
+    roughness = larger(ROUGHNESS, reduce(larger, gaps) * (STEP * (1 / 6))) + poison
+    assignments: list[Assignment] = [(ROUGHNESS.name, roughness)] if system.audited else []
+    return Phase("Estimate the local error", assignments, wide=False, only=AUDIT_DUE > 0)
 
 
-def _start(system: System, peak_slots: list[tuple[str, ...]]) -> Phase:
+def error_floor(initial: Iterable[Expr]) -> Expr:
+    """The size below which errors count as absolute: the smallest starting value that is not 0, and at most 1."""
+    return reduce(smaller, (where(abs(value) > 0, abs(value), ONE) for value in initial), ONE)
+
+
+def _start(system: System, peaks: list[_Peak]) -> Phase:
     sets = {**system.initial, **dict.fromkeys(system.integrals, ZERO)}
     if system.precision != "float64":
-        sets |= {f"@lost_{name}": ZERO for name in sets}
-    sizes = (where(abs(value) > 0, abs(value), ONE) for value in system.initial.values())
-    sets[FLOOR.name] = reduce(_smaller, sizes, ONE)
-    sets[LOWEST.name] = reduce(_smaller, (system.initial[name] for name in system.nonnegative), ZERO)
+        sets |= {f"@lost {name}": ZERO for name in sets}
+    sets[FLOOR.name] = error_floor(system.initial.values())
+    sets[LOWEST.name] = reduce(smaller, (system.initial[name] for name in system.nonnegative), ZERO)
     sets[ROUGHNESS.name] = ZERO
     if system.events:
         sets |= {SINCE.name: ZERO, NOW.name: ZERO}
-    for *_, peak, peak_time in peak_slots:
-        sets |= {peak: number(-math.inf), peak_time: ZERO}
-    return Phase("start", list(sets.items()))
+    for peak in peaks:
+        sets |= {peak.peak.name: number(-math.inf), peak.peak_time.name: ZERO}
+    return Phase("", list(sets.items()))
 
 
-def _touch(system: System, peak_slots: list[tuple[str, ...]]) -> Phase:
-    sets: dict[str, Expr] = {}
-    for value, (*_, slope_after, peak, peak_time) in zip(_at_now(system.peaks.values()), peak_slots, strict=True):
-        higher = value > symbol(peak)
-        sets |= {peak: where(higher, value, symbol(peak)), peak_time: where(higher, NOW, symbol(peak_time))}
-        sets[slope_after] = ZERO  # counts as rising, so the next fall is looked at
-    return Phase("touch", list(sets.items()))
+def _best(peak: _Peak, candidates: Iterable[tuple[Expr, Expr]]) -> list[Assignment]:
+    best, when = peak.peak, peak.peak_time
+    for value, time in candidates:
+        best, when = where(value > best, value, best), where(value > best, time, when)
+    return [(peak.peak.name, best), (peak.peak_time.name, when)]
 
 
-def _refine() -> Phase:
+def _touch(system: System, peaks: list[_Peak]) -> Phase:
+    """Show the peaks the present value, where it need not be a turning point: at the start, the end and events."""
+    assignments = []
+    for value, peak in zip(_at_now(system.peaks.values()), peaks, strict=True):
+        assignments += [*_best(peak, [(value, NOW)]), (peak.slope_after.name, ZERO)]  # 0 counts as rising
+    return Phase("", assignments)
+
+
+def _refine(peaks: list[_Peak]) -> Phase:
     """The top of RK4's own cubic interpolant, before + a x + b x² + c x³ for x from 0 to 1."""
-    before, slope_before, after, slope_after, peak, peak_time = (symbol(f"@{part}") for part in PEAK_PARTS)
-    a, end, rise = STEP * slope_before, STEP * slope_after, after - before
-    b, c = 3 * rise - 2 * a - end, a + end - 2 * rise
-    x = _smaller(ONE, a / (apply("sqrt", _larger(ZERO, b * b - 3 * a * c)) - b))
-    inside = where((a > 0) * (end < 0) * (x > 0), before + x * (a + x * (b + x * c)), before)
-    best, when = peak, peak_time
-    for value, place in ((before, ZERO), (inside, x), (after, ONE)):
-        best, when = where(value > best, value, best), where(value > best, TIME + place * STEP, when)
-    return Phase("turn", [("@peak", best), ("@peak_time", when)], labels={x: "x", a: "a", b: "b", c: "c"})
+    assignments = []
+    for peak in peaks:
+        a, end, rise = STEP * peak.slope_before, STEP * peak.slope_after, peak.after - peak.before
+        b, c = 3 * rise - 2 * a - end, a + end - 2 * rise
+        x = smaller(ONE, a / (apply("sqrt", larger(ZERO, b * b - 3 * a * c)) - b))
+        inside = where((a > 0) * (end < 0) * (x > 0), peak.before + x * (a + x * (b + x * c)), peak.before)
+        assignments += _best(peak, [(peak.before, TIME), (inside, TIME + x * STEP), (peak.after, TIME + STEP)])
+    return Phase("Find the peak within the step", assignments, only=apply("has_turned", TURNED))

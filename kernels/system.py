@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from scenarios.expr import Expr
+from scenarios.expr import Expr, walk
 from scenarios.grid import Points
 
 
@@ -28,7 +29,11 @@ class System:
     nonnegative: tuple[str, ...] = ()
     audited: bool = True
     precision: str = "float64"
-    series_dtype: str = "float64"
+
+    @cached_property
+    def operations(self) -> int:
+        """Roughly, the arithmetic in one step of one set."""
+        return 3 * len(walk([*self.rates.values(), *self.integrals.values()])) + 8 * len(self.rates)
 
     @property
     def summary_rows(self) -> int:
@@ -70,7 +75,7 @@ class Solution:
 
     @classmethod
     def empty(cls, system: System, count: int, stops: int) -> Solution:
-        series = np.empty((len(system.series), count, stops), system.series_dtype)
+        series = np.empty((len(system.series), count, stops), system.precision)
         return cls(system, series, np.empty((system.summary_rows, count)))
 
     @property
@@ -94,7 +99,6 @@ class Solution:
 
     @property
     def floor(self) -> np.ndarray:
-        """The size below which errors count as absolute: the smallest starting value that is not 0, at most 1."""
         return self.summaries[-1]
 
     def summary(self, kind: str, name: str) -> np.ndarray:

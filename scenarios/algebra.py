@@ -167,3 +167,19 @@ def solve(
             x[k] = (rows[k].get(column, ZERO) - known) / rows[k][k]
         solutions.append(x)
     return solutions, [row[k] for k, row in enumerate(rows)]
+
+
+def magnitudes(roots: Sequence[Expr]) -> list[Expr]:
+    """Each expression with no cancellation between its terms: the scale on which to judge whether it is 0."""
+    arithmetic = ("add", "sub", "neg", "mul", "div")
+    size: dict[Expr, Expr] = {}
+    for node in walk(roots, lambda node: node.op not in arithmetic):
+        if node.op not in arithmetic:
+            size[node] = abs(node)
+        elif node.op == "mul":
+            size[node] = size[node.args[0]] * size[node.args[1]]
+        elif node.op == "div":
+            size[node] = size[node.args[0]] / abs(node.args[1])
+        else:
+            size[node] = total(size[arg] for arg in node.args)
+    return [size[root] for root in roots]

@@ -168,6 +168,15 @@ def total(terms: Iterable[Expr]) -> Expr:
     return sum(terms, ZERO)
 
 
+def smaller(a: Expr, b: Expr) -> Expr:
+    """Like min, but one instruction: a NaN in `b` is dropped."""
+    return where(b < a, b, a)
+
+
+def larger(a: Expr, b: Expr) -> Expr:
+    return where(b > a, b, a)
+
+
 def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> list[Expr]:
     """Every node once, operands before their users. Nothing below a node for which `stop` holds is visited."""
     order: dict[Expr, None] = {}

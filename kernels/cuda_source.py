@@ -1,0 +1,68 @@
+"""The CUDA kernel's source: one thread a parameter set, with every slot in a register."""
+
+from kernels.emit import IMPORTED, Identifiers, Place, Writer
+from kernels.step import AUDIT_DUE, AUDIT_EVERY, NEXT_EVENT, NOW, ROUGHNESS, STEP, describe
+from kernels.system import System
+from scenarios.expr import TIME
+
+_OWN_NAMES = """
+cuda integrate fixed table layout first stops steps series summaries thread point stop step taken begin whole
+t h now t_next target last audit range len
+"""
+
+
+def signature(system: System) -> str:
+    arrays = "float64[::1], float64[::1], int64[:, ::1], int64, float64[::1], int64[::1]"
+    return f"void({arrays}, {system.precision}[:, :, ::1], float64[:, ::1])"
+
+
+def source(system: System) -> str:
+    step, out = describe(system), Writer(system.precision, "if {}:")
+    out.locals = Identifiers(_OWN_NAMES)
+    places = {slot.name: Place(name, steady=True) for slot, name in ((TIME, "t"), (STEP, "h"), (NOW, "now"))}
+    places[AUDIT_DUE.name] = Place("audit", steady=True)
+    # The thread is the last index, so neighbouring threads write neighbouring addresses.
+    for row, slot in enumerate(step.record.slots):
+        places[slot] = Place(f"series[{row}, stop, thread]", system.precision)
+    for row, slot in enumerate(step.finish[-1].slots):
+        places[slot] = Place(f"summaries[{row}, thread]")
+
+    def place(slot: str) -> Place:
+        steady = slot in step.transient or slot in (*system.fixed, *system.swept, *step.constants.slots)
+        name = out.locals.of(slot if steady else f"{slot} held")
+        return places.get(slot) or Place(name, system.precision if slot in step.narrow else "float64", steady)
+
+    out.line(f"from kernels.cuda_math import cuda, {', '.join(IMPORTED)}", "", "")
+    with out.block("def integrate(fixed, table, layout, first, stops, steps, series, summaries):"):
+        out.line("thread = cuda.grid(1)", "if thread >= summaries.shape[1]:", "    return", "point = first + thread")
+        for row, name in enumerate(system.fixed):
+            out.line(f"{place(name).text} = fixed[{row}]")
+        for row, name in enumerate(system.swept):  # a layout row is the table's offset, repeat and length
+            out.line(f"{place(name).text} = table[layout[{row}, 0] + point // layout[{row}, 1] % layout[{row}, 2]]")
+        out.line("now = float64(0.0)", "taken = 0")
+        out.phases([step.constants, *step.start], place)
+        with out.block("for stop in range(len(stops)):"):
+            out.line("begin = now")
+            with out.block("for step in range(steps[stop]):"):
+                out.line("whole = (stops[stop] - begin) / steps[stop]", "t = begin + step * whole")
+                out.line(f"audit = float64((taken < 4) | (taken % {AUDIT_EVERY} == 0))", "taken += 1")
+                if system.events:
+                    upcoming = place(NEXT_EVENT.name).text
+                    out.line("t_next = stops[stop] if step + 1 == steps[stop] else begin + (step + 1) * whole")
+                    out.line("last = False")
+                    with out.block("while not last:"):
+                        out.line(f"last = {upcoming} >= t_next", f"now = t_next if last else {upcoming}")
+                        out.line("h = whole if last and t == begin + step * whole else now - t")
+                        out.phases(step.advance, place)
+                        out.line("t = now")
+                        with out.guarded(NEXT_EVENT <= NOW, place):
+                            out.phases(step.event, place)
+                else:
+                    out.line("h = whole")
+                    out.phases(step.advance, place)
+                with out.block(f"if not {place(ROUGHNESS.name).text} >= 0:  # no longer finite"):
+                    out.line("break")
+            out.line("now = stops[stop]")
+            out.phases([step.record], place)
+        out.phases(step.finish, place)
+    return "\n".join(out.lines) + "\n"

@@ -1,0 +1,75 @@
+"""Generated modules for the CPU: functions that run in every lane of a tile, and the numba loop that calls them."""
+
+import textwrap
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+
+from kernels.emit import IMPORTED, Identifiers, Place, Writer
+from kernels.step import Phase
+
+LANES = 64
+_REGISTERS_AT_ONCE = 2  # a step is a long chain of dependent operations; a second chain fills its waits
+
+
+@cache
+def _register_bytes() -> int:
+    import llvmlite.binding as llvm
+
+    features = llvm.get_host_cpu_features()
+    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+
+
+class TileSource:
+    """Gives each slot its place: a cell that the tile shares, a row with a value for each lane, or a local variable."""
+
+    def __init__(
+        self, shared: Sequence[str], rows: Sequence[str], precision: str = "float64", narrow: Collection[str] = ()
+    ) -> None:
+        self.out = Writer(precision, "with only({}):")
+        self.names = Identifiers()
+        # The loop finds its inputs and outputs by counting from the first, so those given here stay in order.
+        self.shared = {slot: self.names.of(slot) for slot in shared}
+        self.rows = {slot: self.names.of(slot) for slot in rows}
+        self.narrow = narrow
+        self.locals: Collection[str] = ()
+
+    def dtype(self, slot: str) -> str:
+        return self.out.precision if slot in self.narrow else "float64"
+
+    def place(self, slot: str) -> Place:
+        if slot in self.locals:
+            return Place(self.out.locals.of(slot), self.dtype(slot), steady=True)
+        if slot in self.shared:
+            return Place(f"tile.{self.shared[slot]}", self.dtype(slot), steady=True)
+        return Place(f"lane.{self.rows.setdefault(slot, self.names.of(slot))}", self.dtype(slot))
+
+    @contextmanager
+    def function(self, name: str, arguments: Sequence[str] = (), local: Collection[str] = ()) -> Iterator[None]:
+        """A function of the lane and the tile. With further `arguments` it is a helper that the others call."""
+        self.out.locals, self.locals = Identifiers("lane tile only advance"), {*arguments, *local}
+        self.out.line("", "", *([] if arguments else ["@layout.each_lane"]))
+        with self.out.block(f"def {name}({', '.join(['lane', 'tile', *map(self.out.locals.of, arguments)])}):"):
+            yield
+
+    def phases(self, name: str, phases: Sequence[Phase]) -> None:
+        with self.function(name):
+            self.out.phases(phases, self.place)
+
+    def module(self, loop: str, offsets: Mapping[str, str | None]) -> str:
+        """The whole source. `offsets` names the constants by which `loop` finds slots in the scratch array."""
+        places = self.shared | self.rows
+        single = [name for slot, name in places.items() if self.dtype(slot) == "float32"]
+        width = _register_bytes() // (4 if single else 8) * _REGISTERS_AT_ONCE
+        imported = _wrapped(", ".join(["Tile", "flush_denormals", "only", "restore_denormals", *IMPORTED]), "    ")
+        lines = ["import numpy as np", "", "from kernels.simd import (", imported, ")", ""]
+        lines += ["layout = Tile(", f"    lanes={LANES},", f"    width={width},"]
+        for key, names in {"shared": self.shared.values(), "rows": self.rows.values(), "single": single}.items():
+            lines += [f'    {key}="""', _wrapped(" ".join(names), " " * 8), '    """,'] if names else []
+        lines += [")", "LANES, ROW, SIZE = layout.lanes, layout.row, layout.size"]
+        lines += [f'{key} = layout.at["{places[slot]}"]' if slot else f"{key} = 0" for key, slot in offsets.items()]
+        return "\n".join([*lines, *self.out.lines, "", loop])
+
+
+def _wrapped(text: str, indent: str) -> str:
+    return textwrap.fill(text, 116, initial_indent=indent, subsequent_indent=indent, break_long_words=False)

@@ -1,0 +1,1 @@
+"""R0, equilibria, stability, bifurcations and sensitivity, from the equations alone."""

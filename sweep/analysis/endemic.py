@@ -1,0 +1,127 @@
+"""Endemic equilibria by Newton's method from several starts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from scenarios.errors import SweepError
+from scenarios.expr import ZERO, replace, symbol
+from sweep.analysis.conservation import Balance
+from sweep.analysis.disease_free import DiseaseFree
+from sweep.analysis.dynamics import Dynamics, flat, stacked
+from sweep.analysis.linear import batches, null_space
+from sweep.analysis.newton import Newton
+from sweep.analysis.stability import Stability
+
+# Shares of the population for the uninfected and the infected. From heavy infection Newton descends to the largest
+# equilibrium, or to the disease-free one when there is no other.
+_QUICK_STARTS = ((0.3, 1.0), (0.6, 0.03))
+_WIDE_STARTS = 32
+_EXHAUSTIVE_STARTS = 400
+_AT_THRESHOLD = 1e-9
+_SAME = 1e-6
+_BATCH = 4096  # keeps the iteration's arrays in cache
+
+
+@dataclass(frozen=True)
+class Found:
+    """At each point, the best endemic state so far: stable before unstable, then the most infected."""
+
+    state: np.ndarray
+    stable: np.ndarray
+    converged: np.ndarray  # some start reached a root, endemic or not
+
+
+class Endemic:
+    def __init__(self, dynamics: Dynamics, disease_free: DiseaseFree | None) -> None:
+        if not dynamics.infected:
+            raise SweepError(f'{dynamics.source}: infected: equilibria need it. Add a line such as infected = ["I"].')
+        self.dynamics, self.disease_free, self.balance = dynamics, disease_free, Balance(dynamics)
+        self.states = self.balance.states
+        self.newton = Newton(dynamics, self.balance.equations, self.states, dynamics.infected)
+        self.stability = Stability(dynamics, self.balance.jacobian, self.states)
+        self.infected = slice(len(dynamics.uninfected), None)
+
+    @cached_property
+    def burns_out(self) -> bool:
+        """Whether the disease-free states form a continuum, so that an epidemic can end on it although R0 > 1."""
+        size = len(self.dynamics.uninfected)
+        block = [row[:size] for row in self.newton.jacobian[:size]]
+        entries = replace(flat(block), dict.fromkeys(map(symbol, self.dynamics.infected), ZERO))
+        matrices = stacked(self.dynamics.at_random(entries, 32, move_parameters=False), size)
+        return all(len(null_space(matrix)) for matrix in matrices)
+
+    def population(self, columns: np.ndarray) -> np.ndarray:
+        size = self.dynamics.population(columns)[0]
+        return np.fmax(size, np.abs(self.disease_free(columns)).sum(axis=0)) if self.disease_free else size
+
+    def _shares(self, uninfected: float, infected: float) -> np.ndarray:
+        counts = len(self.dynamics.uninfected), len(self.dynamics.infected)
+        return np.repeat([uninfected / max(counts[0], 1), infected / counts[1]], counts)[:, None]
+
+    def _random_shares(self, count: int) -> np.ndarray:
+        random, size = np.random.default_rng(0), len(self.states)
+        spread = np.resize([1, 2, 1, 12], count)  # decades between compartments: most are alike, some far apart
+        shares = 10 ** (-spread * random.random((size, count)))
+        shares[self.infected] *= 10 ** random.uniform(-7, 1, count)
+        shares[:, 2::8] *= 10 ** random.uniform(0, 6, shares[:, 2::8].shape[1])
+        # With some of the infected at 0, a start can find the equilibria of one strain alone.
+        shares[self.infected, 1::4] *= random.random(shares[self.infected, 1::4].shape) < 0.6
+        return shares
+
+    def _is_endemic(self, roots: np.ndarray, population: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        # At R0 = 1 the disease-free state is a double root, which Newton only reaches to half the digits.
+        least = np.where(np.abs(radius - 1) < _AT_THRESHOLD, 1e-7 * population, 0)
+        return np.abs(roots[self.infected]).max(axis=0) > least
+
+    def __call__(self, columns: np.ndarray, radius: np.ndarray) -> Found:
+        """The best endemic state at each point. `converged` is False where the search cannot vouch for its answer."""
+        count, population = len(radius), self.population(columns)
+        found = Found(np.full((len(self.states), count), np.nan), np.zeros(count, bool), np.zeros(count, bool))
+        expected = (radius > 1 + _AT_THRESHOLD) & (not self.burns_out)
+
+        def search(points: np.ndarray, shares: np.ndarray, pivoting: bool) -> None:
+            length = max(1, _BATCH // shares.shape[1])
+            for first in range(0, len(points), length):
+                some = np.repeat(points[first : first + length], shares.shape[1])
+                starts = np.tile(shares, len(some) // shares.shape[1]) * population[some]
+                roots = self.newton(columns.take(some, axis=1), starts, pivoting)
+                found.converged[some[~np.isnan(roots[0])]] = True
+                endemic = np.flatnonzero(self._is_endemic(roots, population[some], radius[some]))
+                self._keep_best(found, columns, some[endemic], roots.take(endemic, axis=1))
+
+        def unresolved() -> np.ndarray:
+            return ~found.converged | (expected & np.isnan(found.state[0]))
+
+        for start in _QUICK_STARTS:
+            search(np.flatnonzero(~found.stable), self._shares(*start), pivoting=False)
+        unstable = ~found.stable & ~np.isnan(found.state[0])  # a stable one may lie beyond it
+        search(np.flatnonzero(unresolved() | unstable), self._random_shares(_WIDE_STARTS), pivoting=False)
+        search(np.flatnonzero(unresolved()), self._random_shares(2 * _WIDE_STARTS), pivoting=True)
+        return Found(found.state, found.stable, ~unresolved())
+
+    def _keep_best(self, found: Found, columns: np.ndarray, points: np.ndarray, roots: np.ndarray) -> None:
+        stable = self.stability(columns.take(points, axis=1), roots)
+        load = roots[self.infected].sum(axis=0)
+        if (points[1:] == points[:-1]).any():  # several starts at a point: keep its best
+            order = np.lexsort((load, stable, points))
+            best = order[np.append(np.diff(points[order]) > 0, True)]
+            points, roots, stable, load = points[best], roots[:, best], stable[best], load[best]
+        held, held_stable = found.state[self.infected].take(points, axis=1).sum(axis=0), found.stable[points]
+        better = np.flatnonzero(np.where(stable == held_stable, ~(load <= held), stable))
+        found.state[:, points[better]], found.stable[points[better]] = roots.take(better, axis=1), stable[better]
+
+    def every(self, column: np.ndarray, radius: float, starts: int = _EXHAUSTIVE_STARTS) -> np.ndarray:
+        """All the endemic states found at one point, as columns, from the least infected up."""
+        population = self.population(column)
+        shares = np.hstack([*(self._shares(*start) for start in _QUICK_STARTS), self._random_shares(starts)])
+        distinct: list[np.ndarray] = []
+        for batch in batches(shares.shape[1], len(self.states) ** 2):
+            start = shares[:, batch] * population
+            roots = self.newton(np.repeat(column, start.shape[1], axis=1), start, pivoting=True)
+            for root in roots[:, self._is_endemic(roots, population, np.array([radius]))].T:
+                if not any(np.allclose(root, other, rtol=_SAME, atol=1e-15 * population[0]) for other in distinct):
+                    distinct.append(root)
+        distinct.sort(key=lambda root: root[self.infected].sum())
+        return np.reshape(distinct, (len(distinct), len(self.states))).T

@@ -1,0 +1,85 @@
+"""Newton's method on many points at once, kept to non-negative states."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from kernels.formulas import Formulas
+from scenarios.algebra import jacobian, solve
+from scenarios.expr import ZERO, Expr, larger, smaller, symbol, total, where
+from sweep.analysis.dynamics import Dynamics, flat, stacked
+from sweep.analysis.linear import batches, solve_each
+
+NEGLIGIBLE = 1e-12  # of the error floor: below this a compartment is empty
+_CONVERGED = 1e-9  # the step before the last; Newton then doubles the digits
+_ITERATIONS = 80
+_ELIMINATION_BUDGET = 3000
+_RUNNING, _DONE, _FAILED = 0.0, 1.0, 2.0
+
+
+class Newton:
+    """Solves `equations` = 0. It gives up a start once the `vanishing` unknowns are all negligible, and sets them to 0."""
+
+    def __init__(
+        self, dynamics: Dynamics, equations: Sequence[Expr], unknowns: Sequence[str], vanishing: Sequence[str] = ()
+    ) -> None:
+        self.dynamics, self.equations, self.unknowns = dynamics, list(equations), list(unknowns)
+        self.vanishing = vanishing
+        self.jacobian = jacobian(self.equations, self.unknowns)
+
+    def _update(self, steps: Sequence[Expr], poison: Expr = ZERO) -> list[Expr]:
+        """The next iterate and, last, the verdict on it."""
+        empty = NEGLIGIBLE * self.dynamics.floor
+        signed = self.dynamics.scenario.model.allow_negative
+        following, asked, taken = {}, ZERO, ZERO
+        for name, step in zip(self.unknowns, steps, strict=True):
+            x = symbol(name)
+            # A step past 0 is reflected and kept short, so a root on the boundary is still approached quadratically.
+            following[name] = x + step if name in signed else where(x + step >= 0, x + step, smaller(0.1 * x, -(x + step)))
+            weight = 1 / (abs(x) + 1e6 * empty)
+            asked, taken = larger(asked, abs(step) * weight), larger(taken, abs(following[name] - x) * weight)
+        poison = total([poison, *steps])
+        verdict = where(asked <= _CONVERGED, _DONE, where(taken <= 1e-4 * _CONVERGED, _FAILED, _RUNNING))
+        if self.vanishing:
+            verdict = where(reduce(larger, (abs(following[name]) for name in self.vanishing)) < empty, _DONE, verdict)
+        settled = [where((abs(x) < empty) * (verdict > 0), 0, x) for x in following.values()]
+        return [*settled, where(abs(poison) < np.inf, verdict, _FAILED)]
+
+    @cached_property
+    def _compiled_step(self) -> Formulas | None:
+        """The whole iteration as straight-line code, where the sparse elimination is small enough."""
+        solved = solve(self.jacobian, [[-equation for equation in self.equations]], _ELIMINATION_BUDGET)
+        return solved and self.dynamics.formulas(self._update(solved[0][0], total(solved[1])), self.unknowns, 20)
+
+    @cached_property
+    def _pivoting_parts(self) -> tuple[Formulas, Formulas]:
+        steps = [symbol(f"@step {name}") for name in self.unknowns]
+        return (
+            self.dynamics.formulas([*self.equations, *flat(self.jacobian)], self.unknowns, 0),
+            self.dynamics.formulas(self._update(steps), [*self.unknowns, *(step.name for step in steps)], 0),
+        )
+
+    def _pivoting_step(self, inputs: np.ndarray) -> np.ndarray:
+        (linearise, update), size = self._pivoting_parts, len(self.unknowns)
+        steps = np.empty((size, inputs.shape[1]))
+        for batch in batches(inputs.shape[1], size * size):
+            values = linearise(inputs[:, batch])
+            steps[:, batch] = solve_each(stacked(values[size:], size), -values[:size].T[..., None])[..., 0].T
+        return update(inputs, steps)
+
+    def __call__(self, columns: np.ndarray, start: np.ndarray, pivoting: bool = False) -> np.ndarray:
+        """The root reached from each start, or NaN."""
+        step = (None if pivoting else self._compiled_step) or self._pivoting_step
+        roots = np.full(start.shape, np.nan)
+        inputs, places = np.concatenate([columns, start]), np.arange(start.shape[1])
+        for _ in range(_ITERATIONS):
+            result = step(inputs)
+            inputs[len(columns) :], verdict = result[:-1], result[-1]
+            if verdict.any():
+                done, running = np.flatnonzero(verdict == _DONE), np.flatnonzero(verdict == _RUNNING)
+                roots[:, places[done]] = result[:-1].take(done, axis=1)
+                inputs, places = inputs.take(running, axis=1), places[running]
+            if not len(places):
+                break
+        return roots

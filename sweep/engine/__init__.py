@@ -1,0 +1,1 @@
+"""Planning a sweep in blocks, and running the blocks on dask."""

@@ -1,0 +1,43 @@
+"""The tasks that dask runs. Each takes a block's index, and can be repeated without harm."""
+
+import threading
+from functools import cached_property
+
+import numpy as np
+
+from sweep.engine.block import Engine
+from sweep.store.chunks import write_block
+from sweep.store.layout import Layout
+from sweep.store.location import Location
+from sweep.store.skeleton import require_stamp
+from sweep.store.survey import Faults, inspect_block
+from sweep.store.tally import Tally
+
+
+class Job:
+    """All that a worker is sent. It compiles for itself, from the model in the layout."""
+
+    def __init__(self, layout: Layout, location: Location | None, run_id: str, backend: str) -> None:
+        self.layout, self.location, self.run_id, self.backend = layout, location, run_id, backend
+        self.abandoned = threading.Event()
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Job, (self.layout, self.location, self.run_id, self.backend)
+
+    @cached_property
+    def engine(self) -> Engine:
+        return Engine(self.layout.scenario, self.backend)
+
+    def compute(self, block: int) -> tuple[dict[str, np.ndarray], Tally]:
+        """The block's tally, with its arrays only if there is no store to put them in."""
+        results, tally = self.engine.block(self.layout, block)
+        if self.location is None:
+            return results, tally
+        require_stamp(self.location, self.run_id)
+        if not self.abandoned.is_set():
+            write_block(self.location, self.layout, block, results)
+        return {}, tally
+
+    def inspect(self, block: int) -> Tally | Faults:
+        assert self.location
+        return inspect_block(self.location, self.layout, block, verify=True)

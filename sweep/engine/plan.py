@@ -1,0 +1,182 @@
+"""Planning a sweep: its step, its blocks, and what it will need."""
+
+import dataclasses
+import math
+import warnings
+from dataclasses import dataclass
+
+import psutil
+
+from kernels import cuda
+from scenarios.errors import SweepError, SweepWarning
+from scenarios.expr import names_in
+from scenarios.scenario import Scenario
+from sweep.analysis.dynamics import NoR0Error
+from sweep.engine.block import Engine
+from sweep.engine.solver import Solver
+from sweep.engine.stepping import choose_stepping
+from sweep.store.layout import Layout
+from sweep.store.location import Location
+
+_BLOCK_WORK = 2e9  # operations: a fraction of a second, so that Ctrl-C is prompt and a crash loses little
+_BLOCK_BYTES = 48 * 2**20
+_BLOCK_SCENARIOS = 2**18
+_GPU_BLOCK_BYTES = 2**28
+_ENOUGH_BLOCKS = 16
+_MOST_BLOCKS = 10**7
+_LIBRARY_BYTES = 300 * 2**20
+_WORRYING_ERROR = 1e-3
+
+
+def size_text(count: float) -> str:
+    unit = min(int(math.log10(max(count, 1))) // 3, 5)
+    return f"{count / 1000**unit:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[unit]}".replace("1e+03", "1000")
+
+
+def lay_out(engine: Engine, block_size: int | None) -> Layout:
+    """Choose the step and the blocks. Neither depends on the number of workers."""
+    scenario = engine.scenario
+    _warn_of_unused(scenario)
+    name = _r0_name(engine)
+    states = [s for s in scenario.model.compartments if s in engine.endemic.states] if scenario.outputs.equilibria else []
+    engine.thresholds  # noqa: B018 - any error must come before a store is made
+    layout = Layout(scenario, (), name, tuple(states), {})
+    bytes_each, work = working_bytes(engine, layout), 100 + 3e4 * len(states) + 2e4 * len(scenario.outputs.thresholds)
+    if scenario.time:
+        solver = engine.solver if engine.backend == "cpu" else Solver(scenario)  # the client may have no GPU
+        if 8 * solver.bytes_each > psutil.virtual_memory().available:
+            raise SweepError(f"{scenario.source}: time.save_every: even a few scenarios would not fit in memory. Raise it.")
+        stepping = choose_stepping(solver)
+        layout = dataclasses.replace(layout, stepping=dataclasses.asdict(stepping))
+        work += solver.schedule(stepping.step).total * solver.system.operations * (3 if stepping.screen < 0 else 1)
+        _warn_of_accuracy(solver, layout)
+    if block_size is None and engine.backend == "cuda":
+        block_size = int(min(2**20, _gpu_block_bytes() / bytes_each))
+    elif block_size is None:
+        balanced = max(scenario.grid.size / _ENOUGH_BLOCKS, _BLOCK_WORK / 16 / work)
+        block_size = int(min(max(64, min(_BLOCK_WORK / work, balanced)), _BLOCK_BYTES / bytes_each, _BLOCK_SCENARIOS))
+    layout = dataclasses.replace(layout, block_shape=block_shape(scenario.grid.shape, max(block_size, 1)))
+    if layout.blocks > _MOST_BLOCKS:
+        raise SweepError(f"{scenario.source}: {layout.blocks:,} blocks pass the limit of {_MOST_BLOCKS:,}. Sweep fewer values.")
+    return layout
+
+
+def _gpu_block_bytes() -> float:
+    try:
+        return min(_GPU_BLOCK_BYTES, cuda.free_memory() / 4)
+    except SweepError:  # the GPUs are on the workers, which cut a block to fit
+        return _GPU_BLOCK_BYTES
+
+
+def block_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """A near-cubic box of at most `most` cells, so that a slice in any direction reads few chunks."""
+    sides, room = list(shape), most
+    for left, axis in zip(range(len(shape), 0, -1), sorted(range(len(shape)), key=shape.__getitem__), strict=True):
+        pieces = -(-shape[axis] // max(1, int(room ** (1 / left) + 1e-9)))
+        sides[axis] = -(-shape[axis] // pieces)
+        room //= sides[axis]
+    return tuple(sides)
+
+
+def working_bytes(engine: Engine, layout: Layout) -> int:
+    """The memory one scenario takes while its block is being computed and written."""
+    integrating = engine.solver.bytes_each if engine.scenario.time else 0
+    searching = 16 * len(layout.endemic_states) + 400 * len(engine.scenario.outputs.thresholds)
+    return max(integrating, layout.bytes_each) + layout.bytes_each // 3 + searching + 8 * len(engine.scenario.grid.values) + 32
+
+
+def _r0_name(engine: Engine) -> str | None:
+    scenario, outputs = engine.scenario, engine.scenario.outputs
+    try:
+        if doubt := engine.reproduction.doubt():
+            warnings.warn(doubt, SweepWarning, stacklevel=2)
+    except NoR0Error as error:
+        if outputs.sensitivity or not (scenario.time or outputs.equilibria or outputs.thresholds):
+            raise NoR0Error(f"{error} For trajectories, give a time span (--end 365).") from None
+        if scenario.model.new_infections:
+            warnings.warn(str(error), SweepWarning, stacklevel=2)
+        return None
+    # Papers often make R0 a parameter, as in beta = R0*gamma.
+    return "R0_ngm" if "R0" in (*scenario.grid.values, *outputs.trajectories) else "R0"
+
+
+def _warn_of_unused(scenario: Scenario) -> None:
+    model = scenario.model
+    tables = [model.equations, model.definitions, scenario.initial, model.disease_free, model.new_infections]
+    tables += [{"": change.at, **change.values} for change in scenario.changes]
+    used = names_in(expr for table in tables for expr in table.values())
+    for name in scenario.grid.values:
+        if name not in used:
+            warnings.warn(f"{scenario.source}: {name} is varied, but nothing uses it.", SweepWarning, stacklevel=2)
+
+
+def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
+    source, doubts = solver.scenario.source, []
+    if solver.hidden_switch:
+        doubts.append("an equation switches on t at times that cannot be solved for, so steps may cross or miss them. Write each as a [[change]].")
+    for key, advice in (("estimated_error", 'Use a shorter step, or step = "auto".'), ("float32_error", 'Use precision = "float64".')):
+        if (layout.stepping[key] or 0) > max(_WORRYING_ERROR, solver.time.tolerance):
+            doubts.append(f"the {key.replace('_', ' ')} is {layout.stepping[key]:.1e}. {advice}")
+    for doubt in doubts:
+        warnings.warn(f"{source}: {doubt}", SweepWarning, stacklevel=2)
+
+
+@dataclass(frozen=True)
+class Plan:
+    layout: Layout
+    location: Location | None
+    workers: str
+    threads: int  # on this machine
+    block_bytes: int
+    done: int = 0
+
+    @property
+    def disk_bytes(self) -> int:
+        """Before compression, and for what is still to do."""
+        return self.layout.bytes_each * (self.layout.scenario.grid.size - self.done)
+
+    @property
+    def memory_bytes(self) -> int:
+        held = 0 if self.location else self.disk_bytes
+        return _LIBRARY_BYTES + min(self.threads, self.layout.blocks) * self.block_bytes + held
+
+    def require_room(self, reclaimed: float = 0) -> None:
+        source, memory = self.layout.scenario.source, psutil.virtual_memory().available + _LIBRARY_BYTES
+        less = "store less (trajectories = [], a larger save_every) or sweep fewer values"
+        if self.location and self.disk_bytes > (free := self.location.free_bytes() + reclaimed):
+            raise SweepError(f"{self.location.name}: the results need {size_text(self.disk_bytes)} and the disk has {size_text(free)} free. Use another disk, {less}.")
+        if self.memory_bytes > memory:
+            first = "Use fewer workers" if self.location else "Give `out` to write a store"
+            raise SweepError(f"{source}: the run needs {size_text(self.memory_bytes)} of memory and {size_text(memory)} is free. {first}, {less}.")
+
+    def rows(self) -> list[tuple[str, str]]:
+        layout, scenario = self.layout, self.layout.scenario
+        sides = " × ".join(f"{axis.size:,} {axis.name}" for axis in scenario.grid.axes)
+        rows = [("Sweep", scenario.title), ("Scenarios", f"{scenario.grid.size:,}" + (f" = {sides}" if sides else ""))]
+        if self.done:
+            rows.append(("Resuming", f"{self.done:,} are done already"))
+        if scenario.time:
+            rows.append(("Step", self._step_text()))
+        rows.append(("Blocks", f"{layout.blocks:,} of up to {math.prod(layout.block_shape):,} scenarios, on {self.workers}"))
+        if self.location:
+            rows.append(("Disk", f"{size_text(self.disk_bytes)} before compression"))
+        rows.append(("Memory", f"about {size_text(self.memory_bytes)}"))
+        if layout.r0_name == "R0_ngm":
+            rows.append(("Note", "the model uses the name R0, so the computed one is stored as R0_ngm"))
+        return rows + [("Note", note) for note in (scenario.observations.notes if scenario.observations else ())]
+
+    def _step_text(self) -> str:
+        time, stepping = self.layout.scenario.time, self.layout.stepping
+        assert time
+        parts = [f"{stepping['step']:.4g} {self.layout.scenario.model.time_unit}"]
+        if time.step is None:
+            parts.append(f"chosen for a tolerance of {time.tolerance:g}")
+        elif not math.isclose(time.step, stepping["step"]):
+            parts.append(f"shortened from {time.step:g} to land on the saved times")
+        if stepping["screen"] < 0:
+            parts.append("then halved in each scenario until two results agree")
+        if stepping["estimated_error"] is not None:
+            parts.append(f"estimated error {stepping['estimated_error']:.1e}")
+        if stepping["float32_error"] is not None:
+            parts.append(f"float32 differs from float64 by {stepping['float32_error']:.1e}")
+        return ", ".join(parts)

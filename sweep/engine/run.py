@@ -1,0 +1,189 @@
+"""Running a sweep from start to finish."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scenarios.errors import SweepError, SweepWarning, nearest, quote
+from scenarios.scenario import Draft, Scenario, ScenarioLike
+from sweep.engine.block import Engine
+from sweep.engine.cluster import Cluster, client_for
+from sweep.engine.job import Job
+from sweep.engine.plan import Plan, lay_out, working_bytes
+from sweep.engine.progress import is_watched, progress_bar, say
+from sweep.engine.resume import stored_layout
+from sweep.engine.solver import BACKENDS
+from sweep.engine.threads import Threads
+from sweep.store import skeleton
+from sweep.store.layout import Layout, stored_scenario
+from sweep.store.location import Location, PathLike, locate
+from sweep.store.reading import in_memory, open_store
+from sweep.store.survey import Faults, recorded_blocks
+from sweep.store.tally import Tally, aligned
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run. None of it changes the numbers, except that the back ends round differently."""
+
+    workers: int | None = None
+    scheduler: Any = None
+    backend: str = "cpu"
+    overwrite: bool = False
+    block_size: int | None = None
+    progress: bool = False
+    dry_run: bool = False
+
+    def __post_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise SweepError(f"unknown backend {quote(self.backend)}. {nearest(str(self.backend), BACKENDS)}")
+        for name, value in {"workers": self.workers, "block_size": self.block_size}.items():
+            if value is not None and (not isinstance(value, int | np.integer) or value < 1):
+                raise SweepError(f"{name}: {quote(value)} must be a whole number, 1 or more.")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    plan: Plan
+    tally: Tally
+    arrays: dict[str, np.ndarray]  # when there is no store
+
+
+def is_store(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and ("://" in str(source) or os.path.isfile(f"{source}/{skeleton.ROOT}"))
+
+
+def prepare(
+    source: ScenarioLike,
+    set: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | None = None,
+    end: float | None = None,
+) -> Draft:
+    """The scenario of a name, file, dict or store, with arguments applied."""
+    if is_store(source):
+        source = stored_scenario(skeleton.require_attributes(locate(str(source))), str(source))
+    draft = Draft.of(source).amended("set", set).amended("sweep", sweep)
+    return draft if end is None else draft.amended("time", {"end": end})
+
+
+def run(
+    scenario: ScenarioLike,
+    out: PathLike | None = None,
+    *,
+    set: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | None = None,
+    end: float | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    backend: str = "cpu",
+    overwrite: bool = False,
+    block_size: int | None = None,
+    progress: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Run a sweep and return its dataset: lazy from the store `out`, or in memory without one.
+
+    `scenario` is a built-in's name, a file, a store, a `Scenario`, a `Model`, or a dict shaped like the file. `set`,
+    `sweep` and `end` amend it. An unfinished store of the same sweep is continued. Blocks run on `workers` local threads
+    (default: all cores), or on `scheduler`, an address or a `distributed.Client` (default: the active client, if any).
+    """
+    shown = is_watched() if progress is None else progress
+    options = Options(workers, scheduler, backend, overwrite, block_size, shown)
+    location = None if out is None else locate(out, storage_options)
+    outcome = execute(prepare(scenario, set, sweep, end).checked(), location, options)
+    layout = outcome.plan.layout
+    if outcome.tally.flagged:
+        lines = "\n  ".join(outcome.tally.flag_lines(layout))
+        warnings.warn(f"{outcome.tally.flagged:,} of the scenarios are flagged in `status`:\n  {lines}", SweepWarning, stacklevel=2)
+    if out is None:
+        return in_memory(layout, outcome.arrays, skeleton.attributes(layout, backend))
+    return open_store(out, storage_options=storage_options)
+
+
+def execute(scenario: Scenario, location: Location | None, options: Options) -> Outcome:
+    with client_for(options.scheduler) as client, contextlib.ExitStack() as stack:
+        workers = Cluster(client, options.backend) if client else Threads(options.workers, options.backend)
+        root = _existing(location)
+        stored = root["attributes"] if root and not options.overwrite else None
+        engine = Engine(scenario, options.backend)
+        layout = stored_layout(stored, scenario, str(location and location.name)) if stored else lay_out(engine, options.block_size)
+        attrs = stored or skeleton.attributes(layout, options.backend)
+        job = Job(layout, location, attrs["run_id"], options.backend)
+        if layout.scenario is scenario:
+            job.engine = engine
+        block_bytes = working_bytes(engine, layout) * math.prod(layout.block_shape)
+        plan = Plan(layout, location, workers.description, workers.threads, block_bytes)
+        if options.dry_run:
+            return Outcome(plan, Tally(), {})
+        if not stored:
+            plan.require_room(reclaimed=location.used_bytes() if location and root else 0)
+        tally, finished = Tally(), frozenset[int]()
+        if location:
+            stack.enter_context(location.held())
+            if _existing(location) != root:
+                raise SweepError(f"{location.name}: another run has just changed this store. Run the command again.")
+            if root and not stored:
+                skeleton.remove_store(location, root)
+            skeleton.write_skeleton(location, layout, attrs, fresh=not stored)
+            workers.require_sight_of(location)
+            if stored:
+                finished = _sound_blocks(workers, job, tally)
+                plan = dataclasses.replace(plan, done=tally.done)
+                plan.require_room()
+        if options.progress:
+            say(aligned(plan.rows()))
+        arrays = _compute(workers, job, finished, tally, options.progress)
+        if location and (missing := layout.blocks - len(recorded_blocks(location, layout))):
+            raise SweepError(f"{location.name}: {missing:,} blocks were computed but are not in the store. Check that every worker writes to it, then run again.")
+        return Outcome(plan, tally, arrays)
+
+
+def _existing(location: Location | None) -> dict[str, Any] | None:
+    root = location and skeleton.read_root(location)
+    if location and root is None and not location.is_vacant():
+        raise SweepError(f"{location.name} exists and is not an episweep store, so it is never replaced. Choose another path with -o.")
+    return root
+
+
+def _sound_blocks(workers: Threads | Cluster, job: Job, tally: Tally) -> frozenset[int]:
+    """The blocks that need no more work. Checksums decide, since a power cut can keep a status and lose its data."""
+    assert job.location
+    location, sound = job.location, []
+
+    def receive(block: int, found: Tally | Faults) -> None:
+        if isinstance(found, Tally):
+            sound.append(block)
+            tally.add(found)
+        else:
+            for key in (job.layout.chunk_key("status", block), *found):
+                location.remove(key)
+
+    workers.map(job, "inspect", recorded_blocks(location, job.layout), receive)
+    return frozenset(sound)
+
+
+def _compute(workers: Threads | Cluster, job: Job, finished: frozenset[int], tally: Tally, shown: bool) -> dict[str, np.ndarray]:
+    layout: Layout = job.layout
+    arrays = {} if job.location else {name: np.empty(layout.shape(name), v.dtype) for name, v in layout.variables.items()}
+    with progress_bar(layout.scenario.grid.size, tally.done, shown) as advance:
+
+        def receive(block: int, result: tuple[dict[str, np.ndarray], Tally]) -> None:
+            for name, array in arrays.items():
+                array[layout.box(block)] = result[0][name]
+            tally.add(result[1])
+            advance(result[1].done)
+
+        workers.map(job, "compute", (block for block in range(layout.blocks) if block not in finished), receive)
+    return arrays

@@ -1,0 +1,1 @@
+"""The zarr store: its layout, its bytes, and what has been written."""

@@ -1,0 +1,178 @@
+"""Where a store's bytes live: a local folder, or any fsspec URL."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import shutil
+import sys
+import uuid
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from scenarios.errors import SweepError
+
+PathLike = str | os.PathLike[str]
+_PARTIAL = ".partial"
+
+
+def locate(store: PathLike | Location, storage_options: Mapping[str, Any] | None = None) -> Location:
+    if isinstance(store, Location):
+        return store
+    text = os.fspath(store).removeprefix("file://")
+    return Location(text, storage_options) if "://" in text else Folder(text)
+
+
+class Location:
+    """Bytes under keys. An object store replaces an object whole, so a write is never seen half done."""
+
+    def __init__(self, url: str, storage_options: Mapping[str, Any] | None = None) -> None:
+        self.name = self.url = url.rstrip("/")
+        self.storage_options = dict(storage_options or {})
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except SweepError:
+            raise
+        except ImportError as error:
+            raise SweepError(f"{self.name}: {error}. For S3, install 'episweep[s3]'.") from error
+        except Exception as error:  # each file system has error classes of its own
+            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            cause = "the disk is full. Free some space" if full else f"{error}. Check the path and your access to it"
+            raise SweepError(f"{self.name}: {cause}, then run the same command again; finished work is kept.") from error
+
+    def _system(self, key: str) -> tuple[Any, str]:
+        import fsspec
+
+        system, root = fsspec.url_to_fs(self.url, **self.storage_options)
+        system.invalidate_cache()  # other processes write here
+        return system, f"{root}/{key}".rstrip("/")
+
+    def _read(self, key: str) -> bytes:
+        system, path = self._system(key)
+        return bytes(system.cat_file(path))
+
+    def _write(self, key: str, data: bytes, exclusive: bool) -> None:
+        system, path = self._system(key)
+        if not self.url.startswith("s3"):  # S3 has no folders, and asking for one could create a bucket
+            system.makedirs(path.rpartition("/")[0], exist_ok=True)
+        system.pipe_file(path, data, **({"mode": "create"} if exclusive else {}))
+
+    def _list(self, prefix: str) -> list[str]:
+        system, path = self._system(prefix)
+        return [found.removeprefix(path).lstrip("/") for found in system.find(path)]
+
+    def _remove(self, key: str) -> None:
+        system, path = self._system(key)
+        system.rm(path, recursive=True)
+
+    def read(self, key: str) -> bytes | None:
+        with self._explained(), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            return self._read(key)
+        return None
+
+    def write(self, key: str, data: bytes, exclusive: bool = False) -> None:
+        with self._explained():
+            self._write(key, data, exclusive)
+
+    def keys(self, prefix: str) -> set[str]:
+        with self._explained():
+            return {f"{prefix}/{key}".strip("/") for key in self._list(prefix) if not key.endswith(_PARTIAL)}
+
+    def remove(self, key: str) -> None:
+        with self._explained(), contextlib.suppress(FileNotFoundError):
+            self._remove(key)
+
+    def is_vacant(self) -> bool:
+        return not self.keys("")
+
+    def free_bytes(self) -> float:
+        return float("inf")
+
+    def used_bytes(self) -> float:
+        return 0
+
+    def ignores_case(self) -> bool:
+        return False
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep other runs out, where that is possible. Elsewhere, every block checks that the store is still its own."""
+        yield
+
+
+class Folder(Location):
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self.path = Path(path).expanduser().absolute()  # workers have other working directories
+        self.url = str(self.path)
+
+    def _read(self, key: str) -> bytes:
+        return (self.path / key).read_bytes()
+
+    def _write(self, key: str, data: bytes, exclusive: bool) -> None:
+        target = self.path / key
+        target.parent.mkdir(parents=True, exist_ok=True)
+        partial = target.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
+        try:
+            partial.write_bytes(data)
+            partial.replace(target)
+        except BaseException:
+            partial.unlink(missing_ok=True)
+            raise
+
+    def _list(self, prefix: str) -> list[str]:
+        top = self.path / prefix
+        if top.is_file():
+            return [""]
+        return [Path(folder, name).relative_to(top).as_posix() for folder, _, names in os.walk(top) for name in names]
+
+    def _remove(self, key: str) -> None:
+        target = self.path / key
+        if target.is_dir() and not target.is_symlink():
+            shutil.rmtree(target)
+        else:
+            target.unlink()
+
+    def is_vacant(self) -> bool:
+        with self._explained():
+            return not self.path.exists() or (self.path.is_dir() and all(p.name.endswith(_PARTIAL) for p in self.path.iterdir()))
+
+    def _nearest_existing(self) -> Path:
+        return next(folder for folder in (self.path, *self.path.parents) if os.path.exists(folder))
+
+    def free_bytes(self) -> float:
+        return shutil.disk_usage(self._nearest_existing()).free
+
+    def used_bytes(self) -> float:
+        return sum((self.path / key).stat().st_size for key in self.keys(""))
+
+    def ignores_case(self) -> bool:
+        folder = str(self._nearest_existing())
+        return folder != folder.swapcase() and os.path.exists(folder.swapcase())
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        with self._explained():
+            self.path.mkdir(parents=True, exist_ok=True)
+        if sys.platform == "win32":
+            yield
+            return
+        import fcntl
+
+        # The lock is on the folder itself and dies with the process, so a crash leaves nothing to clean up.
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise SweepError(f"{self.name}: another run is writing this store. Wait for it, or use -o.") from None
+            except OSError:
+                pass  # some network file systems have no locks
+            yield
+        finally:
+            os.close(descriptor)

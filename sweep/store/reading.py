@@ -1,0 +1,111 @@
+"""Results as xarray datasets."""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scenarios.errors import SweepError, SweepWarning, nearest, quote
+from scenarios.fields import to_number
+from scenarios.names import canonical
+from sweep.store.layout import Layout
+from sweep.store.location import PathLike, locate
+from sweep.store.skeleton import require_attributes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = None, **options: Any) -> xr.Dataset:
+    """A store as a lazy dataset, with a warning if it is unfinished. `options` go to `xarray.open_zarr`."""
+    import xarray as xr
+
+    location = locate(store, storage_options)
+    require_attributes(location)
+    try:
+        dataset: xr.Dataset = xr.open_zarr(location.url, storage_options=location.storage_options or None, **options)
+    except ValueError as error:
+        raise damaged(location.name, error) from error
+    status = dataset["status"]
+    blocks = math.prod(-(-size // side) for size, side in zip(status.shape, status.encoding["chunks"], strict=True))
+    missing = blocks - sum(key.startswith("status/c") for key in location.keys("status"))
+    if missing > 0:
+        warnings.warn(
+            f"{location.name} is unfinished: {missing:,} of {blocks:,} blocks are pending and read as NaN. "
+            f"`sweep run {location.name}` finishes it.",
+            SweepWarning,
+            stacklevel=2,
+        )
+    dataset.encoding["source"] = location.name
+    return dataset
+
+
+def damaged(name: str, error: Exception) -> SweepError:
+    return SweepError(f"{name}: cannot be read ({error}). Check it with `sweep status --verify`; `sweep run` repairs it.")
+
+
+def as_dataset(result: xr.Dataset | PathLike) -> xr.Dataset:
+    """A result to draw or export from. Without dask, indexing reads just the chunks that it touches."""
+    return result if hasattr(result, "data_vars") else open_store(result, chunks=None)  # type: ignore[arg-type,return-value]
+
+
+def loaded(data: Any) -> Any:
+    """The dataset or array in memory."""
+    try:
+        return data.compute()
+    except ValueError as error:
+        if "checksum" not in str(error):
+            raise
+        raise damaged("the store", error) from error
+
+
+def in_memory(layout: Layout, arrays: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> xr.Dataset:
+    import xarray as xr
+
+    variables = {
+        name: (variable.dims, arrays[name], {key: value for key, value in variable.attrs.items() if key != "coordinates"})
+        for name, variable in layout.variables.items()
+    }
+    coordinates = {name: (v.dims, values.copy(), v.attrs) for name, (values, v) in layout.coordinates.items()}
+    return xr.Dataset(variables, coordinates, dict(attrs))
+
+
+def r0_name(dataset: xr.Dataset) -> str | None:
+    name = json.loads(dataset.attrs["plan"])["r0_name"] if "plan" in dataset.attrs else "R0"
+    return name if name in dataset.data_vars else None
+
+
+def require_name(name: str, among: Any, kind: str) -> str:
+    valid = list(map(str, among))
+    if canonical(name) not in valid:
+        raise SweepError(f"the result has no {kind} {quote(name)}. {nearest(canonical(name), valid)}")
+    return canonical(name)
+
+
+def select(dataset: xr.Dataset, at: Mapping[str, Any] | None) -> xr.Dataset:
+    """The dataset at given coordinate values. One between grid values takes the nearest, with a warning."""
+    places = {}
+    for written, wanted in (at or {}).items():
+        name = require_name(written, dataset.dims, "dimension")
+        values = dataset[name].values
+        if values.dtype.kind not in "fi":
+            if str(wanted) not in (labels := values.tolist()):
+                raise SweepError(f"at {name}: there is no {quote(wanted)}. {nearest(str(wanted), labels)}")
+            places[name] = labels.index(str(wanted))
+            continue
+        try:
+            value = to_number(wanted)
+        except SweepError as error:
+            raise SweepError(f"at {name}: {quote(wanted)} {error}") from None
+        place = places[name] = int(np.argmin(np.abs(values - value)))
+        if math.isclose(values[place], value, rel_tol=1e-9):
+            continue
+        if not values.min() < value < values.max():
+            raise SweepError(f"at {name}: {value:g} is outside the sweep. Choose from {values.min():g} to {values.max():g}.")
+        warnings.warn(f"{name} = {value:g} is not on the grid; using {values[place]:g}.", SweepWarning, stacklevel=2)
+    return dataset.isel(places)

@@ -1,0 +1,86 @@
+"""How far a store has got, and whether its chunks are sound."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from scenarios import display
+from sweep.store.chunks import decode, is_intact
+from sweep.store.layout import Layout
+from sweep.store.location import Location, PathLike, locate
+from sweep.store.skeleton import require_attributes
+from sweep.store.tally import Tally, aligned
+
+Faults = dict[str, str]  # chunk key -> "missing" or "damaged"
+
+
+def recorded_blocks(location: Location, layout: Layout) -> list[int]:
+    """The blocks whose `status` chunk exists."""
+    keys = location.keys("status")
+    return [block for block in range(layout.blocks) if layout.chunk_key("status", block) in keys]
+
+
+def _fault(data: bytes | None) -> str | None:
+    return None if is_intact(data) else "missing" if data is None else "damaged"
+
+
+def inspect_block(location: Location, layout: Layout, block: int, verify: bool) -> Tally | Faults:
+    """A recorded block's tally, or what is wrong with it. Without `verify`, only R0 and `status` are read."""
+    faults, values = {}, {}
+    tallied = (layout.r0_name, "status")
+    for name in layout.variables if verify else filter(None, tallied):
+        data = location.read(key := layout.chunk_key(name, block))
+        if fault := _fault(data):
+            faults[key] = fault
+        elif data and name in tallied:
+            values[name] = decode(data, layout, name, block)
+    return faults or Tally.of(layout, block, values["status"], values.get(layout.r0_name or ""))
+
+
+@dataclass(frozen=True, repr=False)
+class StoreStatus:
+    store: str
+    scenarios: int
+    done: int
+    flagged: dict[str, int]
+    faults: Faults
+    rows: list[tuple[str, str]]
+
+    @property
+    def complete(self) -> bool:
+        return self.done == self.scenarios and not self.faults
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "rows"} | {"complete": self.complete}
+
+    def __repr__(self) -> str:
+        return aligned(self.rows)
+
+    def _repr_html_(self) -> str:
+        return display.html_section(self.store, display.html_lines([repr(self)]))
+
+
+def status(store: PathLike, verify: bool = False, *, storage_options: Mapping[str, Any] | None = None) -> StoreStatus:
+    """Progress and flags of a store. With `verify`, every chunk's checksum is checked too. Nothing is changed."""
+    location = locate(store, storage_options)
+    layout = Layout.from_attrs(require_attributes(location), location.name)
+    tally, faults = Tally(), {}
+    for block in recorded_blocks(location, layout):
+        found = inspect_block(location, layout, block, verify)
+        if isinstance(found, Tally):
+            tally.add(found)
+        else:
+            faults |= found
+    for name in layout.coordinates if verify else ():
+        keys = location.keys(f"{name}/c") | {f"{name}/c/0"}
+        faults |= {key: fault for key in sorted(keys) if (fault := _fault(location.read(key)))}
+    size = layout.scenario.grid.size
+    rows = [("Store", f"{location.name}: {layout.scenario.title}")]
+    rows += [("Done", f"{tally.done:,} of {size:,} scenarios ({tally.done / size:.1%})"), *tally.rows(layout)]
+    if verify or faults:
+        rows.append(("Chunks", f"{len(faults):,} missing or damaged" if faults else "all checksums are right"))
+        rows += [("", f"{key} is {fault}") for key, fault in list(faults.items())[:20]]
+    if faults or tally.done < size:
+        rows.append(("Next", f"`sweep run {location.name}` computes what is missing or damaged"))
+    flagged = {code.meaning: tally.counts[code] for code in sorted(tally.regions)}
+    return StoreStatus(location.name, size, tally.done, flagged, faults, rows)

@@ -1,0 +1,79 @@
+"""What a person wants to know of a sweep, gathered block by block."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sweep.store.flags import Status, advice
+from sweep.store.layout import Layout
+
+Region = dict[str, tuple[float, float]]
+
+
+@dataclass
+class Tally:
+    counts: Counter[Status] = field(default_factory=Counter)
+    regions: dict[Status, Region] = field(default_factory=dict)  # the box of parameter values round each flag
+    r0_low: float = math.inf
+    r0_high: float = -math.inf
+    r0_below_one: int = 0
+    reruns: int = 0
+
+    @classmethod
+    def of(cls, layout: Layout, block: int, status: np.ndarray, r0: np.ndarray | None, reruns: int = 0) -> Tally:
+        counts = np.bincount(status.ravel()) if status.any() else [status.size]
+        tally = cls(Counter({Status(code): int(count) for code, count in enumerate(counts) if count}), reruns=reruns)
+        for code in tally.counts.keys() - {Status.OK}:
+            region = tally.regions[code] = {}
+            for axis, part, places in zip(layout.scenario.grid.axes, layout.box(block), np.nonzero(np.atleast_1d(status == code)), strict=False):
+                for name, values in axis.values.items():
+                    region[name] = float(values[part][places].min()), float(values[part][places].max())
+        if r0 is not None:
+            tally.r0_low = float(np.fmin.reduce(r0, axis=None, initial=math.inf))
+            tally.r0_high = float(np.fmax.reduce(r0, axis=None, initial=-math.inf))
+            tally.r0_below_one = int(np.count_nonzero(r0 < 1))
+        return tally
+
+    def add(self, other: Tally) -> None:
+        self.counts += other.counts
+        for code, region in other.regions.items():
+            own = self.regions.setdefault(code, region)
+            self.regions[code] = {name: (min(own[name][0], low), max(own[name][1], high)) for name, (low, high) in region.items()}
+        self.r0_low, self.r0_high = min(self.r0_low, other.r0_low), max(self.r0_high, other.r0_high)
+        self.r0_below_one += other.r0_below_one
+        self.reruns += other.reruns
+
+    @property
+    def done(self) -> int:
+        return self.counts.total()
+
+    @property
+    def flagged(self) -> int:
+        return self.done - self.counts[Status.OK]
+
+    def flag_lines(self, layout: Layout) -> list[str]:
+        fixed_step = bool(layout.scenario.time and layout.scenario.time.step)
+        lines = []
+        for code, region in sorted(self.regions.items()):
+            spans = [f"{name} = {low:g}" if low == high else f"{name} from {low:g} to {high:g}" for name, (low, high) in region.items()]
+            place = f" with {', '.join(spans)}" if spans else ""
+            lines.append(f"{self.counts[code]:,} {code.meaning.replace('_', ' ')}{place}. {advice(code, fixed_step)}")
+        return lines
+
+    def rows(self, layout: Layout) -> list[tuple[str, str]]:
+        rows = []
+        if self.r0_low <= self.r0_high:
+            share = f"below 1 in {self.r0_below_one / self.done:.1%} of the {'grid' if self.done == layout.scenario.grid.size else 'finished scenarios'}"
+            rows.append(("R0", f"{self.r0_low:.7g}" if self.r0_low == self.r0_high else f"{self.r0_low:.4g} to {self.r0_high:.4g}, {share}"))
+        if self.reruns:
+            rows.append(("Rerun", f"{self.reruns:,} at a finer step"))
+        rows.append(("Flagged", f"{self.flagged:,} of {self.done:,}" if self.flagged else "none"))
+        return rows + [("", line) for line in self.flag_lines(layout)]
+
+
+def aligned(rows: list[tuple[str, str]]) -> str:
+    return "\n".join(f"{key:<10} {text}" for key, text in rows)

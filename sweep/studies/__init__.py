@@ -1,0 +1,1 @@
+"""Questions a modeller asks, each answered by one public function."""
