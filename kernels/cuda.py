@@ -25,7 +25,9 @@ _assigned: list[int] = []
 
 def _cuda() -> Any:
     if find_spec("numba_cuda") is None:
-        raise SweepError("the cuda back end needs the extra of that name. Install 'episweep[cuda]', or use --backend cpu.")
+        raise SweepError(
+            "the cuda back end needs the extra of that name. Install 'episweep[cuda]', or use --backend cpu."
+        )
     from numba import cuda
 
     return cuda

@@ -128,7 +128,9 @@ class _Printer:
 
     def _leaf(self, node: Expr) -> tuple[str, int]:
         if not node.name:
-            return _cast(repr(node.value), "float64", self.dtype), _NEGATION if math.copysign(1, node.value) < 0 else _ATOM
+            return _cast(repr(node.value), "float64", self.dtype), _NEGATION if math.copysign(
+                1, node.value
+            ) < 0 else _ATOM
         place = self.place(node.name)
         text = _cast(place.text, place.dtype, self.dtype)
         return (text if place.steady else self._assign(node.name, text)), _ATOM
@@ -153,7 +155,10 @@ class _Printer:
         if node.op in _INFIX:
             sign, strength = _INFIX[node.op]
             # The right operand keeps its brackets: floating-point sums and products do not associate.
-            return f"{self._operand(node.args[0], strength)} {sign} {self._operand(node.args[1], strength + 1)}", strength
+            return (
+                f"{self._operand(node.args[0], strength)} {sign} {self._operand(node.args[1], strength + 1)}",
+                strength,
+            )
         if node.op == "neg":
             return f"-{self._operand(node.args[0], _ATOM)}", _NEGATION
         if node.op in COMPARISONS:

@@ -42,7 +42,9 @@ class Formulas:
     `points` is how many evaluations the whole job expects, so the choice to compile is the same in every block.
     """
 
-    def __init__(self, exprs: Sequence[Expr], fixed: Mapping[str, float], varying: Sequence[str], points: float) -> None:
+    def __init__(
+        self, exprs: Sequence[Expr], fixed: Mapping[str, float], varying: Sequence[str], points: float
+    ) -> None:
         used = names_in(exprs)
         self.exprs, self.varying = list(exprs), list(varying)
         self.fixed = {name: value for name, value in fixed.items() if name in used}

@@ -17,7 +17,22 @@ from typing import NamedTuple
 from kernels.system import System
 from scenarios.algebra import Terms, collect, gradients
 from scenarios.changes import SINCE
-from scenarios.expr import COMPARISONS, ONE, TIME, ZERO, Expr, apply, larger, number, replace, smaller, symbol, total, walk, where
+from scenarios.expr import (
+    COMPARISONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    larger,
+    number,
+    replace,
+    smaller,
+    symbol,
+    total,
+    walk,
+    where,
+)
 
 STEP, NOW, NEXT_EVENT, AUDIT_DUE = map(symbol, ("@h", "@now", "@next_event", "@audit"))
 TURNED, LOWEST, ROUGHNESS, FLOOR = map(symbol, ("@turned", "@lowest", "@roughness", "@floor"))
@@ -116,7 +131,9 @@ def _hoist(phases: list[Phase], prefix: str, belongs: Callable[[Expr], bool]) ->
     cut = []
     for phase in phases:
         labels = {node: label for node, label in phase.labels.items() if node.names and not belongs(node)}
-        assignments = [(slot, new) for (slot, _), new in zip(phase.assignments, replace(phase.exprs, slots), strict=True)]
+        assignments = [
+            (slot, new) for (slot, _), new in zip(phase.assignments, replace(phase.exprs, slots), strict=True)
+        ]
         labels = dict(zip(replace(labels, slots), labels.values(), strict=True))
         cut.append(dataclasses.replace(phase, assignments=assignments, labels=labels))
     return cut, [(slot.name, node) for node, slot in slots.items()]

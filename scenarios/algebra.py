@@ -59,7 +59,9 @@ def jacobian(roots: Sequence[Expr], names: Sequence[str]) -> list[list[Expr]]:
     return [[row.get(name, ZERO) for name in names] for row in gradients(roots, names)]
 
 
-def collect(roots: Sequence[Expr], varying: Collection[str], add_up: Callable[[Terms], Expr] | None = None) -> list[Expr]:
+def collect(
+    roots: Sequence[Expr], varying: Collection[str], add_up: Callable[[Terms], Expr] | None = None
+) -> list[Expr]:
     """Regroup so that everything free of the `varying` names gathers in coefficients, and like terms merge.
 
     `beta*S*I/N - a*S - b*S` becomes `(beta/N)*(S*I) - (a+b)*S`. `add_up` turns the terms of a sum into an expression.

@@ -49,7 +49,9 @@ def _rows(table: Table, parameters: Mapping[str, Parameter], ignore: list[str]) 
         if match_name(title, ignore) or (not title and all(is_gap(row[place]) for _, row in table.rows)):
             continue
         if len(found) > 1 or (found and found[0] in columns):
-            raise SweepError(f"{table.path}: the column {quote(title)} is ambiguous. Name each parameter once, exactly.")
+            raise SweepError(
+                f"{table.path}: the column {quote(title)} is ambiguous. Name each parameter once, exactly."
+            )
         if found:
             columns[found[0]] = table.numbers(place)
         elif loose(title) in _NAME_COLUMNS or (place == 0 and not title):
@@ -64,6 +66,8 @@ def _rows(table: Table, parameters: Mapping[str, Parameter], ignore: list[str]) 
     rows: dict[str, dict[str, float]] = {}
     for index, name in enumerate(table.texts(named_by) if naming else numbered):
         if not name or name in rows:
-            table.fail(table.rows[index][0], named_by, f"{quote(name)} is empty or repeated. Give each case its own name.")
+            table.fail(
+                table.rows[index][0], named_by, f"{quote(name)} is empty or repeated. Give each case its own name."
+            )
         rows[name] = {key: values[index] for key, values in columns.items() if not math.isnan(values[index])}
     return rows

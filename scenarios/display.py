@@ -59,8 +59,12 @@ def html_section(title: str, *parts: str) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(title)}</h4>{"".join(parts)}</div>'
 
 
+def html_heading(text: str) -> str:
+    return f"<p><b>{html.escape(text)}</b></p>" if text else ""
+
+
 def html_lines(lines: Iterable[str]) -> str:
-    return "<pre>" + html.escape("\n".join(lines)) + "</pre>"
+    return '<pre style="white-space: pre-wrap">' + html.escape("\n".join(lines)) + "</pre>"
 
 
 def _facts(model: Mapping[str, Any]) -> list[str]:

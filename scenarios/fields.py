@@ -123,7 +123,9 @@ class Checker(Problems):
             return number(1)
         return parsed.expr if "pi" in known else replace([parsed.expr], PI)[0]
 
-    def constant(self, key: str, raw: Any, known: Collection[str], definitions: Mapping[str, Expr], fixed: Collection[str]) -> Expr:
+    def constant(
+        self, key: str, raw: Any, known: Collection[str], definitions: Mapping[str, Expr], fixed: Collection[str]
+    ) -> Expr:
         """An expression that, with `definitions` written out, depends on the `fixed` names alone."""
         expr = self.expression(key, raw, known)
         [expr] = replace([expr], {symbol(name): definitions[name] for name in expr.names if name in definitions})

@@ -79,7 +79,9 @@ def _with_gaps(entry: Any) -> np.ndarray:
 def _days_in_unit(model: Model) -> float:
     days = _DAYS.get(model.time_unit.casefold().removesuffix("s"))
     if days is None:
-        raise SweepError(f"days cannot be converted to the time_unit {quote(model.time_unit)}. Use one of {list(_DAYS)}.")
+        raise SweepError(
+            f"days cannot be converted to the time_unit {quote(model.time_unit)}. Use one of {list(_DAYS)}."
+        )
     return days
 
 

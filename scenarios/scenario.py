@@ -192,7 +192,9 @@ def _read(check: Checker, document: dict[str, Any], folder: Path) -> dict[str, A
     if file.observations and file.time is None:
         check.add("observations", "needs a time span. Add [time] with end = 365.")
     observations, observed = (
-        read_observations(check, file.observations, model, time.end, folder) if time and file.observations else (None, {})
+        read_observations(check, file.observations, model, time.end, folder)
+        if time and file.observations
+        else (None, {})
     )
     fields = {
         "source": check.source,

@@ -45,7 +45,9 @@ class Balance:
     def __init__(self, dynamics: Dynamics) -> None:
         self.states = [*dynamics.uninfected, *dynamics.infected]  # an order in which the diagonal makes good pivots
         self.laws = conservation_laws(dynamics)
-        rates = dict(zip(self.states, collect([dynamics.rates[name] for name in self.states], self.states), strict=True))
+        rates = dict(
+            zip(self.states, collect([dynamics.rates[name] for name in self.states], self.states), strict=True)
+        )
         conserved = {
             name: total(weight * (dynamics.initial[other] - symbol(other)) for other, weight in law.items())
             for name, law in self.laws.items()
@@ -55,6 +57,9 @@ class Balance:
         full = jacobian([rates[name] for name in self.independent], self.states)
         slopes = [dict(zip(self.states, row, strict=True)) for row in full]
         self.jacobian = [
-            [row[name] - total(law.get(name, 0) * row[led] for led, law in self.laws.items()) for name in self.independent]
+            [
+                row[name] - total(law.get(name, 0) * row[led] for led, law in self.laws.items())
+                for name in self.independent
+            ]
             for row in slopes
         ]

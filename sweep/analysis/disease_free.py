@@ -9,7 +9,7 @@ from scenarios.errors import SweepError
 from scenarios.expr import ONE, ZERO, Expr, names_in, substitute, symbol, total
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, stacked
 from sweep.analysis.linear import null_space
-from sweep.analysis.newton import Newton
+from sweep.analysis.newton import Newton, distinct
 from sweep.analysis.stability import Stability
 
 _ELIMINATION_BUDGET = 20_000
@@ -25,7 +25,9 @@ class DiseaseFree:
         known = dict.fromkeys(dynamics.scenario.model.infected, ZERO) | dynamics.stated
         unknowns = [name for name in dynamics.rates if name not in known]
         rates = substitute(dynamics.rates, known)
-        self._require_balance({name: rates[name] for name in dynamics.infected if rates[name].names.isdisjoint(unknowns)})
+        self._require_balance(
+            {name: rates[name] for name in dynamics.infected if rates[name].names.isdisjoint(unknowns)}
+        )
         self.equations = collect([rates[name] for name in unknowns], unknowns)
         self.jacobian = jacobian(self.equations, unknowns)
         self._require_determined(unknowns, move_parameters=True)
@@ -39,7 +41,9 @@ class DiseaseFree:
         self.probed = dict(zip(self.numeric, self.solve(dynamics.probe), strict=True))
         if not np.isfinite(dynamics.at_probes(list(self.state.values()), self.probed)).all(axis=0).any():
             self._require_determined(unknowns, move_parameters=False)
-            raise NoR0Error(f"{dynamics.source}: no stable disease-free equilibrium was found. State it in [disease_free].")
+            raise NoR0Error(
+                f"{dynamics.source}: no stable disease-free equilibrium was found. State it in [disease_free]."
+            )
         balanced = self._require_balance({name: dynamics.rates[name] for name in rates if name in known}, self.state)
         self.valid = balanced * self._require_nonnegative()
         self._values = dynamics.formulas([self.valid, *self.state.values()], self.numeric)
@@ -65,12 +69,14 @@ class DiseaseFree:
                 f"{dynamics.source}: there is no disease-free equilibrium, and so no R0: without disease, "
                 f"{', '.join(undetermined)} would change for ever."
             )
-        *starts, everyone = dynamics.at_probes([*map(dynamics.initial.__getitem__, undetermined), total(dynamics.initial.values())])[:, 0]
+        *starts, everyone = dynamics.at_probes(
+            [*map(dynamics.initial.__getitem__, undetermined), total(dynamics.initial.values())]
+        )[:, 0]
         starts[int(np.argmax(starts))] += everyone - sum(starts)
         lines = "".join(f"\n  {name} = {value:.10g}" for name, value in zip(undetermined, starts, strict=True))
         raise SweepError(
             f"{dynamics.source}: disease_free: the equations leave {', '.join(undetermined)} open when there is no "
-            f"disease, as in a closed population. Add these lines, with numbers or expressions such as \"N\":\n"
+            f'disease, as in a closed population. Add these lines, with numbers or expressions such as "N":\n'
             f"  [disease_free]{lines}"
         )
 
@@ -111,11 +117,27 @@ class DiseaseFree:
             points = np.flatnonzero(np.isnan(roots[0]))
             if len(points):
                 some = columns[:, points]
-                found = self._newton(some, np.repeat(size * self.dynamics.population(some), len(roots), axis=0), pivoting)
+                found = self._newton(
+                    some, np.repeat(size * self.dynamics.population(some), len(roots), axis=0), pivoting
+                )
                 roots[:, points] = np.where(self._stability(some, found), found, np.nan)
         return roots
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         """A row for each compartment, with NaN where there is no disease-free equilibrium."""
-        values = self._values(columns, self.solve(columns))
+        return self._complete(columns, self.solve(columns))
+
+    def _complete(self, columns: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        values = self._values(columns, roots)
         return np.where(values[0] == 1, values[1:], np.nan)
+
+    def every(self, column: np.ndarray) -> np.ndarray:
+        """The usual state at one point, then any others that nonlinear equations allow, such as extinction."""
+        roots = self.solve(column)
+        if self.numeric:
+            sizes = 10 ** (np.linspace(-9, 3, 64) + np.random.default_rng(0).uniform(-2, 0, (len(roots), 64)))
+            others = self._newton(
+                np.repeat(column, 64, axis=1), sizes * self.dynamics.population(column), pivoting=True
+            )
+            roots = np.hstack([roots, others])
+        return distinct(self._complete(np.repeat(column, roots.shape[1], axis=1), roots))

@@ -34,7 +34,11 @@ class Dynamics:
         self.points = scenario.grid.size
         grid_probe = scenario.grid.probe(32)
         spreads = [np.geomspace(1e-9, 1, 8) * (high - low) + low for low, high in free.values()]
-        self.probe = np.vstack([np.repeat(grid_probe, 8, axis=1), *np.tile(spreads, grid_probe.shape[1])]) if free else grid_probe
+        self.probe = (
+            np.vstack([np.repeat(grid_probe, 8, axis=1), *np.tile(spreads, grid_probe.shape[1])])
+            if free
+            else grid_probe
+        )
         zeros = {name: ZERO for name, value in self.fixed.items() if drop_zeros and value == 0}
         self.new_infections = substitute(at_start(model.new_infections, scenario.changes), zeros)
         self.stated = at_start(model.disease_free, scenario.changes)

@@ -10,9 +10,9 @@ from scenarios.expr import ZERO, replace, symbol
 from sweep.analysis.conservation import Balance
 from sweep.analysis.disease_free import DiseaseFree
 from sweep.analysis.dynamics import Dynamics, flat, stacked
-from sweep.analysis.linear import batches, null_space
-from sweep.analysis.newton import Newton
-from sweep.analysis.stability import Stability
+from sweep.analysis.linear import null_space
+from sweep.analysis.newton import Newton, distinct
+from sweep.analysis.stability import NEUTRAL, Stability
 
 # Shares of the population for the uninfected and the infected. From heavy infection Newton descends to the largest
 # equilibrium, or to the disease-free one when there is no other.
@@ -20,7 +20,6 @@ _QUICK_STARTS = ((0.3, 1.0), (0.6, 0.03))
 _WIDE_STARTS = 32
 _EXHAUSTIVE_STARTS = 400
 _AT_THRESHOLD = 1e-9
-_SAME = 1e-6
 _BATCH = 4096  # keeps the iteration's arrays in cache
 
 
@@ -43,14 +42,32 @@ class Endemic:
         self.stability = Stability(dynamics, self.balance.jacobian, self.states)
         self.infected = slice(len(dynamics.uninfected), None)
 
-    @cached_property
+    @property
     def burns_out(self) -> bool:
         """Whether the disease-free states form a continuum, so that an epidemic can end on it although R0 > 1."""
+        return self._neutral_directions > 0
+
+    @cached_property
+    def _neutral_directions(self) -> int:
         size = len(self.dynamics.uninfected)
         block = [row[:size] for row in self.newton.jacobian[:size]]
         entries = replace(flat(block), dict.fromkeys(map(symbol, self.dynamics.infected), ZERO))
         matrices = stacked(self.dynamics.at_random(entries, 32, move_parameters=False), size)
-        return all(len(null_space(matrix)) for matrix in matrices)
+        return min((len(null_space(matrix)) for matrix in matrices), default=0)
+
+    def in_order(self, disease_free_rows: np.ndarray) -> np.ndarray:
+        """Disease-free states with their rows in the order of `states`."""
+        assert self.disease_free
+        names = list(self.disease_free.state)
+        return disease_free_rows[[names.index(name) for name in self.states]]
+
+    def spectrum(self, columns: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues at each equilibrium, with real parts that are only rounding set to 0, and its stability."""
+        values = self.stability.eigenvalues(columns, states)
+        values.real[np.abs(values.real) <= NEUTRAL * np.abs(values).max(axis=1, keepdims=True, initial=0)] = 0
+        # Drifting along a continuum of disease-free states is no instability.
+        allowed = np.where(states[self.infected].any(axis=0), 0, self._neutral_directions)
+        return values, (values.real <= 0).all(axis=1) & ((values.real == 0).sum(axis=1) <= allowed)
 
     def population(self, columns: np.ndarray) -> np.ndarray:
         size = self.dynamics.population(columns)[0]
@@ -116,12 +133,6 @@ class Endemic:
         """All the endemic states found at one point, as columns, from the least infected up."""
         population = self.population(column)
         shares = np.hstack([*(self._shares(*start) for start in _QUICK_STARTS), self._random_shares(starts)])
-        distinct: list[np.ndarray] = []
-        for batch in batches(shares.shape[1], len(self.states) ** 2):
-            start = shares[:, batch] * population
-            roots = self.newton(np.repeat(column, start.shape[1], axis=1), start, pivoting=True)
-            for root in roots[:, self._is_endemic(roots, population, np.array([radius]))].T:
-                if not any(np.allclose(root, other, rtol=_SAME, atol=1e-15 * population[0]) for other in distinct):
-                    distinct.append(root)
-        distinct.sort(key=lambda root: root[self.infected].sum())
-        return np.reshape(distinct, (len(distinct), len(self.states))).T
+        roots = self.newton(np.repeat(column, shares.shape[1], axis=1), shares * population, pivoting=True)
+        roots = distinct(roots[:, self._is_endemic(roots, population, np.array([radius]))])
+        return roots[:, np.argsort(roots[self.infected].sum(axis=0))]

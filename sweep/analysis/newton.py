@@ -36,7 +36,9 @@ class Newton:
         for name, step in zip(self.unknowns, steps, strict=True):
             x = symbol(name)
             # A step past 0 is reflected and kept short, so a root on the boundary is still approached quadratically.
-            following[name] = x + step if name in signed else where(x + step >= 0, x + step, smaller(0.1 * x, -(x + step)))
+            following[name] = (
+                x + step if name in signed else where(x + step >= 0, x + step, smaller(0.1 * x, -(x + step)))
+            )
             weight = 1 / (abs(x) + 1e6 * empty)
             asked, taken = larger(asked, abs(step) * weight), larger(taken, abs(following[name] - x) * weight)
         poison = total([poison, *steps])
@@ -83,3 +85,14 @@ class Newton:
             if not len(places):
                 break
         return roots
+
+
+def distinct(roots: np.ndarray) -> np.ndarray:
+    """The finite columns, each once."""
+    kept: list[int] = []
+    for place, root in enumerate(roots.T):
+        if np.isfinite(root).all() and not any(
+            np.allclose(root, roots[:, k], 1e-6, 1e-15 * np.abs(root).max(initial=0)) for k in kept
+        ):
+            kept.append(place)
+    return roots[:, kept]

@@ -35,13 +35,17 @@ class Reproduction:
         self.formula = self._closed_form()
         numeric = self.disease_free.numeric
         if self.formula is not None:
-            self._radius = dynamics.formulas([where(self.valid * (self.formula < np.inf), self.formula, np.nan)], numeric)
+            self._radius = dynamics.formulas(
+                [where(self.valid * (self.formula < np.inf), self.formula, np.nan)], numeric
+            )
         self._matrices = dynamics.formulas([self.valid, *flat(self.F), *flat(self.V)], numeric, self.formula is None)
         self._slopes: dict[tuple[str, ...], Formulas] = {}
 
     def _check_splitting(self) -> None:
         dynamics, size = self.dynamics, len(self.F)
-        emptied = [n for n in dynamics.uninfected if self.disease_free.state[n] is ZERO and dynamics.initial[n] is not ZERO]
+        emptied = [
+            n for n in dynamics.uninfected if self.disease_free.state[n] is ZERO and dynamics.initial[n] is not ZERO
+        ]
         if not self.entered and emptied:
             raise NoR0Error(
                 f"{dynamics.source}: there is no R0: the only disease-free equilibrium has {', '.join(emptied)} at 0, "
@@ -51,7 +55,9 @@ class Reproduction:
         for i, j in zip(*np.nonzero((moves > 1e-9 * np.abs(new)).any(axis=0) & ~np.eye(size, dtype=bool)), strict=True):
             row, column = dynamics.infected[i], dynamics.infected[j]
             if self.F[i][j] is ZERO:
-                raise NoR0Error(f"{dynamics.source}: there is no R0 by the next-generation method: {column} removes people from {row}.")
+                raise NoR0Error(
+                    f"{dynamics.source}: there is no R0 by the next-generation method: {column} removes people from {row}."
+                )
             raise SweepError(
                 f"{dynamics.source}: new_infections.{row}: is more than the equation of {row} gains from {column}. "
                 "Copy the term exactly as it stands in the equation."

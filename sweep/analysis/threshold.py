@@ -42,5 +42,7 @@ class Threshold:
         points = np.flatnonzero(~np.isnan(low))
         if len(points):
             result = find_root(excess, (low[points], high[points]), args=(points,))
-            roots[points] = np.where(result.success & (np.abs(result.f_x) < 1e-6), result.x, np.nan)  # not a pole or jump
+            roots[points] = np.where(
+                result.success & (np.abs(result.f_x) < 1e-6), result.x, np.nan
+            )  # not a pole or jump
         return roots

@@ -108,7 +108,9 @@ class Cluster:
                 return f"episweep is not installed ({error})"
             return None if release() == expected else f"has episweep {release()}"
 
-        _refuse(f"lack episweep {release()}", "Install the same version everywhere.", self.client.run(differs, release()))
+        _refuse(
+            f"lack episweep {release()}", "Install the same version everywhere.", self.client.run(differs, release())
+        )
 
     def require_sight_of(self, location: Location) -> None:
         key = f"status/{uuid.uuid4().hex}.partial"
@@ -139,7 +141,9 @@ class Cluster:
                 future.release()
                 top_up(window := window if count % window else self._window())  # workers come and go
         except (KilledWorker, concurrent.futures.CancelledError, OSError) as error:
-            raise SweepError(f"the cluster failed: {error!r}. Check its logs, then run the same command to go on.") from error
+            raise SweepError(
+                f"the cluster failed: {error!r}. Check its logs, then run the same command to go on."
+            ) from error
         finally:
             for future in (*running, shared):
                 future.release()

@@ -22,7 +22,9 @@ def _series_of(scenario: Scenario, observed: str) -> str:
         return observed
     name = observed.removeprefix(DAILY)
     definition = scenario.model.definitions.get(name)
-    is_stock = definition is None or all(node.op == "add" or node.name in scenario.model.equations for node in walk([definition]))
+    is_stock = definition is None or all(
+        node.op == "add" or node.name in scenario.model.equations for node in walk([definition])
+    )
     return name if is_stock else integral(name)  # a plain sum of compartments is a stock too
 
 

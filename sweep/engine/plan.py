@@ -38,14 +38,18 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
     scenario = engine.scenario
     _warn_of_unused(scenario)
     name = _r0_name(engine)
-    states = [s for s in scenario.model.compartments if s in engine.endemic.states] if scenario.outputs.equilibria else []
+    states = (
+        [s for s in scenario.model.compartments if s in engine.endemic.states] if scenario.outputs.equilibria else []
+    )
     engine.thresholds  # noqa: B018 - any error must come before a store is made
     layout = Layout(scenario, (), name, tuple(states), {})
     bytes_each, work = working_bytes(engine, layout), 100 + 3e4 * len(states) + 2e4 * len(scenario.outputs.thresholds)
     if scenario.time:
         solver = engine.solver if engine.backend == "cpu" else Solver(scenario)  # the client may have no GPU
         if 8 * solver.bytes_each > psutil.virtual_memory().available:
-            raise SweepError(f"{scenario.source}: time.save_every: even a few scenarios would not fit in memory. Raise it.")
+            raise SweepError(
+                f"{scenario.source}: time.save_every: even a few scenarios would not fit in memory. Raise it."
+            )
         stepping = choose_stepping(solver)
         layout = dataclasses.replace(layout, stepping=dataclasses.asdict(stepping))
         work += solver.schedule(stepping.step).total * solver.system.operations * (3 if stepping.screen < 0 else 1)
@@ -57,7 +61,9 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
         block_size = int(min(max(64, min(_BLOCK_WORK / work, balanced)), _BLOCK_BYTES / bytes_each, _BLOCK_SCENARIOS))
     layout = dataclasses.replace(layout, block_shape=block_shape(scenario.grid.shape, max(block_size, 1)))
     if layout.blocks > _MOST_BLOCKS:
-        raise SweepError(f"{scenario.source}: {layout.blocks:,} blocks pass the limit of {_MOST_BLOCKS:,}. Sweep fewer values.")
+        raise SweepError(
+            f"{scenario.source}: {layout.blocks:,} blocks pass the limit of {_MOST_BLOCKS:,}. Sweep fewer values."
+        )
     return layout
 
 
@@ -82,7 +88,13 @@ def working_bytes(engine: Engine, layout: Layout) -> int:
     """The memory one scenario takes while its block is being computed and written."""
     integrating = engine.solver.bytes_each if engine.scenario.time else 0
     searching = 16 * len(layout.endemic_states) + 400 * len(engine.scenario.outputs.thresholds)
-    return max(integrating, layout.bytes_each) + layout.bytes_each // 3 + searching + 8 * len(engine.scenario.grid.values) + 32
+    return (
+        max(integrating, layout.bytes_each)
+        + layout.bytes_each // 3
+        + searching
+        + 8 * len(engine.scenario.grid.values)
+        + 32
+    )
 
 
 def _r0_name(engine: Engine) -> str | None:
@@ -113,8 +125,13 @@ def _warn_of_unused(scenario: Scenario) -> None:
 def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
     source, doubts = solver.scenario.source, []
     if solver.hidden_switch:
-        doubts.append("an equation switches on t at times that cannot be solved for, so steps may cross or miss them. Write each as a [[change]].")
-    for key, advice in (("estimated_error", 'Use a shorter step, or step = "auto".'), ("float32_error", 'Use precision = "float64".')):
+        doubts.append(
+            "an equation switches on t at times that cannot be solved for, so steps may cross or miss them. Write each as a [[change]]."
+        )
+    for key, advice in (
+        ("estimated_error", 'Use a shorter step, or step = "auto".'),
+        ("float32_error", 'Use precision = "float64".'),
+    ):
         if (layout.stepping[key] or 0) > max(_WORRYING_ERROR, solver.time.tolerance):
             doubts.append(f"the {key.replace('_', ' ')} is {layout.stepping[key]:.1e}. {advice}")
     for doubt in doubts:
@@ -144,10 +161,14 @@ class Plan:
         source, memory = self.layout.scenario.source, psutil.virtual_memory().available + _LIBRARY_BYTES
         less = "store less (trajectories = [], a larger save_every) or sweep fewer values"
         if self.location and self.disk_bytes > (free := self.location.free_bytes() + reclaimed):
-            raise SweepError(f"{self.location.name}: the results need {size_text(self.disk_bytes)} and the disk has {size_text(free)} free. Use another disk, {less}.")
+            raise SweepError(
+                f"{self.location.name}: the results need {size_text(self.disk_bytes)} and the disk has {size_text(free)} free. Use another disk, {less}."
+            )
         if self.memory_bytes > memory:
             first = "Use fewer workers" if self.location else "Give `out` to write a store"
-            raise SweepError(f"{source}: the run needs {size_text(self.memory_bytes)} of memory and {size_text(memory)} is free. {first}, {less}.")
+            raise SweepError(
+                f"{source}: the run needs {size_text(self.memory_bytes)} of memory and {size_text(memory)} is free. {first}, {less}."
+            )
 
     def rows(self) -> list[tuple[str, str]]:
         layout, scenario = self.layout, self.layout.scenario
@@ -157,7 +178,9 @@ class Plan:
             rows.append(("Resuming", f"{self.done:,} are done already"))
         if scenario.time:
             rows.append(("Step", self._step_text()))
-        rows.append(("Blocks", f"{layout.blocks:,} of up to {math.prod(layout.block_shape):,} scenarios, on {self.workers}"))
+        rows.append(
+            ("Blocks", f"{layout.blocks:,} of up to {math.prod(layout.block_shape):,} scenarios, on {self.workers}")
+        )
         if self.location:
             rows.append(("Disk", f"{size_text(self.disk_bytes)} before compression"))
         rows.append(("Memory", f"about {size_text(self.memory_bytes)}"))

@@ -53,5 +53,7 @@ def stored_layout(attrs: Mapping[str, Any], asked: Scenario, store: str) -> Layo
     if differences:
         more = [f"and {len(differences) - _SHOWN} more"] if len(differences) > _SHOWN else []
         lines = "".join(f"\n  {line}" for line in differences[:_SHOWN] + more)
-        raise SweepError(f"{store} holds a different sweep:{lines}\nWrite elsewhere with -o, or replace it with --overwrite.")
+        raise SweepError(
+            f"{store} holds a different sweep:{lines}\nWrite elsewhere with -o, or replace it with --overwrite."
+        )
     return layout

@@ -62,7 +62,9 @@ class Outcome:
 
 
 def is_store(source: object) -> bool:
-    return isinstance(source, str | os.PathLike) and ("://" in str(source) or os.path.isfile(f"{source}/{skeleton.ROOT}"))
+    return isinstance(source, str | os.PathLike) and (
+        "://" in str(source) or os.path.isfile(f"{source}/{skeleton.ROOT}")
+    )
 
 
 def prepare(
@@ -106,7 +108,11 @@ def run(
     layout = outcome.plan.layout
     if outcome.tally.flagged:
         lines = "\n  ".join(outcome.tally.flag_lines(layout))
-        warnings.warn(f"{outcome.tally.flagged:,} of the scenarios are flagged in `status`:\n  {lines}", SweepWarning, stacklevel=2)
+        warnings.warn(
+            f"{outcome.tally.flagged:,} of the scenarios are flagged in `status`:\n  {lines}",
+            SweepWarning,
+            stacklevel=2,
+        )
     if out is None:
         return in_memory(layout, outcome.arrays, skeleton.attributes(layout, backend))
     return open_store(out, storage_options=storage_options)
@@ -118,7 +124,11 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
         root = _existing(location)
         stored = root["attributes"] if root and not options.overwrite else None
         engine = Engine(scenario, options.backend)
-        layout = stored_layout(stored, scenario, str(location and location.name)) if stored else lay_out(engine, options.block_size)
+        layout = (
+            stored_layout(stored, scenario, str(location and location.name))
+            if stored
+            else lay_out(engine, options.block_size)
+        )
         attrs = stored or skeleton.attributes(layout, options.backend)
         job = Job(layout, location, attrs["run_id"], options.backend)
         if layout.scenario is scenario:
@@ -146,14 +156,18 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
             say(aligned(plan.rows()))
         arrays = _compute(workers, job, finished, tally, options.progress)
         if location and (missing := layout.blocks - len(recorded_blocks(location, layout))):
-            raise SweepError(f"{location.name}: {missing:,} blocks were computed but are not in the store. Check that every worker writes to it, then run again.")
+            raise SweepError(
+                f"{location.name}: {missing:,} blocks were computed but are not in the store. Check that every worker writes to it, then run again."
+            )
         return Outcome(plan, tally, arrays)
 
 
 def _existing(location: Location | None) -> dict[str, Any] | None:
     root = location and skeleton.read_root(location)
     if location and root is None and not location.is_vacant():
-        raise SweepError(f"{location.name} exists and is not an episweep store, so it is never replaced. Choose another path with -o.")
+        raise SweepError(
+            f"{location.name} exists and is not an episweep store, so it is never replaced. Choose another path with -o."
+        )
     return root
 
 
@@ -174,9 +188,13 @@ def _sound_blocks(workers: Threads | Cluster, job: Job, tally: Tally) -> frozens
     return frozenset(sound)
 
 
-def _compute(workers: Threads | Cluster, job: Job, finished: frozenset[int], tally: Tally, shown: bool) -> dict[str, np.ndarray]:
+def _compute(
+    workers: Threads | Cluster, job: Job, finished: frozenset[int], tally: Tally, shown: bool
+) -> dict[str, np.ndarray]:
     layout: Layout = job.layout
-    arrays = {} if job.location else {name: np.empty(layout.shape(name), v.dtype) for name, v in layout.variables.items()}
+    arrays = (
+        {} if job.location else {name: np.empty(layout.shape(name), v.dtype) for name, v in layout.variables.items()}
+    )
     with progress_bar(layout.scenario.grid.size, tally.done, shown) as advance:
 
         def receive(block: int, result: tuple[dict[str, np.ndarray], Tally]) -> None:

@@ -114,13 +114,17 @@ class Solver:
         saved = slice(None) if len(self.saved) == len(self.stops) else np.searchsorted(self.stops, self.saved)
         results = {name: series[name][:, saved] for name in outputs.trajectories}
         for name, (kind, quantity) in outputs.summaries.items():
-            results[name] = solution.summary(*(("final", misfit.integral(quantity)) if kind == "total" else (kind, quantity)))
+            results[name] = solution.summary(
+                *(("final", misfit.integral(quantity)) if kind == "total" else (kind, quantity))
+            )
         if self.scenario.observations:
             results["misfit"] = misfit.loss(self.scenario.observations, self.predictions(solution))
         return results
 
     def predictions(self, solution: Solution) -> dict[str, np.ndarray]:
-        return misfit.predictions(self.scenario, dict(zip(self.system.series, solution.series, strict=True)), self.stops)
+        return misfit.predictions(
+            self.scenario, dict(zip(self.system.series, solution.series, strict=True)), self.stops
+        )
 
 
 def is_finite(solution: Solution) -> np.ndarray:
@@ -144,17 +148,24 @@ def difference(solution: Solution, reference: Solution) -> np.ndarray:
 def step_error(coarse: Solution, halved: Solution) -> np.ndarray:
     """Richardson's estimate of the error of `coarse`. A dip below 0 that changes with the step counts as unresolved."""
     with np.errstate(invalid="ignore"):
-        dip_moves = (_negative(coarse) | _negative(halved)) & (np.abs(coarse.lowest - halved.lowest) > -0.1 * halved.lowest)
+        dip_moves = (_negative(coarse) | _negative(halved)) & (
+            np.abs(coarse.lowest - halved.lowest) > -0.1 * halved.lowest
+        )
     return np.where(dip_moves, np.fmax(1, difference(coarse, halved)), difference(coarse, halved) * 16 / 15)
 
 
 def _system(scenario: Scenario) -> tuple[System, bool]:
     assert scenario.time
     model, outputs = scenario.model, scenario.outputs
-    summarised = {kind: [q for k, q in outputs.summaries.values() if k in kind.split()] for kind in ("peak peak_time", "final", "total")}
+    summarised = {
+        kind: [q for k, q in outputs.summaries.values() if k in kind.split()]
+        for kind in ("peak peak_time", "final", "total")
+    }
     compared = misfit.series_needed(scenario)
     totals = [name for name in model.variables if name in summarised["total"] or misfit.integral(name) in compared]
-    quantities = {name: symbol(name) for name in (*model.compartments, *map(misfit.integral, totals))} | dict(model.definitions)
+    quantities = {name: symbol(name) for name in (*model.compartments, *map(misfit.integral, totals))} | dict(
+        model.definitions
+    )
     parts = {
         "rates": model.equations,
         "integrals": {misfit.integral(name): quantities[name] for name in totals},

@@ -32,7 +32,9 @@ def choose_stepping(solver: Solver) -> Stepping:
     single = solver.integrator(solver.fixed, Points.of(columns), schedule)
     # Rounding adds to the roughness of every scenario, and is no reason to rerun it.
     screen = stepping.screen if stepping.screen < 0 else stepping.screen + float(np.finfo(np.float32).eps)
-    return dataclasses.replace(stepping, screen=screen, float32_error=_largest(difference(single, solver.exact(columns, schedule))))
+    return dataclasses.replace(
+        stepping, screen=screen, float32_error=_largest(difference(single, solver.exact(columns, schedule)))
+    )
 
 
 def _largest(errors: np.ndarray) -> float | None:
@@ -68,7 +70,9 @@ def _automatic(solver: Solver, columns: np.ndarray) -> Stepping:
     return Stepping(solver.schedule(step).step, _SUSPECT_ALL)
 
 
-def _levels(solver: Solver, columns: np.ndarray, schedule: Schedule, target: float) -> tuple[np.ndarray, np.ndarray, list[float]]:
+def _levels(
+    solver: Solver, columns: np.ndarray, schedule: Schedule, target: float
+) -> tuple[np.ndarray, np.ndarray, list[float]]:
     """For each point, the first halving at which it meets the target twice running, and whether it ended finite."""
     count = columns.shape[1]
     levels, alive, passed = np.full(count, _NEVER), np.ones(count, bool), np.zeros(count, bool)

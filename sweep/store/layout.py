@@ -118,7 +118,10 @@ class Layout:
             add(name, _wording(described(name), model.variables[name].unit), dtype, ("time",))
         for name, (kind, quantity) in outputs.summaries.items():
             lead = {"peak": "peak of", "peak_time": "time of the peak of", "final": "final", "total": "total"}[kind]
-            add(name, _wording(f"{lead} {described(quantity)}", _unit(kind, model.variables[quantity].unit, model.time_unit)))
+            add(
+                name,
+                _wording(f"{lead} {described(quantity)}", _unit(kind, model.variables[quantity].unit, model.time_unit)),
+            )
         if scenario.observations:
             add("misfit", _wording(f"misfit to the data ({scenario.observations.loss} loss)"))
         for name in self.endemic_states:
@@ -142,8 +145,19 @@ class Layout:
         texts = {"model": document.pop("model"), "scenario": document, "plan": plan}
         record = {key: json.dumps(value, ensure_ascii=False) for key, value in texts.items()}
         identity = hashlib.sha256(repr(record).encode()).hexdigest()[:32]
-        steps = {key: self.stepping[key] for key in ("step", "estimated_error", "float32_error") if self.stepping.get(key) is not None}
-        return {FORMAT_KEY: FORMAT_VERSION, "title": self.scenario.title, **steps, **record, "run_id": identity, "grid_id": grid_id(self.scenario)}
+        steps = {
+            key: self.stepping[key]
+            for key in ("step", "estimated_error", "float32_error")
+            if self.stepping.get(key) is not None
+        }
+        return {
+            FORMAT_KEY: FORMAT_VERSION,
+            "title": self.scenario.title,
+            **steps,
+            **record,
+            "run_id": identity,
+            "grid_id": grid_id(self.scenario),
+        }
 
 
 def grid_id(scenario: Scenario) -> str:

@@ -43,7 +43,9 @@ class Location:
         except Exception as error:  # each file system has error classes of its own
             full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cause = "the disk is full. Free some space" if full else f"{error}. Check the path and your access to it"
-            raise SweepError(f"{self.name}: {cause}, then run the same command again; finished work is kept.") from error
+            raise SweepError(
+                f"{self.name}: {cause}, then run the same command again; finished work is kept."
+            ) from error
 
     def _system(self, key: str) -> tuple[Any, str]:
         import fsspec
@@ -89,6 +91,10 @@ class Location:
 
     def is_vacant(self) -> bool:
         return not self.keys("")
+
+    def beside(self, ending: str) -> Path:
+        """A local file named after the store: next to a folder, and in the working directory for a URL."""
+        return Path(self.name.rpartition("/")[2].removesuffix(".zarr") + ending)
 
     def free_bytes(self) -> float:
         return float("inf")
@@ -140,7 +146,12 @@ class Folder(Location):
 
     def is_vacant(self) -> bool:
         with self._explained():
-            return not self.path.exists() or (self.path.is_dir() and all(p.name.endswith(_PARTIAL) for p in self.path.iterdir()))
+            return not self.path.exists() or (
+                self.path.is_dir() and all(p.name.endswith(_PARTIAL) for p in self.path.iterdir())
+            )
+
+    def beside(self, ending: str) -> Path:
+        return Path(self.name.removesuffix(".zarr") + ending).expanduser()
 
     def _nearest_existing(self) -> Path:
         return next(folder for folder in (self.path, *self.path.parents) if os.path.exists(folder))

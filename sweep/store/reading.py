@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,29 +47,49 @@ def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = N
 
 
 def damaged(name: str, error: Exception) -> SweepError:
-    return SweepError(f"{name}: cannot be read ({error}). Check it with `sweep status --verify`; `sweep run` repairs it.")
+    return SweepError(
+        f"{name}: cannot be read ({error}). Check it with `sweep status --verify`; `sweep run` repairs it."
+    )
 
 
-def as_dataset(result: xr.Dataset | PathLike) -> xr.Dataset:
+def as_dataset(result: xr.Dataset | xr.DataArray | PathLike) -> xr.Dataset:
     """A result to draw or export from. Without dask, indexing reads just the chunks that it touches."""
-    return result if hasattr(result, "data_vars") else open_store(result, chunks=None)  # type: ignore[arg-type,return-value]
+    import xarray as xr
+
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "value")
+    if not isinstance(result, xr.Dataset):
+        return open_store(result, chunks=None)
+    if "status" in result:
+        return result
+    sizes = {dim: size for dim, size in result.sizes.items() if dim != "time"}
+    return result.assign(status=(list(sizes), np.zeros(list(sizes.values()), np.int8)))
 
 
-def loaded(data: Any) -> Any:
-    """The dataset or array in memory."""
+@contextlib.contextmanager
+def explaining_damage() -> Iterator[None]:
     try:
-        return data.compute()
+        yield
     except ValueError as error:
-        if "checksum" not in str(error):
+        if isinstance(error, SweepError) or "checksum" not in str(error):
             raise
         raise damaged("the store", error) from error
+
+
+def loaded(dataset: xr.Dataset) -> xr.Dataset:
+    with explaining_damage():
+        return dataset.compute()
 
 
 def in_memory(layout: Layout, arrays: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> xr.Dataset:
     import xarray as xr
 
     variables = {
-        name: (variable.dims, arrays[name], {key: value for key, value in variable.attrs.items() if key != "coordinates"})
+        name: (
+            variable.dims,
+            arrays[name],
+            {key: value for key, value in variable.attrs.items() if key != "coordinates"},
+        )
         for name, variable in layout.variables.items()
     }
     coordinates = {name: (v.dims, values.copy(), v.attrs) for name, (values, v) in layout.coordinates.items()}
@@ -106,6 +127,8 @@ def select(dataset: xr.Dataset, at: Mapping[str, Any] | None) -> xr.Dataset:
         if math.isclose(values[place], value, rel_tol=1e-9):
             continue
         if not values.min() < value < values.max():
-            raise SweepError(f"at {name}: {value:g} is outside the sweep. Choose from {values.min():g} to {values.max():g}.")
+            raise SweepError(
+                f"at {name}: {value:g} is outside the sweep. Choose from {values.min():g} to {values.max():g}."
+            )
         warnings.warn(f"{name} = {value:g} is not on the grid; using {values[place]:g}.", SweepWarning, stacklevel=2)
     return dataset.isel(places)

@@ -17,7 +17,9 @@ _COORDINATE_CHUNK = 2**20
 
 
 def attributes(layout: Layout, backend: str) -> dict[str, Any]:
-    versions = {"episweep": __version__} | {name: metadata.version(name) for name in ("numba", "numpy", "scipy", "zarr")}
+    versions = {"episweep": __version__} | {
+        name: metadata.version(name) for name in ("numba", "numpy", "scipy", "zarr")
+    }
     return layout.record | {"backend": backend, "versions": json.dumps(versions)}
 
 
@@ -52,7 +54,9 @@ def _files(layout: Layout, attrs: dict[str, Any]) -> dict[str, bytes]:
     group = zarr.create_group(store, attributes=attrs)
     codec: Any = CODEC
     specs = [(name, v, layout.shape(name), layout.chunk_shape(name), None) for name, v in layout.variables.items()]
-    coordinates = [(name, v, x.shape, (min(len(x), _COORDINATE_CHUNK),), x) for name, (x, v) in layout.coordinates.items()]
+    coordinates = [
+        (name, v, x.shape, (min(len(x), _COORDINATE_CHUNK),), x) for name, (x, v) in layout.coordinates.items()
+    ]
     for name, variable, shape, chunks, values in (*specs, *coordinates):
         array = group.create_array(
             name,
@@ -77,7 +81,9 @@ def write_skeleton(location: Location, layout: Layout, attrs: dict[str, Any], fr
     """Create the skeleton, or mend it. The root goes first: from then on a crash leaves a store known to be ours."""
     names = [*layout.variables, *layout.coordinates]
     if len({name.casefold() for name in names}) < len(names) and location.ignores_case():
-        raise SweepError(f"{location.name}: this disk cannot tell apart two of {names} that differ only in case. Rename one.")
+        raise SweepError(
+            f"{location.name}: this disk cannot tell apart two of {names} that differ only in case. Rename one."
+        )
     files = _files(layout, attrs)
     root = files.pop(ROOT)
     if fresh:

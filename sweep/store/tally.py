@@ -29,7 +29,9 @@ class Tally:
         tally = cls(Counter({Status(code): int(count) for code, count in enumerate(counts) if count}), reruns=reruns)
         for code in tally.counts.keys() - {Status.OK}:
             region = tally.regions[code] = {}
-            for axis, part, places in zip(layout.scenario.grid.axes, layout.box(block), np.nonzero(np.atleast_1d(status == code)), strict=False):
+            for axis, part, places in zip(
+                layout.scenario.grid.axes, layout.box(block), np.nonzero(np.atleast_1d(status == code)), strict=False
+            ):
                 for name, values in axis.values.items():
                     region[name] = float(values[part][places].min()), float(values[part][places].max())
         if r0 is not None:
@@ -42,7 +44,9 @@ class Tally:
         self.counts += other.counts
         for code, region in other.regions.items():
             own = self.regions.setdefault(code, region)
-            self.regions[code] = {name: (min(own[name][0], low), max(own[name][1], high)) for name, (low, high) in region.items()}
+            self.regions[code] = {
+                name: (min(own[name][0], low), max(own[name][1], high)) for name, (low, high) in region.items()
+            }
         self.r0_low, self.r0_high = min(self.r0_low, other.r0_low), max(self.r0_high, other.r0_high)
         self.r0_below_one += other.r0_below_one
         self.reruns += other.reruns
@@ -59,7 +63,10 @@ class Tally:
         fixed_step = bool(layout.scenario.time and layout.scenario.time.step)
         lines = []
         for code, region in sorted(self.regions.items()):
-            spans = [f"{name} = {low:g}" if low == high else f"{name} from {low:g} to {high:g}" for name, (low, high) in region.items()]
+            spans = [
+                f"{name} = {low:g}" if low == high else f"{name} from {low:g} to {high:g}"
+                for name, (low, high) in region.items()
+            ]
             place = f" with {', '.join(spans)}" if spans else ""
             lines.append(f"{self.counts[code]:,} {code.meaning.replace('_', ' ')}{place}. {advice(code, fixed_step)}")
         return lines
@@ -68,7 +75,14 @@ class Tally:
         rows = []
         if self.r0_low <= self.r0_high:
             share = f"below 1 in {self.r0_below_one / self.done:.1%} of the {'grid' if self.done == layout.scenario.grid.size else 'finished scenarios'}"
-            rows.append(("R0", f"{self.r0_low:.7g}" if self.r0_low == self.r0_high else f"{self.r0_low:.4g} to {self.r0_high:.4g}, {share}"))
+            rows.append(
+                (
+                    "R0",
+                    f"{self.r0_low:.7g}"
+                    if self.r0_low == self.r0_high
+                    else f"{self.r0_low:.4g} to {self.r0_high:.4g}, {share}",
+                )
+            )
         if self.reruns:
             rows.append(("Rerun", f"{self.reruns:,} at a finer step"))
         rows.append(("Flagged", f"{self.flagged:,} of {self.done:,}" if self.flagged else "none"))

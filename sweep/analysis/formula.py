@@ -1,0 +1,41 @@
+"""R0's closed form for people, as text and LaTeX, when it is short enough to read."""
+
+import operator
+from typing import Any
+
+from scenarios.expr import Expr, walk
+
+_LARGEST_TREE = 600
+_LONGEST_TEXT = 700
+_LARGEST_EXACT = 100  # larger whole numbers stay floats, so that sympy never expands a huge power
+
+
+def written(expr: Expr, starred: list[str]) -> dict[str, str] | None:
+    """`starred` are compartments that stand for their disease-free values."""
+    import sympy
+
+    functions = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
+    operations: dict[str, Any] = functions | {"neg": operator.neg, "pow": operator.pow, "abs": sympy.Abs}
+    operations |= {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")}
+    operations |= {name: sympy.Function(name) for name in ("min", "max")}
+    nodes, size = walk([expr]), {}
+    for node in nodes:
+        size[node] = 1 + sum(size[arg] for arg in node.args)
+        if size[node] > _LARGEST_TREE or (node.args and node.op not in operations):
+            return None
+    built: dict[Expr, Any] = {}
+    for node in nodes:
+        if node.args:
+            built[node] = operations[node.op](*(built[arg] for arg in node.args))
+        elif node.name:
+            built[node] = sympy.Symbol(node.name + "_star" * (node.name in starred))
+        else:
+            exact = node.value.is_integer() and abs(node.value) <= _LARGEST_EXACT
+            built[node] = sympy.Integer(node.value) if exact else sympy.Float(node.value)
+    # Neither rewriting expands a product, so both take time in proportion to the expression.
+    best = min(
+        (built[expr], sympy.factor_terms(built[expr]), sympy.together(built[expr])), key=lambda form: len(str(form))
+    )
+    text = sympy.sstr(best, full_prec=False).replace("**", "^")
+    stars = {sympy.Symbol(f"{name}_star"): f"{{{sympy.latex(sympy.Symbol(name))}}}^*" for name in starred}
+    return {"text": text, "latex": sympy.latex(best, symbol_names=stars)} if len(text) <= _LONGEST_TEXT else None

@@ -1,0 +1,48 @@
+"""How well data pin down fitted parameters, from the residuals and their Jacobian at the optimum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+_NO_EFFECT = 1e-7  # of the strongest parameter's effect
+_SINGULAR, _NEARLY_SINGULAR = 1e-5, 1e-2
+
+ASSUMPTIONS = {
+    "squares": "errors are independent and normal, with one variance for all columns",
+    "scaled": "errors are independent and normal, with a spread in proportion to each column's mean",
+    "poisson": "counts are independent and Poisson, with the variance raised by any overdispersion found",
+}
+
+
+def half_widths(
+    slopes: np.ndarray, residuals: np.ndarray, loss: str, names: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
+    """Half of each 95% Wald interval, infinite for a parameter that the data leave open, and warnings about those."""
+    from scipy import stats
+
+    spare = len(residuals) - len(names)
+    variance = residuals @ residuals / spare
+    variance = max(variance, 1) if loss == "poisson" else variance
+    effects = np.linalg.norm(slopes, axis=0)
+    acting = effects > _NO_EFFECT * effects.max()
+    doubts = [
+        f"{name} has no effect on what was observed, so its value means nothing."
+        for name, acts in zip(names, acting, strict=True)
+        if not acts
+    ]
+    halves = np.full(len(names), np.inf)
+    if not acting.any():
+        return halves, doubts
+    _, singular, directions = np.linalg.svd(slopes[:, acting] / effects[acting], full_matrices=False)
+    determined = singular > _SINGULAR
+    spread = np.linalg.norm(directions[determined] / singular[determined, None], axis=0) / effects[acting]
+    is_open = (np.abs(directions[~determined]) > 1e-3).any(axis=0)
+    halves[acting] = np.where(is_open, np.inf, stats.t.ppf(0.975, spare) * np.sqrt(variance) * spread)
+    for size, direction in zip(singular, directions, strict=True):
+        if size < _NEARLY_SINGULAR:
+            tangled = np.array(names)[acting][np.abs(direction) > 0.1]
+            degree = "can hardly" if size > _SINGULAR else "cannot"
+            doubts.append(
+                f"the data {degree} tell {' and '.join(tangled)} apart: a change in one is undone by the rest. Fix one of them."
+            )
+    return halves, doubts

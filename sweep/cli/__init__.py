@@ -1,0 +1,59 @@
+"""The `sweep` command. Each subcommand parses its flags, calls the library and prints; nothing heavy loads before that."""
+
+import gc
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from scenarios.errors import SweepError, SweepWarning
+from sweep import __version__
+from sweep.cli import results, running, studies
+from sweep.cli.flags import tell
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (running.run, results.plot, results.status, results.export, results.report):
+    app.command()(command)
+for command in (studies.analyze, studies.bifurcate, studies.threshold, studies.sensitivity, studies.fit):
+    # Unknown options pass as arguments, or a range could not begin with a minus sign.
+    app.command(context_settings={"ignore_unknown_options": command is studies.bifurcate})(command)
+app.command("list")(running.catalogue)
+for command in (running.show, running.new, studies.reproduce, studies.bench):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"episweep {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _sweep(version: bool = typer.Option(False, "--version", callback=_show_version, help="Print the version.")) -> None:
+    """Sweep compartment models of epidemics over millions of scenarios. Start with: sweep run policy-grid"""
+
+
+def _show_warning(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+    tell(f"warning: {message}")
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("once", SweepWarning)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    gc.set_threshold(50_000)  # the imports make many objects and no garbage
+    try:
+        app()
+    except SweepError as error:
+        tell(f"error: {error}")
+        sys.exit(2)
+    except SystemExit as stop:
+        if stop.code == 130:
+            sys.stderr.flush()
+            os._exit(130)  # a kernel cannot be interrupted, and its block is safe to drop
+        raise
+    finally:
+        gc.freeze()  # spares the collector a last walk over everything

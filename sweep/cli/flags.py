@@ -1,0 +1,90 @@
+"""The flags that commands share, and how their text is read and their results printed."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from scenarios.errors import SweepError, quote
+from scenarios.names import canonical
+
+
+def _repeated(flag: str, metavar: str, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=f"{text} May be repeated.", show_default=False)
+
+
+Source = Annotated[str, typer.Argument(metavar="SCENARIO|MODEL", help="A built-in's name, a file or a store.")]
+Store = Annotated[str, typer.Argument(metavar="STORE", help="The path or URL that `sweep run` printed.")]
+Set = Annotated[list[str] | None, _repeated("--set", "P=V", "Give a parameter another value.")]
+Sweep = Annotated[
+    list[str] | None, _repeated("--sweep", "P=FROM:TO:COUNT", "Sweep a range (add :log) or a list, P=A,B,C.")
+]
+At = Annotated[list[str] | None, _repeated("--at", "P=V", "Hold a dimension at one value.")]
+Vary = Annotated[list[str] | None, _repeated("--vary", "P=FROM:TO", "A range to sample (add :log).")]
+Observe = Annotated[list[str] | None, _repeated("--observe", "NAME=COLUMN", "Match a model quantity with a column.")]
+Variables = Annotated[list[str] | None, _repeated("--var", "NAME", "Only this variable.")]
+End = Annotated[float | None, typer.Option(metavar="T", help="Integrate until this time.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Local threads. Default: all cores.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")]
+Backend = Annotated[str, typer.Option(metavar="cpu|cuda", help="Where to integrate.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier run wrote.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Figure = Annotated[
+    Path | None, typer.Option("-o", "--out", metavar="FILE", help="Save the figure as .png, .svg or .pdf.")
+]
+NoPlot = Annotated[bool, typer.Option("--no-plot", help="Draw no figure.")]
+
+
+def pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts or ():
+        name, sign, value = text.partition("=")
+        if not sign or not name.strip() or not value.strip():
+            raise SweepError(f"{flag} {quote(text)}: write it as NAME=VALUE.")
+        if canonical(name) in found:
+            raise SweepError(f"{flag}: {canonical(name)} is given twice. Keep one.")
+        found[canonical(name)] = value.strip()
+    return found
+
+
+def spread(flag: str, text: str, keys: tuple[str, ...]) -> dict[str, str]:
+    """FROM:TO and the like, as the table that a file would have."""
+    parts = text.removesuffix(":log").split(":")
+    if len(parts) != len(keys):
+        raise SweepError(f"{flag} {quote(text)}: write the range as {':'.join(keys).upper()}.")
+    return dict(zip(keys, parts, strict=True)) | ({"scale": "log"} if text.endswith(":log") else {})
+
+
+def axes(texts: list[str] | None) -> dict[str, Any]:
+    entries = pairs("--sweep", texts).items()
+    return {
+        name: spread("--sweep", text, ("from", "to", "count")) if ":" in text else text.split(",")
+        for name, text in entries
+    }
+
+
+def emit(text: object, stream: Any = None) -> None:
+    """Print without control characters, which a title from someone else's file could otherwise send to the terminal."""
+    print("".join(c if c.isprintable() or c in "\n\t" else " " for c in str(text)), file=stream or sys.stdout)
+
+
+def tell(text: str) -> None:
+    emit(text, sys.stderr)
+
+
+def present(result: Any, as_json: bool, out: Path | None = None, default: str | None = None, **drawing: Any) -> None:
+    """Print a result, and save its figure to `out` or, for a person, under a `default` name."""
+    emit(json.dumps(result.to_dict()) if as_json else result)
+    if out is None and default and not as_json:
+        from sweep.plots.style import unclaimed
+
+        out = unclaimed(Path(f"{default}.png"))
+    if out:
+        result.plot(out, **drawing)
+        tell(f"\nFigure: {out}")
+
+
+def stem(source: str) -> str:
+    return Path(source.rstrip("/")).stem

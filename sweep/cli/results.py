@@ -1,0 +1,68 @@
+"""Commands that read a store."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import sweep
+from sweep.cli import flags
+
+
+def plot(
+    store: flags.Store,
+    var: Annotated[
+        str | None, typer.Option(help="A stored variable, or trajectories, regime or strongest. Default: R0.")
+    ] = None,
+    x: Annotated[str | None, typer.Option("-x", metavar="P", help="The horizontal axis.")] = None,
+    y: Annotated[str | None, typer.Option("-y", metavar="P", help="The vertical axis of a heatmap.")] = None,
+    at: flags.At = None,
+    out: flags.Figure = None,
+) -> None:
+    """Draw a heatmap, lines or trajectories from a store."""
+    from sweep.plots.style import save, unclaimed
+    from sweep.store.location import locate
+
+    figure = sweep.plot(store, var, x, y, flags.pairs("--at", at))
+    out = out or unclaimed(locate(store).beside(f"-{var}.png" if var else ".png"))
+    save(figure, out)
+    flags.emit(out)
+
+
+def status(
+    store: flags.Store,
+    verify: Annotated[bool, typer.Option("--verify", help="Check every chunk, and exit with 1 if any is bad.")] = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Show a store's progress and flagged scenarios."""
+    found = sweep.status(store, verify)
+    flags.present(found, as_json)
+    if found.faults:
+        raise typer.Exit(1)
+
+
+def export(
+    store: flags.Store,
+    file: Annotated[
+        Path | None, typer.Argument(help="Ends in .csv, .parquet or .nc. Default: CSV beside the store.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option("-o", "--out", metavar="FILE", help="The same as the argument.")] = None,
+    variables: flags.Variables = None,
+    at: flags.At = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Write a store as CSV, Parquet or NetCDF."""
+    from sweep.store.location import locate
+
+    names = [name for text in variables or () for name in text.split(",")]
+    target = out or file or locate(store).beside(".csv")
+    flags.emit(sweep.export(store, target, variables=names, at=flags.pairs("--at", at), overwrite=overwrite))
+
+
+def report(
+    store: flags.Store,
+    out: Annotated[Path | None, typer.Option("-o", "--out", metavar="FILE", help="Default: beside the store.")] = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Write one HTML file that shows a sweep to anyone, offline."""
+    flags.emit(sweep.report(store, out, overwrite=overwrite))

@@ -1,0 +1,77 @@
+"""Commands for getting a sweep going."""
+
+import shlex
+import sys
+from typing import Annotated, Any
+
+import typer
+
+import sweep
+from sweep.cli import flags
+
+
+def run(
+    scenario: flags.Source,
+    out: Annotated[
+        str | None, typer.Option("-o", "--out", metavar="OUT.zarr", help="A path or URL. Default: NAME.zarr.")
+    ] = None,
+    values: flags.Set = None,
+    axes: flags.Sweep = None,
+    end: flags.End = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    backend: flags.Backend = "cpu",
+    block_size: Annotated[int | None, typer.Option(metavar="N", help="The most scenarios in one block.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan and stop.")] = False,
+    overwrite: flags.Overwrite = False,
+    no_plot: flags.NoPlot = False,
+) -> None:
+    """Run a sweep into a zarr store, or go on with an unfinished one."""
+    try:
+        from sweep.engine.run import Options, execute, is_store, prepare
+        from sweep.store.location import locate
+        from sweep.store.tally import aligned
+
+        location = locate(out or (scenario if is_store(scenario) else f"{flags.stem(scenario)}.zarr"))
+        options = Options(workers, scheduler, backend, overwrite, block_size, progress=True, dry_run=dry_run)
+        checked = prepare(scenario, flags.pairs("--set", values), flags.axes(axes), end).checked()
+        outcome = execute(checked, location, options)
+    except KeyboardInterrupt:
+        again = shlex.join(["sweep", *(word for word in sys.argv[1:] if word != "--overwrite")])
+        flags.tell(f"\nStopped. Finished blocks are kept. To go on:\n  {again}")
+        raise typer.Exit(130) from None
+    if dry_run:
+        flags.emit(aligned([*outcome.plan.rows(), ("Store", location.name)]))
+        return
+    flags.emit(aligned([*outcome.tally.rows(outcome.plan.layout), ("Store", location.name)]))
+    if not no_plot:
+        flags.emit(aligned([("Figure", _draw_beside(location))]))
+
+
+def _draw_beside(location: Any) -> str:
+    from sweep.plots.style import unclaimed
+
+    path = unclaimed(location.beside(".png"))
+    sweep.plot(location.name, out=path)
+    return str(path)
+
+
+def catalogue(as_json: flags.Json = False) -> None:
+    """List the built-in models and scenarios."""
+    flags.present(sweep.catalogue(), as_json)
+
+
+def show(
+    source: flags.Source,
+    kernel: Annotated[bool, typer.Option("--kernel", help="Print the generated kernel.")] = False,
+    backend: flags.Backend = "cpu",
+    toml: Annotated[bool, typer.Option("--toml", help="Print the file itself, to copy and edit.")] = False,
+) -> None:
+    """Check a model or scenario, and print its equations and parameters."""
+    flags.emit(sweep.show(source, kernel=kernel, backend=backend, toml=toml))
+
+
+def new(name: Annotated[str, typer.Argument(help="Writes NAME.toml and NAME-model.toml.")] = "my-sweep") -> None:
+    """Write a commented model and scenario to edit."""
+    scenario, model = sweep.new(name)
+    flags.emit(f"Wrote {model} and {scenario}. Edit them, then:\n  sweep run {shlex.quote(str(scenario))}")

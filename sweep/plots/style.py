@@ -1,0 +1,95 @@
+"""What all figures share: colours, wording, panels and saving."""
+
+import io
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from scenarios.errors import SweepError
+from scenarios.names import display
+from sweep.store.location import PathLike
+
+# Okabe and Ito's colours, which stay distinct under every kind of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
+GREY = "#c8c8c8"
+MAKER = "episweep"
+_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
+_COLUMNS = 3
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=100)
+        return buffer.getvalue()
+
+
+def literal(text: object, width: int = 48) -> str:
+    """A user's words, wrapped, and safe from being read as mathtext."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    return textwrap.fill(printable, width, max_lines=3, placeholder="…").replace("$", r"\$")
+
+
+def label(variable: Any, width: int = 48) -> str:
+    """The name and unit of a DataArray."""
+    unit = variable.attrs.get("units", "1")
+    name = variable.attrs.get("long_name", display(str(variable.name)))
+    return literal(name if unit == "1" else f"{name} [{unit}]", width)
+
+
+def setting(name: object, value: Any) -> str:
+    return str(value) if isinstance(value, str) else f"{display(str(name))} = {value:.6g}"
+
+
+def panels(
+    count: int, title: str, share_y: bool = True, size: tuple[float, float] = (3.7, 3.4)
+) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count == 4 else min(count, _COLUMNS)
+    rows = -(-count // columns)
+    width, height = (6.8, 4.8) if count == 1 else (size[0] * columns + 1.2, size[1] * rows + 0.6)
+    figure = Picture(figsize=(width, height), dpi=130, layout="constrained")
+    figure.suptitle("\n".join(literal(line, int(width * 10)) for line in title.split("\n") if line), fontsize=12)
+    axes = list(figure.subplots(rows, columns, sharey=share_y, squeeze=False).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    for panel in axes[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes[:count]
+
+
+def evenly(size: int, most: int) -> np.ndarray:
+    """At most `most` positions along an axis, with both ends."""
+    return np.unique(np.linspace(0, size - 1, min(size, most)).round().astype(int))
+
+
+def save(figure: Figure, out: PathLike | None) -> Figure:
+    if out is None:
+        return figure
+    path = Path(out)
+    if path.suffix.lower() not in _FORMATS:
+        raise SweepError(f"{path}: cannot tell the figure's format. End the name in .png, .svg or .pdf.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, **({"metadata": {"Software": MAKER}} if path.suffix.lower() == ".png" else {}))
+    except OSError as error:
+        raise SweepError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from None
+    return figure
+
+
+def unclaimed(path: Path) -> Path:
+    """`path` if it is free or holds a figure of ours, else the first such numbered name beside it."""
+    count, candidate = 1, path
+    while candidate.exists():
+        if candidate.is_file():
+            with candidate.open("rb") as file:
+                if f"Software\0{MAKER}".encode() in file.read(256):
+                    break
+        count += 1
+        candidate = path.with_stem(f"{path.stem}-{count}")
+    return candidate

@@ -1,0 +1,98 @@
+"""The data behind the report's interactive map, thinned to a fixed size whatever the grid."""
+
+import base64
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.colors import LogNorm, to_hex
+
+from sweep.plots import derived
+from sweep.plots.choose import reference_place
+from sweep.plots.maps import colouring
+from sweep.plots.style import evenly
+from sweep.store.flags import Status
+from sweep.store.reading import loaded, r0_name
+
+_VALUES = 450_000  # in all, at four bytes each
+_MOST_VARIABLES = 16
+_MAP_SIDE, _SLIDER_STOPS = 101, 21
+_SHADES = 65
+
+
+def summaries(dataset: xr.Dataset) -> list[str]:
+    return [
+        str(name)
+        for name, data in dataset.data_vars.items()
+        if data.dims == dataset["status"].dims and name != "status"
+    ]
+
+
+def _thinned_sizes(sizes: list[int], cells: int) -> list[int]:
+    """The first two dimensions make the map and keep the most; the others are sliders."""
+    kept = [min(size, _MAP_SIDE if place < 2 else _SLIDER_STOPS) for place, size in enumerate(sizes)]
+    while math.prod(kept) > cells:
+        place = max(range(len(kept)), key=lambda k: (kept[k] - 1) / (8 if k < 2 else 1))
+        kept[place] -= 1
+    return kept
+
+
+def _packed(values: np.ndarray, dtype: str) -> str:
+    with np.errstate(over="ignore"):
+        return base64.b64encode(values.astype(dtype).tobytes()).decode()
+
+
+def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
+    """None for a result with fewer than two dimensions to map."""
+    dims = sorted(
+        map(str, dataset["status"].dims),
+        key=lambda dim: (dataset.sizes[dim] == 1, "fOTUi".find(dataset[dim].dtype.kind)),
+    )
+    names = [*summaries(dataset)[:_MOST_VARIABLES], *derived.available(dataset)]
+    if not names or len(dims) < 2 or dims[1] == "sample" or dataset.sizes[dims[1]] == 1:
+        return None
+    kept = _thinned_sizes([dataset.sizes[dim] for dim in dims], _VALUES // len(names))
+    places = {}
+    for dim, most in zip(dims, kept, strict=True):
+        order = np.argsort(dataset[dim].values) if dataset[dim].dtype.kind == "f" else np.arange(dataset.sizes[dim])
+        places[dim] = order[evenly(len(order), most)]
+    needed = dict.fromkeys(source for name in names for source in derived.sources(dataset, name))
+    part = loaded(dataset[[*needed, "status"]].isel(places)).transpose(*dims)
+    return {
+        "axes": [
+            {
+                "label": _label(part[dim]),
+                "values": [str(v)[:60] if isinstance(v, str) else v for v in part[dim].values.tolist()],
+                "start": reference_place(part, dim),
+            }
+            for dim in dims
+        ],
+        "variables": [_layer(derived.values(part, name), part["status"], name == r0_name(dataset)) for name in names],
+        "status": _packed(part["status"].values, "u1"),
+        "meanings": [code.meaning.replace("_", " ") for code in Status],
+        "thinned": part["status"].size < dataset["status"].size,
+    }
+
+
+def _label(data: xr.DataArray) -> str:
+    unit = data.attrs.get("units", "1")
+    return str(data.attrs["long_name"]) + f" [{unit}]" * (unit != "1")
+
+
+def _layer(data: xr.DataArray, status: xr.DataArray, is_r0: bool) -> dict[str, Any]:
+    colours = colouring(data.where(status == 0), is_r0)
+    norm, shades = colours["norm"], np.linspace(0, 1, len(data.attrs.get("categories", ())) or _SHADES)
+    return {
+        "label": _label(data),
+        "isR0": is_r0,
+        "categories": data.attrs.get("categories"),
+        "colours": [to_hex(colour) for colour in colormaps.get_cmap(colours["cmap"])(shades)],
+        "levels": (
+            np.geomspace(norm.vmin, norm.vmax, len(shades))
+            if isinstance(norm, LogNorm)
+            else np.asarray(norm.inverse(shades))
+        ).tolist(),
+        "values": _packed(data.values, "<f4"),
+    }

@@ -1,0 +1,149 @@
+"""`sweep.report`: one HTML file that shows a sweep to someone without Python."""
+
+import base64
+import contextlib
+import io
+import json
+import shlex
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from scenarios import display
+from scenarios.errors import SweepError, SweepWarning
+from scenarios.names import display as greek
+from scenarios.scenario import Draft, Scenario
+from sweep.engine.run import run
+from sweep.plots.choose import ALL_TRAJECTORIES, plot, reference_place
+from sweep.plots.style import evenly, setting
+from sweep.sharing.explorer import explorer, summaries
+from sweep.sharing.files import replacing
+from sweep.store.layout import stored_scenario
+from sweep.store.location import PathLike, locate
+from sweep.store.reading import as_dataset, explaining_damage, r0_name
+from sweep.store.survey import status
+from sweep.studies.analyze import analyze
+from sweep.studies.sensitivity import sensitivity
+from sweep.studies.threshold import solving_for
+
+_MOST_ROWS, _MOST_LEVERS, _THRESHOLD_SIDE = 300, 6, 41
+_LONGEST_TEXT, _LONGEST_SCENARIO = 600, 100_000
+
+
+def report(store: PathLike, out: PathLike | None = None, *, overwrite: bool = False) -> Path:
+    """Write the report of a store, by default beside it, and return its path."""
+    path = Path(out) if out else locate(store).beside(".html")
+    with replacing(path, overwrite) as partial, explaining_damage():
+        partial.write_text(_page(store), encoding="utf-8")
+    return path
+
+
+def _page(store: PathLike) -> str:
+    dataset = as_dataset(store)
+    scenario = stored_scenario(dataset.attrs, str(store))
+    model, document = scenario.model.to_dict(), scenario.to_dict()
+    levers = [axis.name for axis in scenario.grid.axes if axis.name in axis.values]
+    reference = {name: float(dataset[name][reference_place(dataset, name)]) for name in levers}
+    interactive = explorer(dataset)
+    text = json.dumps(document, ensure_ascii=False, indent=1)
+    folder = Path(__file__).parent
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(folder), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    return environment.get_template("report.html").render(
+        title=scenario.title,
+        description=document.get("description", ""),
+        facts=repr(scenario).rpartition("\n\n")[2].splitlines()[:_MOST_ROWS],
+        survey=[(key, line) for key, line in status(store).rows if key not in ("Store", "Next")],
+        explorer=interactive,
+        figures=[_image(figure) for figure in _overview(dataset, mapped=interactive is not None)],
+        outcomes=list(_outcomes(dataset)),
+        reference=", ".join(setting(name, value) for name, value in reference.items()),
+        **_analysis(dataset, scenario, reference),
+        model_title=scenario.model.title,
+        model_description=scenario.model.description,
+        equations=[line[:_LONGEST_TEXT] for line in display.equation_lines(model)[:_MOST_ROWS]],
+        parameter_columns=display.PARAMETER_COLUMNS,
+        parameters=_parameter_rows(scenario)[:_MOST_ROWS],
+        command=f"sweep run {shlex.quote(Path(str(store)).name)} -o again.zarr",
+        scenario_json=text if len(text) < _LONGEST_SCENARIO else None,
+        attrs=dataset.attrs,
+        versions=json.loads(dataset.attrs["versions"]),
+        script=(folder / "report.js").read_text(encoding="utf-8"),
+    )
+
+
+def _image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _overview(dataset: xr.Dataset, mapped: bool) -> Iterator[Figure]:
+    if not mapped and dataset["status"].size > 1:
+        yield from (plot(dataset, name) for name in summaries(dataset)[:4])
+    if any(data.ndim > dataset["status"].ndim for data in dataset.data_vars.values()):
+        yield plot(dataset, ALL_TRAJECTORIES)
+
+
+def _parameter_rows(scenario: Scenario) -> list[tuple[str, ...]]:
+    rows = display.parameter_rows({name: parameter.to_dict() for name, parameter in scenario.parameters.items()})
+    varying = scenario.grid.values
+    return [
+        (row[0], "swept", *row[2:]) if name in varying else row
+        for name, row in zip(scenario.parameters, rows, strict=True)
+    ]
+
+
+def _outcomes(dataset: xr.Dataset) -> Iterator[tuple[str, ...]]:
+    """Each summary's range and mean over the scenarios that are not flagged, read block by block."""
+    import dask
+
+    names = summaries(dataset)[:_MOST_ROWS]
+    blocks = dataset[[*names, "status"]].chunk(dataset["status"].encoding["preferred_chunks"])
+    sound = blocks[names].where(blocks["status"] == 0)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of blocks with no value
+        statistics = dask.compute(sound.min(), sound.mean(), sound.max(), scheduler="threads")
+    for name in names:
+        attrs, values = dataset[name].attrs, [float(each[name]) for each in statistics]
+        shown = ("none" if np.isnan(x) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e12 else f"{x:.4g}" for x in values)
+        yield (attrs["long_name"], *shown, "" if attrs["units"] == "1" else attrs["units"])
+
+
+def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, float]) -> dict[str, Any]:
+    """Thresholds and sensitivity, worked out from the stored model. What a model does not have is left out."""
+    found: dict[str, Any] = {"thresholds": [], "threshold_figure": None, "sensitivity_figures": [], "formula": None}
+    draft = Draft.of(scenario).replacing(sample=None, cases=None).amended("set", reference)
+    with warnings.catch_warnings(action="ignore", category=SweepWarning):
+        for name in summaries(dataset)[:3] if scenario.sample else ():
+            with contextlib.suppress(SweepError):
+                found["sensitivity_figures"].append(_image(sensitivity(dataset, name).plot()))
+        if r0_name(dataset) is None:
+            return found
+        with contextlib.suppress(SweepError):
+            analysis = analyze(draft.replacing(time=None, outputs=None, observations=None).checked())
+            found["sensitivity_figures"].append(_image(analysis.plot()))
+            found["formula"] = analysis.formula and display.printed(analysis.formula["text"])
+        levers = list(reference)[:_MOST_LEVERS]
+        for name in levers:
+            with contextlib.suppress(SweepError):
+                value = float(run(solving_for(draft, name).checked(), progress=False)[f"threshold_{name}"])
+                found["thresholds"].append(
+                    (dataset[name].attrs["long_name"], "never" if np.isnan(value) else f"{greek(name)} = {value:.6g}")
+                )
+        with contextlib.suppress(SweepError):
+            if len(levers) > 1:
+                axes = {
+                    name: np.sort(dataset[name].values)[evenly(dataset.sizes[name], _THRESHOLD_SIDE)]
+                    for name in levers[1:3]
+                }
+                result = run(solving_for(draft.amended("sweep", axes), levers[0]).checked(), progress=False)
+                if result[f"threshold_{levers[0]}"].notnull().any():
+                    found["threshold_figure"] = _image(plot(result.assign_attrs(title=""), f"threshold_{levers[0]}"))
+    return found

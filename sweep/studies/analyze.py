@@ -1,0 +1,182 @@
+"""`sweep.analyze`: R0, its sensitivity, and every equilibrium with its stability, at one point."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scenarios.errors import SweepError, SweepWarning
+from scenarios.expr import names_in
+from scenarios.names import display
+from scenarios.scenario import ScenarioLike
+from sweep.analysis import formula
+from sweep.analysis.dynamics import NoR0Error, flat, stacked
+from sweep.analysis.endemic import Endemic
+from sweep.engine.block import Engine
+from sweep.engine.run import prepare
+from sweep.store.location import PathLike
+from sweep.studies.results import Result, Section, at_one_point, left_out
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_POINT = np.empty((0, 1))
+_LARGEST_POLYNOMIAL = 20  # past this degree the coefficients say nothing that rounding has not spoiled
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    kind: str
+    state: dict[str, float]
+    stable: bool
+    eigenvalues: list[complex]
+    polynomial: list[float]  # a1, a2, … of s^n + a1 s^(n-1) + …
+    hurwitz: list[float]  # the Routh-Hurwitz determinants, all positive exactly when every root decays
+    infected_polynomial: list[float]  # of the infected compartments alone, at a disease-free state
+
+    def sections(self) -> list[Section]:
+        def listed(letter: str, values: list[float]) -> str:
+            return ", ".join(f"{letter}{k} = {value:.10g}" for k, value in enumerate(values, 1))
+
+        lines = [", ".join(f"{name} = {value:.10g}" for name, value in self.state.items())]
+        lines.append(
+            "Eigenvalues: "
+            + ", ".join(
+                f"{z.real:.6g}" + (f" ± {z.imag:.6g}i" if z.imag else "") for z in self.eigenvalues if z.imag >= 0
+            )
+        )
+        if self.polynomial:
+            failed = [f"Δ{k}" for k, value in enumerate(self.hurwitz, 1) if not value > 0]
+            verdict = f"not positive: {', '.join(failed)}" if failed else "all positive"
+            lines.append(f"Characteristic polynomial: {listed('a', self.polynomial)}")
+            lines.append(f"Routh-Hurwitz ({verdict}): {listed('Δ', self.hurwitz)}")
+        if self.infected_polynomial:
+            lines.append(f"Of the infected block alone: {listed('a', self.infected_polynomial)}")
+        return [Section(f"{self.kind.capitalize()} equilibrium: {'stable' if self.stable else 'unstable'}", lines)]
+
+
+@dataclass(frozen=True, repr=False)
+class Analysis(Result):
+    title: str
+    R0: float | None
+    formula: dict[str, str] | None  # "text" and "latex"
+    contributions: dict[str, float]
+    sensitivity: dict[str, float]
+    equilibria: list[Equilibrium]
+    notes: list[str]
+
+    def sections(self) -> list[Section]:
+        lines = [f"R0 = {self.R0:.10g}"] if self.R0 is not None else []
+        lines += [f"   = {self.formula['text']}", f"LaTeX: {self.formula['latex']}"] if self.formula else []
+        lines += [f"Through {name}: {part:.10g}" for name, part in self.contributions.items()]
+        ranked = sorted(self.sensitivity.items(), key=lambda item: -abs(item[1]))
+        return [
+            Section("", lines),
+            Section(
+                "Sensitivity of R0: (dR0/dp)(p/R0)",
+                [(name, f"{index: .10f}") for name, index in ranked],
+                ("Parameter", " Index"),
+            ),
+            *(section for equilibrium in self.equilibria for section in equilibrium.sections()),
+            Section("Notes", self.notes),
+        ]
+
+    def plot(self, out: PathLike | None = None) -> Figure:
+        """The sensitivity indices as a bar chart."""
+        from sweep.plots import charts, style
+
+        if not self.sensitivity:
+            raise SweepError("there is no R0, and so no sensitivity to draw.")
+        indices = {display(name): round(index, 12) + 0.0 for name, index in self.sensitivity.items()}
+        return style.save(
+            charts.bars(
+                {"": indices}, f"{self.title}\nR₀ = {self.R0:.5g}", "% change of R₀ for a 1% rise in the parameter"
+            ),
+            out,
+        )
+
+
+def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analysis:
+    """R0 with its formula and sensitivity indices, and the equilibria with their stability, at the model's values."""
+    draft = prepare(model, set)
+    engine, notes = Engine(at_one_point(draft).checked()), left_out(draft)
+    scenario = engine.scenario
+    radius, written, contributions, indices = None, None, {}, {}
+    try:
+        reproduction = engine.reproduction
+    except NoR0Error as error:
+        notes.append(str(error))
+    else:
+        if doubt := reproduction.doubt():
+            warnings.warn(doubt, SweepWarning, stacklevel=2)
+        values = reproduction(_POINT)
+        radius, contributions = float(values[0]), reproduction.contributions(_POINT)
+        slopes = reproduction.sensitivity(_POINT, values, list(scenario.parameters))
+        indices = dict(zip(scenario.parameters, slopes[:, 0].tolist(), strict=True))
+        written = reproduction.formula and formula.written(reproduction.formula, reproduction.disease_free.numeric)
+    equilibria = _equilibria(engine, radius) if engine.scenario.model.infected else []
+    if radius is None and not equilibria:
+        raise NoR0Error(f"{notes[-1]} No equilibrium was found either.")
+    return Analysis(
+        scenario.title,
+        radius,
+        written,
+        contributions,
+        indices,
+        equilibria,
+        notes + _caveats(engine, equilibria, radius),
+    )
+
+
+def _equilibria(engine: Engine, radius: float | None) -> list[Equilibrium]:
+    endemic, free = engine.endemic, engine.disease_free
+    found = [("disease-free", state) for state in endemic.in_order(free.every(_POINT)).T] if free else []
+    found += [("endemic", state) for state in endemic.every(_POINT, np.nan if radius is None else radius).T]
+    described = (_describe(endemic, kind, state[:, None]) for kind, state in found)
+    return [equilibrium for equilibrium in described if np.isfinite(equilibrium.eigenvalues).all()]
+
+
+def _describe(endemic: Endemic, kind: str, state: np.ndarray) -> Equilibrium:
+    eigenvalues, stable = endemic.spectrum(_POINT, state)
+    eigenvalues = np.sort_complex(eigenvalues[0])[::-1]
+    polynomial, block = _polynomial(eigenvalues), []
+    if kind == "disease-free" and polynomial:
+        rows = [row[endemic.infected] for row in endemic.newton.jacobian[endemic.infected]]
+        matrix = stacked(endemic.dynamics.formulas(flat(rows), endemic.states)(state), len(rows))[0]
+        block = _polynomial(np.linalg.eigvals(matrix))
+    values = dict(zip(endemic.states, state[:, 0].tolist(), strict=True))
+    ordered = {name: values[name] for name in endemic.dynamics.rates}
+    return Equilibrium(kind, ordered, bool(stable[0]), eigenvalues.tolist(), polynomial, _hurwitz(polynomial), block)
+
+
+def _polynomial(roots: np.ndarray) -> list[float]:
+    usable = 0 < len(roots) <= _LARGEST_POLYNOMIAL and np.isfinite(roots).all()
+    return (np.poly(roots)[1:].real + 0.0).tolist() if usable else []
+
+
+def _hurwitz(polynomial: list[float]) -> list[float]:
+    size, coefficients = len(polynomial), dict(enumerate([1.0, *polynomial]))
+    matrix = np.array([[coefficients.get(2 * j - i + 1, 0.0) for j in range(size)] for i in range(size)])
+    return [float(np.linalg.det(matrix[:k, :k])) + 0.0 for k in range(1, size + 1)]
+
+
+def _caveats(engine: Engine, equilibria: list[Equilibrium], radius: float | None) -> list[str]:
+    scenario, endemic, notes = engine.scenario, engine.endemic, []
+    if apart := [name for name in scenario.model.compartments if name not in endemic.states]:
+        notes.append(f"Left out of the equilibria, as only accumulating: {', '.join(apart)}.")
+    for law in endemic.balance.laws.values():
+        terms = " + ".join(name if weight == 1 else f"{weight:g}·{name}" for name, weight in law.items())
+        notes.append(f"{terms} is conserved; its eigenvalue of 0 is left out.")
+    if engine.disease_free and endemic.burns_out:
+        notes.append(
+            "The disease-free states form a continuum; eigenvalues of 0 along it do not count against stability."
+        )
+    elif radius and radius > 1 + 1e-9 and all(each.kind != "endemic" for each in equilibria):
+        notes.append("R0 is above 1, but the search found no endemic equilibrium.")
+    if scenario.changes or "t" in names_in(scenario.model.equations.values()):
+        notes.append("The model changes with time; all of this is for its values at t = 0.")
+    return notes

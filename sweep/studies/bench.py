@@ -1,0 +1,160 @@
+"""`sweep.bench`: the integrator's throughput on this machine."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import platform
+import re
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kernels import cuda
+from scenarios.errors import SweepError
+from scenarios.expr import names_in
+from scenarios.grid import Points
+from scenarios.scenario import Draft, ScenarioLike
+from sweep.engine.run import Options, prepare
+from sweep.engine.solver import Solver
+from sweep.engine.stepping import choose_stepping
+from sweep.store.location import PathLike
+from sweep.studies.results import Result, Section
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_END = 365
+_REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Measurement:
+    backend: str
+    precision: str
+    workers: int
+    trajectories_per_second: float
+    steps_per_second: float
+    error: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class Benchmark(Result):
+    title: str
+    processor: str
+    step: float
+    steps: int
+    measurements: list[Measurement]
+    notes: list[str]
+
+    def sections(self) -> list[Section]:
+        rows = [
+            (
+                m.backend,
+                m.precision,
+                str(m.workers),
+                f"{m.trajectories_per_second:,.0f}",
+                f"{m.steps_per_second:,.0f}",
+                "" if m.error is None else f"{m.error:.1e}",
+            )
+            for m in self.measurements
+        ]
+        heading = (
+            f"{self.steps:,} steps of {self.step:.4g} with summaries, without compiling or storing, on {self.processor}"
+        )
+        return [
+            Section(heading, rows, ("Back end", "Precision", "Workers", "Trajectories/s", "Steps/s", "Error")),
+            Section("", self.notes),
+        ]
+
+    def plot(self, out: PathLike | None = None) -> Figure:
+        from sweep.plots import charts, style
+
+        rates = {
+            f"{m.backend}, {m.precision}, {m.workers} worker{'s' * (m.workers > 1)}": m.trajectories_per_second
+            for m in self.measurements
+        }
+        return style.save(
+            charts.bars(
+                {"": rates}, f"{self.title}\n{self.processor}", f"trajectories a second ({self.steps:,} steps each)"
+            ),
+            out,
+        )
+
+
+def processor_name() -> str:
+    with contextlib.suppress(OSError):
+        if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            return found[1]
+    return platform.processor() or platform.machine()
+
+
+def bench(
+    model: ScenarioLike = "seihcrd",
+    *,
+    workers: Sequence[int] | None = None,
+    precisions: Sequence[str] = ("float64", "float32"),
+    backends: Sequence[str] | None = None,
+    seconds: float = 1.0,
+) -> Benchmark:
+    """Trajectories and steps a second for each back end, precision and worker count, measured for about `seconds` each.
+
+    By default, workers double up to the number of cores, and CUDA is included if there is a GPU.
+    """
+    from dask.system import CPU_COUNT
+
+    draft, notes, measurements = _problem(prepare(model)), [], []
+    if backends is None:
+        try:
+            backends = ["cpu", "cuda"][: 1 + bool(cuda.device_count())]
+        except SweepError:
+            backends, notes = ["cpu"], ["CUDA was not measured: there is no usable GPU, or the cuda extra is missing."]
+    doubling = sorted({2**k for k in range(CPU_COUNT.bit_length())} | {CPU_COUNT})
+    for backend, precision in itertools.product(backends, precisions):
+        scenario = draft.amended("time", {"precision": precision}).checked()
+        solver, stepping = Solver(scenario, Options(backend=backend).backend), choose_stepping(Solver(scenario))
+        steps = solver.schedule(stepping.step).total
+        for count in workers or (doubling if backend == "cpu" else [cuda.device_count()]):
+            rate = _throughput(solver, stepping.step, Options(workers=count).workers or 1, seconds)
+            error = max(filter(None, (stepping.estimated_error, stepping.float32_error)), default=None)
+            measurements.append(Measurement(backend, precision, count, rate, rate * steps, error))
+    return Benchmark(scenario.title, processor_name(), stepping.step, steps, measurements, notes)
+
+
+def _problem(draft: Draft) -> Draft:
+    """The scenario without trajectories. A bare model gets a time span, and one parameter swept over a tenth."""
+    outputs = {"trajectories": [], "summaries": draft.table("outputs").get("summaries")}
+    draft = draft.replacing(time={"end": _END} | draft.table("time"), outputs=outputs, observations=None)
+    scenario = draft.checked()
+    used = names_in(scenario.model.equations.values())
+    for name, parameter in scenario.parameters.items():
+        if (
+            not scenario.grid.axes
+            and name in used
+            and parameter.value
+            and not parameter.objection(0.9 * parameter.value)
+        ):
+            return draft.amended("sweep", {name: np.linspace(0.9, 1, 256) * parameter.value})
+    return draft
+
+
+def _throughput(solver: Solver, step: float, workers: int, seconds: float) -> float:
+    schedule, probe = solver.schedule(step), solver.scenario.grid.probe()
+
+    def timed(count: int, threads: int) -> float:
+        points = Points.of(probe[:, np.arange(count) * probe.shape[1] // count])
+        began = time.perf_counter()
+        list(pool.map(lambda _: solver.integrator(solver.fixed, points, schedule), range(threads)))
+        return time.perf_counter() - began
+
+    solver.integrator(solver.fixed, Points.of(probe[:, :1]), schedule)  # compiles
+    with ThreadPoolExecutor(workers) as pool:
+        count = 64
+        while count < 2**22 and timed(count, 1) < seconds / (2 * _REPEATS):
+            count *= 2
+        return workers * count / min(timed(count, workers) for _ in range(_REPEATS))

@@ -1,0 +1,73 @@
+"""Looking at models and scenarios, and starting new ones."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from scenarios import library
+from scenarios.errors import SweepError
+from scenarios.scenario import Draft, ScenarioLike
+from scenarios.text import read_toml
+from sweep.store.location import PathLike
+from sweep.studies.results import Result, Section
+
+
+@dataclass(frozen=True, repr=False)
+class Catalogue(Result):
+    models: dict[str, str]  # name -> title
+    scenarios: dict[str, str]
+    title = "Built-in models and scenarios"
+
+    def sections(self) -> list[Section]:
+        return [
+            Section("", list(titles.items()), (kind, ""))
+            for kind, titles in (("Model", self.models), ("Scenario", self.scenarios))
+        ]
+
+
+def catalogue() -> Catalogue:
+    """The built-in models and scenarios."""
+    kinds = ("models", "scenarios")
+    return Catalogue(
+        *({name: read_toml(path)["title"] for name, path in library.builtin(kind).items()} for kind in kinds)
+    )
+
+
+def show(source: ScenarioLike, *, kernel: bool = False, backend: str = "cpu", toml: bool = False) -> str:
+    """A model or scenario as text: checked and laid out, as its generated `kernel`, or as the `toml` file itself."""
+    from kernels import cpu_source, cuda_source
+    from sweep.engine.run import Options, prepare
+    from sweep.engine.solver import Solver
+
+    if toml:
+        return (
+            library.locate(str(source), ("models", "scenarios"))
+            .read_text(encoding="utf-8-sig", errors="replace")
+            .rstrip()
+        )
+    draft: Draft = prepare(source)
+    if kernel:
+        system = Solver(draft.replacing(time={"end": 1} | draft.table("time")).checked()).system
+        return (cuda_source if Options(backend=backend).backend == "cuda" else cpu_source).source(system).rstrip()
+    scenario = draft.checked()
+    return repr(scenario.model) if draft.document.keys() == {"model"} else f"{scenario!r}\n\n{scenario.model!r}"
+
+
+def new(name: PathLike = "my-sweep") -> tuple[Path, Path]:
+    """Write a commented scenario, NAME.toml, and its model, NAME-model.toml. Returns their paths."""
+    scenario = Path(f"{name}".removesuffix(".toml") + ".toml")
+    model = scenario.with_stem(f"{scenario.stem}-model")
+    templates = library.BUILTIN / "templates"
+    texts = {
+        path: (templates / f"{kind}.toml").read_text(encoding="utf-8")
+        for kind, path in (("scenario", scenario), ("model", model))
+    }
+    if taken := [str(path) for path in texts if path.exists()]:
+        raise SweepError(f"{' and '.join(taken)} would be overwritten. Choose another name.")
+    try:
+        scenario.parent.mkdir(parents=True, exist_ok=True)
+        for path, text in texts.items():
+            path.write_text(text.replace("MODEL_FILE", json.dumps(model.name, ensure_ascii=False)), encoding="utf-8")
+    except OSError as error:
+        raise SweepError(f"{scenario}: cannot be written ({error.strerror}). Choose another path.") from None
+    return scenario, model

@@ -1,0 +1,86 @@
+"""What the results of all studies share."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from scenarios import display
+from scenarios.errors import SweepError
+from scenarios.names import canonical
+from scenarios.scenario import Draft
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """Lines of text, or with a header, the rows of a table."""
+
+    heading: str
+    rows: list[Any]
+    header: tuple[str, ...] = ()
+
+
+class Result:
+    """Shown as text in a terminal and as HTML in a notebook, from the same sections."""
+
+    title: str
+
+    def sections(self) -> list[Section]:
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as JSON values. A number that is not finite is None."""
+        return dict(_jsonable(self))
+
+    def __repr__(self) -> str:
+        parts = [self.title]
+        for section in self.sections():
+            body = display.text_table(section.header, section.rows) if section.header else "\n".join(section.rows)
+            parts += [f"{section.heading}\n{body}".strip()] if section.rows else []
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        parts = [
+            display.html_heading(section.heading)
+            + (display.html_table(section.header, section.rows) if section.header else display.html_lines(section.rows))
+            for section in self.sections()
+            if section.rows
+        ]
+        return display.html_section(self.title, *parts)
+
+
+def _jsonable(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return {name: _jsonable(item) for name, item in vars(value).items() if not name.startswith("_")}
+    if isinstance(value, Mapping):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, complex):
+        return _jsonable([value.real, value.imag])
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def at_one_point(draft: Draft) -> Draft:
+    """Without the grid, the time span and the outputs: the model at the scenario's own values."""
+    return draft.replacing(sweep=None, sample=None, cases=None, time=None, outputs=None, observations=None)
+
+
+def left_out(draft: Draft, kept: Collection[str] = ()) -> list[str]:
+    """A note on the parts of the grid that a study at one point does not use."""
+    dropped = [f"[{key}]" for key in ("sample", "cases") if draft.table(key)]
+    dropped += [f"the sweep of {name}" for name in draft.table("sweep") if canonical(name) not in kept]
+    return [f"Not used here: {', '.join(dropped)}. Those parameters keep their own values."] if dropped else []
+
+
+def require_pair(name: str, ends: Any) -> dict[str, Any]:
+    """A range as a file writes it, from that or from a pair."""
+    if isinstance(ends, Mapping):
+        return dict(ends)
+    if np.ndim(ends) != 1 or len(ends) != 2:
+        raise SweepError(f"{name}: give the range as (from, to).")
+    return {"from": ends[0], "to": ends[1]}
