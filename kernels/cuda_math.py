@@ -1,50 +1,65 @@
 """What generated CUDA kernels import. In numba's simulator, NumPy stands in, since Python's math raises on a NaN."""
 
 import math
+from collections.abc import Callable
 from math import inf, nan
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import config, cuda
 
 __all__ = ["cuda", "inf", "nan"]
 
-_device = cuda.jit(device=True, inline="always")
 float32, float64 = np.float32, np.float64
 
-if config.ENABLE_CUDASIM:
-    _functions: list[Any] = [np.exp, np.log, np.sqrt, np.sin, np.cos, np.tanh, np.abs, np.power]
-    _functions.append(lambda a, b, c: a * b + c)
-else:
-    _functions = [math.exp, math.log, math.sqrt, math.sin, math.cos, math.tanh, math.fabs, math.pow, cuda.fma]
-exp, log, sqrt, sin, cos, tanh, fabs, power, fma = _functions
+
+def _in_line(simulated: Callable[..., Any], build: Callable[..., Any]) -> Any:
+    """A function of three values with the type of the last, as instructions rather than a call."""
+    if config.ENABLE_CUDASIM:
+        return simulated
+    from numba.cuda.extending import intrinsic
+
+    def typed(context: Any, a: Any, b: Any, c: Any) -> Any:
+        return c(a, c, c), lambda context, builder, signature, args: build(builder, *args)
+
+    return intrinsic(typed)
+
+
+def _fused(builder: Any, *args: Any) -> Any:
+    kind = args[0].type
+    return builder.call(builder.module.declare_intrinsic("llvm.fma", [kind], ir.FunctionType(kind, [kind] * 3)), args)
+
+
+def _turned(builder: Any, flag: Any, old: Any, new: Any) -> Any:
+    rising, falling = builder.fcmp_ordered(">=", old, old.type(0)), builder.fcmp_ordered("<", new, new.type(0))
+    return builder.select(builder.and_(rising, falling), new, flag)
 
 
 def _on_device(function: Any) -> Any:
-    return function if config.ENABLE_CUDASIM else _device(function)
+    return function if config.ENABLE_CUDASIM else cuda.jit(device=True, inline="always")(function)
 
 
-@_on_device
-def where(condition: bool, a: float, b: float) -> float:
-    return a if condition else b
-
-
-@_on_device
-def minimum(a: float, b: float) -> float:
-    return a if (a < b) | (a != a) else b
-
-
-@_on_device
-def maximum(a: float, b: float) -> float:
-    return a if (a > b) | (a != a) else b
-
-
-@_on_device
-def turn(flag: float, old: float, new: float) -> float:
-    """`flag`, made negative if a slope went from rising to falling."""
-    return new if (old >= 0) & (new < 0) else flag
+_library: Any = np if config.ENABLE_CUDASIM else math
+exp, log, sqrt, sin, cos, tanh, fabs, power = (
+    getattr(_library, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "fabs", "pow")
+)
+fma = _in_line(lambda a, b, c: a * b + c, _fused)
+where = _in_line(lambda condition, a, b: a if condition else b, lambda builder, *args: builder.select(*args))
+# The flag turns negative when a slope goes from rising to falling.
+turn = _in_line(lambda flag, old, new: new if old >= 0 > new else flag, _turned)
 
 
 @_on_device
 def has_turned(flag: float) -> bool:
     return flag < 0
+
+
+@_on_device
+def minimum(a: float, b: float) -> float:
+    return where((a < b) | (a != a), a, b)
+
+
+@_on_device
+def maximum(a: float, b: float) -> float:
+    return where((a > b) | (a != a), a, b)

@@ -156,7 +156,7 @@ def _body(path: Path, header: list[Cell], below: list[Row]) -> list[Row]:
 
 
 def _is_comment(cells: list[Cell]) -> bool:
-    return str(cells[0]).startswith("#") and not any(map(number_readings, cells[1:]))
+    return str(cells[0]).startswith("#") and not is_gap(cells[0]) and not any(map(number_readings, cells[1:]))
 
 
 def _is_footnote(cells: list[Cell]) -> bool:

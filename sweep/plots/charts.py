@@ -1,6 +1,5 @@
 """The figures of the studies: indices, branches, fits and throughput."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -55,19 +54,10 @@ def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str)
     figure, [panel] = panels(1, title)
     colours = {"disease-free": COLOURS[0], "endemic": COLOURS[1]}
     for branch in found.branches:
-        heights, first = np.sum([branch.states[name] for name in shown], axis=0), 0
-        # A bifurcation point is itself neutral, so a stretch counts as stable if either of its ends is.
-        for stable, run in itertools.groupby(map(any, itertools.pairwise(branch.stable))):
-            last = first + len(list(run))
-            stretch = slice(first, last + 1)
-            panel.plot(
-                branch.values[stretch],
-                heights[stretch],
-                "-" if stable else "--",
-                color=colours[branch.kind],
-                linewidth=2,
-            )
-            first = last
+        heights = np.sum([branch.states[name] for name in shown], axis=0)
+        for stretch, stable in branch.stretches():
+            style = "-" if stable else "--"
+            panel.plot(branch.values[stretch], heights[stretch], style, color=colours[branch.kind], linewidth=2)
     entries = [
         Line2D([], [], color=colours[kind], label=kind) for kind in dict.fromkeys(b.kind for b in found.branches)
     ]

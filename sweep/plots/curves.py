@@ -75,7 +75,16 @@ def scatter(
         across = positions(panel, "x", data[name])
         if y:
             up = positions(panel, "y", data[y])
-            drawn = panel.scatter(across, up, c=data.values, s=10, rasterized=True, **colouring(data, is_r0))
+            drawn = panel.scatter(
+                across,
+                up,
+                c=data.values,
+                s=14,
+                edgecolors=GREY,
+                linewidths=0.4,
+                rasterized=True,
+                **colouring(data, is_r0),
+            )
             if masked.any():
                 panel.plot(across[masked], up[masked], "x", color="#555555", label="flagged or pending")
             if entries := colour_key(figure, axes, drawn, data):

@@ -14,7 +14,8 @@ from scipy.ndimage import distance_transform_edt
 from sweep.plots.style import COLOURS, GREY, evenly, label, literal, panels, setting
 
 _HATCH: dict[str, Any] = {"facecolor": GREY, "edgecolor": "#555555", "hatch": "////", "linewidth": 0}
-_LOG_ABOVE = 300  # the ratio of largest to smallest value from which colours follow the logarithm
+_LOG_ABOVE = 30  # the ratio of the largest value to the median from which colours follow the logarithm
+_LOG_DECADES = 8
 
 
 def colouring(data: xr.DataArray, is_r0: bool) -> dict[str, Any]:
@@ -27,11 +28,15 @@ def colouring(data: xr.DataArray, is_r0: bool) -> dict[str, Any]:
             "norm": Normalize(-0.5, len(categories) - 0.5),
         }
     if is_r0:
-        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1, min(low, 0.9), max(high, 1.1))}
+        # A few very large values would leave the rest of the red side white.
+        bulk = max(float(np.quantile(finite, 0.9)), 2) if finite.size else high
+        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1, min(low, 0.9), bulk if high > 2 * bulk else max(high, 1.1))}
+    if high - low <= 1e-9 * abs(high):  # constant: do not colour the rounding
+        return {"cmap": "viridis", "norm": Normalize(low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(high) or 1))}
     if low < 0 < high:
         return {"cmap": "PuOr_r", "norm": CenteredNorm(0, max(-low, high))}
-    if low > 0 and high > _LOG_ABOVE * low:
-        return {"cmap": "viridis", "norm": LogNorm(low, high)}
+    if low > 0 and high > _LOG_ABOVE * np.median(finite):
+        return {"cmap": "viridis", "norm": LogNorm(max(low, high / 10**_LOG_DECADES), high)}
     return {"cmap": "viridis", "norm": Normalize(low, high)}
 
 
@@ -40,7 +45,8 @@ def colour_key(figure: Figure, axes: list[Axes], drawn: Any, data: xr.DataArray)
     if categories := data.attrs.get("categories"):
         present = [code for code in range(len(categories)) if (data.values == code).any()]
         return [Patch(color=drawn.cmap(code), label=literal(categories[code])) for code in present]
-    bar = figure.colorbar(drawn, ax=axes, label=label(data, 40))
+    beyond = "max" if (data > drawn.norm.vmax).any() else "min" if (data < drawn.norm.vmin).any() else "neither"
+    bar = figure.colorbar(drawn, ax=axes, label=label(data, 40), extend=beyond)
     if isinstance(norm := drawn.norm, TwoSlopeNorm):
         # Each half has its own scale, so each gets its own ticks.
         halves = [MaxNLocator(4).tick_values(*ends) for ends in ((norm.vmin, 1), (1, norm.vmax))]

@@ -46,7 +46,7 @@ def export(
         require_name(name, dataset.data_vars, "variable")
         for name in ([variables] if isinstance(variables, str) else variables or ())
     ]
-    names = names or sorted(map(str, dataset.data_vars), key=lambda name: "time" not in dataset[name].coords)
+    names = names or list(map(str, dataset.data_vars))
     with replacing(path, overwrite) as partial, explaining_damage():
         write(dataset[[*(name for name in dict.fromkeys(names) if name != "status"), "status"]], partial)
     return path

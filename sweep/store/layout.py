@@ -142,6 +142,7 @@ class Layout:
         """The attributes from which the sweep can be run again. They are JSON text, so any format can carry them."""
         document = self.scenario.to_dict()
         plan = {key: getattr(self, key) for key in ("block_shape", "r0_name", "endemic_states", "stepping")}
+        plan["variables"] = list(self.variables)  # zarr keeps no order
         texts = {"model": document.pop("model"), "scenario": document, "plan": plan}
         record = {key: json.dumps(value, ensure_ascii=False) for key, value in texts.items()}
         identity = hashlib.sha256(repr(record).encode()).hexdigest()[:32]

@@ -42,6 +42,8 @@ def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = N
             SweepWarning,
             stacklevel=2,
         )
+    order = [name for name in json.loads(dataset.attrs["plan"])["variables"] if name in dataset]
+    dataset = dataset[list(dict.fromkeys([*order, *dataset.data_vars]))]
     dataset.encoding["source"] = location.name
     return dataset
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +43,14 @@ class Branch:
     states: dict[str, np.ndarray]
     stable: np.ndarray
 
+    def stretches(self) -> Iterator[tuple[slice, bool]]:
+        """The stable and unstable parts. A bifurcation point is itself neutral, and belongs to both of its sides."""
+        first = 0
+        for stable, steps in itertools.groupby(map(any, itertools.pairwise(self.stable))):
+            last = first + len(list(steps))
+            yield slice(first, last + 1), stable
+            first = last
+
 
 @dataclass(frozen=True, repr=False)
 class Bifurcation(Result):
@@ -63,12 +71,10 @@ class Bifurcation(Result):
             for point in self.points
         ]
         branches = [
-            (
-                b.kind,
-                f"{b.values.min():.6g} to {b.values.max():.6g}",
-                "stable" if b.stable.all() else "partly stable" if b.stable.any() else "unstable",
-            )
-            for b in self.branches
+            (branch.kind, f"{values[0]:.7g} to {values[-1]:.7g}", "stable" if stable else "unstable")
+            for branch in self.branches
+            for stretch, stable in branch.stretches()
+            for values in [branch.values[stretch]]
         ]
         return [
             Section("", points, ("Point", self.parameter, "State"))

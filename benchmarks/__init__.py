@@ -1,0 +1,1 @@
+"""Throughput beside peers. `python -m benchmarks` measures everything and writes the performance page."""

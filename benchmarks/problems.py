@@ -1,0 +1,129 @@
+"""The benchmark problems, each as an episweep model and as plain arithmetic that peers and tests share.
+
+A `rates` function takes the time, the states and the two swept values, and uses only operators and the `cos` it is
+given, so it runs on floats, NumPy and JAX arrays, heyoka's expressions and the C printer's alike.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+END = 365
+GROUPS = 16
+CONTACT = np.random.default_rng(16).uniform(0.2, 1.8, (GROUPS, GROUPS)).round(3).tolist()
+GROUP_SIZE = 1e6
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: str
+    model: Any
+    ranges: dict[str, tuple[float, float]]
+    start: tuple[float, ...]
+    rates: Callable[..., Any]
+
+    def scenario(self, rows: int, columns: int, **tables: Any) -> dict[str, Any]:
+        sides = zip(self.ranges.items(), (rows, columns), strict=True)
+        axes = {name: {"from": low, "to": high, "count": count} for (name, (low, high)), count in sides}
+        return {"model": self.model, "sweep": axes, "time": {"end": END}, "outputs": {"trajectories": []}} | tables
+
+    def reference(self, a: float, b: float, times: Any = (END,)) -> np.ndarray:
+        """The states, a row each, by DOP853 near rounding."""
+        return tight(lambda t, y: self.rates(t, y, a, b, math.cos), self.start, times)
+
+
+def tight(rates: Callable[..., Any], start: Any, times: Any, begin: float = 0) -> np.ndarray:
+    return solve_ivp(rates, (begin, times[-1]), start, "DOP853", times, rtol=1e-13, atol=1e-18).y
+
+
+def error(values: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.max(np.abs(values - reference) / (np.abs(reference) + 1)))
+
+
+def seihcrd_open(t, y, eta, zeta, cos):
+    S, E, I, H, C, R = y[0], y[1], y[2], y[3], y[4], y[5]
+    N = S + E + I + H + C + R
+    new = (1 - eta) * (0.15 * I + 0.09 * H + 0.009 * C) / N * S
+    return (
+        0.00625 * N - new - 0.00625 * S,
+        new - (0.37 + 0.00625) * E,
+        (1 - zeta) * 0.37 * E - (0.13 + 0.05 + 0.0004 + 0.00625) * I,
+        0.13 * I + zeta * 0.37 * E + 0.037 * C - (0.064 + 0.0035 + 0.0003 + 0.00625) * H,
+        0.0035 * H - (0.037 + 0.0002 + 0.00625) * C,
+        0.05 * I + 0.064 * H - 0.00625 * R,
+        0.0004 * I + 0.0003 * H + 0.0002 * C,
+    )
+
+
+def sir(t, y, beta, gamma, cos):
+    new = beta * 1e-6 * y[0] * y[1]
+    return -new, new - gamma * y[1], gamma * y[1]
+
+
+def seasonal(t, y, beta, amplitude, cos):
+    S, E, I, R = y[0], y[1], y[2], y[3]
+    new = beta * 1e-6 * (1 + amplitude * cos(2 * math.pi / 365 * t)) * S * I
+    return 0.005 * R - new, new - 0.2 * E, 0.2 * E - 0.1 * I, 0.1 * I - 0.005 * R
+
+
+def ages(t, y, beta, gamma, cos):
+    S, E, I = (y[k * GROUPS : (k + 1) * GROUPS] for k in range(3))
+    new = [beta / (GROUPS * GROUP_SIZE) * S[i] * sum(c * I[j] for j, c in enumerate(CONTACT[i])) for i in range(GROUPS)]
+    return (
+        *(-flow for flow in new),
+        *(new[i] - 0.2 * E[i] for i in range(GROUPS)),
+        *(0.2 * E[i] - gamma * I[i] for i in range(GROUPS)),
+        *(gamma * I[i] for i in range(GROUPS)),
+    )
+
+
+def _age_model() -> dict[str, Any]:
+    groups = range(GROUPS)
+    flows = {"S": "-new{0}", "E": "new{0} - sigma*E{0}", "I": "sigma*E{0} - gamma*I{0}", "R": "gamma*I{0}"}
+    contacts = {f"c{i}_{j}": CONTACT[i][j] for i in groups for j in groups}
+    return {
+        "title": "SEIR in 16 age groups",
+        "infected": [f"{kind}{i}" for kind in "EI" for i in groups],
+        "parameters": {"beta": 0.3, "sigma": 0.2, "gamma": 0.1, "n": GROUP_SIZE, **contacts},
+        "definitions": {
+            f"new{i}": f"beta*S{i}*({' + '.join(f'c{i}_{j}*I{j}' for j in groups)})/({GROUPS}*n)" for i in groups
+        },
+        "equations": {f"{kind}{i}": flow.format(i) for kind, flow in flows.items() for i in groups},
+        "initial": {f"{kind}{i}": value for kind, value in (("S", "n - 10"), ("I", 10)) for i in groups},
+        "new_infections": {f"E{i}": f"new{i}" for i in groups},
+        "disease_free": {f"S{i}": "n" for i in groups},
+    }
+
+
+_SEASONAL_MODEL = {
+    "title": "Seasonally forced SEIR",
+    "infected": ["E", "I"],
+    "parameters": {"beta": 0.3, "amplitude": 0.2, "sigma": 0.2, "gamma": 0.1, "w": 0.005, "N": 1e6},
+    "definitions": {"new": "beta*(1 + amplitude*cos(2*pi*t/365))*S*I/N"},
+    "equations": {"S": "w*R - new", "E": "new - sigma*E", "I": "sigma*E - gamma*I", "R": "gamma*I - w*R"},
+    "initial": {"S": "N - 10", "I": 10},
+}
+
+SEIHCRD = Problem(
+    "SEIHCRD",
+    "seihcrd-open",
+    {"eta": (0, 0.9), "zeta": (0, 1)},
+    (2.7e8, 79585.0, 24836.0, 78927.0, 6274.0, 9874.0, 504.0),
+    seihcrd_open,
+)
+SIR = Problem("SIR", "sir", {"beta": (0.1, 0.5), "gamma": (0.05, 0.2)}, (999990.0, 10.0, 0.0), sir)
+SEASONAL = Problem(
+    "Seasonal SEIR", _SEASONAL_MODEL, {"beta": (0.15, 0.5), "amplitude": (0, 0.4)}, (999990.0, 0.0, 10.0, 0.0), seasonal
+)
+AGES = Problem(
+    "64-equation age model",
+    _age_model(),
+    {"beta": (0.15, 0.5), "gamma": (0.05, 0.2)},
+    tuple(np.repeat([GROUP_SIZE - 10, 0, 10, 0], GROUPS).tolist()),
+    ages,
+)
+PROBLEMS = (SEIHCRD, SIR, SEASONAL, AGES)

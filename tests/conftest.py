@@ -1,0 +1,45 @@
+import os
+import shutil
+import sys
+import tempfile
+import warnings
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from sweep import SweepWarning
+from sweep.cli import main
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """One empty kernel cache for the whole session, shared with xdist's workers and with subprocesses."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["EPISWEEP_CACHE_DIR"] = tempfile.mkdtemp(prefix="episweep-kernels-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs the command in this process, and checks its exit code."""
+
+    def run(*words, code=0):
+        monkeypatch.setattr(sys, "argv", ["sweep", *map(str, words)])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            warnings.simplefilter("default", SweepWarning)
+            main()
+        out, err = capsys.readouterr()
+        assert stop.value.code == code, out + err
+        return SimpleNamespace(out=out, err=err)
+
+    return run

@@ -1,0 +1,101 @@
+import math
+import re
+import sys
+
+import numpy as np
+import pytest
+
+from benchmarks.problems import SEASONAL, SEIHCRD, error
+from kernels import cpu_source, formulas
+from kernels.cache import uncached
+from scenarios.expr import evaluator
+from scenarios.parser import parse
+from sweep import Scenario
+from sweep.engine.solver import Solver
+from tests.helpers import ode
+
+LOCKDOWN = {"parameters": {"day": 9}, "change": [{"at": "day", "set": {"eta": 0.5}}], "sweep": {"day": [1, 2]}}
+
+
+def solver_for(problem, **tables):
+    return Solver(Scenario(**problem.scenario(2, 2, **tables)))
+
+
+def compiled_code(solver):
+    function = uncached(cpu_source.source(solver.system), "integrate", cpu_source.signature(solver.system))
+    signature = function.signatures[0]
+    return function.inspect_llvm(signature), function.inspect_asm(signature)
+
+
+def blocks(llvm):
+    return re.split(r"\n(?=[\w.]+:)", llvm)
+
+
+@pytest.mark.parametrize(
+    "tables", [{}, LOCKDOWN, {"time": {"end": 365, "precision": "float32"}}], ids=["plain", "interventions", "float32"]
+)
+def test_the_step_loop_is_vectorised(tables):
+    llvm, assembly = compiled_code(solver_for(SEIHCRD, **tables))
+    loop = max(blocks(llvm), key=lambda block: block.count("@llvm.fmuladd"))
+    arithmetic = re.findall(r"= (?:fadd|fsub|fmul|fdiv|(?:tail )?call) (?:\w+ )*?(<\d+ x|double|float)", loop)
+    assert len(arithmetic) > 100
+    assert sum(kind.startswith("<") for kind in arithmetic) >= len(arithmetic) - 6  # but for h/2 and the like
+    packed = len(re.findall(r"\bv?(?:mul|fn?m(?:add|sub)\d+)p[sd]\b|\bfml[as]\.?\s*(?:v\d+\.)?[24][sd]", assembly))
+    scalar = len(re.findall(r"\bv?(?:mul|fn?m(?:add|sub)\d+)s[sd]\b|\bfmadd\b", assembly))
+    assert packed > 100
+    assert packed > 5 * scalar
+
+
+def test_forcing_is_computed_once_a_step_and_parameters_never_in_the_loop():
+    solver = solver_for(SEASONAL)
+    llvm, _ = compiled_code(solver)
+    assert "@llvm.cos.f64" in llvm
+    assert "@llvm.cos.v" not in llvm
+    stages = cpu_source.source(solver.system).split("# Four stages")[1].split("# Find the peak")[0]
+    assert "dS_4" in stages
+    assert not re.search(r"/|cos|lane\.beta", stages)
+
+
+def test_the_source_is_deterministic_and_free_of_fixed_values():
+    one, other = (cpu_source.source(solver_for(SEIHCRD, set={"sigma": value}).system) for value in (0.123456, 0.2))
+    assert one == other
+
+
+def test_one_step_of_the_textbook_example():
+    solver = Solver(Scenario(model=ode({"y": "1 - t + 4*y"}, {"y": 1}), time={"end": 0.1, "step": 0.1}))
+    assert solver.exact(np.empty((0, 1)), solver.schedule(0.1)).states[0, 0] == pytest.approx(1.6089333, abs=5e-8)
+
+
+@pytest.mark.parametrize("problem", [SEIHCRD, SEASONAL], ids=lambda problem: problem.name)
+def test_the_order_of_convergence_is_four(problem):
+    solver, point = solver_for(problem), np.array([[0.3], [0.2]])
+    reference = problem.reference(0.3, 0.2)
+    errors = [error(solver.exact(point, solver.schedule(step)).states, reference) for step in (0.25, 0.125, 0.0625)]
+    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([4, 4], abs=0.1)
+
+
+def test_the_kernel_leaves_denormals_as_it_found_them():
+    solver = solver_for(SEIHCRD)
+    solver.exact(np.array([[0.3], [0.2]]), solver.schedule(1))
+    assert sys.float_info.min / 4 > 0
+
+
+def test_compiled_formulas_agree_with_numpy_for_every_operation():
+    texts = [
+        "a + b",
+        "a - (b - c)",
+        "-a*b/c",
+        "a^b",
+        "exp(a)",
+        "log(a)",
+        "sqrt(a)",
+        "sin(a)*cos(c)",
+        "tanh(a)",
+        "abs(a)",
+    ]
+    texts += ["min(a, b)", "max(sqrt(a), c)", "a < b", "a == b", "a if b else c", "1 if c > 0 else 2", "c", "7"]
+    exprs = [parse(text).expr for text in texts]
+    columns = np.random.default_rng(0).normal(size=(2, 131)).round(1)
+    compiled = formulas.Formulas(exprs, {"c": math.pi}, ["a", "b"], points=formulas.COMPILE_ABOVE)(columns)
+    expected = evaluator(exprs)({"a": columns[0], "b": columns[1], "c": math.pi})
+    np.testing.assert_allclose(compiled, expected, rtol=1e-14)

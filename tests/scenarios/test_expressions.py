@@ -1,0 +1,137 @@
+import contextlib
+import math
+import pickle
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from scenarios.algebra import collect, gradients, solve
+from scenarios.errors import SweepError
+from scenarios.expr import ZERO, evaluator, number, symbol, total
+from scenarios.names import canonical, display
+from scenarios.parser import parse
+
+VALUES = {"a": 2.0, "b": 3.0, "c": 0.5, "lambda": 7.0, "beta1": 11.0}
+
+
+def value(text, values=VALUES):
+    return evaluator([parse(text).expr])(values)[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a + b*c", 3.5),
+        ("-a^2", -4),
+        ("a^b^2", 512),
+        ("a**-1 * b", 1.5),
+        ("a/b/c", 4 / 3),
+        ("a - b - c", -1.5),
+        ("a if b < c else 5 if a >= 2 else 6", 5),
+        ("c < a <= 2 < b", 1),
+        ("(a == 2) + (a != 2)", 1),
+        ("min(a, b, c) + max(a, b) + abs(-c)", 4),
+        ("exp(log(a)) + sqrt(4) + sin(0) + cos(0) + tanh(0)", 5),
+        ("λ + lambda + β₁", 25),
+        ("a × b − c · a ÷ 4", 5.75),
+        ("a² + b⁻¹ + 2×10⁻¹", 4 + 1 / 3 + 0.2),
+        ("1_000 +\n .5e1", 1005),
+    ],
+)
+def test_expression_values(text, expected):
+    assert value(text) == pytest.approx(expected, rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "hint"),
+    [
+        ("9**9**9", "not a finite number"),
+        ("__import__('os').system('true')", "unknown function '__import__'"),
+        ("a.real", "unexpected '.'"),
+        ("a[0]", "unexpected '\\['"),
+        ("2a", "Write products with"),
+        ("a(b + c)", "write \\* before the bracket"),
+        ("ln(a)", "Did you mean 'log'"),
+        ("0,5*a", "decimals with a point"),
+        ("(a + b", "'\\)' is missing"),
+        ("a +", "missing at the end"),
+        ("", "missing at the end"),
+        ("1/0", "not a finite number"),
+        ("min(a)", "two or more"),
+        ("(" * 500 + "a" + ")" * 500, "nested more than"),
+        ("-" * 5000 + "a", "nested more than"),
+        ("a+" * 20_000 + "a", "longer than"),
+    ],
+    ids=lambda item: item[:20],
+)
+def test_bad_expressions_say_what_to_do(text, hint):
+    with pytest.raises(SweepError, match=hint):
+        parse(text)
+
+
+def test_a_long_sum_neither_recurses_nor_loses_its_identity_in_a_pickle():
+    expr = parse("+".join(["a*b"] * 4000)).expr
+    assert pickle.loads(pickle.dumps(expr)) is expr
+    assert evaluator([expr, gradients([expr], "a")[0]["a"]])(VALUES).tolist() == [24_000, 12_000]
+
+
+@pytest.mark.parametrize(("greek", "ascii_name"), [("δ", "delta"), ("β₁", "beta1"), ("Λ", "Lambda"), ("μ_I", "mu_I")])
+def test_greek_names(greek, ascii_name):
+    assert (canonical(greek), display(ascii_name)) == (ascii_name, greek)
+
+
+PIECES = ["a", "β", "t", "1", "0", "1e308", "9", "if", "else", "min", "exp", "²", " ", *"()+-*/^<>=!,._'\\\0"]
+
+
+@settings(max_examples=1500)
+@given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES), max_size=25).map("".join)))
+def test_any_text_parses_or_gives_our_error(text):
+    with contextlib.suppress(SweepError):
+        assert math.isfinite(parse(text).expr.value)
+
+
+FORMULAS = st.recursive(
+    st.sampled_from(["a", "b", "c", "2", "0.3"]),
+    lambda inner: st.one_of(
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner),
+        st.builds("({} / (1 + ({})**2))".format, inner, inner),
+        st.builds("{}({})".format, st.sampled_from(["sin", "cos", "tanh", "-"]), inner),
+        st.builds("{}(1 + ({})**2)".format, st.sampled_from(["log", "sqrt"]), inner),
+        st.builds("exp(-({})**2)*(1 + a)**sin({})".format, inner, inner),
+    ),
+    max_leaves=8,
+)
+
+
+@settings(max_examples=120)
+@given(FORMULAS)
+def test_values_derivatives_and_regrouping_agree_with_sympy(text):
+    expr, theirs = parse(text).expr, sympy.sympify(text)
+    slopes = gradients([expr], ["a", "b"])[0]
+    ours = evaluator([expr, *collect([expr], ["a", "b"]), slopes.get("a", ZERO), slopes.get("b", ZERO)])(VALUES)
+    expected = [float(each.subs(VALUES)) for each in (theirs, theirs, theirs.diff("a"), theirs.diff("b"))]
+    assert ours == pytest.approx(expected, rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "slope"),
+    [("max(0, x)", 1), ("min(x, 5)", 1), ("x/x if x > 0 else 2*x", 2), ("x^2", 0), ("abs(x - 1)", -1)],
+)
+def test_derivatives_at_zero_take_the_growing_side(text, slope):
+    assert evaluator([gradients([parse(text).expr], "x")[0]["x"]])({"x": 0.0})[0] == slope
+
+
+def test_regrouping_leaves_parameters_out_of_the_loop():
+    [regrouped] = collect([parse("beta*S*I/N - a*S - b*S").expr], ["S", "I"])
+    assert regrouped is parse("(beta/N)*(S*I) + (-a + -b)*S").expr
+
+
+def test_elimination_agrees_with_numpy_and_respects_its_budget():
+    matrix = 6 * np.eye(5) - np.random.default_rng(0).random((5, 5))
+    entries = [[number(x) * symbol("s") for x in row] for row in matrix]
+    [solution], _ = solve(entries, [[number(k) for k in range(5)]], budget=1000)
+    assert evaluator([total(solution)])({"s": 1.0})[0] == pytest.approx(np.linalg.solve(matrix, range(5)).sum())
+    assert solve(entries, [[number(1)] * 5], budget=10) is None
