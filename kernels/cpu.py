@@ -19,5 +19,7 @@ class CpuIntegrator:
         solution = Solution.empty(self.system, points.count, len(schedule.stops))
         # Copies, because arrays that came over the network may be read-only, which is another type to numba.
         stops, steps = np.array(schedule.stops, float), np.array(schedule.steps, np.int64)
-        self.kernel(np.array(fixed, float), points.columns(), stops, steps, solution.series, solution.summaries)
+        self.kernel(
+            np.array(fixed, float), points.columns(), stops, steps, schedule.parts, solution.series, solution.summaries
+        )
         return solution

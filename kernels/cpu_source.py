@@ -6,9 +6,10 @@ from kernels.tile_source import TileSource
 from scenarios.expr import TIME, apply, symbol, where
 
 _T, _H, _T_NEXT, _LAST = map(symbol, ("@tile t", "@tile h", "@tile t_next", "@last"))
+_PART, _PARTS, _OWN_T, _OWN_H = map(symbol, ("@part", "@parts", "@own t", "@own h"))
 
 _LOOP = """
-def integrate(fixed, swept, stops, steps, series, summaries):
+def integrate(fixed, swept, stops, steps, parts, series, summaries):
     raw = np.zeros(SIZE + 8)
     work = raw[-np.intp(raw.ctypes.data) % 64 // 8 :]  # starts on a cache line
     held = np.empty((len(series), {held}, LANES), series.dtype)
@@ -26,9 +27,9 @@ def integrate(fixed, swept, stops, steps, series, summaries):
         start(work, width)
         taken, alive = 0, True
         for stop in range(len(stops)):
-            h = (stops[stop] - now) / steps[stop]
-            step = 0
-            while alive and step < steps[stop]:
+            step, final = 0, {steps}
+            h = (stops[stop] - now) / final
+            while alive and step < final:
                 work[T], work[H] = now + step * h, h
                 work[AUDIT] = due = taken < 4 or taken % {audit_every} == 0
                 step += 1
@@ -49,14 +50,18 @@ _PLAIN_STEP = """
                 step_together(work, width)"""
 _EVENT_STEP = """
                 # Lanes with an event inside the step go to it while the others wait; then all go on to its end.
-                work[T_NEXT] = t_next = stops[stop] if step == steps[stop] else now + step * h
+                work[T_NEXT] = t_next = stops[stop] if step == final else now + step * h
                 last = parted = False
                 while not last:
                     last = earliest >= t_next
                     parted |= not last
-                    work[LAST], work[AUDIT] = last, due and last
-                    if parted:
-                        step_apart(work, width)
+                    work[LAST], work[AUDIT] = last, due or not last
+                    if parted or parts > 1:
+                        work[PARTS] = parts
+                        aim(work, width)
+                        for part in range(parts):
+                            work[PART] = part
+                            step_apart(work, width)
                     else:
                         step_together(work, width)
                     if earliest <= t_next:
@@ -82,7 +87,7 @@ _HELD_STOPS = 32
 
 
 def signature(system: System) -> str:
-    arrays = "float64[::1], float64[:, ::1], float64[::1], int64[::1]"
+    arrays = "float64[::1], float64[:, ::1], float64[::1], int64[::1], int64"
     return f"void({arrays}, {system.precision}[:, :, ::1], float64[:, ::1])"
 
 
@@ -91,7 +96,7 @@ def source(system: System) -> str:
     now = symbol("@tile now") if system.events else NOW  # with events, each lane keeps its own time
     saved, summaries = step.record.slots, step.finish[-1].slots
     clock = {"T": _T, "H": _H, "AUDIT": AUDIT_DUE, "NOW": now}
-    clock |= {"T_NEXT": _T_NEXT, "LAST": _LAST} if system.events else {}
+    clock |= {"T_NEXT": _T_NEXT, "LAST": _LAST, "PART": _PART, "PARTS": _PARTS} if system.events else {}
     tile = TileSource(
         shared=[*system.fixed, *(slot.name for slot in clock.values()), *step.constants.slots],
         rows=[*system.swept, *system.rates, *saved, *summaries],
@@ -115,6 +120,7 @@ def source(system: System) -> str:
     offsets |= {key: next(iter(slots), None) for key, slots in firsts.items()}
     offsets |= {"NEXT_EVENT": NEXT_EVENT.name} if system.events else {}
     loop = _LOOP.format(
+        steps="steps[stop]" if system.events else "steps[stop] * parts",
         step=_EVENT_STEP if system.events else _PLAIN_STEP,
         record=_RECORD.format(held=_HELD_STOPS) if saved else "",
         held=_HELD_STOPS,
@@ -126,7 +132,9 @@ def source(system: System) -> str:
 def _event_functions(tile: TileSource, step: Step) -> None:
     target = where(_LAST, _T_NEXT, where(NEXT_EVENT < _T_NEXT, NEXT_EVENT, NOW))
     whole = apply("eq", NOW, _T) * apply("eq", target, _T_NEXT)
-    own = Phase("", [(TIME.name, NOW), (STEP.name, where(whole, _H, target - NOW)), (NOW.name, target)])
+    length = where(whole, _H, target - NOW) / _PARTS
+    tile.phases("aim", [Phase("", [(_OWN_T.name, NOW), (_OWN_H.name, length), (NOW.name, target)])])
+    own = Phase("", [(TIME.name, _OWN_T + _PART * _OWN_H), (STEP.name, _OWN_H)])
     with tile.function("step_apart", local=[TIME.name, STEP.name]):
         tile.out.phases([own], tile.place)
         tile.out.line(f"advance(lane, tile, {tile.place(TIME.name).text}, {tile.place(STEP.name).text})")

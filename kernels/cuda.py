@@ -91,7 +91,7 @@ class CudaIntegrator:
             # The last piece runs past the end, where indices wrap round to valid sets whose results are dropped.
             launch = self.kernel[-(-size // THREADS), THREADS, channel.stream]
             with np.errstate(all="ignore"):  # for the simulator
-                launch(fixed_d, table_d, layout_d, first, stops_d, steps_d, *channel.on_device)
+                launch(fixed_d, table_d, layout_d, first, stops_d, steps_d, schedule.parts, *channel.on_device)
             channel.fetch(slice(first, min(first + size, points.count)))
         for channel in channels:
             channel.collect(solution)

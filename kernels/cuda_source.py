@@ -1,18 +1,20 @@
 """The CUDA kernel's source: one thread a parameter set, with every slot in a register."""
 
+from collections.abc import Callable
+
 from kernels.emit import IMPORTED, Identifiers, Place, Writer
-from kernels.step import AUDIT_DUE, AUDIT_EVERY, NEXT_EVENT, NOW, ROUGHNESS, STEP, describe
+from kernels.step import AUDIT_DUE, AUDIT_EVERY, NEXT_EVENT, NOW, ROUGHNESS, STEP, Step, describe
 from kernels.system import System
 from scenarios.expr import TIME
 
 _OWN_NAMES = """
 cuda integrate fixed table layout first stops steps series summaries thread point stop step taken begin whole
-t h now t_next target last audit range len
+t h now t_next origin last parted audit due final part parts range len min
 """
 
 
 def signature(system: System) -> str:
-    arrays = "float64[::1], float64[::1], int64[:, ::1], int64, float64[::1], int64[::1]"
+    arrays = "float64[::1], float64[::1], int64[:, ::1], int64, float64[::1], int64[::1], int64"
     return f"void({arrays}, {system.precision}[:, :, ::1], float64[:, ::1])"
 
 
@@ -33,7 +35,7 @@ def source(system: System) -> str:
         return places.get(slot) or Place(name, system.precision if slot in step.narrow else "float64", steady)
 
     out.line(f"from kernels.cuda_math import cuda, {', '.join(IMPORTED)}", "", "")
-    with out.block("def integrate(fixed, table, layout, first, stops, steps, series, summaries):"):
+    with out.block("def integrate(fixed, table, layout, first, stops, steps, parts, series, summaries):"):
         out.line("thread = cuda.grid(1)", "if thread >= summaries.shape[1]:", "    return", "point = first + thread")
         for row, name in enumerate(system.fixed):
             out.line(f"{place(name).text} = fixed[{row}]")
@@ -43,22 +45,14 @@ def source(system: System) -> str:
         out.phases([step.constants, *step.start], place)
         with out.block("for stop in range(len(stops)):"):
             out.line("begin = now")
-            with out.block("for step in range(steps[stop]):"):
-                out.line("whole = (stops[stop] - begin) / steps[stop]", "t = begin + step * whole")
-                out.line(f"audit = float64((taken < 4) | (taken % {AUDIT_EVERY} == 0))", "taken += 1")
+            out.line("final = steps[stop]" if system.events else "final = steps[stop] * parts")
+            with out.block("for step in range(final):"):
+                out.line("whole = (stops[stop] - begin) / final", "t = begin + step * whole")
+                out.line(f"due = (taken < 4) | (taken % {AUDIT_EVERY} == 0)", "taken += 1")
                 if system.events:
-                    upcoming = place(NEXT_EVENT.name).text
-                    out.line("t_next = stops[stop] if step + 1 == steps[stop] else begin + (step + 1) * whole")
-                    out.line("last = False")
-                    with out.block("while not last:"):
-                        out.line(f"last = {upcoming} >= t_next", f"now = t_next if last else {upcoming}")
-                        out.line("h = whole if last and t == begin + step * whole else now - t")
-                        out.phases(step.advance, place)
-                        out.line("t = now")
-                        with out.guarded(NEXT_EVENT <= NOW, place):
-                            out.phases(step.event, place)
+                    _step_through_events(out, step, place)
                 else:
-                    out.line("h = whole")
+                    out.line("h, audit = whole, float64(due)")
                     out.phases(step.advance, place)
                 with out.block(f"if not {place(ROUGHNESS.name).text} >= 0:  # no longer finite"):
                     out.line("break")
@@ -66,3 +60,17 @@ def source(system: System) -> str:
             out.phases([step.record], place)
         out.phases(step.finish, place)
     return "\n".join(out.lines) + "\n"
+
+
+def _step_through_events(out: Writer, step: Step, place: Callable[[str], Place]) -> None:
+    upcoming = place(NEXT_EVENT.name).text
+    out.line("t_next = stops[stop] if step + 1 == final else begin + (step + 1) * whole")
+    out.line("now, last, parted = t, False, False")
+    with out.block("while not last:"):
+        out.line(f"last = {upcoming} >= t_next", "parted |= not last", f"origin, now = now, min({upcoming}, t_next)")
+        out.line("h, audit = (now - origin if parted else whole) / parts, float64(due or not last)")
+        with out.block("for part in range(parts):"):
+            out.line("t = origin + part * h")
+            out.phases(step.advance, place)
+        with out.guarded(NEXT_EVENT <= NOW, place):
+            out.phases(step.event, place)

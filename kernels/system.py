@@ -42,10 +42,15 @@ class System:
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Times to stop and record at, from 0, and the number of equal steps that leads to each."""
+    """Times to stop and record at, from 0, and the number of equal steps that leads to each.
+
+    Events cut steps into pieces, and every piece is taken in `parts` equal parts. So doubling `parts` halves every
+    step, even one between two close events, which doubling `steps` would leave as it was.
+    """
 
     stops: np.ndarray
     steps: np.ndarray
+    parts: int = 1
 
     @classmethod
     def through(cls, stops: np.ndarray, longest_step: float) -> Schedule:
@@ -53,16 +58,16 @@ class Schedule:
         return cls(stops, np.ceil(np.diff(stops, prepend=0) / longest_step * (1 - 1e-9)).astype(np.int64))
 
     def halved(self) -> Schedule:
-        return Schedule(self.stops, 2 * self.steps)
+        return Schedule(self.stops, self.steps, 2 * self.parts)
 
     @property
     def total(self) -> int:
-        return int(self.steps.sum())
+        return int(self.steps.sum()) * self.parts
 
     @property
     def step(self) -> float:
         """The longest step taken."""
-        return float(f"{np.max(np.diff(self.stops) / self.steps[1:]):.12g}")
+        return float(f"{np.max(np.diff(self.stops) / self.steps[1:]) / self.parts:.12g}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -127,7 +127,8 @@ def read_table(path: Path, options: TableOptions, expected: Collection[str]) -> 
     ]
     if not candidates:
         raise SweepError(f"{path}: the file is empty. It needs a header and at least one row.")
-    best, sheet, place = max(candidates, key=lambda candidate: candidate[0])
+    # Of equally good splits, one with no row wider than its header: a single column may have decimal commas.
+    best, sheet, place = max(candidates, key=lambda found: (found[0], _fits(*found[1:]) if found[0][0] else False))
     if not best[0]:
         raise SweepError(f"{path}: no header row was found. It should name columns such as {list(expected)[:8]}.")
     rivals = list(dict.fromkeys(other.name for score, other, _ in candidates if score[0] == best[0]))
@@ -136,6 +137,10 @@ def read_table(path: Path, options: TableOptions, expected: Collection[str]) -> 
     header = sheet.rows[place][1]
     rows = _body(path, header, sheet.rows[place + 1 :])
     return Table(path, [str(cell) for cell in header], rows, sheet, options)
+
+
+def _fits(sheet: Sheet, place: int) -> bool:
+    return all(len(cells) <= len(sheet.rows[place][1]) for _, cells in sheet.rows[place : place + _HEADER_WITHIN])
 
 
 def _body(path: Path, header: list[Cell], below: list[Row]) -> list[Row]:

@@ -110,7 +110,7 @@ def vaccine_quadratic(beta, phi=0.3, gamma=1, mu=0.01, theta=0.02, sigma=0.1):
 
 IMMUNE_CHAIN = {
     "infected": ["I"],
-    "parameters": {"beta": 2, "gamma": 1, "e": 0.02},
+    "parameters": {"beta": 1.05, "gamma": 1, "e": 0.02},
     "equations": {
         "S": "e*R3 - beta*S*I",
         "I": "beta*S*I - gamma*I",

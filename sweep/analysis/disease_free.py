@@ -14,7 +14,13 @@ from sweep.analysis.stability import Stability
 
 _ELIMINATION_BUDGET = 20_000
 _RESIDUAL = 1e-9
-_STARTS = (1e4, 1, 1e8, 1e-4)  # times the population. From above, Newton reaches a carrying capacity rather than 0.
+_STARTS = (
+    1e4,
+    1,
+    1e9,
+    1e15,
+    1e-4,
+)  # times the population. From above, Newton reaches a carrying capacity rather than 0.
 
 
 class DiseaseFree:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +14,7 @@ from kernels.cpu import CpuIntegrator
 from kernels.cuda import CudaIntegrator
 from kernels.system import Integrator, Schedule, Solution, System
 from scenarios.changes import timeline
-from scenarios.expr import COMPARISONS, KINKS, symbol, walk
+from scenarios.expr import COMPARISONS, KINKS, Expr, symbol, walk, where
 from scenarios.grid import Points
 from scenarios.scenario import Scenario
 from sweep.engine import misfit
@@ -21,6 +23,7 @@ from sweep.store.flags import Status
 BACKENDS = {"cpu": CpuIntegrator, "cuda": CudaIntegrator}
 HALVINGS = 6  # of the sweep's step, for a scenario that is rerun
 _NEGATIVE = 1e-6  # of the error floor: anything closer to 0 is rounding
+_PULSE_STEPS = 8
 _WORK_LIMIT = 4e8  # operations in one scenario, past which the step is not refined
 
 
@@ -154,6 +157,17 @@ def step_error(coarse: Solution, halved: Solution) -> np.ndarray:
     return np.where(dip_moves, np.fmax(1, difference(coarse, halved)), difference(coarse, halved) * 16 / 15)
 
 
+def _within_pulses(events: tuple[Expr, ...], step: float | None) -> list[Expr]:
+    """Further stops between two events that are less than a fixed step apart: so brief a change is a fast one."""
+    inner = [
+        where(abs(later - earlier) < step, earlier + (later - earlier) * (k / _PULSE_STEPS), math.inf)
+        for earlier, later in itertools.pairwise(events)
+        for k in range(1, _PULSE_STEPS)
+        if step
+    ]
+    return [event for event in inner if event.value != math.inf]
+
+
 def _system(scenario: Scenario) -> tuple[System, bool]:
     assert scenario.time
     model, outputs = scenario.model, scenario.outputs
@@ -186,7 +200,7 @@ def _system(scenario: Scenario) -> tuple[System, bool]:
         fixed=tuple(scenario.fixed),
         swept=tuple(scenario.grid.values),
         integrals=timed["integrals"],
-        events=line.events,
+        events=(*line.events, *_within_pulses(line.events, scenario.time.step)),
         series=timed["series"],
         peaks=timed["peaks"],
         finals=timed["finals"],

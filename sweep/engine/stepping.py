@@ -86,4 +86,7 @@ def _levels(
         steps.append(schedule.step)
         going_on = np.flatnonzero(levels[points] == _NEVER)
         points, before = points[going_on], finer.take(going_on)
+        if solver.system.events:  # the sweep will take whole steps, which events cut in other places
+            schedule = Schedule(schedule.stops, schedule.steps * schedule.parts)
+            before = solver.exact(columns[:, points], schedule) if len(points) else before
     return levels, alive, steps

@@ -109,6 +109,8 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
     try:
         reproduction = engine.reproduction
     except NoR0Error as error:
+        if scenario.model.disease_free and scenario.model.new_infections and engine.disease_free is None:
+            raise  # what the file states is wrong
         notes.append(str(error))
     else:
         if doubt := reproduction.doubt():

@@ -23,7 +23,7 @@ from sweep.engine.run import prepare
 from sweep.engine.solver import Solver
 from sweep.engine.stepping import choose_stepping
 from sweep.store.location import PathLike
-from sweep.studies.results import Result, Section, at_one_point, left_out, require_pair
+from sweep.studies.results import Result, Section, at_one_point, left_out, require_range
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -183,7 +183,7 @@ def _bounds(scenario: Scenario, wanted: Mapping[str, Any]) -> tuple[dict[str, tu
         parameter = scenario.parameters[name]
         low, high = parameter.min, parameter.max
         if ends is not None:
-            low, high = (float(require_pair(name, ends)[key]) for key in ("from", "to"))
+            low, high = require_range(name, ends)
         elif math.isinf(high - low) and parameter.value:
             near, far = sorted((parameter.value / _REACH, parameter.value * _REACH))
             low, high = max(low, near), min(high, far)

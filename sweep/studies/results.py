@@ -9,6 +9,7 @@ import numpy as np
 
 from scenarios import display
 from scenarios.errors import SweepError
+from scenarios.fields import to_number
 from scenarios.names import canonical
 from scenarios.scenario import Draft
 
@@ -84,3 +85,12 @@ def require_pair(name: str, ends: Any) -> dict[str, Any]:
     if np.ndim(ends) != 1 or len(ends) != 2:
         raise SweepError(f"{name}: give the range as (from, to).")
     return {"from": ends[0], "to": ends[1]}
+
+
+def require_range(name: str, ends: Any) -> list[float]:
+    """The two ends as numbers, the lower first."""
+    pair = require_pair(name, ends)
+    try:
+        return sorted(to_number(pair.get(key)) for key in ("from", "to"))
+    except SweepError as error:
+        raise SweepError(f"{name}: each end of the range {error}") from None

@@ -83,7 +83,10 @@ def compile_for_real(precision):
     for name, scenario in (scenarios | {"everything": EVERYTHING, "seasonal": SEASONAL.scenario(2, 2)}).items():
         system = Solver(sweep.Scenario(**scenario | {"time": {"end": 365, "precision": precision}})).system
         for capability in (8, 9):
-            Path("kernel.ptx").write_text(cuda.compile_ptx(system, (capability, 0)))
+            if (
+                capability == 8 or name == "everything"
+            ):  # PTX for sm_80 is also the input for sm_90, and is slow to make
+                Path("kernel.ptx").write_text(cuda.compile_ptx(system, (capability, 0)))
             command = [ptxas, "-v", f"-arch=sm_{capability}0", "kernel.ptx", "-o", "kernel.cubin"]
             print(name, subprocess.run(command, capture_output=True, text=True, check=True).stderr.replace("\n", " "))
 

@@ -231,7 +231,7 @@ def test_the_regime_map_of_a_backward_bifurcation_is_right_in_every_cell():
     assert len(np.unique(expected)) == 3
 
 
-def chain_growth(e, beta=2):
+def chain_growth(e, beta=1.05):
     """The leading eigenvalue of IMMUNE_CHAIN, from its characteristic equation."""
     s, force = np.poly1d([1, 0]), beta * (1 - 1 / beta) / (1 + 3 / e)
     roots = ((s + force) * (s + e) ** 3 + force * ((s + e) ** 2 + e * (s + e) + e**2)).roots
@@ -239,11 +239,11 @@ def chain_growth(e, beta=2):
 
 
 def test_a_hopf_point():
-    expected = brentq(lambda e: chain_growth(e).real, 0.01, 0.5, xtol=1e-14)
-    [point] = sweep.bifurcate(IMMUNE_CHAIN, "e", 0.01, 0.5).points
+    expected = brentq(lambda e: chain_growth(e).real, 0.002, 0.02, xtol=1e-14)
+    [point] = sweep.bifurcate(IMMUNE_CHAIN, "e", 0.002, 0.02).points
     assert (point.kind, point.value) == ("hopf", pytest.approx(expected, abs=1e-10))
     assert point.frequency == pytest.approx(abs(chain_growth(expected).imag))
-    grid = on_grid(IMMUNE_CHAIN, e=span(0.01, 0.5, 200))
+    grid = on_grid(IMMUNE_CHAIN, e=span(0.002, 0.02, 200))
     assert (derived.values(grid, "regime") == np.where(grid.e < expected, 3, 1)).all()
 
 

@@ -92,18 +92,18 @@ def test_the_peak_is_exact_however_rarely_the_run_saves():
 
 
 def test_the_highest_of_nearly_equal_peaks_and_peaks_at_the_ends():
-    model = ode({"y": "cos(t) + k", "up": "1", "down": "-1"}, k=0) | {
-        "definitions": {"gate": "5 - t if t*up > 4 else 0"}
-    }
-    outputs = {
-        "summaries": [f"peak{part}_{name}" for part in ("", "_time") for name in ("y", "up", "down")] + ["peak_gate"]
-    }
-    result = sweep.run(
-        {"model": model, "sweep": {"k": [-1e-5, 1e-5]}, "time": {"end": 18, "step": 0.25}, "outputs": outputs}
-    )
+    model = ode({"y": "cos(t) + k", "up": "1", "down": "-1"}, k=0)
+    outputs = {"summaries": ["peak_time_y", "peak_time_up", "peak_time_down", "peak_down"]}
+    time = {"end": 18, "step": 0.25}
+    result = sweep.run({"model": model, "sweep": {"k": [-1e-5, 1e-5]}, "time": time, "outputs": outputs})
     assert result.peak_time_y.values == pytest.approx([math.pi / 2, 4.5 * math.pi], abs=1e-3)
-    assert [float(result[name][0]) for name in ("peak_time_up", "peak_time_down", "peak_down")] == [18, 0, 0]
-    assert float(result.peak_gate[0]) == 2.75  # at the first step after the jump
+    assert [float(result[name][0]) for name in outputs["summaries"][1:]] == [18, 0, 0]
+
+
+def test_a_peak_made_by_a_jump():
+    model = ode({"y": "1"}) | {"definitions": {"gate": "5 - y if y > 2.1 else 0"}}
+    result = sweep.run({"model": model, "time": {"end": 4, "tolerance": 1e-4}, "outputs": {"summaries": ["peak_gate"]}})
+    assert float(result.peak_gate) == pytest.approx(2.9, rel=1e-3)
 
 
 def test_auto_meets_the_tolerance_between_the_points_it_probed():
@@ -169,9 +169,9 @@ def test_a_switch_on_the_state_is_checked_in_every_scenario():
 
 def test_a_pulse_between_two_steps():
     changes = [{"at": 10.1, "set": {"v": 5}}, {"at": 10.2, "set": {"v": 0}}]
-    for time, tolerance in (({"end": 20, "step": 1}, 1e-6), ({"end": 20}, 1e-6)):
+    for time in ({"end": 20, "step": 1}, {"end": 20}):
         result = sweep.run({"model": VACCINATING, "change": changes, "time": time})
-        assert float(result.final_S / result.S[0]) == pytest.approx(math.exp(-0.5), rel=tolerance)
+        assert float(result.final_S / result.S[0]) == pytest.approx(math.exp(-0.5), rel=1e-6)
 
 
 def locked_down(day, strength, times):

@@ -1,0 +1,140 @@
+"""Exports, the report in a real browser, and notebooks."""
+
+import os
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import sweep
+from tests.helpers import ROOT, run_flagged, sir, span
+
+ATTACK = "</script><script>window.ran = 1</script><img src=x onerror='window.ran = 1'>"
+
+
+@pytest.fixture
+def stored():
+    cases = {"=1+1": {"gamma": 0.1}, "été": {"gamma": 0.2}}
+    return sweep.run(
+        {"model": "sir", "sweep": {"beta": span(0.1, 0.5, 5)}, "cases": cases, "time": {"end": 10}},
+        "a.zarr",
+        block_size=4,
+    )
+
+
+def test_tables_are_the_same_however_they_are_streamed(stored, monkeypatch):
+    expected = stored.to_dataframe(["beta", "case", "time"]).reset_index()
+    monkeypatch.setattr(import_module("sweep.sharing.export"), "_CELLS", 100)
+    parquet = pd.read_parquet(sweep.export("a.zarr", "a.parquet"))
+    csv = pd.read_csv(sweep.export("a.zarr", "a.csv"))
+    for table in (parquet, csv):
+        numbers = expected.columns.drop("case")
+        np.testing.assert_array_equal(table[numbers], expected[numbers])
+    assert (set(parquet.case), set(csv.case)) == ({"=1+1", "été"}, {"'=1+1", "été"})
+
+
+def test_selection_netcdf_and_not_overwriting(stored):
+    table = pd.read_csv(sweep.export("a.zarr", "a.csv", variables=["R0"], at={"case": "été"}))
+    assert list(table) == ["case", "gamma", "beta", "R0", "status"]
+    assert table.R0.tolist() == pytest.approx([0.5, 1, 1.5, 2, 2.5])
+    with xr.open_dataset(sweep.export("a.zarr", "a.nc", at={"β": 0.3})) as exported:
+        xr.testing.assert_equal(exported.drop_vars("case"), stored.sel(beta=0.3).drop_vars("case"))
+        assert exported.case.values.tolist() == ["=1+1", "été"]
+    with pytest.raises(sweep.SweepError, match="--overwrite"):
+        sweep.export("a.zarr", "a.csv")
+
+
+@pytest.fixture
+def page():
+    from playwright.sync_api import sync_playwright
+
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if browser is None and not os.environ.get("CI"):
+        pytest.skip("needs Chromium")
+    with sync_playwright() as driver:
+        chromium = driver.chromium.launch(executable_path=browser, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
+        yield chromium.new_page()
+        chromium.close()
+
+
+def test_the_report_in_chromium(page):
+    model = sir(description=ATTACK, parameters={"beta": {"value": 0.3, "label": ATTACK}, "N": 1e6})
+    axes = {"beta": [0.1, 0.2, 0.3, 1e300], "N": [1e4, 1e5, 1e6], "gamma": [0.1, 0.2, 0.4]}
+    run_flagged({"title": ATTACK, "model": model, "sweep": axes, "time": {"end": 20}}, out="a.zarr")
+    requests, errors, address = [], [], sweep.report("a.zarr").absolute().as_uri()
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.goto(address)
+
+    def hover(share):
+        width = page.locator("#map").bounding_box()["width"]
+        page.locator("#map").hover(position={"x": (150 + 1060 * share) / 1520 * width, "y": 200})
+        return page.inner_text("#readout")
+
+    def picture():
+        return page.evaluate("document.getElementById('map').toDataURL()")
+
+    assert hover(0.6).startswith("basic reproduction number: 3 at")
+    assert "(not finite)" in hover(0.9)
+    before = picture()
+    page.locator("input[type=range]").fill("2")
+    assert page.inner_text("output") == "0.4"
+    assert hover(0.6).startswith("basic reproduction number: 0.75 at")
+    assert picture() != before
+    page.select_option("#variable", label="peak of I")
+    assert hover(0.1).startswith("peak of I: 10 at")
+    assert page.inner_text("h1") == page.title() == ATTACK
+    for expected in ("dS/dt", "β = 0.1", "9 not finite", "Sensitivity", "sweep run a.zarr -o"):
+        assert expected in page.inner_text("body")
+    assert page.evaluate("window.ran") is None
+    assert ([url for url in requests if not url.startswith("data:")], errors) == ([address], [])
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"time": {"end": 5}},
+        {"sweep": {"beta": span(0, 1, 9)}},
+        {
+            "sample": {
+                "method": "saltelli",
+                "count": 32,
+                "beta": {"from": 0.1, "to": 1},
+                "gamma": {"from": 0.1, "to": 1},
+            }
+        },
+        {"sweep": {"beta": span(0, 1, 300), "gamma": span(0.1, 1, 300), "N": span(100, 200, 30)}},
+    ],
+    ids=["one point", "one axis", "a sample", "millions"],
+)
+def test_any_grid_gives_a_small_report(tables):
+    sweep.run({"model": "sir"} | tables, "a.zarr")
+    text = sweep.report("a.zarr").read_text()
+    assert "data:image/png" in text
+    assert len(text) < 4e6
+
+
+def test_results_and_progress_in_a_real_notebook(monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("IPYTHONDIR", str(Path.cwd()))
+    cells = [
+        f"import sweep; sweep.Model(**{sir(title=ATTACK)!r})",
+        "result = sweep.run('sir', sweep={'beta': [0.05, 0.3]})",
+        "sweep.plot(result)",
+        "sweep.analyze('sirs')",
+    ]
+    book = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
+    model, progress, figure, analysis = (cell.outputs for cell in nbclient.execute(book).cells)
+    assert "&lt;script&gt;" in model[0].data["text/html"]
+    assert "<script>" not in model[0].data["text/html"]
+    assert "Scenarios" in progress[0].text
+    assert "100%" in progress[-1].data["text/plain"]
+    assert "image/png" in figure[0].data
+    assert "<table>" in analysis[0].data["text/html"]
