@@ -31,7 +31,7 @@ def kernel_costs() -> dict[str, float]:
         "float32": partial(fixed_step.episweep(SEIHCRD, bare=False, precision="float32"), a, b, END),
         "lockdown": partial(solver.integrator, solver.fixed, solver.scenario.grid.points(), solver.schedule(1)),
     }
-    return {name: len(a) / seconds for name, seconds in best_times(calls, rounds=25).items()}
+    return {name: len(a) / seconds for name, seconds in best_times(calls, rounds=100).items()}
 
 
 def closed_form(delta, eta, zeta):

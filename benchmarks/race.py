@@ -38,24 +38,24 @@ def entries(problem: Problem) -> list[Entry]:
         return {label.format(option): partial(build, problem, option) for option in options}
 
     found = [
-        Entry(OURS, variants(fixed_step.episweep, "", True), _STEPS, 4096 // share),
-        Entry(WITH_SUMMARIES, variants(fixed_step.episweep, "", False), _STEPS, 4096 // share),
+        Entry(OURS, variants(fixed_step.episweep, "", True), _STEPS, 2048 // share),
+        Entry(WITH_SUMMARIES, variants(fixed_step.episweep, "", False), _STEPS, 2048 // share),
         Entry(
             C,
             variants(fixed_step.explicit_c, "{} at a time", *((1, 2) if share > 1 else (1, 2, 4))),
             _STEPS,
-            4096 // share,
+            2048 // share,
         ),
         Entry(NUMBA, {"": partial(fixed_step.plain_numba, problem)}, _STEPS, 1024 // share),
         Entry(
             "JAX RK4",
-            variants(fixed_step.jax_rk4, "batches of {}", *((512,) if share > 1 else (64, 512, 4096))),
+            variants(fixed_step.jax_rk4, "batches of {}", *((256,) if share > 1 else (512, 2048))),
             _STEPS,
-            4096 // share,
+            2048 // share,
         ),
         Entry(HEYOKA, variants(adaptive.heyoka_batch, "{} lanes", 8, 16), _ORDERS, 2048 // share),
-        Entry(DIFFRAX, variants(adaptive.diffrax_vmap, "{}", "Tsit5", "Dopri8"), _TOLERANCES, 256),
-        Entry(SCIPY, variants(adaptive.scipy_loop, "{}", "RK45", "DOP853", "LSODA"), _TOLERANCES, 16),
+        Entry(DIFFRAX, variants(adaptive.diffrax_vmap, "{}", "Tsit5", "Dopri8"), _TOLERANCES, 128),
+        Entry(SCIPY, variants(adaptive.scipy_loop, "{}", "RK45", "DOP853", "LSODA"), _TOLERANCES, 8),
     ]
     return found
 
@@ -69,7 +69,7 @@ def daily_entries() -> list[Entry]:
 def race(problem: Problem, contenders: list[Entry], days: Sequence[int] = (END,)) -> list[dict[str, Any]]:
     """A row for each variant. The error is taken on `days`, over the first sets."""
     random = np.random.default_rng(0)
-    a, b = (random.uniform(*ends, 4096) for ends in problem.ranges.values())
+    a, b = (random.uniform(*ends, 2048) for ends in problem.ranges.values())
     reference = np.stack(
         [problem.reference(*pair, days) for pair in zip(a[:CHECKED], b[:CHECKED], strict=True)], axis=1
     )

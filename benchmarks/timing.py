@@ -11,7 +11,7 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def best_times(calls: Mapping[Any, Callable[[], Any]], rounds: int = 9, seconds: float = 0.1) -> dict[Any, float]:
+def best_times(calls: Mapping[Any, Callable[[], Any]], rounds: int = 30, seconds: float = 0.03) -> dict[Any, float]:
     """Each round gives every call about `seconds`, and at least one go."""
     best = dict.fromkeys(calls, float("inf"))
     for _ in range(rounds):

@@ -3,7 +3,7 @@
 from kernels.step import AUDIT_DUE, AUDIT_EVERY, NEXT_EVENT, NOW, ROUGHNESS, STEP, Phase, Step, describe
 from kernels.system import System
 from kernels.tile_source import TileSource
-from scenarios.expr import TIME, apply, symbol, where
+from scenarios.expr import TIME, Expr, apply, symbol, where
 
 _T, _H, _T_NEXT, _LAST = map(symbol, ("@tile t", "@tile h", "@tile t_next", "@last"))
 _PART, _PARTS, _OWN_T, _OWN_H = map(symbol, ("@part", "@parts", "@own t", "@own h"))
@@ -105,11 +105,10 @@ def source(system: System) -> str:
     )
     tile.phases("set_constants", [step.constants])
     tile.phases("start", step.start)
-    with tile.function("advance", [TIME.name, STEP.name], step.transient):
-        tile.out.phases(step.advance, tile.place)
-    with tile.function("step_together"):
-        tile.out.line(f"advance(lane, tile, {tile.place(_T.name).text}, {tile.place(_H.name).text})")
-        tile.out.phases([Phase("", [(NOW.name, _T_NEXT)])] if system.events else [], tile.place)
+    for count, stage in enumerate(step.stages, 1):
+        with tile.function(f"stage_{count}", [TIME.name, STEP.name], step.transient):
+            tile.out.phases(stage, tile.place)
+    _step_function(tile, "step_together", _T, _H, [Phase("", [(NOW.name, _T_NEXT)])] if system.events else [])
     if system.events:
         _event_functions(tile, step)
     tile.phases("check", [Phase("", [("@health", ROUGHNESS)])])
@@ -129,14 +128,23 @@ def source(system: System) -> str:
     return tile.module(loop, offsets)
 
 
+def _step_function(tile: TileSource, name: str, t: Expr, h: Expr, after: list[Phase]) -> None:
+    """Each stage has a lane loop of its own. A whole step is one long chain of dependent operations that spills from
+    the registers; a stage is short enough for the processor to overlap several lanes' chains.
+    """
+    with tile.function(name, local=[TIME.name, STEP.name]):
+        with tile.out.block("for stage in (stage_1, stage_2, stage_3, stage_4):"):
+            tile.out.line("next_loop()")
+            tile.out.phases([Phase("", [(TIME.name, t), (STEP.name, h)])], tile.place)
+            tile.out.line(f"stage(lane, tile, {tile.place(TIME.name).text}, {tile.place(STEP.name).text})")
+        tile.out.phases(after, tile.place)
+
+
 def _event_functions(tile: TileSource, step: Step) -> None:
     target = where(_LAST, _T_NEXT, where(NEXT_EVENT < _T_NEXT, NEXT_EVENT, NOW))
     whole = apply("eq", NOW, _T) * apply("eq", target, _T_NEXT)
     length = where(whole, _H, target - NOW) / _PARTS
     tile.phases("aim", [Phase("", [(_OWN_T.name, NOW), (_OWN_H.name, length), (NOW.name, target)])])
-    own = Phase("", [(TIME.name, _OWN_T + _PART * _OWN_H), (STEP.name, _OWN_H)])
-    with tile.function("step_apart", local=[TIME.name, STEP.name]):
-        tile.out.phases([own], tile.place)
-        tile.out.line(f"advance(lane, tile, {tile.place(TIME.name).text}, {tile.place(STEP.name).text})")
+    _step_function(tile, "step_apart", _OWN_T + _PART * _OWN_H, _OWN_H, [])
     with tile.function("pass_events"), tile.out.guarded(NEXT_EVENT <= NOW, tile.place):
         tile.out.phases(step.event, tile.place)

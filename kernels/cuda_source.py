@@ -1,6 +1,7 @@
 """The CUDA kernel's source: one thread a parameter set, with every slot in a register."""
 
 from collections.abc import Callable
+from itertools import chain
 
 from kernels.emit import IMPORTED, Identifiers, Place, Writer
 from kernels.step import AUDIT_DUE, AUDIT_EVERY, NEXT_EVENT, NOW, ROUGHNESS, STEP, Step, describe
@@ -53,7 +54,7 @@ def source(system: System) -> str:
                     _step_through_events(out, step, place)
                 else:
                     out.line("h, audit = whole, float64(due)")
-                    out.phases(step.advance, place)
+                    out.phases(chain(*step.stages), place)
                 with out.block(f"if not {place(ROUGHNESS.name).text} >= 0:  # no longer finite"):
                     out.line("break")
             out.line("now = stops[stop]")
@@ -71,6 +72,6 @@ def _step_through_events(out: Writer, step: Step, place: Callable[[str], Place])
         out.line("h, audit = (now - origin if parted else whole) / parts, float64(due or not last)")
         with out.block("for part in range(parts):"):
             out.line("t = origin + part * h")
-            out.phases(step.advance, place)
+            out.phases(chain(*step.stages), place)
         with out.guarded(NEXT_EVENT <= NOW, place):
             out.phases(step.event, place)

@@ -82,7 +82,7 @@ class Writer:
         if condition is None:
             return nullcontext()
         wide = condition.op in COMPARISONS
-        printer = _Printer(self, Phase("", [(None, condition)], wide), place)
+        printer = _Printer(self, Phase("", [("", condition)], wide), place)
         text = printer.text(condition)
         return self.block(self.guard.format(printer.conditions.get(condition, text)))
 
@@ -102,8 +102,7 @@ class Writer:
             text = printer.text(expr)
             if slot in read:
                 printer.text(read[slot])  # load the old value before it is overwritten
-            if slot:
-                self.line(f"{place(slot).text} = {_cast(text, printer.dtype, place(slot).dtype)}")
+            self.line(f"{place(slot).text} = {_cast(text, printer.dtype, place(slot).dtype)}")
 
 
 def _cast(text: str, have: str, want: str) -> str:

@@ -31,8 +31,8 @@ class _Trace:
 
     current: _Trace
 
-    def __init__(self, tile: Tile, builder: Any, memory: Any) -> None:
-        self.tile, self.memory, self.body = tile, memory, builder
+    def __init__(self, tile: Tile, builder: Any, memory: Any, lanes: Any) -> None:
+        self.tile, self.memory, self.body, self.lanes = tile, memory, builder, lanes
         self.loop = builder.append_basic_block("lanes")
         self.setup = ir.IRBuilder(builder.block)
         self.setup.position_before(builder.branch(self.loop))
@@ -42,11 +42,11 @@ class _Trace:
         self.mask: Value | None = None
         self._splats: dict[int, Any] = {}
 
-    def close(self, lanes: Any) -> None:
+    def close(self) -> None:
         following = self.body.add(self.lane, _INDEX(self.tile.width))
         self.lane.add_incoming(following, self.body.block)
         after = self.body.append_basic_block("lanes.end")
-        self.body.cbranch(self.body.icmp_unsigned("<", following, lanes), self.loop, after)
+        self.body.cbranch(self.body.icmp_unsigned("<", following, self.lanes), self.loop, after)
         self.body.position_at_end(after)
 
     def vector(self, value: Any) -> Any:
@@ -151,6 +151,13 @@ def has_turned(flag: Value) -> Value:
     return _emit(build, flag)
 
 
+def next_loop() -> None:
+    """End the lane loop and begin another. Values that differ between lanes pass only through rows."""
+    trace = _Trace.current
+    trace.close()
+    _Trace.current = _Trace(trace.tile, trace.body, trace.memory, trace.lanes)
+
+
 @contextmanager
 def only(condition: Value) -> Iterator[None]:
     """Skip the block unless the condition holds in some lane, and store only in the lanes where it does."""
@@ -208,9 +215,9 @@ class Tile:
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             memory = context.make_array(signature.args[0])(context, builder, args[0]).data
-            _Trace.current = _Trace(self, builder, memory)
+            _Trace.current = _Trace(self, builder, memory, args[1])
             function(_Slots(), _Slots())
-            _Trace.current.close(args[1])
+            _Trace.current.close()
             return context.get_dummy_value()
 
         def typed(context: Any, work: Any, lanes: Any) -> Any:

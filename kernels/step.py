@@ -35,15 +35,15 @@ from scenarios.expr import (
 )
 
 STEP, NOW, NEXT_EVENT, AUDIT_DUE = map(symbol, ("@h", "@now", "@next_event", "@audit"))
-TURNED, LOWEST, ROUGHNESS, FLOOR = map(symbol, ("@turned", "@lowest", "@roughness", "@floor"))
+DIPPED, LOWEST, ROUGHNESS, FLOOR = map(symbol, ("@dipped", "@lowest", "@roughness", "@floor"))
 AUDIT_EVERY = 8
 
-Assignment = tuple[str | None, Expr]
+Assignment = tuple[str, Expr]
 
 
 @dataclass(frozen=True)
 class Phase:
-    """Assignments to slots, which all read the values from before the phase. A slot of None only orders the work."""
+    """Assignments to slots, which all read the values from before the phase."""
 
     name: str
     assignments: list[Assignment]
@@ -57,7 +57,7 @@ class Phase:
 
     @property
     def slots(self) -> list[str]:
-        return [slot for slot, _ in self.assignments if slot]
+        return [slot for slot, _ in self.assignments]
 
 
 @dataclass(frozen=True)
@@ -67,11 +67,11 @@ class Step:
     constants: Phase  # once
     start: list[Phase]  # once a set
     event: list[Phase]  # when a set reaches NEXT_EVENT
-    advance: list[Phase]  # from t by STEP
+    stages: list[list[Phase]]  # RK4's four, from t by STEP
     record: Phase  # at every stop, at time NOW
     finish: list[Phase]  # the last of them gives the rows of the summaries
     narrow: frozenset[str]  # the slots kept in the working precision
-    transient: frozenset[str]  # the slots that do not outlive `advance`
+    transient: frozenset[str]  # the slots that do not outlive their stage
 
 
 class _Peak(NamedTuple):
@@ -81,6 +81,7 @@ class _Peak(NamedTuple):
     slope_before: Expr
     after: Expr
     slope_after: Expr
+    turned: Expr
     peak: Expr
     peak_time: Expr
 
@@ -95,8 +96,12 @@ def describe(system: System) -> Step:
     peaks = [_Peak.of(name) for name in system.peaks]
     parameters, timed = {*system.fixed, *system.swept, SINCE.name}, {TIME.name, STEP.name}
     known_ahead = parameters | timed
-    fast = [_advance(system, rates, peaks), _audit(system, rates)]
-    fast, clock = _hoist(fast, "timed", lambda node: bool(node.names & timed) and node.names <= known_ahead)
+    groups = [*([_stage(count, rates)] for count in (1, 2, 3)), [_last_stage(system, rates, peaks), _audit(system, rates)]]
+    fast, clocks = [], []
+    for count, group in enumerate(groups, 1):
+        phases, clock = _hoist(group, f"time{count}", lambda node: bool(node.names & timed) and node.names <= known_ahead)
+        fast += phases
+        clocks.append(Phase("", clock))
     fast, static = _hoist(fast, "c", lambda node: bool(node.names) and node.names <= parameters)
     constants: list[Assignment] = [(slot, expr) for slot, expr in static if expr.names.issubset(system.fixed)]
     varying = [(slot, expr) for slot, expr in static if not expr.names.issubset(system.fixed)]
@@ -106,17 +111,18 @@ def describe(system: System) -> Step:
     coefficients, touch = Phase("", varying), _touch(system, peaks)
     summaries = [*map(symbol, system.rates), *_at_now(system.finals.values())]
     summaries += [*(peak.peak for peak in peaks), *(peak.peak_time for peak in peaks), LOWEST, ROUGHNESS, FLOOR]
-    advance = [Phase("", clock), fast[0], _refine(peaks), fast[1]]
-    lasting = {*moving, LOWEST.name, *(peak.slope_after.name for peak in peaks), *(f"@lost {y}" for y in moving)}
+    stages = [list(pair) for pair in zip(clocks, fast, strict=False)]
+    stages[-1] += [phase for phase in (*map(_refine, peaks), _note_dip(system), fast[-1]) if phase.assignments]
+    lasting = {*moving, *(peak.slope_after.name for peak in peaks), *(f"@lost {y}" for y in moving)}
     return Step(
         constants=Phase("", constants),
         start=[_start(system, peaks), coefficients, touch],
         event=[touch, Phase("", [(SINCE.name, NOW)]), coefficients, touch],
-        advance=[phase for phase in advance if phase.assignments],
+        stages=stages,
         record=_outputs("saved", _at_now(system.series.values())),
         finish=[touch, _outputs("summary", summaries)],
-        narrow=frozenset([*fast[0].slots, *Phase("", [*static, *clock]).slots, ROUGHNESS.name, FLOOR.name]),
-        transient=frozenset({*advance[0].slots, *fast[0].slots} - lasting),
+        narrow=frozenset({FLOOR.name, LOWEST.name}.union(*(p.slots for p in (*fast, *clocks, Phase("", static))))),
+        transient=frozenset(set().union(*(phase.slots for phase in (*clocks, fast[3]))) - lasting),
     )
 
 
@@ -164,19 +170,30 @@ def _at_now(exprs: Iterable[Expr]) -> list[Expr]:
     return replace(exprs, {TIME: NOW})
 
 
-def _advance(system: System, rates: Mapping[str, Expr], peaks: list[_Peak]) -> Phase:
-    states = [symbol(name) for name in rates]
-    order: list[Assignment] = []
-    labels: dict[Expr, str] = {}
-    stages: list[list[Expr]] = []
-    weighted = [ZERO] * len(states)
-    for count, (reach, weight) in enumerate([(ZERO, 1), (STEP * 0.5, 2), (STEP * 0.5, 2), (STEP, 1)], 1):
-        inputs = [_fma(reach, k, y) for k, y in zip(stages[-1], states, strict=True)] if stages else states
-        stages.append(replace(rates.values(), {**dict(zip(states, inputs, strict=True)), TIME: TIME + reach}))
-        weighted = [_fma(number(weight), k, so_far) for k, so_far in zip(stages[-1], weighted, strict=True)]
-        for name, y, k, so_far in zip(rates, inputs, stages[-1], weighted, strict=True):
-            labels |= {so_far: f"sum{name}_{count}", y: f"{name}_{count}", k: f"d{name}_{count}"}
-            order += [(None, k), (None, so_far)]
+def _slopes(count: int, rates: Mapping[str, Expr]) -> tuple[list[Expr], dict[Expr, str]]:
+    """The rates at one of RK4's four stages, from the slots of the stage before, and names for them and their inputs."""
+    reach = (ZERO, STEP * 0.5, STEP * 0.5, STEP)[count - 1]
+    inputs = {symbol(name): _fma(reach, _k(count - 1, name), symbol(name)) for name in rates}
+    slopes = replace(rates.values(), inputs | {TIME: TIME + reach})
+    labels = {value: f"{y.name}_{count}" for y, value in inputs.items()}
+    return slopes, labels | {slope: f"d{name}_{count}" for name, slope in zip(rates, slopes, strict=True)}
+
+
+def _k(count: int, name: str) -> Expr:
+    return symbol(f"@k{count} {name}")
+
+
+def _stage(count: int, rates: Mapping[str, Expr]) -> Phase:
+    slopes, labels = _slopes(count, rates)
+    assignments: list[Assignment] = [(_k(count, name).name, slope) for name, slope in zip(rates, slopes, strict=True)]
+    return Phase("", assignments, wide=False, labels=labels)
+
+
+def _last_stage(system: System, rates: Mapping[str, Expr], peaks: list[_Peak]) -> Phase:
+    """The fourth stage, the new state, and what the peaks and the checks need to know of the step."""
+    states, first_slopes = list(map(symbol, rates)), [_k(1, name) for name in rates]
+    last_slopes, labels = _slopes(4, rates)
+    weighted = [_fma(number(2), _k(2, y) + _k(3, y), _k(1, y)) + k4 for y, k4 in zip(rates, last_slopes, strict=True)]
 
     def unless_idle(new: Expr, old: Expr) -> Expr:
         # While other sets step to their events, this one takes steps of length 0, which must leave no trace.
@@ -192,22 +209,21 @@ def _advance(system: System, rates: Mapping[str, Expr], peaks: list[_Peak]) -> P
             gain = _fma(STEP * (1 / 6), slope, lost)
             sets |= {name: unless_idle(y + gain, y), lost.name: unless_idle(gain - ((y + gain) - y), lost)}
         labels[sets[name]] = f"{name}_next"
-    sets |= {f"@k4 {name}": k for name, k in zip(system.rates, stages[-1], strict=False)}
+    sets |= {f"@k4 {name}": k for name, k in zip(system.rates, last_slopes, strict=False)}
     at_end = {y: sets[y.name] for y in states} | {TIME: TIME + STEP}
-    turned = ZERO
     for expr, peak in zip(system.peaks.values(), peaks, strict=True):
         first = _fused({"": expr} | gradients([expr], [*rates, TIME.name])[0], rates)
         last = dict(zip(first, replace(first.values(), at_end), strict=True))
-        slope_after = unless_idle(_slope(last, rates, stages[-1]), peak.slope_after)
-        sets |= {peak.before.name: first[""], peak.slope_before.name: _slope(first, rates, stages[0])}
+        slope_after = unless_idle(_slope(last, rates, last_slopes), peak.slope_after)
+        sets |= {peak.before.name: first[""], peak.slope_before.name: _slope(first, rates, first_slopes)}
         sets |= {peak.after.name: last[""], peak.slope_after.name: slope_after}
-        turned = apply("turn", turned, peak.slope_after, slope_after)
+        turned = apply("turn", ZERO, peak.slope_after, slope_after)
         if any(node.op in COMPARISONS and not node.names.isdisjoint({*rates, TIME.name}) for node in walk([expr])):
             # A jump can make a peak with no change of slope, so every step is looked at.
             turned = apply("turn", turned, ZERO, where(STEP > 0, -1, 0))
-    sets[TURNED.name] = turned
-    sets[LOWEST.name] = reduce(smaller, [*(sets[name] for name in system.nonnegative), LOWEST])
-    return Phase("Four stages of RK4", [*order, *sets.items()], wide=False, labels=labels)
+        sets[peak.turned.name] = turned
+    sets[DIPPED.name] = reduce(lambda flag, name: apply("turn", flag, ZERO, sets[name]), system.nonnegative, ZERO)
+    return Phase("", list(sets.items()), wide=False, labels=labels)
 
 
 def _slope(partials: Mapping[str, Expr], names: Iterable[str], rates: list[Expr]) -> Expr:
@@ -264,13 +280,17 @@ def _touch(system: System, peaks: list[_Peak]) -> Phase:
     return Phase("", assignments)
 
 
-def _refine(peaks: list[_Peak]) -> Phase:
+def _note_dip(system: System) -> Phase:
+    lowest = reduce(smaller, map(symbol, system.nonnegative), LOWEST)
+    assignments = [(LOWEST.name, lowest)] if system.nonnegative else []
+    return Phase("A compartment is below 0", assignments, wide=False, only=apply("has_turned", DIPPED))
+
+
+def _refine(peak: _Peak) -> Phase:
     """The top of RK4's own cubic interpolant, before + a x + b x² + c x³ for x from 0 to 1."""
-    assignments = []
-    for peak in peaks:
-        a, end, rise = STEP * peak.slope_before, STEP * peak.slope_after, peak.after - peak.before
-        b, c = 3 * rise - 2 * a - end, a + end - 2 * rise
-        x = smaller(ONE, a / (apply("sqrt", larger(ZERO, b * b - 3 * a * c)) - b))
-        inside = where((a > 0) * (end < 0) * (x > 0), peak.before + x * (a + x * (b + x * c)), peak.before)
-        assignments += _best(peak, [(peak.before, TIME), (inside, TIME + x * STEP), (peak.after, TIME + STEP)])
-    return Phase("Find the peak within the step", assignments, only=apply("has_turned", TURNED))
+    a, end, rise = STEP * peak.slope_before, STEP * peak.slope_after, peak.after - peak.before
+    b, c = 3 * rise - 2 * a - end, a + end - 2 * rise
+    x = smaller(ONE, a / (apply("sqrt", larger(ZERO, b * b - 3 * a * c)) - b))
+    inside = where((a > 0) * (end < 0) * (x > 0), peak.before + x * (a + x * (b + x * c)), peak.before)
+    assignments = _best(peak, [(peak.before, TIME), (inside, TIME + x * STEP), (peak.after, TIME + STEP)])
+    return Phase("Find the peak within the step", assignments, only=apply("has_turned", peak.turned))
