@@ -37,7 +37,7 @@ def entries(problem: Problem) -> list[Entry]:
     def variants(build: Callable[..., Any], label: str, *options: Any) -> dict[str, Callable[[], Any]]:
         return {label.format(option): partial(build, problem, option) for option in options}
 
-    found = [
+    return [
         Entry(OURS, variants(fixed_step.episweep, "", True), _STEPS, 2048 // share),
         Entry(WITH_SUMMARIES, variants(fixed_step.episweep, "", False), _STEPS, 2048 // share),
         Entry(
@@ -57,7 +57,6 @@ def entries(problem: Problem) -> list[Entry]:
         Entry(DIFFRAX, variants(adaptive.diffrax_vmap, "{}", "Tsit5", "Dopri8"), _TOLERANCES, 128),
         Entry(SCIPY, variants(adaptive.scipy_loop, "{}", "RK45", "DOP853", "LSODA"), _TOLERANCES, 8),
     ]
-    return found
 
 
 def daily_entries() -> list[Entry]:
@@ -97,7 +96,7 @@ def race(problem: Problem, contenders: list[Entry], days: Sequence[int] = (END,)
 
 
 def _cheapest(miss: Callable[[float], float], settings: Sequence[float]) -> tuple[int, dict[int, float], float]:
-    """By bisection: the first setting within the bound, the error at each one tried, and the first call's extra time."""
+    """By bisection: the first setting within the bound, the error at each one tried, and the start-up time."""
     low, high, misses = -1, len(settings) - 1, {}
     first = (low + high) // 2
     start_up = max(timed(partial(miss, settings[first]))[0] - timed(partial(miss, settings[first]))[0], 0)

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -21,19 +20,21 @@ WORKERS = 2
 _REPEATS = 2
 
 
+# A process inherits its parent's peak memory, so a small one starts the command and reports on it.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def measure(*words: object) -> dict[str, float]:
-    began = time.perf_counter()
     # Users' Python keeps its bytecode, whatever this shell says.
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
-    process = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.DEVNULL, env=environment)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = status
-    if status:
-        raise RuntimeError(f"{words} failed")
-    return {
-        "seconds": time.perf_counter() - began,
-        "bytes": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024),
-    }
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, *map(str, words)]
+    seconds, peak = map(float, subprocess.check_output(command, env=environment).split())
+    return {"seconds": seconds, "bytes": peak * (1 if sys.platform == "darwin" else 1024)}
 
 
 class Runs:

@@ -12,7 +12,8 @@ _LOOP = """
 def integrate(fixed, swept, stops, steps, parts, series, summaries):
     raw = np.zeros(SIZE + 8)
     work = raw[-np.intp(raw.ctypes.data) % 64 // 8 :]  # starts on a cache line
-    held = np.empty((len(series), {held}, LANES), series.dtype)
+    hold = min(len(stops), 8 + 3000 // (len(series) + 1))  # about 2 MB
+    held = np.empty((len(series), hold, ROW), series.dtype)
     mode = flush_denormals()
     for index in range(len(fixed)):
         work[FIXED + index] = fixed[index]
@@ -71,19 +72,18 @@ _EVENT_STEP = """
                             earliest = min(earliest, work[NEXT_EVENT + lane])"""
 _RECORD = """
             record(work, width)
-            # Stops are held back and written together, so that each set's output goes out in whole cache lines.
-            slot = stop % {held}
+            # Stops are held back and written together, so that each set's output goes out in long runs.
+            slot = stop % hold
             for row in range(len(series)):
                 source, target = work[SAVED + row * ROW :], held[row, slot]
                 for lane in range(LANES):
                     target[lane] = source[lane]
-            if slot == {held} - 1 or stop == len(stops) - 1:
+            if slot == hold - 1 or stop == len(stops) - 1:
                 for row in range(len(series)):
                     for lane in range(width):
                         target = series[row, first + lane, stop - slot :]
                         for index in range(slot + 1):
                             target[index] = held[row, index, lane]"""
-_HELD_STOPS = 32
 
 
 def signature(system: System) -> str:
@@ -114,15 +114,14 @@ def source(system: System) -> str:
     tile.phases("check", [Phase("", [("@health", ROUGHNESS)])])
     tile.phases("record", [step.record])
     tile.phases("finish", step.finish)
-    offsets: dict[str, str | None] = {key: slot.name for key, slot in clock.items()} | {"HEALTH": "@health"}
+    offsets: dict[str, str | None] = {"HEALTH": "@health", **{key: slot.name for key, slot in clock.items()}}
     firsts = {"FIXED": system.fixed, "SWEPT": system.swept, "SAVED": saved, "SUMMARY": summaries}
     offsets |= {key: next(iter(slots), None) for key, slots in firsts.items()}
     offsets |= {"NEXT_EVENT": NEXT_EVENT.name} if system.events else {}
     loop = _LOOP.format(
         steps="steps[stop]" if system.events else "steps[stop] * parts",
         step=_EVENT_STEP if system.events else _PLAIN_STEP,
-        record=_RECORD.format(held=_HELD_STOPS) if saved else "",
-        held=_HELD_STOPS,
+        record=_RECORD if saved else "",
         audit_every=AUDIT_EVERY,
     )
     return tile.module(loop, offsets)

@@ -63,7 +63,7 @@ class Formulas:
 
     def __call__(self, *parts: np.ndarray) -> np.ndarray:
         """The input may come in several arrays, whose rows follow each other."""
-        columns = np.require(parts[0] if len(parts) == 1 else np.concatenate(parts), float, "CW")
+        columns = np.require(parts[0] if len(parts) == 1 else np.concatenate(parts), float, ["C", "W"])
         results = np.empty((len(self.exprs), columns.shape[1]))
         if not results.size:
             return results

@@ -96,13 +96,21 @@ def describe(system: System) -> Step:
     peaks = [_Peak.of(name) for name in system.peaks]
     parameters, timed = {*system.fixed, *system.swept, SINCE.name}, {TIME.name, STEP.name}
     known_ahead = parameters | timed
-    groups = [*([_stage(count, rates)] for count in (1, 2, 3)), [_last_stage(system, rates, peaks), _audit(system, rates)]]
+    groups = [
+        *([_stage(count, rates)] for count in (1, 2, 3)),
+        [_last_stage(system, rates, peaks), _audit(system, rates)],
+    ]
     fast, clocks = [], []
     for count, group in enumerate(groups, 1):
-        phases, clock = _hoist(group, f"time{count}", lambda node: bool(node.names & timed) and node.names <= known_ahead)
+        phases, clock = _hoist(
+            group, f"time{count}", lambda node: bool(node.names & timed) and node.names <= known_ahead
+        )
         fast += phases
         clocks.append(Phase("", clock))
     fast, static = _hoist(fast, "c", lambda node: bool(node.names) and node.names <= parameters)
+    narrow = {FLOOR.name, LOWEST.name}.union(*(phase.slots for phase in (*fast, *clocks, Phase("", static))))
+    clocks, for_clocks = _hoist(clocks, "w", lambda node: bool(node.args) and node.names <= parameters)
+    static += for_clocks
     constants: list[Assignment] = [(slot, expr) for slot, expr in static if expr.names.issubset(system.fixed)]
     varying = [(slot, expr) for slot, expr in static if not expr.names.issubset(system.fixed)]
     if system.events:
@@ -121,7 +129,7 @@ def describe(system: System) -> Step:
         stages=stages,
         record=_outputs("saved", _at_now(system.series.values())),
         finish=[touch, _outputs("summary", summaries)],
-        narrow=frozenset({FLOOR.name, LOWEST.name}.union(*(p.slots for p in (*fast, *clocks, Phase("", static))))),
+        narrow=frozenset(narrow),
         transient=frozenset(set().union(*(phase.slots for phase in (*clocks, fast[3]))) - lasting),
     )
 
@@ -171,7 +179,7 @@ def _at_now(exprs: Iterable[Expr]) -> list[Expr]:
 
 
 def _slopes(count: int, rates: Mapping[str, Expr]) -> tuple[list[Expr], dict[Expr, str]]:
-    """The rates at one of RK4's four stages, from the slots of the stage before, and names for them and their inputs."""
+    """The rates at one of RK4's four stages, from the slots of the stage before, and labels for the source."""
     reach = (ZERO, STEP * 0.5, STEP * 0.5, STEP)[count - 1]
     inputs = {symbol(name): _fma(reach, _k(count - 1, name), symbol(name)) for name in rates}
     slopes = replace(rates.values(), inputs | {TIME: TIME + reach})

@@ -12,7 +12,7 @@ _LANES = 64
 
 
 @cache
-def _register_bytes() -> int:
+def register_bytes() -> int:
     import llvmlite.binding as llvm
 
     features = llvm.get_host_cpu_features()
@@ -46,7 +46,10 @@ class TileSource:
     @contextmanager
     def function(self, name: str, arguments: Sequence[str] = (), local: Collection[str] = ()) -> Iterator[None]:
         """A function of the lane and the tile. With further `arguments` it is a helper that the others call."""
-        self.out.locals, self.locals = Identifiers("lane tile only next_loop stage stage_1 stage_2 stage_3 stage_4"), {*arguments, *local}
+        self.out.locals, self.locals = (
+            Identifiers("lane tile only next_loop stage stage_1 stage_2 stage_3 stage_4"),
+            {*arguments, *local},
+        )
         self.out.line("", "", *([] if arguments else ["@layout.each_lane"]))
         with self.out.block(f"def {name}({', '.join(['lane', 'tile', *map(self.out.locals.of, arguments)])}):"):
             yield
@@ -59,8 +62,10 @@ class TileSource:
         """The whole source. `offsets` names the constants by which `loop` finds slots in the scratch array."""
         places = self.shared | self.rows
         single = [name for slot, name in places.items() if self.dtype(slot) == "float32"]
-        width = _register_bytes() // (4 if single else 8)
-        imported = _wrapped(", ".join(["Tile", "flush_denormals", "next_loop", "only", "restore_denormals", *IMPORTED]), "    ")
+        width = register_bytes() // (4 if single else 8)
+        imported = _wrapped(
+            ", ".join(["Tile", "flush_denormals", "next_loop", "only", "restore_denormals", *IMPORTED]), "    "
+        )
         lines = ["import numpy as np", "", "from kernels.simd import (", imported, ")", ""]
         lines += ["layout = Tile(", f"    lanes={_LANES},", f"    width={width},"]
         for key, names in {"shared": self.shared.values(), "rows": self.rows.values(), "single": single}.items():

@@ -11,7 +11,8 @@ Cell = str | float | datetime
 _GAPS = frozenset({"", "-", "--", "–", "—", ".", "..", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>"})
 _NUMBERS = {
     decimal: re.compile(
-        rf"(?P<sign>[-+]?)(?P<whole>[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}|\d*)"
+        rf"(?P<sign>[-+]?)(?P<whole>[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|"
+        rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}|\d*)"
         rf"(?:[{decimal}](?P<fraction>\d*))?(?P<power>[eE][-+]?\d{{1,3}})? ?(?P<percent>%?)",
         re.ASCII,
     )

@@ -210,7 +210,11 @@ def _read(check: Checker, document: dict[str, Any], folder: Path) -> dict[str, A
         "observations": observations,
     }
     check.raise_any()
-    normal = {"model": None, "parameters": {name: entry.to_dict() for name, entry in own.items()}, "set": values}
+    normal: dict[str, Any] = {
+        "model": None,
+        "parameters": {name: entry.to_dict() for name, entry in own.items()},
+        "set": values,
+    }
     normal |= {"initial": starts, "sweep": swept, "sample": sample and sample.to_dict(), "cases": cases}
     return fields | {"_document": plain(document | normal | {"observations": observed})}
 

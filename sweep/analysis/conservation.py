@@ -17,7 +17,8 @@ def conservation_laws(dynamics: Dynamics) -> dict[str, dict[str, float]]:
     # States of very different sizes, so that a slow leak is the largest term in some of them.
     sampled = dynamics.at_random([*rates, *magnitudes(rates)], 4 * len(names) + 64, move_parameters=False, decades=8)
     values, sizes = sampled[: len(names)], sampled[len(names) :]
-    basis, laws = null_space(values.T), {}
+    basis = null_space(values.T)
+    laws: dict[str, int] = {}
     for column, name in enumerate(names):
         spare = basis[len(laws) :]
         if len(spare) and (weights := np.abs(spare[:, column]) / np.abs(spare).max(axis=1)).max() > 1e-9:
@@ -40,7 +41,7 @@ def _tidy(weight: float) -> float:
 
 
 class Balance:
-    """The equations of an equilibrium with each conservation law in place of one rate, and the Jacobian on its level set."""
+    """An equilibrium's equations, with each conservation law in place of a rate, and the Jacobian within the laws."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.states = [*dynamics.uninfected, *dynamics.infected]  # an order in which the diagonal makes good pivots

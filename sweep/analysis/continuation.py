@@ -117,7 +117,7 @@ class Continuation:
         after: np.ndarray,
         length: float,
     ) -> bool:
-        """Whether a step stayed on this branch. The disease-free one crosses it, so infection may only fall gradually."""
+        """Whether a step stayed on this branch. The disease-free one crosses it, so infection must fall slowly."""
         scale, slack = self.scale(point), 1e-12 * (self.high - self.low)
         cosine = (before / scale) @ (after / scale) / np.linalg.norm(after / scale)
         return bool(

@@ -24,7 +24,7 @@ _STARTS = (
 
 
 class DiseaseFree:
-    """`state` has an expression for each compartment. Those in `numeric` stand for themselves, and `solve` finds them."""
+    """`state` has an expression for each compartment. Those in `numeric` stay symbols, which `solve` finds."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics

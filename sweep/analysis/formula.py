@@ -18,7 +18,8 @@ def written(expr: Expr, starred: list[str]) -> dict[str, str] | None:
     operations: dict[str, Any] = functions | {"neg": operator.neg, "pow": operator.pow, "abs": sympy.Abs}
     operations |= {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")}
     operations |= {name: sympy.Function(name) for name in ("min", "max")}
-    nodes, size = walk([expr]), {}
+    nodes = walk([expr])
+    size: dict[Expr, int] = {}
     for node in nodes:
         size[node] = 1 + sum(size[arg] for arg in node.args)
         if size[node] > _LARGEST_TREE or (node.args and node.op not in operations):

@@ -19,7 +19,7 @@ _RUNNING, _DONE, _FAILED = 0.0, 1.0, 2.0
 
 
 class Newton:
-    """Solves `equations` = 0. It gives up a start once the `vanishing` unknowns are all negligible, and sets them to 0."""
+    """Solves `equations` = 0. A start also ends, with them at 0, once all `vanishing` unknowns are negligible."""
 
     def __init__(
         self, dynamics: Dynamics, equations: Sequence[Expr], unknowns: Sequence[str], vanishing: Sequence[str] = ()

@@ -56,7 +56,8 @@ class Reproduction:
             row, column = dynamics.infected[i], dynamics.infected[j]
             if self.F[i][j] is ZERO:
                 raise NoR0Error(
-                    f"{dynamics.source}: there is no R0 by the next-generation method: {column} removes people from {row}."
+                    f"{dynamics.source}: there is no R0 by the next-generation method: {column} removes people "
+                    f"from {row}."
                 )
             raise SweepError(
                 f"{dynamics.source}: new_infections.{row}: is more than the equation of {row} gains from {column}. "

@@ -53,7 +53,7 @@ def _coupled_blocks(matrix: Matrix) -> list[Matrix]:
 
     pattern = np.array([[entry is not ZERO for entry in row] for row in matrix])
     count, labels = connected_components(pattern, connection="strong")
-    groups = (np.flatnonzero(labels == label) for label in range(count))
+    groups = (np.flatnonzero(labels == label).tolist() for label in range(count))
     return [[[matrix[i][j] for j in group] for i in group] for group in groups]
 
 

@@ -43,6 +43,7 @@ def half_widths(
             tangled = np.array(names)[acting][np.abs(direction) > 0.1]
             degree = "can hardly" if size > _SINGULAR else "cannot"
             doubts.append(
-                f"the data {degree} tell {' and '.join(tangled)} apart: a change in one is undone by the rest. Fix one of them."
+                f"the data {degree} tell {' and '.join(tangled)} apart: a change in one is undone by the rest. "
+                "Fix one of them."
             )
     return halves, doubts

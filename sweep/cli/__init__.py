@@ -1,4 +1,4 @@
-"""The `sweep` command. Each subcommand parses its flags, calls the library and prints; nothing heavy loads before that."""
+"""The `sweep` command. Each subcommand reads its flags, then loads the library, calls it and prints."""
 
 import gc
 import os
@@ -14,14 +14,16 @@ from sweep.cli import results, running, studies
 from sweep.cli.flags import tell
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (running.run, results.plot, results.status, results.export, results.report):
-    app.command()(command)
-for command in (studies.analyze, studies.bifurcate, studies.threshold, studies.sensitivity, studies.fit):
-    # Unknown options pass as arguments, or a range could not begin with a minus sign.
-    app.command(context_settings={"ignore_unknown_options": command is studies.bifurcate})(command)
-app.command("list")(running.catalogue)
-for command in (running.show, running.new, studies.reproduce, studies.bench):
-    app.command()(command)
+_COMMANDS: dict[Any, str] = {
+    running: "run list show new",
+    results: "plot status export report",
+    studies: "analyze bifurcate threshold sensitivity fit reproduce bench",
+}
+for _module, _names in _COMMANDS.items():
+    for _name in _names.split():
+        # For bifurcate, unknown options pass as arguments, or a range could not begin with a minus sign.
+        _settings = {"ignore_unknown_options": _name == "bifurcate"}
+        app.command(_name, context_settings=_settings)(getattr(_module, "catalogue" if _name == "list" else _name))
 
 
 def _show_version(wanted: bool) -> None:

@@ -74,7 +74,8 @@ def threshold(
     else:
         missing = sum(map(math.isnan, numbers.flat))
         flags.emit(
-            f"R0 = 1 at {name} from {float(found.min()):.6g} to {float(found.max()):.6g}; at {missing:,} of {numbers.size:,} points there is no such value."
+            f"R0 = 1 at {name} from {float(found.min()):.6g} to {float(found.max()):.6g}; at {missing:,} of "
+            f"{numbers.size:,} points there is no such value."
         )
     if out or (numbers.size > 1 and not as_json):
         from sweep.plots.style import unclaimed
@@ -105,7 +106,7 @@ def sensitivity(
 ) -> None:
     """Global sensitivity: Sobol indices, Morris screening or partial rank correlation."""
     ranges = {name: flags.spread("--vary", text, ("from", "to")) for name, text in flags.pairs("--vary", vary).items()}
-    where = {
+    where: dict[str, Any] = {
         "out": store,
         "overwrite": overwrite,
         "workers": workers,
@@ -114,7 +115,7 @@ def sensitivity(
     }
     found = sweep.sensitivity(
         scenario, var, method, vary=ranges, count=count, seed=seed, set=flags.pairs("--set", values), end=end, **where
-    )  # type: ignore[arg-type]
+    )
     flags.present(found, as_json, out, f"{flags.stem(scenario)}-sensitivity")
 
 

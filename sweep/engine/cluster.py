@@ -126,7 +126,8 @@ class Cluster:
 
         # A task rather than scattered data, so that the scheduler can make it again when its worker dies.
         shared = self.client.submit(_unpack, pickle.dumps(job), pure=False)
-        waiting, running, finished = iter(blocks), {}, as_completed(loop=self.client.loop)
+        running: dict[Any, int] = {}
+        waiting, finished = iter(blocks), as_completed(loop=self.client.loop)
 
         def top_up(window: int) -> None:
             for block in itertools.islice(waiting, max(0, window - len(running))):

@@ -17,7 +17,7 @@ def integral(name: str) -> str:
 
 
 def _series_of(scenario: Scenario, observed: str) -> str:
-    """The series that an observed name is read from. A daily increase is the rise of a stock or of a flow's integral."""
+    """The series behind an observed name. A daily increase is the rise of a stock or of a flow's integral."""
     if observed in scenario.model.variables:
         return observed
     name = observed.removeprefix(DAILY)

@@ -126,7 +126,8 @@ def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
     source, doubts = solver.scenario.source, []
     if solver.hidden_switch:
         doubts.append(
-            "an equation switches on t at times that cannot be solved for, so steps may cross or miss them. Write each as a [[change]]."
+            "an equation switches on t at times that cannot be solved for, so steps may cross or miss them. "
+            "Write each as a [[change]]."
         )
     for key, advice in (
         ("estimated_error", 'Use a shorter step, or step = "auto".'),
@@ -162,12 +163,14 @@ class Plan:
         less = "store less (trajectories = [], a larger save_every) or sweep fewer values"
         if self.location and self.disk_bytes > (free := self.location.free_bytes() + reclaimed):
             raise SweepError(
-                f"{self.location.name}: the results need {size_text(self.disk_bytes)} and the disk has {size_text(free)} free. Use another disk, {less}."
+                f"{self.location.name}: the results need {size_text(self.disk_bytes)} and the disk has "
+                f"{size_text(free)} free. Use another disk, {less}."
             )
         if self.memory_bytes > memory:
             first = "Use fewer workers" if self.location else "Give `out` to write a store"
             raise SweepError(
-                f"{source}: the run needs {size_text(self.memory_bytes)} of memory and {size_text(memory)} is free. {first}, {less}."
+                f"{source}: the run needs {size_text(self.memory_bytes)} of memory and {size_text(memory)} is "
+                f"free. {first}, {less}."
             )
 
     def rows(self) -> list[tuple[str, str]]:

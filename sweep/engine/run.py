@@ -98,8 +98,8 @@ def run(
     """Run a sweep and return its dataset: lazy from the store `out`, or in memory without one.
 
     `scenario` is a built-in's name, a file, a store, a `Scenario`, a `Model`, or a dict shaped like the file. `set`,
-    `sweep` and `end` amend it. An unfinished store of the same sweep is continued. Blocks run on `workers` local threads
-    (default: all cores), or on `scheduler`, an address or a `distributed.Client` (default: the active client, if any).
+    `sweep` and `end` amend it. An unfinished store of the same sweep is continued. Blocks run on `workers` local
+    threads (default: all cores), or on `scheduler`: an address, a `distributed.Client`, or by default the active one.
     """
     shown = is_watched() if progress is None else progress
     options = Options(workers, scheduler, backend, overwrite, block_size, shown)
@@ -157,16 +157,18 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
         arrays = _compute(workers, job, finished, tally, options.progress)
         if location and (missing := layout.blocks - len(recorded_blocks(location, layout))):
             raise SweepError(
-                f"{location.name}: {missing:,} blocks were computed but are not in the store. Check that every worker writes to it, then run again."
+                f"{location.name}: {missing:,} blocks were computed but are not in the store. Check that every "
+                "worker writes to it, then run again."
             )
         return Outcome(plan, tally, arrays)
 
 
 def _existing(location: Location | None) -> dict[str, Any] | None:
-    root = location and skeleton.read_root(location)
+    root = skeleton.read_root(location) if location else None
     if location and root is None and not location.is_vacant():
         raise SweepError(
-            f"{location.name} exists and is not an episweep store, so it is never replaced. Choose another path with -o."
+            f"{location.name} exists and is not an episweep store, so it is never replaced. Choose another path "
+            "with -o."
         )
     return root
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +21,7 @@ from scenarios.scenario import Scenario
 from sweep.engine import misfit
 from sweep.store.flags import Status
 
-BACKENDS = {"cpu": CpuIntegrator, "cuda": CudaIntegrator}
+BACKENDS: dict[str, Callable[[System], Integrator]] = {"cpu": CpuIntegrator, "cuda": CudaIntegrator}
 HALVINGS = 6  # of the sweep's step, for a scenario that is rerun
 _NEGATIVE = 1e-6  # of the error floor: anything closer to 0 is rounding
 _PULSE_STEPS = 8
@@ -83,9 +84,9 @@ class Solver:
         schedule = self.schedule(stepping.step)
         solution = self.integrator(self.fixed, points, schedule)
         coarse = ~(solution.roughness <= stepping.screen)
-        suspects = np.flatnonzero(coarse | _negative(solution) | ~is_finite(solution)) if self.time.step is None else []
+        suspects = np.flatnonzero((coarse | _negative(solution) | ~is_finite(solution)) & (self.time.step is None))
         if len(suspects):
-            coarse[suspects] = self._rerun(solution, points, np.asarray(suspects), schedule)
+            coarse[suspects] = self._rerun(solution, points, suspects, schedule)
         status = np.select([_negative(solution), coarse], [Status.NEGATIVE, Status.TOO_COARSE]).astype(np.int8)
         lost = np.flatnonzero(~is_finite(solution))
         # The kernel abandons a lost scenario at a step that depends on its neighbours, so nothing of it is kept.

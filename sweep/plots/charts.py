@@ -61,10 +61,8 @@ def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str)
     entries = [
         Line2D([], [], color=colours[kind], label=kind) for kind in dict.fromkeys(b.kind for b in found.branches)
     ]
-    entries += [
-        Line2D([], [], color="#555555", linestyle=style, label=name)
-        for style, name in (("-", "stable"), ("--", "unstable"))
-    ]
+    entries.append(Line2D([], [], color="#555555", label="stable"))
+    entries.append(Line2D([], [], color="#555555", linestyle="--", label="unstable"))
     for point in found.points:
         name = " ".join(filter(None, (point.direction, point.kind.replace("hopf", "Hopf"), f"at {point.value:.6g}")))
         height = sum(point.state[each] for each in shown)

@@ -67,12 +67,14 @@ def default_variable(dataset: xr.Dataset) -> str:
     others = [str(name) for name in dataset.data_vars if name not in (*_timed(dataset), r0_name(dataset), "status")]
     intervenes = "change" in json.loads(dataset.attrs.get("scenario", "{}"))
     candidates = ["misfit" in dataset and "misfit", intervenes and next(iter(others), None), r0_name(dataset), *others]
-    return next(filter(None, candidates), ALL_TRAJECTORIES if _timed(dataset) else "status")
+    return next(
+        (name for name in candidates if isinstance(name, str)), ALL_TRAJECTORIES if _timed(dataset) else "status"
+    )
 
 
 def reference_place(dataset: xr.Dataset, dim: str) -> int:
     """The position nearest the parameter's value in the model file."""
-    parameters = {}
+    parameters: dict[str, Any] = {}
     for key in ("model", "scenario"):
         parameters |= json.loads(dataset.attrs.get(key, "{}")).get("parameters", {})
     return int(np.abs(dataset[dim].values - parameters[dim]["value"]).argmin()) if dim in parameters else 0

@@ -36,7 +36,9 @@ def _legend(figure: Figure, axes: list[Axes]) -> None:
         line.get_label(): line for panel in axes for line in panel.lines if not str(line.get_label()).startswith("_")
     }
     if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False)
+        figure.legend(
+            handles=list(entries.values()), loc="outside lower center", ncols=min(len(entries), 4), frameon=False
+        )
 
 
 def lines(

@@ -76,7 +76,7 @@ def save(figure: Figure, out: PathLike | None) -> Figure:
         raise SweepError(f"{path}: cannot tell the figure's format. End the name in .png, .svg or .pdf.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, **({"metadata": {"Software": MAKER}} if path.suffix.lower() == ".png" else {}))
+        figure.savefig(path, metadata={"Software": MAKER} if path.suffix.lower() == ".png" else None)
     except OSError as error:
         raise SweepError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from None
     return figure

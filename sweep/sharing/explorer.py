@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.colors import LogNorm, to_hex
+from matplotlib.colors import to_hex
 
 from sweep.plots import derived
 from sweep.plots.choose import reference_place
@@ -89,10 +89,6 @@ def _layer(data: xr.DataArray, status: xr.DataArray, is_r0: bool) -> dict[str, A
         "isR0": is_r0,
         "categories": data.attrs.get("categories"),
         "colours": [to_hex(colour) for colour in colormaps.get_cmap(colours["cmap"])(shades)],
-        "levels": (
-            np.geomspace(norm.vmin, norm.vmax, len(shades))
-            if isinstance(norm, LogNorm)
-            else np.asarray(norm.inverse(shades))
-        ).tolist(),
+        "levels": np.asarray(norm.inverse(shades)).tolist(),
         "values": _packed(data.values, "<f4"),
     }

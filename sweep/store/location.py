@@ -107,7 +107,7 @@ class Location:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        """Keep other runs out, where that is possible. Elsewhere, every block checks that the store is still its own."""
+        """Keep other runs out where possible. Elsewhere, every block checks that the store is still its own."""
         yield
 
 

@@ -64,7 +64,7 @@ def status(store: PathLike, verify: bool = False, *, storage_options: Mapping[st
     """Progress and flags of a store. With `verify`, every chunk's checksum is checked too. Nothing is changed."""
     location = locate(store, storage_options)
     layout = Layout.from_attrs(require_attributes(location), location.name)
-    tally, faults = Tally(), {}
+    tally, faults = Tally(), Faults()
     for block in recorded_blocks(location, layout):
         found = inspect_block(location, layout, block, verify)
         if isinstance(found, Tally):

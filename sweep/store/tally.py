@@ -74,7 +74,8 @@ class Tally:
     def rows(self, layout: Layout) -> list[tuple[str, str]]:
         rows = []
         if self.r0_low <= self.r0_high:
-            share = f"below 1 in {self.r0_below_one / self.done:.1%} of the {'grid' if self.done == layout.scenario.grid.size else 'finished scenarios'}"
+            whole = "grid" if self.done == layout.scenario.grid.size else "finished scenarios"
+            share = f"below 1 in {self.r0_below_one / self.done:.1%} of the {whole}"
             rows.append(
                 (
                     "R0",

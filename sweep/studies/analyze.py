@@ -119,7 +119,8 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         radius, contributions = float(values[0]), reproduction.contributions(_POINT)
         slopes = reproduction.sensitivity(_POINT, values, list(scenario.parameters))
         indices = dict(zip(scenario.parameters, slopes[:, 0].tolist(), strict=True))
-        written = reproduction.formula and formula.written(reproduction.formula, reproduction.disease_free.numeric)
+        if reproduction.formula is not None:
+            written = formula.written(reproduction.formula, reproduction.disease_free.numeric)
     equilibria = _equilibria(engine, radius) if engine.scenario.model.infected else []
     if radius is None and not equilibria:
         raise NoR0Error(f"{notes[-1]} No equilibrium was found either.")

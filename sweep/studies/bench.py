@@ -128,7 +128,7 @@ def bench(
 
 def _problem(draft: Draft) -> Draft:
     """The scenario without trajectories. A bare model gets a time span, and one parameter swept over a tenth."""
-    outputs = {"trajectories": [], "summaries": draft.table("outputs").get("summaries")}
+    outputs: dict[str, object] = {"trajectories": [], "summaries": draft.table("outputs").get("summaries")}
     draft = draft.replacing(time={"end": _END} | draft.table("time"), outputs=outputs, observations=None)
     scenario = draft.checked()
     used = names_in(scenario.model.equations.values())

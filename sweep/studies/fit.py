@@ -147,7 +147,8 @@ def fit(
         loss=float(misfit.loss(observations, fitted)[0]),
         loss_name=observations.loss,
         bounds=bounds,
-        assumptions=f"The intervals assume that the model is right and near linear across them, and that {ASSUMPTIONS[observations.loss]}.",
+        assumptions="The intervals assume that the model is right and near linear across them, and that "
+        f"{ASSUMPTIONS[observations.loss]}.",
         warnings=doubts,
         notes=[*observations.notes, *notes, *left_out(given, names)],
         _observations=observations,

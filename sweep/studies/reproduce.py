@@ -70,7 +70,7 @@ class Reproduction(Result):
 def reproduce(out: PathLike | None = None) -> Reproduction:
     """Compare every published value with ours and, given a folder `out`, draw the studies' figures in it."""
     published = read_toml(library.BUILTIN / "published.toml")
-    comparisons, discrepancies = [], {}
+    comparisons, discrepancies = [], dict[str, None]()
     for entry in published["result"]:
         analysis = analyze(entry["model"], published["sets"].get(entry.get("base"), {}) | entry["set"])
         case = ", ".join(

@@ -159,7 +159,8 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
         )
     if np.ptp(values) <= _CONSTANT * np.abs(values).max():
         raise SweepError(
-            f"{name} is constant, {values[0]:.10g} in all {len(values):,} scenarios over {', '.join(sample.ranges)}, so "
+            f"{name} is constant, {values[0]:.10g} in all {len(values):,} scenarios over "
+            f"{', '.join(sample.ranges)}, so "
             "it has no sensitivity indices. Vary parameters that it depends on."
         )
     if len(values) < 4 * (len(sample.ranges) + 2):

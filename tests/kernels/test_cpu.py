@@ -36,10 +36,10 @@ def blocks(llvm):
 )
 def test_the_step_loop_is_vectorised(tables):
     llvm, assembly = compiled_code(solver_for(SEIHCRD, **tables))
-    loop = max(blocks(llvm), key=lambda block: block.count("@llvm.fmuladd"))
+    loop = "".join(block for block in blocks(llvm) if "@llvm.fmuladd" in block)
     arithmetic = re.findall(r"= (?:fadd|fsub|fmul|fdiv|(?:tail )?call) (?:\w+ )*?(<\d+ x|double|float)", loop)
     assert len(arithmetic) > 100
-    assert sum(kind.startswith("<") for kind in arithmetic) >= len(arithmetic) - 6  # but for h/2 and the like
+    assert all(kind.startswith("<") for kind in arithmetic)
     packed = len(re.findall(r"\bv?(?:mul|fn?m(?:add|sub)\d+)p[sd]\b|\bfml[as]\.?\s*(?:v\d+\.)?[24][sd]", assembly))
     scalar = len(re.findall(r"\bv?(?:mul|fn?m(?:add|sub)\d+)s[sd]\b|\bfmadd\b", assembly))
     assert packed > 100
@@ -51,9 +51,9 @@ def test_forcing_is_computed_once_a_step_and_parameters_never_in_the_loop():
     llvm, _ = compiled_code(solver)
     assert "@llvm.cos.f64" in llvm
     assert "@llvm.cos.v" not in llvm
-    stages = cpu_source.source(solver.system).split("# Four stages")[1].split("# Find the peak")[0]
-    assert "dS_4" in stages
-    assert not re.search(r"/|cos|lane\.beta", stages)
+    stages = cpu_source.source(solver.system).split("def stage_2")[1].split("def stage_3")[0]
+    assert "dS_2" in stages
+    assert not re.search(r"lane\.beta|tile\.N", stages)
 
 
 def test_the_source_is_deterministic_and_free_of_fixed_values():

@@ -123,9 +123,9 @@ def test_cases_tables():
         assert cases("case,eta,zeta\nRégion A,0.07,0.5\nB,0.25,", "cp1252") == expected
     assert list(cases("case,eta\nŁódź,0.1", "cp1250", encoding="cp1250")) == ["Łódź"]
     assert cases("eta\n0,1\n0,2") == {"1": {"eta": 0.1}, "2": {"eta": 0.2}}
-    with pytest.raises(SweepError, match="'etta' is not a parameter. Did you mean 'eta'"):
+    with pytest.raises(SweepError, match=r"'etta' is not a parameter\. Did you mean 'eta'"):
         cases("case,zeta,etta\na,0.1,0.2")
-    with pytest.raises(SweepError, match="cases.a.eta: 2 is above"):
+    with pytest.raises(SweepError, match=r"cases\.a\.eta: 2 is above"):
         cases("case,eta\na,2")
     with pytest.raises(SweepError, match="ambiguous"):
         cases("case,LAMBDA\na,2", model=sir(parameters={"lambda": 1, "Lambda": 2}))

@@ -67,7 +67,7 @@ def test_r0_and_its_indices_for_any_rank(contact):
         return 2 * max(abs(np.linalg.eigvals(matrix)))
 
     found = sweep.analyze(groups(contact))
-    assert found.R0 == pytest.approx(radius(contact), rel=1e-13)
+    assert pytest.approx(radius(contact), rel=1e-13) == found.R0
     assert sum(found.contributions.values()) == pytest.approx(found.R0)
     assert [found.sensitivity[name] for name in ("beta", "gamma", "mu")] == pytest.approx([1, -0.9, -0.1], abs=1e-12)
     nudge = np.zeros_like(contact)
@@ -79,12 +79,12 @@ def test_r0_and_its_indices_for_any_rank(contact):
     S, I = (np.array([endemic.state[f"{kind}{i}"] for i in range(len(contact))]) for kind in "SI")
     assert endemic.stable
     assert 0.2 * S * (contact @ I) == pytest.approx(0.1 * I, rel=1e-12)
-    assert S + 10 * I == pytest.approx(1)
+    assert pytest.approx(1) == S + 10 * I
 
 
 def test_host_and_vector_across_twelve_decades():
     found, square = sweep.analyze(HOST_VECTOR), 0.3**2 * 0.5 * 0.4 * 10 / (0.05 * 0.1)
-    assert found.R0 == pytest.approx(square**0.5, rel=1e-13)
+    assert pytest.approx(square**0.5, rel=1e-13) == found.R0
     assert [found.sensitivity[name] for name in ("a", "b", "M", "H")] == pytest.approx([1, 0.5, 0.5, -0.5])
     [endemic] = endemic_of(found)
     hosts = (square - 1) / (square + 0.3 * 0.4 / 0.1)  # Ross and Macdonald
@@ -100,7 +100,7 @@ def test_host_and_vector_across_twelve_decades():
 
 def test_a_logistic_population():
     found = sweep.analyze(LOGISTIC)
-    assert found.R0 == pytest.approx(4e-9 * 0.8e8 / 0.1, rel=1e-13)
+    assert pytest.approx(4e-9 * 0.8e8 / 0.1, rel=1e-13) == found.R0
     assert [found.sensitivity[name] for name in ("K", "r", "d")] == pytest.approx([1, 0.25, -0.25], rel=1e-12)
     assert [each.state for each in found.equilibria] == [
         pytest.approx({"S": 0.8e8, "I": 0}),
@@ -134,7 +134,7 @@ def test_seir_with_births_and_its_formula():
     equations = {"S": "mu*N - incidence - mu*S", "E": "incidence - (sigma + mu)*E", "I": "sigma*E - (gamma + mu)*I"}
     model = sir(infected=["E", "I"], parameters={"mu": 0.01, "sigma": 0.2}, equations=equations, disease_free=None)
     found = sweep.analyze(model | {"new_infections": {"E": "incidence"}})
-    assert found.R0 == pytest.approx(2.5974, abs=5e-5)
+    assert pytest.approx(2.5974, abs=5e-5) == found.R0
     beta, gamma, mu, sigma = symbols = sympy.symbols("beta gamma mu sigma")
     formula = sympy.sympify(found.formula["text"], {each.name: each for each in symbols})
     assert sympy.simplify(formula - beta * sigma / ((sigma + mu) * (gamma + mu))) == 0

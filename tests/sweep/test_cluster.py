@@ -117,5 +117,5 @@ def test_s3_works_and_resumes(bucket, cli):
     xr.testing.assert_equal(sweep.open(url), expected)
     assert Path("a.png").exists()
     assert list(sweep.run("sir", url, overwrite=True).data_vars) == ["R0", "status"]
-    with pytest.raises(sweep.SweepError, match="s3://absent/a.zarr"):
+    with pytest.raises(sweep.SweepError, match=r"s3://absent/a\.zarr"):
         sweep.run("sir", "s3://absent/a.zarr")

@@ -1,0 +1,66 @@
+"""Measure everything, then write docs/performance.md. With --page, only write it, from the last measurements."""
+
+import json
+import multiprocessing
+import os
+import platform
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+DOCS = Path(__file__).parents[1] / "docs"
+MEASUREMENTS = Path(__file__).parents[1] / "build" / "measurements.json"
+
+
+def _on_one_core() -> dict[str, Any]:
+    """In a process of its own, pinned before any library counts the cores."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    from benchmarks import features, race
+    from benchmarks.problems import END, PROBLEMS, SEIHCRD
+
+    return {
+        "races": {problem.name: race.race(problem, race.entries(problem)) for problem in PROBLEMS},
+        "daily": race.race(SEIHCRD, race.daily_entries(), range(END + 1)),
+        "daily, final error": race.race(SEIHCRD, race.daily_entries()),
+        "costs": features.kernel_costs(),
+        "r0": features.r0_map(),
+        "endemic": features.endemic_map(),
+    }
+
+
+def _machine() -> dict[str, Any]:
+    from kernels.tile_source import register_bytes
+    from sweep.studies.bench import processor_name
+
+    libraries = ("numba", "numpy", "scipy", "zarr", "jax", "diffrax", "heyoka")
+    return {
+        "processor": processor_name(),
+        "cores": os.cpu_count(),
+        "vector bits": 8 * register_bytes(),
+        "system": f"{platform.system()}, Python {platform.python_version()}",
+        "versions": {name: metadata.version(name) for name in libraries},
+    }
+
+
+def main() -> None:
+    if "--page" not in sys.argv:
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ["EPISWEEP_CACHE_DIR"] = cache  # empty, so that compile times are real
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                found = pool.submit(_on_one_core).result()
+            from benchmarks.whole_runs import whole_runs
+
+            found |= {"runs": whole_runs(), "machine": _machine()}
+        MEASUREMENTS.parent.mkdir(exist_ok=True)
+        MEASUREMENTS.write_text(json.dumps(found, indent=1))
+    from benchmarks.page import write_page
+
+    print(write_page(json.loads(MEASUREMENTS.read_text()), DOCS))
+
+
+if __name__ == "__main__":
+    main()
