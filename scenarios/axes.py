@@ -45,7 +45,7 @@ def read_sweep(check: Checker, raw: Entries, parameters: Mapping[str, Parameter]
             continue
         try:
             values = _spread(spec) if spec else _listed(entry)
-            if len(np.unique(values)) < len(values):
+            if _has_repeats(values):
                 raise SweepError("has the same value twice, which no lookup could tell apart. Remove the repeat.")
             if objection := parameters[name].objection(values):
                 raise SweepError(objection)
@@ -55,6 +55,11 @@ def read_sweep(check: Checker, raw: Entries, parameters: Mapping[str, Parameter]
         axes.append(Axis(name, {name: values}, log=bool(spec and spec.scale == "log")))
         document[name] = spec.model_dump(by_alias=True, exclude_defaults=True) if spec else values.tolist()
     return axes, document
+
+
+def _has_repeats(values: np.ndarray) -> bool:
+    ordered = np.sort(values)
+    return bool((ordered[1:] == ordered[:-1]).any())
 
 
 def exact(value: float) -> Fraction:
@@ -124,4 +129,4 @@ def _typed(values: np.ndarray, noise: float) -> np.ndarray:
     """Values within `noise` of a short decimal become that decimal: linspace's 0.30000000000000004 is 0.3."""
     short = np.fromiter((float(f"{value:.12g}") for value in values.tolist()), float, len(values))
     snapped = np.where(np.abs(short - values) <= noise * np.abs(values), short, values)
-    return snapped if len(np.unique(snapped)) == len(values) else values
+    return values if _has_repeats(snapped) else snapped

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from scenarios.cells import is_gap
+import numpy as np
+
+from scenarios.cells import is_gap, number_readings
 from scenarios.errors import SweepError, nearest, quote
 from scenarios.fields import Checker, Entries, Texts
 from scenarios.library import locate_table
@@ -14,7 +16,6 @@ from scenarios.sheets import TableOptions
 from scenarios.tables import Table, loose, match_name, read_table
 
 _NAME_COLUMNS = ("case", "name", "scenario", "label")
-_REMARK_COLUMNS = ("note", "notes", "comment", "comments", "description")
 
 
 class _CasesFile(TableOptions):
@@ -46,23 +47,23 @@ def _rows(table: Table, parameters: Mapping[str, Parameter], ignore: list[str]) 
     columns, naming = {}, []
     for place, title in enumerate(table.header):
         found = match_name(title, parameters)
-        if match_name(title, ignore) or (not title and all(is_gap(row[place]) for _, row in table.rows)):
+        if match_name(title, ignore) or all(row[place] == "" for _, row in table.rows):
             continue
         if len(found) > 1 or (found and found[0] in columns):
             raise SweepError(
                 f"{table.path}: the column {quote(title)} is ambiguous. Name each parameter once, exactly."
             )
         if found:
-            columns[found[0]] = table.numbers(place)
-        elif loose(title) in _NAME_COLUMNS or (place == 0 and not title):
+            columns[found[0]] = _values(table, place)
+        elif loose(title) in _NAME_COLUMNS or (place == 0 and (not title or _is_text(table, place))):
             naming.append(place)
-        elif loose(title) not in _REMARK_COLUMNS:
+        elif not _is_text(table, place):  # numbers under an unknown name are likely a misspelt parameter
             raise SweepError(
                 f"{table.path}: the column {quote(title)} is not a parameter. {nearest(title, parameters)} "
                 f'Call it "case" if it names the rows, or leave it out with ignore = [{quote(title)}].'
             )
     numbered = [str(count) for count in range(1, len(table.rows) + 1)]
-    named_by = min(naming, key=lambda place: not table.header[place], default=0)
+    named_by = min(naming, key=lambda place: loose(table.header[place]) not in _NAME_COLUMNS, default=0)
     rows: dict[str, dict[str, float]] = {}
     for index, name in enumerate(table.texts(named_by) if naming else numbered):
         if not name or name in rows:
@@ -71,3 +72,14 @@ def _rows(table: Table, parameters: Mapping[str, Parameter], ignore: list[str]) 
             )
         rows[name] = {key: values[index] for key, values in columns.items() if not math.isnan(values[index])}
     return rows
+
+
+def _is_text(table: Table, place: int) -> bool:
+    return not any(number_readings(row[place]) for _, row in table.rows)
+
+
+def _values(table: Table, place: int) -> np.ndarray:
+    for line, row in table.rows:
+        if is_gap(row[place]) and row[place] not in ("", "-"):
+            table.fail(line, place, f"{quote(row[place])} is no value. Leave it empty to keep the scenario's own.")
+    return table.numbers(place)

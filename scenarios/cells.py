@@ -9,6 +9,7 @@ from decimal import Decimal
 Cell = str | float | datetime
 
 _GAPS = frozenset({"", "-", "--", "–", "—", ".", "..", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>"})
+_TYPED = str.maketrans("−–’０１２３４５６７８９．，％－", "--'0123456789.,%-")
 _NUMBERS = {
     decimal: re.compile(
         rf"(?P<sign>[-+]?)(?P<whole>[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|"
@@ -38,7 +39,7 @@ def number_readings(cell: Cell) -> dict[str, float]:
     """The cell's value under each decimal mark that makes sense of it."""
     if not isinstance(cell, str):
         return dict.fromkeys(_NUMBERS, cell) if isinstance(cell, float) else {}
-    text = cell.replace("−", "-").replace("–", "-").replace("’", "'").removeprefix("'")
+    text = cell.translate(_TYPED).removeprefix("'")
     readings = {}
     for decimal, pattern in _NUMBERS.items():
         match = pattern.fullmatch(text) if len(text) < 100 else None

@@ -18,7 +18,7 @@ from scenarios.axes import read_sweep
 from scenarios.cases import read_cases
 from scenarios.changes import Change, read_changes
 from scenarios.errors import SweepError, quote
-from scenarios.expr import Expr
+from scenarios.expr import Expr, names_in
 from scenarios.fields import Checker, Entries, Schema, plain
 from scenarios.grid import Axis, Grid
 from scenarios.model import Model
@@ -81,6 +81,10 @@ class Scenario:
         """The values of the parameters that do not vary over the grid."""
         varying = self.grid.values
         return {name: parameter.value for name, parameter in self.parameters.items() if name not in varying}
+
+    @property
+    def changes_with_time(self) -> bool:
+        return bool(self.changes) or "t" in names_in(self.model.equations.values())
 
     def values_at(self, columns: np.ndarray) -> dict[str, Any]:
         """Every parameter's value at some points of the grid."""

@@ -43,7 +43,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, bool]:
     """The text with plain newlines, and whether its encoding had to be guessed (as Windows-1252)."""
     known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if known is None and b"\0" in data[:200]:
+    if known is None and 8 * data[:200].count(0) > len(data[:200]):
         known = "utf-16-be" if data[0:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     guessed = False
     try:

@@ -8,7 +8,8 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.axes import exact, progression
-from scenarios.fields import Checker, Number, Schema
+from scenarios.errors import SweepError, quote
+from scenarios.fields import Checker, Number, Schema, to_number
 
 DEFAULT_TOLERANCE = 1e-6
 
@@ -42,7 +43,11 @@ def read_time(check: Checker, raw: Any, saving: bool) -> Time | None:
     if table.end is None and len(check.found) == before:
         check.add("time.end", "is missing. Add end = 365, or remove [time] to compute R0 alone.")
     automatic = isinstance(table.step, str) and table.step.strip().casefold() == "auto"
-    step = None if automatic else check.number('time.step (a number, or "auto")', table.step)
+    try:
+        step = None if automatic else to_number(table.step)
+    except SweepError:
+        check.add("time.step", f'{quote(table.step)} must be a number, or "auto".')
+        step = None
     for key, value in {"end": table.end, "step": step, "save_every": table.save_every}.items():
         if value is not None and not 1e-30 < value < 1e30:
             check.add(f"time.{key}", f"{value:g} must be above 0 (between 1e-30 and 1e30).")

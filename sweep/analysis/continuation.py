@@ -13,6 +13,7 @@ Path = Callable[[float], np.ndarray | None]  # from 0 to 1 along one step
 
 SEED = 1e-6  # how far, in relative terms, a branch starts from the disease-free state and stops short of it
 _LONGEST, _SHORTEST = 0.04, 1e-10
+_UNBOUNDED = 1e9  # growth past which a branch is taken to go to infinity
 _MOST_STEPS = 4000
 _STRAIGHT = 0.99  # the cosine between successive tangents
 
@@ -104,7 +105,7 @@ class Continuation:
             yield start if closed else found
             self.typical = np.maximum(self.typical, np.abs(found[:-1]))
             dying = self.load(found) < min(self.load(point), SEED * self.typical[self.infected].sum())
-            if closed or dying or np.abs(found).max() > 1e30:
+            if closed or dying or np.abs(found).max() > _UNBOUNDED * np.abs(start).max():
                 return
             point, direction, length = found, turned, min(1.5 * length, _LONGEST)
 
@@ -119,7 +120,7 @@ class Continuation:
     ) -> bool:
         """Whether a step stayed on this branch. The disease-free one crosses it, so infection must fall slowly."""
         scale, slack = self.scale(point), 1e-12 * (self.high - self.low)
-        cosine = (before / scale) @ (after / scale) / np.linalg.norm(after / scale)
+        cosine = (before / scale) @ (after / scale) / np.linalg.norm(before / scale) / np.linalg.norm(after / scale)
         return bool(
             np.linalg.norm((found - guess) / scale) < 0.5 * length + 1e-9
             and cosine > _STRAIGHT

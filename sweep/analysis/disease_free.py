@@ -29,8 +29,11 @@ class DiseaseFree:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         known = dict.fromkeys(dynamics.scenario.model.infected, ZERO) | dynamics.stated
-        unknowns = [name for name in dynamics.rates if name not in known]
         rates = substitute(dynamics.rates, known)
+        if dynamics.stated:  # beside S = "N", an R that starts empty and stays as it is needs no line of its own
+            known = {name: ZERO for name in rates if rates[name] is dynamics.initial[name] is ZERO} | known
+            rates = substitute(dynamics.rates, known)
+        unknowns = [name for name in dynamics.rates if name not in known]
         self._require_balance(
             {name: rates[name] for name in dynamics.infected if rates[name].names.isdisjoint(unknowns)}
         )
@@ -80,7 +83,8 @@ class DiseaseFree:
         )[:, 0]
         starts[int(np.argmax(starts))] += everyone - sum(starts)
         lines = "".join(f"\n  {name} = {value:.10g}" for name, value in zip(undetermined, starts, strict=True))
-        raise SweepError(
+        # Open only at these values, as with births switched off, is no fault of the file, and trajectories go on.
+        raise (SweepError if move_parameters else NoR0Error)(
             f"{dynamics.source}: disease_free: the equations leave {', '.join(undetermined)} open when there is no "
             f'disease, as in a closed population. Add these lines, with numbers or expressions such as "N":\n'
             f"  [disease_free]{lines}"
@@ -110,7 +114,7 @@ class DiseaseFree:
     def _require_nonnegative(self) -> Expr:
         dynamics = self.dynamics
         checked = [x for name, x in self.state.items() if name not in dynamics.scenario.model.allow_negative]
-        condition = reduce(Expr.__mul__, (x >= 0 for x in checked), ONE)
+        condition = reduce(Expr.__mul__, ((x >= 0) * (x < np.inf) for x in checked), ONE)
         if not dynamics.at_probes([condition], self.probed).any():
             found = dynamics.first_probe(checked)
             raise NoR0Error(f"{dynamics.source}: the disease-free equilibrium is negative{found}, so there is no R0.")

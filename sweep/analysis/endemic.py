@@ -16,7 +16,7 @@ from sweep.analysis.stability import NEUTRAL, Stability
 
 # Shares of the population for the uninfected and the infected. From heavy infection Newton descends to the largest
 # equilibrium, or to the disease-free one when there is no other.
-_QUICK_STARTS = ((0.3, 1.0), (0.6, 0.03))
+_QUICK_STARTS = ((0.3, 1.0), (0.7, 0.3), (0.6, 0.03))
 _WIDE_STARTS = 32
 _EXHAUSTIVE_STARTS = 400
 _AT_THRESHOLD = 1e-9
@@ -94,6 +94,22 @@ class Endemic:
 
     def __call__(self, columns: np.ndarray, radius: np.ndarray) -> Found:
         """The best endemic state at each point. `converged` is False where the search cannot vouch for its answer."""
+        return self._search(columns, radius, wary=self._may_be_bistable)
+
+    @cached_property
+    def _may_be_bistable(self) -> bool:
+        """Whether some probed point has an endemic state although the disease-free one is stable.
+
+        If so, falling to the disease-free state proves little, and every such point gets the wide search.
+        """
+        if self.disease_free is None:
+            return True
+        columns = self.dynamics.scenario.grid.probe()
+        found = self._search(columns, np.ones(columns.shape[1]), wary=True)
+        repels = ~self.spectrum(columns, self.in_order(self.disease_free(columns)))[1]
+        return bool((~np.isnan(found.state[0]) & ~repels).any())
+
+    def _search(self, columns: np.ndarray, radius: np.ndarray, wary: bool) -> Found:
         count, population = len(radius), self.population(columns)
         found = Found(np.full((len(self.states), count), np.nan), np.zeros(count, bool), np.zeros(count, bool))
         expected = (radius > 1 + _AT_THRESHOLD) & (not self.burns_out)
@@ -113,8 +129,8 @@ class Endemic:
 
         for start in _QUICK_STARTS:
             search(np.flatnonzero(~found.stable), self._shares(*start), pivoting=False)
-        unstable = ~found.stable & ~np.isnan(found.state[0])  # a stable one may lie beyond it
-        search(np.flatnonzero(unresolved() | unstable), self._random_shares(_WIDE_STARTS), pivoting=False)
+        doubtful = ~found.stable & (wary | ~np.isnan(found.state[0]))  # beyond an unstable one may lie a stable one
+        search(np.flatnonzero(unresolved() | doubtful), self._random_shares(_WIDE_STARTS), pivoting=False)
         search(np.flatnonzero(unresolved()), self._random_shares(2 * _WIDE_STARTS), pivoting=True)
         return Found(found.state, found.stable, ~unresolved())
 

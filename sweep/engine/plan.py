@@ -187,6 +187,8 @@ class Plan:
         if self.location:
             rows.append(("Disk", f"{size_text(self.disk_bytes)} before compression"))
         rows.append(("Memory", f"about {size_text(self.memory_bytes)}"))
+        if (layout.r0_name or layout.endemic_states) and scenario.changes_with_time:
+            rows.append(("Note", "R0 and equilibria are those of the parameters at t = 0"))
         if layout.r0_name == "R0_ngm":
             rows.append(("Note", "the model uses the name R0, so the computed one is stored as R0_ngm"))
         return rows + [("Note", note) for note in (scenario.observations.notes if scenario.observations else ())]

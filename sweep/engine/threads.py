@@ -40,8 +40,8 @@ class Threads:
         try:
             while graph := {(task, block): (run, block) for block in itertools.islice(waiting, _WINDOW * self.threads)}:
                 get(graph, list(graph), pool=pool, chunksize=1, callbacks=[(None, None, None, finished, None)])
-        except BaseException:
+        except BaseException as error:
             job.abandoned.set()
+            pool.shutdown(wait=not isinstance(error, KeyboardInterrupt), cancel_futures=True)
             raise
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown()

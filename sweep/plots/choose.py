@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scenarios.errors import SweepError
 from scenarios.names import canonical
 from sweep.plots import curves, derived, maps
-from sweep.plots.style import evenly, label, panels, save, setting
+from sweep.plots.style import label, panels, save, setting, spread_along
 from sweep.store.location import PathLike
 from sweep.store.reading import as_dataset, loaded, r0_name, require_name, select
 
@@ -90,9 +90,8 @@ def _slices(dataset: xr.Dataset, kept: Mapping[str | None, str]) -> tuple[xr.Dat
             continue
         numeric = dataset[dim].dtype.kind == "f"
         most = _PANELS_OF_MANY if role == "panels" and size > _MOST[role] and numeric else _MOST[role]
-        order = np.argsort(dataset[dim].values) if numeric else np.arange(size)
-        picked = order[evenly(size, most)]
-        places[str(dim)] = slice(None) if np.array_equal(picked, np.arange(size)) else picked
+        picked = spread_along(dataset[dim].values, most)
+        places[str(dim)] = slice(None) if len(picked) == size and (np.diff(picked) > 0).all() else picked
     part = loaded(dataset.isel(places))
     held = [setting(name, value.values.item()) for name, value in part.coords.items() if value.ndim == 0]
     return part, f"{dataset.attrs.get('title', '')}\n{', '.join(held)}"

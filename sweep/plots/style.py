@@ -68,6 +68,12 @@ def evenly(size: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, size - 1, min(size, most)).round().astype(int))
 
 
+def spread_along(values: np.ndarray, most: int) -> np.ndarray:
+    """The positions of at most `most` of a coordinate's values, with numbers in rising order."""
+    places = evenly(len(values), most)
+    return places if values.dtype.kind != "f" or (values[1:] > values[:-1]).all() else np.argsort(values)[places]
+
+
 def save(figure: Figure, out: PathLike | None) -> Figure:
     if out is None:
         return figure

@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 from sweep.plots import derived
 from sweep.plots.choose import reference_place
 from sweep.plots.maps import colouring
-from sweep.plots.style import evenly
+from sweep.plots.style import spread_along
 from sweep.store.flags import Status
 from sweep.store.reading import loaded, r0_name
 
@@ -54,10 +54,7 @@ def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
     if not names or len(dims) < 2 or dims[1] == "sample" or dataset.sizes[dims[1]] == 1:
         return None
     kept = _thinned_sizes([dataset.sizes[dim] for dim in dims], _VALUES // len(names))
-    places = {}
-    for dim, most in zip(dims, kept, strict=True):
-        order = np.argsort(dataset[dim].values) if dataset[dim].dtype.kind == "f" else np.arange(dataset.sizes[dim])
-        places[dim] = order[evenly(len(order), most)]
+    places = {dim: spread_along(dataset[dim].values, most) for dim, most in zip(dims, kept, strict=True)}
     needed = dict.fromkeys(source for name in names for source in derived.sources(dataset, name))
     part = loaded(dataset[[*needed, "status"]].isel(places)).transpose(*dims)
     return {

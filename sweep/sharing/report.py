@@ -21,7 +21,7 @@ from scenarios.names import display as greek
 from scenarios.scenario import Draft, Scenario
 from sweep.engine.run import run
 from sweep.plots.choose import ALL_TRAJECTORIES, plot, reference_place
-from sweep.plots.style import evenly, setting
+from sweep.plots.style import setting, spread_along
 from sweep.sharing.explorer import explorer, summaries
 from sweep.sharing.files import replacing
 from sweep.store.layout import stored_scenario
@@ -140,7 +140,7 @@ def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, floa
         with contextlib.suppress(SweepError):
             if len(levers) > 1:
                 axes = {
-                    name: np.sort(dataset[name].values)[evenly(dataset.sizes[name], _THRESHOLD_SIDE)]
+                    name: dataset[name].values[spread_along(dataset[name].values, _THRESHOLD_SIDE)]
                     for name in levers[1:3]
                 }
                 result = run(solving_for(draft.amended("sweep", axes), levers[0]).checked(), progress=False)

@@ -15,9 +15,10 @@ from sweep.store.location import Location
 CODEC = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle"}
 
 
-def encode(values: np.ndarray) -> bytes:
+def encode(values: np.ndarray) -> tuple[bytes, bytes]:
+    """The compressed values and their checksum, apart, since joining them would copy the chunk."""
     packed = blosc.compress(np.ascontiguousarray(values), b"lz4", CODEC["clevel"], blosc.SHUFFLE)
-    return bytes(packed + google_crc32c.value(packed).to_bytes(4, "little"))
+    return packed, google_crc32c.value(packed).to_bytes(4, "little")
 
 
 def is_intact(data: bytes | None) -> bool:
@@ -31,7 +32,7 @@ def write_block(location: Location, layout: Layout, block: int, results: Mapping
         if values.shape != shape:  # zarr keeps chunks at the edge whole
             padding = [(0, side - size) for side, size in zip(shape, values.shape, strict=True)]
             values = np.pad(values, padding, constant_values=variable.fill)
-        location.write(layout.chunk_key(name, block), encode(values))
+        location.write(layout.chunk_key(name, block), *encode(values))
 
 
 def decode(data: bytes, layout: Layout, name: str, block: int) -> np.ndarray:

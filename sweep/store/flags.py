@@ -19,7 +19,7 @@ class Status(IntEnum):
 
 _FIXED_STEP = 'The step is probably too long: set step = "auto".'
 _ADVICE = {
-    Status.NOT_FINITE: "A value overflowed or was undefined. Look for extreme parameters or a division by zero.",
+    Status.NOT_FINITE: "A value overflowed or was undefined. Look for a very fast rate or a division by zero.",
     Status.NEGATIVE: (
         "A compartment went below 0. Look for an outflow that goes on when it is empty, or list it in allow_negative."
     ),

@@ -91,10 +91,10 @@ class Layout:
             if axis.name not in axis.values:
                 variable = Variable((axis.name,), "str" if axis.labels else "int64", _wording(axis.name))
                 found.append((axis.name, (axis.coordinate, variable)))
+        _require_distinct(scenario, ["time", *(name for name, _ in found)])
         if scenario.time and scenario.outputs.trajectories:
             variable = Variable(("time",), "float64", _wording("time", scenario.model.time_unit))
             found.append(("time", (scenario.time.saved(), variable)))
-        _require_distinct(scenario, [name for name, _ in found])
         return dict(found)
 
     @cached_property
@@ -163,7 +163,10 @@ class Layout:
 
 def grid_id(scenario: Scenario) -> str:
     """A digest of the grid's values: another scipy could draw another sample from the same seed."""
-    return hashlib.sha256(b"".join(values.tobytes() for values in scenario.grid.values.values())).hexdigest()[:32]
+    digest = hashlib.sha256()
+    for values in scenario.grid.values.values():
+        digest.update(np.ascontiguousarray(values).data)
+    return digest.hexdigest()[:32]
 
 
 def stored_scenario(attrs: Mapping[str, Any], source: str) -> Scenario:

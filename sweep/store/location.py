@@ -8,7 +8,7 @@ import os
 import shutil
 import sys
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -58,11 +58,11 @@ class Location:
         system, path = self._system(key)
         return bytes(system.cat_file(path))
 
-    def _write(self, key: str, data: bytes, exclusive: bool) -> None:
+    def _write(self, key: str, parts: Sequence[bytes], exclusive: bool) -> None:
         system, path = self._system(key)
         if not self.url.startswith("s3"):  # S3 has no folders, and asking for one could create a bucket
             system.makedirs(path.rpartition("/")[0], exist_ok=True)
-        system.pipe_file(path, data, **({"mode": "create"} if exclusive else {}))
+        system.pipe_file(path, b"".join(parts), **({"mode": "create"} if exclusive else {}))
 
     def _list(self, prefix: str) -> list[str]:
         system, path = self._system(prefix)
@@ -77,9 +77,9 @@ class Location:
             return self._read(key)
         return None
 
-    def write(self, key: str, data: bytes, exclusive: bool = False) -> None:
+    def write(self, key: str, *parts: bytes, exclusive: bool = False) -> None:
         with self._explained():
-            self._write(key, data, exclusive)
+            self._write(key, parts, exclusive)
 
     def keys(self, prefix: str) -> set[str]:
         with self._explained():
@@ -120,12 +120,13 @@ class Folder(Location):
     def _read(self, key: str) -> bytes:
         return (self.path / key).read_bytes()
 
-    def _write(self, key: str, data: bytes, exclusive: bool) -> None:
+    def _write(self, key: str, parts: Sequence[bytes], exclusive: bool) -> None:
         target = self.path / key
         target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
         try:
-            partial.write_bytes(data)
+            with partial.open("wb") as file:
+                file.writelines(parts)
             partial.replace(target)
         except BaseException:
             partial.unlink(missing_ok=True)

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, SweepWarning
-from scenarios.expr import names_in
 from scenarios.names import display
 from scenarios.scenario import ScenarioLike
 from sweep.analysis import formula
@@ -180,6 +179,6 @@ def _caveats(engine: Engine, equilibria: list[Equilibrium], radius: float | None
         )
     elif radius and radius > 1 + 1e-9 and all(each.kind != "endemic" for each in equilibria):
         notes.append("R0 is above 1, but the search found no endemic equilibrium.")
-    if scenario.changes or "t" in names_in(scenario.model.equations.values()):
+    if scenario.changes_with_time:
         notes.append("The model changes with time; all of this is for its values at t = 0.")
     return notes

@@ -127,5 +127,8 @@ def test_cases_tables():
         cases("case,zeta,etta\na,0.1,0.2")
     with pytest.raises(SweepError, match=r"cases\.a\.eta: 2 is above"):
         cases("case,eta\na,2")
+    assert cases("Policy,eta,Remarks\nstrict,０．９,see memo") == {"strict": {"eta": 0.9}}
+    with pytest.raises(SweepError, match="line 2, column 'eta': '#N/A' is no value"):
+        cases("case,eta\na,#N/A")
     with pytest.raises(SweepError, match="ambiguous"):
         cases("case,LAMBDA\na,2", model=sir(parameters={"lambda": 1, "Lambda": 2}))

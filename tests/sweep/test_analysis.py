@@ -278,3 +278,27 @@ def test_a_large_model_is_analysed_without_a_formula():
     found = sweep.analyze(AGES.model)
     assert found.formula is None
     assert sum(index for name, index in found.sensitivity.items() if name.startswith("c")) == pytest.approx(1)
+
+
+def test_endemic_states_that_do_not_branch_from_the_disease_free_one():
+    model = {
+        "infected": ["I"],
+        "parameters": {"beta": 8, "g": 0.2, "mu": 0.05},
+        "equations": {"S": "mu - beta*S*I^2 - mu*S", "I": "beta*S*I^2 - (g + mu)*I"},
+        "initial": {"S": 0.99, "I": 0.01},
+        "new_infections": {"I": "beta*S*I^2"},
+    }
+    grid = on_grid(model, beta=span(0.5, 20, 60), g=span(0.01, 0.3, 50))
+    square = 1 - 80 * (grid.g + 0.05) ** 2 / grid.beta
+    upper = 0.025 * (1 + square.where(square > 0) ** 0.5) / (grid.g + 0.05)
+    np.testing.assert_allclose(grid.endemic_I, upper.transpose("beta", "g"), rtol=1e-9)
+    found = sweep.bifurcate(model, "beta", 0.5, 20)
+    assert [(point.kind, point.value) for point in found.points] == [
+        ("fold", pytest.approx(5)),
+        ("hopf", pytest.approx(7.8125)),
+    ]
+    assert len(found.branches) == 2
+
+
+def test_a_total_that_includes_the_recovered_needs_only_s_stated():
+    assert sweep.analyze(sir(definitions={"incidence": "beta*S*I/(S + I + R)"})).R0 == pytest.approx(3)

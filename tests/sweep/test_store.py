@@ -187,16 +187,15 @@ def test_overwrite_replaces_only_what_is_ours(whole):
 
 
 def test_a_full_disk_leaves_a_store_that_resumes(whole, monkeypatch):
-    write, room = Path.write_bytes, iter(range(40))
+    opened, room = Path.open, iter(range(40))
 
-    def filling(path, data):
-        if next(room, None) is None:
-            write(path, data[:5])
+    def filling(path, *mode, **options):
+        if path.suffix == ".partial" and next(room, None) is None:
             raise OSError(errno.ENOSPC, "No space left on device")
-        return write(path, data)
+        return opened(path, *mode, **options)
 
     with monkeypatch.context() as patch, pytest.raises(sweep.SweepError, match="the disk is full"):
-        patch.setattr(Path, "write_bytes", filling)
+        patch.setattr(Path, "open", filling)
         sweep.run(SCENARIO, "run.zarr", block_size=6, workers=1)
     assert 0 < sweep.status("run.zarr", verify=True).done < 35
     sweep.run(SCENARIO, "run.zarr")
