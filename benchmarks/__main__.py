@@ -11,25 +11,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from benchmarks.one_core import on_one_core
+
 DOCS = Path(__file__).parents[1] / "docs"
 MEASUREMENTS = Path(__file__).parents[1] / "build" / "measurements.json"
-
-
-def _on_one_core() -> dict[str, Any]:
-    """In a process of its own, pinned before any library counts the cores."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    from benchmarks import features, race
-    from benchmarks.problems import END, PROBLEMS, SEIHCRD
-
-    return {
-        "races": {problem.name: race.race(problem, race.entries(problem)) for problem in PROBLEMS},
-        "daily": race.race(SEIHCRD, race.daily_entries(), range(END + 1)),
-        "daily, final error": race.race(SEIHCRD, race.daily_entries()),
-        "costs": features.kernel_costs(),
-        "r0": features.r0_map(),
-        "endemic": features.endemic_map(),
-    }
 
 
 def _machine() -> dict[str, Any]:
@@ -51,7 +36,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as cache:
             os.environ["EPISWEEP_CACHE_DIR"] = cache  # empty, so that compile times are real
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                found = pool.submit(_on_one_core).result()
+                found = pool.submit(on_one_core).result()
             from benchmarks.whole_runs import whole_runs
 
             found |= {"runs": whole_runs(), "machine": _machine()}

@@ -301,4 +301,5 @@ def test_endemic_states_that_do_not_branch_from_the_disease_free_one():
 
 
 def test_a_total_that_includes_the_recovered_needs_only_s_stated():
-    assert sweep.analyze(sir(definitions={"incidence": "beta*S*I/(S + I + R)"})).R0 == pytest.approx(3)
+    found = sweep.analyze(sir(definitions={"incidence": "beta*S*I/(S + I + R)"}))
+    assert [found.R0, found.equilibria[0].state["R"]] == pytest.approx([3, 0])
