@@ -85,7 +85,8 @@ def race(problem: Problem, contenders: list[Entry], days: Sequence[int] = (END,)
 
             place, misses, start_up = _cheapest(miss, entry.settings)
             run = partial(solve, a[: entry.sets], b[: entry.sets])
-            rates = {k: entry.sets / best_times({k: partial(run, entry.settings[k])}, 2, 0.02)[k] for k in misses}
+            tried = {k: partial(run, entry.settings[k]) for k in misses}
+            rates = {k: entry.sets / seconds for k, seconds in best_times(tried, 3).items()}
             calls[len(rows)] = partial(run, entry.settings[place])
             row = {"name": entry.name, "variant": variant, "setting": entry.settings[place], "error": misses[place]}
             curve = [[misses[k], rates[k]] for k in sorted(misses)]

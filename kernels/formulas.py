@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kernels.cache import compiled
-from kernels.step import Phase
+from kernels.step import Phase, hoist
 from kernels.tile_source import TileSource
 from scenarios.expr import Expr, evaluator, names_in, walk
 
@@ -21,18 +21,17 @@ def evaluate(fixed, columns, results):
     work = raw[-np.intp(raw.ctypes.data) % 64 // 8 :]  # starts on a cache line
     for index in range(len(fixed)):
         work[index] = fixed[index]
+    set_constants(work, 1)
     count = results.shape[1]
     for first in range(0, count, LANES):
         width = min(LANES, count - first)
         for row in range(len(columns)):
-            source, target = columns[row, first:], work[COLUMNS + row * ROW :]
-            for lane in range(width):
-                target[lane] = source[lane]
+            for lane in range(width):  # unsigned indices need no wrapping round, so the copy vectorises
+                work[np.uintp(COLUMNS + row * ROW + lane)] = columns[row, np.uintp(first + lane)]
         formulas(work, width)
         for row in range(len(results)):
-            source, target = work[RESULTS + row * ROW :], results[row, first:]
             for lane in range(width):
-                target[lane] = source[lane]
+                results[row, np.uintp(first + lane)] = work[np.uintp(RESULTS + row * ROW + lane)]
 """
 
 
@@ -56,7 +55,10 @@ class Formulas:
         if not self._compile:
             return evaluator(self.exprs)
         phase = Phase("", [(f"@result{row}", expr) for row, expr in enumerate(self.exprs)])
-        tile = TileSource(shared=list(self.fixed), rows=[*self.varying, *phase.slots])
+        [phase], shared = hoist([phase], "c", lambda node: bool(node.args) and node.names <= self.fixed.keys())
+        constants = Phase("", shared)
+        tile = TileSource(shared=[*self.fixed, *constants.slots], rows=[*self.varying, *phase.slots])
+        tile.phases("set_constants", [constants])
         tile.phases("formulas", [phase])
         source = tile.module(_LOOP, {"COLUMNS": next(iter(self.varying), None), "RESULTS": phase.slots[0]})
         return compiled(source, "evaluate", "void(float64[::1], float64[:, ::1], float64[:, ::1])")

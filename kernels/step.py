@@ -102,14 +102,14 @@ def describe(system: System) -> Step:
     ]
     fast, clocks = [], []
     for count, group in enumerate(groups, 1):
-        phases, clock = _hoist(
+        phases, clock = hoist(
             group, f"time{count}", lambda node: bool(node.names & timed) and node.names <= known_ahead
         )
         fast += phases
         clocks.append(Phase("", clock))
-    fast, static = _hoist(fast, "c", lambda node: bool(node.names) and node.names <= parameters)
+    fast, static = hoist(fast, "c", lambda node: bool(node.names) and node.names <= parameters)
     narrow = {FLOOR.name, LOWEST.name}.union(*(phase.slots for phase in (*fast, *clocks, Phase("", static))))
-    clocks, for_clocks = _hoist(clocks, "w", lambda node: bool(node.args) and node.names <= parameters)
+    clocks, for_clocks = hoist(clocks, "w", lambda node: bool(node.args) and node.names <= parameters)
     static += for_clocks
     constants: list[Assignment] = [(slot, expr) for slot, expr in static if expr.names.issubset(system.fixed)]
     varying = [(slot, expr) for slot, expr in static if not expr.names.issubset(system.fixed)]
@@ -138,7 +138,7 @@ def _outputs(kind: str, exprs: list[Expr]) -> Phase:
     return Phase("", [(f"@{kind}{row}", expr) for row, expr in enumerate(exprs)])
 
 
-def _hoist(phases: list[Phase], prefix: str, belongs: Callable[[Expr], bool]) -> tuple[list[Phase], list[Assignment]]:
+def hoist(phases: list[Phase], prefix: str, belongs: Callable[[Expr], bool]) -> tuple[list[Phase], list[Assignment]]:
     """Cut the largest subexpressions for which `belongs` holds out of the phases, into slots of their own."""
     found = [node for node in walk([expr for phase in phases for expr in phase.exprs], belongs) if belongs(node)]
     slots = {node: symbol(f"@{prefix} {node.name or count}") for count, node in enumerate(found, 1)}

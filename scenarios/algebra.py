@@ -159,14 +159,14 @@ def solve(
             return None
         for row in rows[k + 1 :]:
             if k in row:
-                ratio = row.pop(k) / pivot_row[k]
+                ratio = row.pop(k) * (1 / pivot_row[k])  # one division a pivot, and none in a loop where it is fixed
                 row.update({j: row.get(j, ZERO) - ratio * entry for j, entry in pivot_row.items() if j != k})
     solutions = []
     for column in range(size, size + len(columns)):
         x = [ZERO] * size
         for k in reversed(range(size)):
             known = total(entry * x[j] for j, entry in rows[k].items() if k < j < size)
-            x[k] = (rows[k].get(column, ZERO) - known) / rows[k][k]
+            x[k] = (rows[k].get(column, ZERO) - known) * (1 / rows[k][k])
         solutions.append(x)
     return solutions, [row[k] for k, row in enumerate(rows)]
 

@@ -168,6 +168,14 @@ def total(terms: Iterable[Expr]) -> Expr:
     return sum(terms, ZERO)
 
 
+def every(conditions: Iterable[Expr]) -> Expr:
+    """1 where all the conditions hold. As selections rather than products, it compiles to bitwise ands."""
+    result = ONE
+    for condition in conditions:
+        result = where(condition, result, ZERO)
+    return result
+
+
 def smaller(a: Expr, b: Expr) -> Expr:
     """Like min, but one instruction: a NaN in `b` is dropped."""
     return where(b < a, b, a)

@@ -157,10 +157,12 @@ class Draft:
         """With entries added to one table. A parameter that is set, swept or sampled leaves the other two tables."""
         if not entries:
             return self
-        added = {canonical(name): value for name, value in entries.items()}
+        if not isinstance(entries, Mapping):
+            raise SweepError(f"{key}: {quote(entries)} must be a dict from names to values.")
+        added = {canonical(str(name)): value for name, value in entries.items()}
         tables = {}
         for other in ("set", "sweep", "sample") if key in ("set", "sweep", "sample") else (key,):
-            table = {canonical(name): value for name, value in self.table(other).items()}
+            table = {canonical(str(name)): value for name, value in self.table(other).items()}
             tables[other] = table | added if other == key else {n: v for n, v in table.items() if n not in added}
         if not any(isinstance(entry, Mapping) for entry in tables.get("sample", {"": {}}).values()):
             tables["sample"] = {}

@@ -1,12 +1,10 @@
 """The disease-free equilibrium: stated, solved in closed form, or found by Newton's method at each point."""
 
-from functools import reduce
-
 import numpy as np
 
 from scenarios.algebra import collect, jacobian, magnitudes, solve
 from scenarios.errors import SweepError
-from scenarios.expr import ONE, ZERO, Expr, names_in, substitute, symbol, total
+from scenarios.expr import ONE, ZERO, Expr, every, names_in, substitute, symbol, total
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, stacked
 from sweep.analysis.linear import null_space
 from sweep.analysis.newton import Newton, distinct
@@ -54,7 +52,7 @@ class DiseaseFree:
                 f"{dynamics.source}: no stable disease-free equilibrium was found. State it in [disease_free]."
             )
         balanced = self._require_balance({name: dynamics.rates[name] for name in rates if name in known}, self.state)
-        self.valid = balanced * self._require_nonnegative()
+        self.valid = every([self._require_nonnegative(), balanced])
         self._values = dynamics.formulas([self.valid, *self.state.values()], self.numeric)
 
     def _closed_form(self, unknowns: list[str]) -> dict[str, Expr] | None:
@@ -114,7 +112,7 @@ class DiseaseFree:
     def _require_nonnegative(self) -> Expr:
         dynamics = self.dynamics
         checked = [x for name, x in self.state.items() if name not in dynamics.scenario.model.allow_negative]
-        condition = reduce(Expr.__mul__, ((x >= 0) * (x < np.inf) for x in checked), ONE)
+        condition = every([*(x >= 0 for x in checked), total(checked) < np.inf])
         if not dynamics.at_probes([condition], self.probed).any():
             found = dynamics.first_probe(checked)
             raise NoR0Error(f"{dynamics.source}: the disease-free equilibrium is negative{found}, so there is no R0.")

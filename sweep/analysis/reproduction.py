@@ -1,14 +1,14 @@
 """R0 as the spectral radius of F V⁻¹, and its exact sensitivity indices."""
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
 from kernels.formulas import Formulas
 from scenarios.algebra import collect, gradients, jacobian, solve
 from scenarios.errors import SweepError
-from scenarios.expr import COMPARISONS, KINKS, ONE, ZERO, Expr, apply, replace, symbol, total, walk, where
+from scenarios.expr import COMPARISONS, KINKS, ONE, ZERO, Expr, apply, every, replace, symbol, total, walk, where
 from sweep.analysis.disease_free import DiseaseFree
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, stacked
 from sweep.analysis.linear import batches, eigenvalues_each, null_space, solve_each
@@ -31,12 +31,12 @@ class Reproduction:
         self.F, self.V = ([replace(row, at_equilibrium) for row in matrix] for matrix in self._linearised)
         self.entered = [i for i, row in enumerate(self.F) if any(entry is not ZERO for entry in row)]
         self._check_splitting()
-        self.valid = reduce(Expr.__mul__, (entry >= 0 for entry in flat(self.F)), self.disease_free.valid)
+        self.valid = every([self.disease_free.valid, *(entry >= 0 for entry in flat(self.F))])
         self.formula = self._closed_form()
         numeric = self.disease_free.numeric
         if self.formula is not None:
             self._radius = dynamics.formulas(
-                [where(self.valid * (self.formula < np.inf), self.formula, np.nan)], numeric
+                [where(every([self.valid, self.formula < np.inf]), self.formula, np.nan)], numeric
             )
         self._matrices = dynamics.formulas([self.valid, *flat(self.F), *flat(self.V)], numeric, self.formula is None)
         self._slopes: dict[tuple[str, ...], Formulas] = {}
@@ -91,7 +91,7 @@ class Reproduction:
         if solved is None:
             return None
         stays, pivots = solved
-        self.valid = reduce(Expr.__mul__, (pivot > 0 for pivot in pivots), self.valid)  # V is an M-matrix
+        self.valid = every([self.valid, *(pivot > 0 for pivot in pivots)])  # V is an M-matrix
 
         def offspring(i: int, j: int) -> Expr:
             return total(rate * time for rate, time in zip(self.F[self.entered[i]], stays[j], strict=True))

@@ -1,12 +1,11 @@
 """Whether all eigenvalues of a Jacobian lie left of the imaginary axis."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from scenarios.expr import ONE, ZERO, Expr, total, where
+from scenarios.expr import ONE, ZERO, Expr, every, total, where
 from sweep.analysis.dynamics import Dynamics, flat, stacked
 from sweep.analysis.linear import batches, eigenvalues_each
 
@@ -72,8 +71,8 @@ class Stability:
                 for way in (1, -1)
             )
             agree = (abs(a - b) < _AGREEMENT * abs(a) for a, b in zip(one, other, strict=True))
-            stable = reduce(Expr.__mul__, (entry > 0 for entry in one), ONE)
-            self.routh = dynamics.formulas([where(reduce(Expr.__mul__, agree, ONE), stable, np.nan)], states)
+            stable = every(entry > 0 for entry in one)
+            self.routh = dynamics.formulas([where(every(agree), stable, np.nan)], states)
 
     def __call__(self, columns: np.ndarray, states: np.ndarray) -> np.ndarray:
         verdict = self.routh(columns, states)[0] if self.routh else np.full(states.shape[1], np.nan)

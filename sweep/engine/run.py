@@ -72,10 +72,11 @@ def prepare(
     set: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Any] | None = None,
     end: float | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Draft:
     """The scenario of a name, file, dict or store, with arguments applied."""
     if is_store(source):
-        source = stored_scenario(skeleton.require_attributes(locate(str(source))), str(source))
+        source = stored_scenario(skeleton.require_attributes(locate(str(source), storage_options)), str(source))
     draft = Draft.of(source).amended("set", set).amended("sweep", sweep)
     return draft if end is None else draft.amended("time", {"end": end})
 
@@ -104,7 +105,7 @@ def run(
     shown = is_watched() if progress is None else progress
     options = Options(workers, scheduler, backend, overwrite, block_size, shown)
     location = None if out is None else locate(out, storage_options)
-    outcome = execute(prepare(scenario, set, sweep, end).checked(), location, options)
+    outcome = execute(prepare(scenario, set, sweep, end, storage_options).checked(), location, options)
     layout = outcome.plan.layout
     if outcome.tally.flagged:
         lines = "\n  ".join(outcome.tally.flag_lines(layout))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from scenarios import library
 from scenarios.errors import SweepError
-from scenarios.scenario import Draft, ScenarioLike
+from scenarios.scenario import ScenarioLike
 from scenarios.text import read_toml
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section
@@ -45,7 +45,7 @@ def show(source: ScenarioLike, *, kernel: bool = False, backend: str = "cpu", to
             .read_text(encoding="utf-8-sig", errors="replace")
             .rstrip()
         )
-    draft: Draft = prepare(source)
+    draft = prepare(source)
     if kernel:
         system = Solver(draft.replacing(time={"end": 1} | draft.table("time")).checked()).system
         return (cuda_source if Options(backend=backend).backend == "cuda" else cpu_source).source(system).rstrip()
