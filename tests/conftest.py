@@ -18,7 +18,7 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    """One empty kernel cache for the whole session, shared with xdist's workers and with subprocesses."""
+    """One empty kernel cache for the whole test run, shared with xdist's workers and with subprocesses."""
     if not hasattr(config, "workerinput"):
         folder = os.environ["EPISWEEP_CACHE_DIR"] = tempfile.mkdtemp(prefix="episweep-kernels-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

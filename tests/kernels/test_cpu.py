@@ -8,7 +8,8 @@ import pytest
 from benchmarks.problems import SEASONAL, SEIHCRD, error
 from kernels import cpu_source, formulas
 from kernels.cache import uncached
-from scenarios.expr import evaluator
+from kernels.step import describe
+from scenarios.expr import evaluator, walk
 from scenarios.parser import parse
 from sweep import Scenario
 from sweep.engine.solver import Solver
@@ -51,9 +52,10 @@ def test_forcing_is_computed_once_a_step_and_parameters_never_in_the_loop():
     llvm, _ = compiled_code(solver)
     assert "@llvm.cos.f64" in llvm
     assert "@llvm.cos.v" not in llvm
-    stages = cpu_source.source(solver.system).split("def stage_2")[1].split("def stage_3")[0]
-    assert "dS_2" in stages
-    assert not re.search(r"lane\.beta|tile\.N", stages)
+    step = describe(solver.system)
+    steady = {*solver.scenario.parameters, *step.constants.slots, *step.start[1].slots}
+    in_the_loop = walk(expr for stage in step.stages for phase in stage for expr in phase.exprs)
+    assert not [node.op for node in in_the_loop if node.args and node.names <= steady]
 
 
 def test_the_source_is_deterministic_and_free_of_fixed_values():
