@@ -26,7 +26,7 @@ _assigned: list[int] = []
 def _cuda() -> Any:
     if find_spec("numba_cuda") is None:
         raise SweepError(
-            "the cuda back end needs the extra of that name. Install 'episweep[cuda]', or use --backend cpu."
+            "the cuda back end needs numba-cuda. In episweep's folder, run pip install '.[cuda]', or use --backend cpu."
         )
     from numba import cuda
 

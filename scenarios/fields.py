@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from scenarios import names
+from scenarios import limits, names
 from scenarios.errors import Problems, SweepError, quote
 from scenarios.expr import Expr, number, replace, symbol
 from scenarios.parser import parse
@@ -118,7 +118,9 @@ class Checker(Problems):
             return number(1)
         unknown = [name for name in parsed.names if name not in known and name not in ("pi", "t")]
         for name in unknown:
-            self.unknown(f"{key}: in {quote(raw)}", "name", name, known)
+            cuts = range(1, min(len(name), limits.NAME_LENGTH))
+            products = [f"{name[:cut]}*{name[cut:]}" for cut in cuts if name[:cut] in known and name[cut:] in known]
+            self.unknown(f"{key}: in {quote(raw)}", "name", name, products or known)
         if unknown:
             return number(1)
         return parsed.expr if "pi" in known else replace([parsed.expr], PI)[0]

@@ -23,7 +23,8 @@ for _module, _names in _COMMANDS.items():
     for _name in _names.split():
         # For bifurcate, unknown options pass as arguments, or a range could not begin with a minus sign.
         _settings = {"ignore_unknown_options": _name == "bifurcate"}
-        app.command(_name, context_settings=_settings)(getattr(_module, "catalogue" if _name == "list" else _name))
+        _function = getattr(_module, "catalogue" if _name == "list" else _name)
+        app.command(_name, context_settings=_settings, short_help=_function.__doc__)(_function)
 
 
 def _show_version(wanted: bool) -> None:

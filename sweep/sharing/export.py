@@ -40,7 +40,7 @@ def export(
         raise SweepError(f"{path}: cannot tell the format. End the name in .csv, .parquet or .nc.")
     write, library = formats[path.suffix.lower()]
     if find_spec(library) is None:
-        raise SweepError(f"{path}: this format needs {library}. Install 'episweep[export]'.")
+        raise SweepError(f"{path}: this format needs {library}. In episweep's folder, run pip install '.[export]'.")
     dataset = select(as_dataset(result), at)
     names = [
         require_name(name, dataset.data_vars, "variable")

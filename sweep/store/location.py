@@ -39,7 +39,7 @@ class Location:
         except SweepError:
             raise
         except ImportError as error:
-            raise SweepError(f"{self.name}: {error}. For S3, install 'episweep[s3]'.") from error
+            raise SweepError(f"{self.name}: {error}. For S3, run pip install '.[s3]' in episweep's folder.") from error
         except Exception as error:  # each file system has error classes of its own
             full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cause = "the disk is full. Free some space" if full else f"{error}. Check the path and your access to it"

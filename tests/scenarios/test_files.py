@@ -95,6 +95,7 @@ def test_all_problems_of_a_scenario_come_together():
         ({"sample": {"method": "saltelli", "count": 100, "beta": {"from": 0, "to": 1}}}, "Use 128"),
         ({"model": "seihrcd"}, "Did you mean 'seihcrd'?"),
         ({"model": sir(equations={f"X{k}": "0" for k in range(501)})}, "limit of 500"),
+        ({"model": sir(equations={"R": "γI"})}, "Did you mean 'gamma*I'?"),
         ({"model": sir(parameters={"t": 1})}, "part of the expression language"),
         ({"model": sir(parameters={"S": 1})}, "already used"),
     ],
