@@ -1,7 +1,9 @@
 """Endemic equilibria by Newton's method from several starts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from sweep.analysis.stability import NEUTRAL, Stability
 _QUICK_STARTS = ((0.3, 1.0), (0.7, 0.3), (0.6, 0.03))
 _WIDE_STARTS = 32
 _EXHAUSTIVE_STARTS = 400
-_AT_THRESHOLD = 1e-9
+AT_THRESHOLD = 1e-9
 _BATCH = 4096  # keeps the iteration's arrays in cache
 
 
@@ -55,6 +57,11 @@ class Endemic:
         matrices = stacked(self.dynamics.at_random(entries, 32, move_parameters=False), size)
         return min((len(null_space(matrix)) for matrix in matrices), default=0)
 
+    def named(self, rows: Iterable[Any]) -> dict[str, Any]:
+        """Rows in the order of `states`, by name and in the model's order. Any further rows are left out."""
+        values = dict(zip(self.states, rows, strict=False))
+        return {name: values[name] for name in self.dynamics.rates}
+
     def in_order(self, disease_free_rows: np.ndarray) -> np.ndarray:
         """Disease-free states with their rows in the order of `states`."""
         assert self.disease_free
@@ -89,7 +96,7 @@ class Endemic:
 
     def _is_endemic(self, roots: np.ndarray, population: np.ndarray, radius: np.ndarray) -> np.ndarray:
         # At R0 = 1 the disease-free state is a double root, which Newton only reaches to half the digits.
-        least = np.where(np.abs(radius - 1) < _AT_THRESHOLD, 1e-7 * population, 0)
+        least = np.where(np.abs(radius - 1) < AT_THRESHOLD, 1e-7 * population, 0)
         return np.abs(roots[self.infected]).max(axis=0) > least
 
     def __call__(self, columns: np.ndarray, radius: np.ndarray) -> Found:
@@ -112,7 +119,7 @@ class Endemic:
     def _search(self, columns: np.ndarray, radius: np.ndarray, wary: bool) -> Found:
         count, population = len(radius), self.population(columns)
         found = Found(np.full((len(self.states), count), np.nan), np.zeros(count, bool), np.zeros(count, bool))
-        expected = (radius > 1 + _AT_THRESHOLD) & (not self.burns_out)
+        expected = (radius > 1 + AT_THRESHOLD) & (not self.burns_out)
 
         def search(points: np.ndarray, shares: np.ndarray, pivoting: bool) -> None:
             length = max(1, _BATCH // shares.shape[1])

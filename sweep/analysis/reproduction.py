@@ -1,5 +1,6 @@
 """R0 as the spectral radius of F V⁻¹, and its exact sensitivity indices."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from kernels.formulas import Formulas
 from scenarios.algebra import collect, gradients, jacobian, solve
-from scenarios.errors import SweepError
+from scenarios.errors import SweepError, SweepWarning
 from scenarios.expr import COMPARISONS, KINKS, ONE, ZERO, Expr, apply, every, replace, symbol, total, walk, where
 from sweep.analysis.disease_free import DiseaseFree
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, stacked
@@ -64,19 +65,21 @@ class Reproduction:
                 "Copy the term exactly as it stands in the equation."
             )
 
-    def doubt(self) -> str | None:
-        """A warning if [new_infections] looks like a miscopy, which would leave part of transmission in V."""
+    def warn_of_miscopy(self) -> None:
+        """Warn if [new_infections] looks like a miscopy, which would leave part of transmission in V."""
         dynamics = self.dynamics
         empty = dict.fromkeys(map(symbol, dynamics.infected), ZERO)
         for i in self.entered:
             for new, move in zip(*(replace(matrix[i], empty) for matrix in self._linearised), strict=True):
                 parameters = sorted((new.names & move.names) - dynamics.rates.keys())
                 if self._varies_with(move, dynamics.uninfected, new) and self._varies_with(move, parameters, new):
-                    return (
+                    warnings.warn(
                         f"{dynamics.source}: new_infections.{dynamics.infected[i]} does not seem to match the term in "
-                        "the equation, which would make R0 wrong. Write it once, in [definitions], and use it in both."
+                        "the equation, which would make R0 wrong. Write it once, in [definitions], and use it in both.",
+                        SweepWarning,
+                        stacklevel=2,
                     )
-        return None
+                    return
 
     def _varies_with(self, expr: Expr, names: Sequence[str], scale: Expr) -> bool:
         effect = total(abs(slope * symbol(name)) for name, slope in gradients([expr], names)[0].items())

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -77,12 +78,17 @@ def tell(text: str) -> None:
 def present(result: Any, as_json: bool, out: Path | None = None, default: str | None = None, **drawing: Any) -> None:
     """Print a result, and save its figure to `out` or, for a person, under a `default` name."""
     emit(json.dumps(result.to_dict()) if as_json else result)
-    if out is None and default and not as_json:
+    draw(lambda path: result.plot(path, **drawing), out, None if as_json else default)
+
+
+def draw(plot: Callable[[Path], Any], out: Path | None, default: str | None) -> None:
+    """Save a figure to `out`, or else under a `default` name that no one else's file has, and say where."""
+    if out is None and default:
         from sweep.plots.style import unclaimed
 
         out = unclaimed(Path(f"{default}.png"))
     if out:
-        result.plot(out, **drawing)
+        plot(out)
         tell(f"\nFigure: {out}")
 
 

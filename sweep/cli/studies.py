@@ -77,12 +77,8 @@ def threshold(
             f"R0 = 1 at {name} from {float(found.min()):.6g} to {float(found.max()):.6g}; at {missing:,} of "
             f"{numbers.size:,} points there is no such value."
         )
-    if out or (numbers.size > 1 and not as_json):
-        from sweep.plots.style import unclaimed
-
-        out = out or unclaimed(Path(f"{flags.stem(scenario)}-threshold.png"))
-        sweep.plot(found, out=out)
-        flags.tell(f"Figure: {out}")
+    default = f"{flags.stem(scenario)}-threshold" if numbers.size > 1 and not as_json else None
+    flags.draw(lambda path: sweep.plot(found, out=path), out, default)
 
 
 def sensitivity(

@@ -100,8 +100,7 @@ def working_bytes(engine: Engine, layout: Layout) -> int:
 def _r0_name(engine: Engine) -> str | None:
     scenario, outputs = engine.scenario, engine.scenario.outputs
     try:
-        if doubt := engine.reproduction.doubt():
-            warnings.warn(doubt, SweepWarning, stacklevel=2)
+        engine.reproduction.warn_of_miscopy()
     except NoR0Error as error:
         if outputs.sensitivity or not (scenario.time or outputs.equilibria or outputs.thresholds):
             raise NoR0Error(f"{error} For trajectories, give a time span (--end 365).") from None

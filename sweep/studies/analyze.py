@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, SweepWarning
+from scenarios.errors import SweepError
 from scenarios.names import display
 from scenarios.scenario import ScenarioLike
 from sweep.analysis import formula
 from sweep.analysis.dynamics import NoR0Error, flat, stacked
-from sweep.analysis.endemic import Endemic
+from sweep.analysis.endemic import AT_THRESHOLD, Endemic
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
 from sweep.store.location import PathLike
@@ -112,8 +111,7 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
             raise  # what the file states is wrong
         notes.append(str(error))
     else:
-        if doubt := reproduction.doubt():
-            warnings.warn(doubt, SweepWarning, stacklevel=2)
+        reproduction.warn_of_miscopy()
         values = reproduction(_POINT)
         radius, contributions = float(values[0]), reproduction.contributions(_POINT)
         slopes = reproduction.sensitivity(_POINT, values, list(scenario.parameters))
@@ -150,8 +148,7 @@ def _describe(endemic: Endemic, kind: str, state: np.ndarray) -> Equilibrium:
         rows = [row[endemic.infected] for row in endemic.newton.jacobian[endemic.infected]]
         matrix = stacked(endemic.dynamics.formulas(flat(rows), endemic.states)(state), len(rows))[0]
         block = _polynomial(np.linalg.eigvals(matrix))
-    values = dict(zip(endemic.states, state[:, 0].tolist(), strict=True))
-    ordered = {name: values[name] for name in endemic.dynamics.rates}
+    ordered = endemic.named(state[:, 0].tolist())
     return Equilibrium(kind, ordered, bool(stable[0]), eigenvalues.tolist(), polynomial, _hurwitz(polynomial), block)
 
 
@@ -177,7 +174,7 @@ def _caveats(engine: Engine, equilibria: list[Equilibrium], radius: float | None
         notes.append(
             "The disease-free states form a continuum; eigenvalues of 0 along it do not count against stability."
         )
-    elif radius and radius > 1 + 1e-9 and all(each.kind != "endemic" for each in equilibria):
+    elif radius and radius > 1 + AT_THRESHOLD and all(each.kind != "endemic" for each in equilibria):
         notes.append("R0 is above 1, but the search found no endemic equilibrium.")
     if scenario.changes_with_time:
         notes.append("The model changes with time; all of this is for its values at t = 0.")

@@ -134,10 +134,6 @@ class _Tracer:
     def growing(self, point: np.ndarray) -> int:
         return int((self.spectrum(point)[0].real > 0).sum())
 
-    def named(self, point: np.ndarray) -> dict[str, Any]:
-        values = dict(zip(self.endemic.states, point, strict=False))
-        return {name: values[name] for name in self.endemic.dynamics.rates}
-
     def add_branch(self, kind: str, rows: list[np.ndarray], between: Callable[[np.ndarray, np.ndarray], Path]) -> None:
         """Record a branch, with the points at which an eigenvalue crosses the axis put in their places."""
         counts = (self.spectrum(np.array(rows))[0].real > 0).sum(axis=1)
@@ -152,7 +148,7 @@ class _Tracer:
             special.append(self.is_crossing(second))
         stable = self.spectrum(np.array(points))[1] & ~np.array(special)
         columns = np.array(points).T
-        self.branches.append(Branch(kind, columns[-1], self.named(columns), stable))
+        self.branches.append(Branch(kind, columns[-1], self.endemic.named(columns), stable))
 
     def is_crossing(self, point: np.ndarray) -> bool:
         return any(point is crossing for crossing, _ in self.crossings)
@@ -161,7 +157,7 @@ class _Tracer:
         eigenvalues = self.spectrum(point)[0][0]
         critical, state = (
             eigenvalues[np.abs(eigenvalues.real).argmin()],
-            {k: float(v) for k, v in self.named(point).items()},
+            self.endemic.named(point.tolist()),
         )
         value = float(point[-1])
         if abs(critical.imag) > 1e-7 * np.abs(eigenvalues).max():
