@@ -1,6 +1,7 @@
 """The errors a user can cause, and the collector that reports all of a file's problems together."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 from typing import NoReturn
 
@@ -13,6 +14,14 @@ class SweepError(ValueError):
 
 class SweepWarning(UserWarning):
     """The result needs a second look: flagged scenarios, an unfinished store, a doubtful model."""
+
+
+def warned(doubts: Iterable[str]) -> list[str]:
+    """Give each doubt as a warning, and return them for a result's notes."""
+    doubts = list(doubts)
+    for doubt in doubts:
+        warnings.warn(doubt, SweepWarning, stacklevel=3)
+    return doubts
 
 
 def quote(value: object, width: int = 80) -> str:

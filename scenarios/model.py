@@ -31,6 +31,7 @@ class _ModelFile(Schema):
     time_unit: str = "day"
     unit: str = ""
     infected: Texts = []
+    period: Any = None
     allow_negative: bool | Texts = False
     parameters: Entries = {}
     definitions: Entries = {}
@@ -53,6 +54,7 @@ class Model:
     description: str
     time_unit: str
     infected: tuple[str, ...]
+    period: Expr | None
     allow_negative: tuple[str, ...]
     parameters: Mapping[str, Parameter]
     definitions: Mapping[str, Expr]
@@ -125,7 +127,9 @@ def _read(check: Checker, document: dict[str, Any]) -> dict[str, Any]:
         if name not in infected:
             check.add(f"new_infections.{name}", f"{name} is not infected. Add it to infected = [...] at the top.")
     signed = list(states) if file.allow_negative is True else file.allow_negative or []
+    period = None if file.period is None else check.constant("period", file.period, known, definitions, parameters)
     fields: dict[str, Any] = {
+        "period": period,
         "source": check.source,
         "title": file.title or Path(check.source).stem,
         "description": file.description,

@@ -11,6 +11,7 @@ from scenarios.model import Model
 from scenarios.parameters import Parameter
 
 SUMMARY_KINDS = ("peak", "peak_time", "final", "total")
+EFFECTIVE = "Rt"
 
 
 class OutputsTable(Schema):
@@ -25,6 +26,7 @@ class OutputsTable(Schema):
 @dataclass(frozen=True)
 class Outputs:
     trajectories: tuple[str, ...]
+    effective: bool  # the trajectories include the computed Rt, rather than a variable of that name
     summaries: Mapping[str, tuple[str, str]]  # name -> kind, and the quantity it summarises
     equilibria: bool
     sensitivity: tuple[str, ...]
@@ -49,8 +51,14 @@ def read_outputs(
         defaults = [*(f"peak_{name}" for name in model.infected), *(f"final_{name}" for name in model.compartments)]
         summaries = defaults if timed else []
     thresholds = check.named("outputs.thresholds", table.thresholds, parameters, "parameter")
+    storable = dict.fromkeys([*model.variables, EFFECTIVE])
+    trajectories = list(check.listed("outputs.trajectories", trajectories, storable, "compartment or definition"))
+    effective = EFFECTIVE in trajectories and EFFECTIVE not in model.variables
+    if effective and not model.new_infections:
+        check.add("outputs.trajectories", f"{EFFECTIVE} needs to know the new infections. Add [new_infections].")
     return Outputs(
-        check.listed("outputs.trajectories", trajectories, model.variables, "compartment or definition"),
+        tuple(trajectories),
+        effective,
         {name: possible[name] for name in check.listed("outputs.summaries", summaries, possible, "summary")},
         table.equilibria,
         check.listed("outputs.sensitivity", table.sensitivity, parameters, "parameter"),

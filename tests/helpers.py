@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,19 @@ import pytest
 import sweep
 
 ROOT = Path(__file__).parents[1]
+
+
+def sample_file(name):
+    return ROOT / "tests/inputs" / f"{name}.toml"
+
+
+def edited(name, **tables):
+    """A sample model as a dict, with entries of its tables added or replaced, or a table removed by None."""
+    return _with(tomllib.loads(sample_file(name).read_text()), tables)
+
+
+def _with(model, tables):
+    return model | {key: (model.get(key) or {}) | new if isinstance(new, dict) else new for key, new in tables.items()}
 
 
 def sir(**tables):
@@ -23,7 +37,7 @@ def sir(**tables):
         "new_infections": {"I": "incidence"},
         "disease_free": {"S": "N"},
     }
-    return model | {key: model.get(key, {}) | new if isinstance(new, dict) else new for key, new in tables.items()}
+    return _with(model, tables)
 
 
 def ode(equations, initial=None, **parameters):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from scenarios.algebra import jacobian
+from scenarios.expr import COMPARISONS, KINKS, walk
 from sweep.analysis.dynamics import flat
 from sweep.analysis.endemic import Endemic
 from sweep.analysis.linear import solve_each
@@ -13,6 +14,7 @@ Path = Callable[[float], np.ndarray | None]  # from 0 to 1 along one step
 
 SEED = 1e-6  # how far, in relative terms, a branch starts from the disease-free state and stops short of it
 _LONGEST, _SHORTEST = 0.04, 1e-10
+_CORNER = 1e-6  # the length of the step past a kink
 _UNBOUNDED = 1e9  # growth past which a branch is taken to go to infinity
 _MOST_STEPS = 4000
 _STRAIGHT = 0.99  # the cosine between successive tangents
@@ -27,6 +29,8 @@ class Continuation:
         self._values = dynamics.formulas(
             [*equations, *flat(jacobian(equations, [*endemic.states, *dynamics.varying]))], endemic.states, 0
         )
+        self.has_kinks = any(node.op in KINKS | COMPARISONS for node in walk(equations))
+        self.corners: list[np.ndarray] = []
         self.typical = np.zeros(self.size)  # each state's largest known size
 
     def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,9 +97,12 @@ class Continuation:
             turned = direction if found is None else self.tangent(found, direction)
             if found is None or not self._is_sound(point, guess, found, direction, turned, length):
                 length /= 2
-                if length < _SHORTEST:
+                if length >= _SHORTEST:
+                    continue
+                if not (beyond := self._past_corner(point, direction)):
                     return
-                continue
+                self.corners.append(point)
+                (found, turned), length = beyond, _CORNER
             found[-1] = np.clip(found[-1], self.low, self.high)
             closed = (
                 count > 20
@@ -108,6 +115,24 @@ class Continuation:
             if closed or dying or np.abs(found).max() > _UNBOUNDED * np.abs(start).max():
                 return
             point, direction, length = found, turned, min(1.5 * length, _LONGEST)
+
+    def _past_corner(self, point: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """A point and its tangent just past a kink in the equations, where the branch turns without being smooth."""
+        if not self.has_kinks:
+            return None
+        scale = self.scale(point)
+        tangent = self.first_tangent(point + _CORNER / 10 * direction)
+        if not abs((tangent / scale) @ (direction / scale)) < 1 - 1e-9:
+            return None
+        # Of the two ways along the other side's tangent, one leads back across the kink and off the branch.
+        for way in (tangent, -tangent):
+            guess = point + _CORNER * way
+            found = self.correct(guess, way / scale, scale)
+            if found is not None and np.linalg.norm((found - guess) / scale) < _CORNER / 100:
+                turned = self.tangent(found, way)
+                if self._is_sound(point, guess, found, way, turned, _CORNER):
+                    return found, turned
+        return None
 
     def _is_sound(
         self,

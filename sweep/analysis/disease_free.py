@@ -1,122 +1,193 @@
 """The disease-free equilibrium: stated, solved in closed form, or found by Newton's method at each point."""
 
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
 import numpy as np
 
+from kernels.formulas import Formulas
 from scenarios.algebra import collect, jacobian, magnitudes, solve
-from scenarios.errors import SweepError
-from scenarios.expr import ONE, ZERO, Expr, every, names_in, substitute, symbol, total
-from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, stacked
+from scenarios.expr import ZERO, Expr, every, names_in, substitute, symbol, total, where
+from sweep.analysis.conservation import Law, amount, jacobian_within, laws_of, left_open, pivot_rows
+from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, picked
 from sweep.analysis.linear import null_space
 from sweep.analysis.newton import Newton, distinct
 from sweep.analysis.stability import Stability
 
 _ELIMINATION_BUDGET = 20_000
 _RESIDUAL = 1e-9
-_STARTS = (
-    1e4,
-    1,
-    1e9,
-    1e15,
-    1e-4,
-)  # times the population. From above, Newton reaches a carrying capacity rather than 0.
+_ROUNDING = 1e-13  # of the terms in a compartment's formula: how far below 0 an empty one may come out
+# Times the population. From above, Newton reaches a carrying capacity rather than 0.
+_STARTS = (1e4, 1, 1e9, 1e15, 1e-4)
+
+Total = tuple[Law, Expr]
+
+
+class OpenError(NoR0Error):
+    """The equations, the totals and the stated lines leave the `names` open."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__(f"the equations leave {', '.join(names)} open when there is no disease")
+        self.names = list(names)
+
+
+def without_disease(dynamics: Dynamics, stated: Mapping[str, Expr]) -> dict[str, Expr]:
+    """The equations of the uninfected compartments that are not stated."""
+    known = dict.fromkeys(dynamics.scenario.model.infected, ZERO) | dict(stated)
+    return substitute({name: dynamics.rates[name] for name in dynamics.uninfected if name not in stated}, known)
 
 
 class DiseaseFree:
-    """`state` has an expression for each compartment. Those in `numeric` stay symbols, which `solve` finds."""
+    """`state` has an expression for each compartment. Those in `numeric` stay symbols, which `solve` finds.
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    Stated lines are taken as they are, and the rest solves the equations. Where those leave a compartment open, one
+    of the `totals` takes the place of its equation.
+    """
+
+    def __init__(self, dynamics: Dynamics, stated: Mapping[str, Expr], totals: Sequence[Total]) -> None:
         self.dynamics = dynamics
-        known = dict.fromkeys(dynamics.scenario.model.infected, ZERO) | dynamics.stated
-        rates = substitute(dynamics.rates, known)
-        if dynamics.stated:  # beside S = "N", an R that starts empty and stays as it is needs no line of its own
-            known = {name: ZERO for name in rates if rates[name] is dynamics.initial[name] is ZERO} | known
-            rates = substitute(dynamics.rates, known)
-        unknowns = [name for name in dynamics.rates if name not in known]
-        self._require_balance(
-            {name: rates[name] for name in dynamics.infected if rates[name].names.isdisjoint(unknowns)}
-        )
-        self.equations = collect([rates[name] for name in unknowns], unknowns)
-        self.jacobian = jacobian(self.equations, unknowns)
-        self._require_determined(unknowns, move_parameters=True)
-        solved = self._closed_form(unknowns)
-        self.numeric = [] if solved is not None else unknowns
-        values = known | (solved or {name: symbol(name) for name in unknowns})
+        self.stated = self._with_empty_ones(stated) if stated else {}
+        known = dict.fromkeys(dynamics.infected, ZERO) | self.stated
+        self._rates = without_disease(dynamics, self.stated)
+        self.open = left_open(dynamics, self._rates)
+        equations = self._closed(totals, known)
+        solved = self._closed_form(equations)
+        self.numeric = [name for name in equations if name not in solved]
+        self.equations = list(substitute({name: equations[name] for name in self.numeric}, solved).values())
+        values = known | solved | {name: symbol(name) for name in self.numeric}
         self.state = {name: values[name] for name in dynamics.rates}
-        if self.numeric:
-            self._newton = Newton(dynamics, self.equations, unknowns)
-            self._stability = Stability(dynamics, self.jacobian, unknowns)
-        self.probed = dict(zip(self.numeric, self.solve(dynamics.probe), strict=True))
-        if not np.isfinite(dynamics.at_probes(list(self.state.values()), self.probed)).all(axis=0).any():
-            self._require_determined(unknowns, move_parameters=False)
+        # Everything else holds by construction.
+        assumed = [name for name in dynamics.rates if name in known or name in self.open]
+        self._residuals = {name: self._residual(name) for name in assumed}
+        self.balanced = every(holds for holds, _ in self._residuals.values())
+        self.valid = every([self._is_nonnegative(), self.balanced])
+
+    def _with_empty_ones(self, stated: Mapping[str, Expr]) -> dict[str, Expr]:
+        """Beside S = "N", an R that starts empty and that nobody enters without disease needs no line of its own."""
+        rates = without_disease(self.dynamics, stated)
+        laws = laws_of(self.dynamics, rates).values() if left_open(self.dynamics, rates) else []
+        empty = [law for law in laws if all(self.dynamics.initial[name] is ZERO for name in law)]
+        return {name: ZERO for law in empty for name in law} | dict(stated)
+
+    def _closed(self, totals: Sequence[Total], known: Mapping[str, Expr]) -> dict[str, Expr]:
+        """An equation for each unknown, in an order that can be eliminated down the diagonal."""
+        unknowns = [*(name for name in self._rates if name not in self.open), *self.open]
+        rates = dict(zip(unknowns, collect([self._rates[name] for name in unknowns], unknowns), strict=True))
+        if not self.open:
+            return rates
+        state = {name: symbol(name) for name in unknowns} | dict(known)
+        usable = [value - amount(law, state) for law, value in totals if law.keys() <= state.keys()]
+        # An open compartment's own equation comes last: it adds something only if the rates are no mere flows.
+        settled = [rates[name] for name in unknowns if name not in self.open]
+        rows = [*settled, *usable, *(rates[name] for name in self.open)]
+        matrix = self._sampled(jacobian(rows, unknowns))
+        picks = pivot_rows(matrix)
+        if None in picks:
+            self._require_rest(rates)
+            loose = picked(unknowns, null_space(matrix).any(axis=0))
+            raise OpenError([name for name in self._rates if name in loose] or self.open)
+        return {name: rows[pick] for name, pick in zip(unknowns, picks, strict=True) if pick is not None}
+
+    def _sampled(self, matrix: list[list[Expr]]) -> np.ndarray:
+        """The matrix at a random state, with entries that are only rounding set to 0."""
+        sampled = self.dynamics.at_random([*flat(matrix), *magnitudes(flat(matrix))], 8)
+        if not sampled.size:
+            raise NoR0Error(f"{self.dynamics.source}: there is no R0: without disease, the equations are undefined.")
+        values, sizes = np.split(sampled[:, 0], 2)
+        return np.where(np.abs(values) > 1e-13 * sizes, values, 0).reshape(len(matrix), -1)
+
+    def _require_rest(self, rates: Mapping[str, Expr]) -> None:
+        """Without a total to stop at, an open compartment with an inflow only grows."""
+        slopes = jacobian(list(rates.values()), list(rates))
+        matrix = self._sampled([[*row, rate] for row, rate in zip(slopes, rates.values(), strict=True)])
+        if len(null_space(matrix)) == len(null_space(matrix[:, :-1])):
+            raise NoR0Error(
+                f"{self.dynamics.source}: there is no disease-free equilibrium, and so no R0: without disease, "
+                f"{', '.join(self.open)} would change for ever."
+            )
+
+    def _closed_form(self, equations: dict[str, Expr]) -> dict[str, Expr]:
+        """The unknowns whose equations are linear, and involve no unknown whose equation is not."""
+        slopes = dict(zip(equations, jacobian(list(equations.values()), list(equations)), strict=True))
+        hard = {name for name, row in slopes.items() if not names_in(row).isdisjoint(equations)}
+        while more := {name for name in equations.keys() - hard if not equations[name].names.isdisjoint(hard)}:
+            hard |= more
+        linear = {name: equation for name, equation in equations.items() if name not in hard}
+        inflows = substitute(linear, dict.fromkeys(linear, ZERO))
+        outflows = [[-entry for entry in row] for row in jacobian(list(linear.values()), list(linear))]
+        solved = solve(outflows, [list(inflows.values())], _ELIMINATION_BUDGET)
+        return dict(zip(linear, solved[0][0], strict=True)) if solved else {}
+
+    def _residual(self, name: str) -> tuple[Expr, Expr]:
+        """The condition that a compartment stays as it is, and its rate."""
+        rate = self.dynamics.rates[name]
+        rate, size = substitute({"rate": rate, "size": magnitudes([rate])[0]}, self.state).values()
+        return abs(rate) <= (ZERO if rate is ZERO else _RESIDUAL * size), rate
+
+    def _unsigned(self) -> dict[str, Expr]:
+        return {name: x for name, x in self.state.items() if name not in self.dynamics.scenario.model.allow_negative}
+
+    def _is_nonnegative(self) -> Expr:
+        values = list(self._unsigned().values())
+        # What is left of a total is a difference, so only then can an empty compartment round to below 0.
+        margins = [-_ROUNDING * size for size in magnitudes(values)] if self.open else [ZERO] * len(values)
+        return every([*(x >= margin for x, margin in zip(values, margins, strict=True)), total(values) < np.inf])
+
+    @cached_property
+    def probed(self) -> dict[str, np.ndarray]:
+        """The `numeric` compartments at the probed points."""
+        return dict(zip(self.numeric, self.solve(self.dynamics.probe), strict=True))
+
+    @cached_property
+    def empty(self) -> list[str]:
+        """The compartments that are 0 at every probed point."""
+        return picked(self.state, ~np.nan_to_num(self.at_probes(list(self.state.values()))).any(axis=1))
+
+    def at_probes(self, exprs: Sequence[Expr]) -> np.ndarray:
+        """Expressions of the parameters and compartments, in this state."""
+        written = substitute({str(place): expr for place, expr in enumerate(exprs)}, self.state)
+        return self.dynamics.at_probes(list(written.values()), self.probed)
+
+    def require_equilibrium(self) -> None:
+        """Say what is wrong, if it is wrong at every probed point. Other such points are only flagged."""
+        dynamics = self.dynamics
+        if not np.isfinite(self.at_probes(list(self.state.values()))).all(axis=0).any():
             raise NoR0Error(
                 f"{dynamics.source}: no stable disease-free equilibrium was found. State it in [disease_free]."
             )
-        balanced = self._require_balance({name: dynamics.rates[name] for name in rates if name in known}, self.state)
-        self.valid = every([self._require_nonnegative(), balanced])
-        self._values = dynamics.formulas([self.valid, *self.state.values()], self.numeric)
+        for name, (holds, rate) in self._residuals.items():
+            held, value = self.at_probes([holds, rate])
+            if not held.any():
+                raise NoR0Error(self._imbalance(name, f"d{name}/dt is {value[0]:g}{dynamics.named_probe([rate])}"))
 
-    def _closed_form(self, unknowns: list[str]) -> dict[str, Expr] | None:
-        if not names_in(flat(self.jacobian)).isdisjoint(unknowns):
-            return None
-        inflows = substitute(dict(zip(unknowns, self.equations, strict=True)), dict.fromkeys(unknowns, ZERO))
-        outflows = [[-entry for entry in row] for row in self.jacobian]
-        solved = solve(outflows, [list(inflows.values())], _ELIMINATION_BUDGET)
-        return solved and dict(zip(unknowns, solved[0][0], strict=True))
-
-    def _require_determined(self, unknowns: list[str], move_parameters: bool) -> None:
-        dynamics, size = self.dynamics, len(unknowns)
-        values = dynamics.at_random([*self.equations, *flat(self.jacobian)], 4, move_parameters)
-        matrices = stacked(values[size:], size)
-        spaces = [null_space(matrix) for matrix in matrices]
-        if not spaces or not all(map(len, spaces)):
-            return
-        undetermined = [name for name, column in zip(unknowns, spaces[0].T, strict=True) if column.any()]
-        if len(null_space(np.column_stack([matrices[0], values[:size, 0]]))) == len(spaces[0]):
-            raise NoR0Error(
-                f"{dynamics.source}: there is no disease-free equilibrium, and so no R0: without disease, "
-                f"{', '.join(undetermined)} would change for ever."
-            )
-        *starts, everyone = dynamics.at_probes(
-            [*map(dynamics.initial.__getitem__, undetermined), total(dynamics.initial.values())]
-        )[:, 0]
-        starts[int(np.argmax(starts))] += everyone - sum(starts)
-        lines = "".join(f"\n  {name} = {value:.10g}" for name, value in zip(undetermined, starts, strict=True))
-        # Open only at these values, as with births switched off, is no fault of the file, and trajectories go on.
-        raise (SweepError if move_parameters else NoR0Error)(
-            f"{dynamics.source}: disease_free: the equations leave {', '.join(undetermined)} open when there is no "
-            f'disease, as in a closed population. Add these lines, with numbers or expressions such as "N":\n'
-            f"  [disease_free]{lines}"
+    def _imbalance(self, name: str, found: str) -> str:
+        source, none = self.dynamics.source, "there is no disease-free equilibrium"
+        if name in self.dynamics.infected:
+            return f"{source}: {none}, and so no R0: with nobody infected, {found}, so infections are imported."
+        if not self.stated:
+            return f"{source}: {none}, and so no R0: without disease, {name} would change for ever, as {found}."
+        return (
+            f"{source}: disease_free.{name}: {none} at the stated values, and so no R0: {found}, not 0. "
+            "Correct the line or the parameters."
         )
 
-    def _require_balance(self, rates: dict[str, Expr], state: dict[str, Expr] | None = None) -> Expr:
-        """The condition that the rates are 0. It is an error if that holds at no probed point."""
-        dynamics, condition = self.dynamics, ONE
-        sizes = substitute(dict(zip(rates, magnitudes(list(rates.values())), strict=True)), state or {})
-        for name, rate in substitute(rates, state or {}).items():
-            if rate is ZERO:
-                continue
-            holds = abs(rate) <= _RESIDUAL * sizes[name]
-            held, value = dynamics.at_probes([holds, rate], self.probed if state else None)
-            if not held.any():
-                found = f"d{name}/dt is {value[0]:g}{dynamics.first_probe([rate])}"
-                if name in dynamics.infected:
-                    reason = f"there is no disease-free equilibrium, and so no R0: with nobody infected, {found}"
-                    raise NoR0Error(f"{dynamics.source}: {reason}, so infections are imported.")
-                raise NoR0Error(
-                    f"{dynamics.source}: disease_free.{name}: there is no disease-free equilibrium at the stated "
-                    f"values, and so no R0: {found}, not 0. Correct the line or the parameters."
-                )
-            condition = condition * holds
-        return condition
+    def require_nonnegative(self) -> None:
+        if not self.at_probes([self._is_nonnegative()]).any():
+            found = self.dynamics.named_probe(list(self._unsigned().values()))
+            raise NoR0Error(
+                f"{self.dynamics.source}: the disease-free equilibrium is negative{found}, so there is no R0."
+            )
 
-    def _require_nonnegative(self) -> Expr:
-        dynamics = self.dynamics
-        checked = [x for name, x in self.state.items() if name not in dynamics.scenario.model.allow_negative]
-        condition = every([*(x >= 0 for x in checked), total(checked) < np.inf])
-        if not dynamics.at_probes([condition], self.probed).any():
-            found = dynamics.first_probe(checked)
-            raise NoR0Error(f"{dynamics.source}: the disease-free equilibrium is negative{found}, so there is no R0.")
-        return condition
+    @cached_property
+    def _newton(self) -> Newton:
+        return Newton(self.dynamics, self.equations, self.numeric)
+
+    @cached_property
+    def _stability(self) -> Stability:
+        solved = {name: value for name, value in self.state.items() if name not in self.numeric}
+        rates = substitute({name: self._rates[name] for name in self.numeric}, solved)
+        laws = laws_of(self.dynamics, rates) if self.open else {}
+        return Stability(self.dynamics, jacobian_within(rates, laws), self.numeric)
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """The `numeric` compartments: the first stable root found, or NaN."""
@@ -125,9 +196,8 @@ class DiseaseFree:
             points = np.flatnonzero(np.isnan(roots[0]))
             if len(points):
                 some = columns[:, points]
-                found = self._newton(
-                    some, np.repeat(size * self.dynamics.population(some), len(roots), axis=0), pivoting
-                )
+                starts = np.repeat(size * self.dynamics.population(some), len(roots), axis=0)
+                found = self._newton(some, starts, pivoting)
                 roots[:, points] = np.where(self._stability(some, found), found, np.nan)
         return roots
 
@@ -137,15 +207,18 @@ class DiseaseFree:
 
     def _complete(self, columns: np.ndarray, roots: np.ndarray) -> np.ndarray:
         values = self._values(columns, roots)
-        return np.where(values[0] == 1, values[1:], np.nan)
+        return np.where(values[0] == 1, values[1:] + 0.0, np.nan)
+
+    @cached_property
+    def _values(self) -> Formulas:
+        clipped = {name: where(x < 0, 0, x) for name, x in self._unsigned().items() if self.open}
+        return self.dynamics.formulas([self.valid, *(self.state | clipped).values()], self.numeric)
 
     def every(self, column: np.ndarray) -> np.ndarray:
         """The usual state at one point, then any others that nonlinear equations allow, such as extinction."""
         roots = self.solve(column)
         if self.numeric:
             sizes = 10 ** (np.linspace(-9, 3, 64) + np.random.default_rng(0).uniform(-2, 0, (len(roots), 64)))
-            others = self._newton(
-                np.repeat(column, 64, axis=1), sizes * self.dynamics.population(column), pivoting=True
-            )
-            roots = np.hstack([roots, others])
+            starts = sizes * self.dynamics.population(column)
+            roots = np.hstack([roots, self._newton(np.repeat(column, 64, axis=1), starts, pivoting=True)])
         return distinct(self._complete(np.repeat(column, roots.shape[1], axis=1), roots))

@@ -1,7 +1,11 @@
-"""A scenario's equations frozen at t = 0: what R0 and equilibria are worked out from."""
+"""A scenario's equations without their time: what R0 and equilibria are worked out from."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -9,8 +13,13 @@ from kernels.formulas import Formulas
 from kernels.step import error_floor
 from scenarios.changes import at_start
 from scenarios.errors import SweepError
-from scenarios.expr import ZERO, Expr, names_in, substitute, total
+from scenarios.expr import TIME, ZERO, Expr, names_in, replace, substitute, total, walk
 from scenarios.scenario import Scenario
+from sweep.analysis.forcing import read_forcing
+
+# Which parameters are moved off their values, to tell what holds by structure from what holds by coincidence.
+Moved = Literal["none", "nonzero", "all"]
+Item = TypeVar("Item")
 
 
 class NoR0Error(SweepError):
@@ -20,68 +29,141 @@ class NoR0Error(SweepError):
 class Dynamics:
     """The compartments that take part in equilibria, as functions of the parameters that vary.
 
-    `free` gives the ranges of parameters that vary besides the grid's. With `drop_zeros`, terms switched off by a
-    fixed parameter of 0 are removed, which can reveal a conservation law.
+    Rates with a period are averaged over it, and any others are those at t = 0. `free` gives the ranges of
+    parameters that vary besides the grid's. `probe` has a few points that stand for the rest.
     """
 
-    def __init__(
-        self, scenario: Scenario, free: Mapping[str, tuple[float, float]] | None = None, drop_zeros: bool = False
-    ) -> None:
+    def __init__(self, scenario: Scenario, free: Mapping[str, tuple[float, float]] | None = None) -> None:
         model, free = scenario.model, free or {}
         self.scenario, self.source = scenario, model.source
         self.fixed = {name: value for name, value in scenario.fixed.items() if name not in free}
         self.varying = [*scenario.grid.values, *free]
         self.points = scenario.grid.size
-        grid_probe = scenario.grid.probe(32)
-        spreads = [np.geomspace(1e-9, 1, 8) * (high - low) + low for low, high in free.values()]
-        self.probe = (
-            np.vstack([np.repeat(grid_probe, 8, axis=1), *np.tile(spreads, grid_probe.shape[1])])
-            if free
-            else grid_probe
-        )
-        zeros = {name: ZERO for name, value in self.fixed.items() if drop_zeros and value == 0}
-        self.new_infections = substitute(at_start(model.new_infections, scenario.changes), zeros)
+        self.probe = scenario.grid.probe(32)
+        for low, high in free.values():
+            spread = np.geomspace(1e-9, 1, 8) * (high - low) + low
+            self.probe = np.vstack([np.repeat(self.probe, 8, axis=1), np.tile(spread, self.probe.shape[1])])
+        self.all_rates, self.new_infections = dict(model.equations), dict(model.new_infections)
+        self.forcing = read_forcing(scenario, self._read(()), self.values_at(self.probe))
+        self.all_rates = at_start(model.equations, scenario.changes)
+        self.new_infections = at_start(model.new_infections, scenario.changes)
+        if self.forcing.period is not None:
+            self.all_rates |= self.forcing.averaged(self.forcing.rates)
+            self.new_infections = self.forcing.averaged(self.forcing.new_infections)
         self.stated = at_start(model.disease_free, scenario.changes)
-        self.rates = substitute(at_start(model.equations, scenario.changes), zeros)
-        # A compartment that no equation reads only accumulates, as may those that feed only it.
-        while unread := self.rates.keys() - names_in([*self.rates.values(), *self.new_infections.values()]):
-            self.rates = {name: rate for name, rate in self.rates.items() if name not in unread}
-        self.infected = [name for name in self.rates if name in model.infected]
-        self.uninfected = [name for name in self.rates if name not in model.infected]
-        self.initial = {name: scenario.initial[name] for name in self.rates}
+        self._keep(self._read(()))
         self.floor = error_floor(self.initial.values())
+        self.size = total(map(abs, self.initial.values())) + self.floor  # a first guess at that of an equilibrium
+
+    def _read(self, zeros: Collection[Expr]) -> list[str]:
+        """The compartments that matter when `zeros` are 0: not one that no equation reads, nor those only it reads."""
+        exprs = replace([*self.all_rates.values(), *self.new_infections.values()], dict.fromkeys(zeros, ZERO))
+        rates, infections = dict(zip(self.all_rates, exprs, strict=False)), exprs[len(self.all_rates) :]
+        while unread := rates.keys() - names_in([*rates.values(), *infections]):
+            rates = {name: rate for name, rate in rates.items() if name not in unread}
+        return list(rates)
+
+    def _keep(self, names: Sequence[str]) -> None:
+        self.unread = {name: ZERO for name in self.all_rates if name not in names}
+        self.rates = substitute({name: self.all_rates[name] for name in names}, self.unread)
+        self.new_infections = substitute(self.new_infections, self.unread)
+        self.infected = [name for name in names if name in self.scenario.model.infected]
+        self.uninfected = [name for name in names if name not in self.infected]
+        self.initial = {name: self.scenario.initial[name] for name in names}
+
+    @property
+    def time_note(self) -> str:
+        """What R0 and equilibria mean, if the rates vary in time."""
+        if self.forcing.period is None:
+            fixed_in_time = not (self.forcing.drifts or self.forcing.switches_later)
+            return "" if fixed_in_time else "The rates change with time; R0 and equilibria are those at t = 0."
+        periods = self.at_probes([self.forcing.period])[0]
+        length = f"a period of {periods[0]:.10g}" if (periods == periods[0]).all() else "a period"
+        later = " Both are for the parameters at t = 0." if self.forcing.switches_later else ""
+        return f"The rates have {length}: R0 is the periodic one, and equilibria are those of the average rates.{later}"
+
+    @property
+    def switches(self) -> list[Expr]:
+        """The parameters, and the sums of them such as 1 - η, that take terms out of the equations by being 0."""
+        nodes = walk([*self.all_rates.values(), *self.new_infections.values()])
+        candidates = (node for node in nodes if node.op in ("symbol", "add", "sub") and node is not TIME)
+        return [node for node in candidates if node.names.isdisjoint(self.all_rates)]
+
+    def at(self, probe: np.ndarray) -> Dynamics:
+        """The same equations, with other points to stand for them."""
+        moved = copy.copy(self)
+        moved.probe = probe
+        return moved
+
+    def narrowed(self, probe: np.ndarray) -> Dynamics:
+        """At points of one kind, without the compartments that nothing reads there."""
+        narrow, switches = self.at(probe), self.switches
+        off = ~narrow.at_probes(switches).any(axis=1)
+        narrow._keep(self._read(picked(switches, off)))
+        return narrow
+
+    def freeing(self, names: Sequence[str]) -> Dynamics:
+        """With those of the named parameters that were fixed as further rows of the columns."""
+        freed = copy.copy(self)
+        freed.varying = [*self.varying, *(name for name in names if name in self.fixed)]
+        freed.fixed = {name: value for name, value in self.fixed.items() if name not in names}
+        freed.probe, freed.points = self.rows_of(freed.varying, self.probe), 0
+        return freed
+
+    def values_at(self, columns: np.ndarray) -> dict[str, np.ndarray]:
+        fixed = {name: np.full(columns.shape[1], value) for name, value in self.fixed.items()}
+        return fixed | dict(zip(self.varying, columns, strict=True))
+
+    def rows_of(self, names: Sequence[str], columns: np.ndarray) -> np.ndarray:
+        """The named parameters at the points, whether they vary or not."""
+        values = self.values_at(columns)
+        return np.array([values[name] for name in names]).reshape(len(names), columns.shape[1])
 
     def formulas(self, exprs: Sequence[Expr], inputs: Sequence[str] = (), repeats: float = 1) -> Formulas:
         """A function of the varying parameters and then `inputs`, to be used about `repeats` times a point."""
         return Formulas(exprs, self.fixed, [*self.varying, *inputs], self.points * repeats)
 
-    @cached_property
-    def population(self) -> Formulas:
-        """The total at the start, as a first guess at the size of an equilibrium."""
-        return self.formulas([total(map(abs, self.initial.values())) + self.floor], repeats=0)
+    def population(self, columns: np.ndarray) -> np.ndarray:
+        return self.formulas([self.size], repeats=0)(columns)
 
     def at_probes(self, exprs: Sequence[Expr], states: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
         states = states or {}
         return self.formulas(exprs, list(states), repeats=0)(self.probe, *map(np.atleast_2d, states.values()))
 
-    def at_random(self, exprs: Sequence[Expr], count: int, move_parameters: bool, decades: float = 0.3) -> np.ndarray:
-        """Values at seeded random states, to tell structure from coincidence. Non-finite columns are left out."""
-        random = np.random.default_rng(1)
+    def moved(self, which: Moved, seed: int = 1) -> Dynamics:
+        """With every parameter in the columns, each a little off its value at the probed points."""
+        moved = self.freeing(list(self.fixed))
+        if which == "all":
+            moved.probe = np.where(moved.probe == 0, 0.05, moved.probe)
+        if which != "none":
+            moved.probe = moved.probe * np.random.default_rng(seed).uniform(0.7, 0.95, moved.probe.shape)
+        return moved
+
+    def at_random(self, exprs: Sequence[Expr], count: int, moved: Moved = "none", decades: float = 0.3) -> np.ndarray:
+        """Values at seeded random states. Columns that are not finite are left out."""
         columns = self.probe[:, np.arange(count) % self.probe.shape[1]]
-        fixed = np.repeat(np.reshape(list(self.fixed.values()), (-1, 1)), count, axis=1)
-        parameters = np.vstack([fixed, columns])
-        if move_parameters:
-            parameters = np.where(parameters == 0, 0.05, parameters) * random.uniform(0.7, 0.95, parameters.shape)
-        size = self.population(columns) / max(len(self.rates), 1)
-        states = size * 10 ** random.uniform(-decades, 0, (len(self.rates), count))
-        values = Formulas(exprs, {}, [*self.fixed, *self.varying, *self.rates], 0)(parameters, states)
+        at, names = self.at(columns).moved(moved), list(self.all_rates)
+        shares = 10 ** np.random.default_rng(1).uniform(-decades, 0, (len(names), count))
+        states = self.population(columns) / max(len(self.rates), 1) * shares
+        values = at.at_probes(exprs, dict(zip(names, states, strict=True)))
         return values[:, np.isfinite(values).all(axis=0)]
 
-    def first_probe(self, exprs: Sequence[Expr]) -> str:
-        """The parameters that the expressions use, at the first probed point, for a message."""
-        values = self.fixed | dict(zip(self.varying, self.probe[:, 0], strict=True))
-        shown = [f"{name} = {values[name]:g}" for name in sorted(names_in(exprs) & values.keys())[:8]]
+    def any_state(self) -> dict[str, Expr]:
+        """A state of the right size with nothing special about it, as expressions."""
+        shares = np.random.default_rng(2).uniform(0.5, 1, len(self.all_rates)) / max(len(self.rates), 1)
+        return {name: self.size * share for name, share in zip(self.all_rates, shares.tolist(), strict=True)}
+
+    def named_probe(self, exprs: Sequence[Expr], place: int = 0) -> str:
+        """The parameters that the expressions use, at one probed point, for a message. Varying ones come first."""
+        values, used = self.values_at(self.probe), names_in(exprs)
+        names = [name for name in (*sorted(self.varying), *sorted(self.fixed)) if name in used]
+        shown = [f"{name} = {values[name][place]:zg}" for name in names[:8]]
         return f" (with {', '.join(shown)})" if shown else ""
+
+
+def picked(items: Iterable[Item], chosen: Any) -> list[Item]:
+    """The items at the places where an array is true."""
+    return list(itertools.compress(items, chosen))
 
 
 def flat(matrix: Sequence[Sequence[Expr]]) -> list[Expr]:

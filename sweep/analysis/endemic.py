@@ -10,16 +10,17 @@ import numpy as np
 from scenarios.errors import SweepError
 from scenarios.expr import ZERO, replace, symbol
 from sweep.analysis.conservation import Balance
-from sweep.analysis.disease_free import DiseaseFree
-from sweep.analysis.dynamics import Dynamics, flat, stacked
-from sweep.analysis.linear import null_space
+from sweep.analysis.dynamics import flat, stacked
+from sweep.analysis.linear import eigenvalues_each, null_space
 from sweep.analysis.newton import Newton, distinct
 from sweep.analysis.stability import NEUTRAL, Stability
+from sweep.analysis.state_space import Regime, StateSpace
 
 # Shares of the population for the uninfected and the infected. From heavy infection Newton descends to the largest
 # equilibrium, or to the disease-free one when there is no other.
 _QUICK_STARTS = ((0.3, 1.0), (0.7, 0.3), (0.6, 0.03))
 _WIDE_STARTS = 32
+_FAR_STARTS = 8
 _EXHAUSTIVE_STARTS = 400
 AT_THRESHOLD = 1e-9
 _BATCH = 4096  # keeps the iteration's arrays in cache
@@ -34,13 +35,42 @@ class Found:
     converged: np.ndarray  # some start reached a root, endemic or not
 
 
+class EndemicMap:
+    """The best endemic state at any points of a state space. A compartment that only accumulates at a point is NaN."""
+
+    def __init__(self, space: StateSpace) -> None:
+        space.usual.part(Endemic)  # so that any error comes now
+        self.space, matter = space, {name for regime in space.regimes for name in regime.dynamics.rates}
+        self.states = [name for name in (*space.dynamics.uninfected, *space.dynamics.infected) if name in matter]
+
+    def __call__(self, columns: np.ndarray, radius: np.ndarray) -> Found:
+        count = len(radius)
+        found = Found(np.full((len(self.states), count), np.nan), np.zeros(count, bool), np.ones(count, bool))
+        for regime, places in self.space.split(columns):
+            if regime.dynamics.infected:
+                endemic = regime.part(Endemic)
+                part = endemic(columns[:, places], radius[places])
+                if isinstance(places, slice) and endemic.states == self.states:
+                    return part
+                found.stable[places], found.converged[places] = part.stable, part.converged
+                for name, row in zip(endemic.states, part.state, strict=True):
+                    if name in self.states:
+                        found.state[self.states.index(name), places] = row
+        return found
+
+
 class Endemic:
-    def __init__(self, dynamics: Dynamics, disease_free: DiseaseFree | None) -> None:
+    """The endemic states of one regime."""
+
+    def __init__(self, regime: Regime) -> None:
+        self.dynamics = dynamics = regime.dynamics
         if not dynamics.infected:
             raise SweepError(f'{dynamics.source}: infected: equilibria need it. Add a line such as infected = ["I"].')
-        self.dynamics, self.disease_free, self.balance = dynamics, disease_free, Balance(dynamics)
+        self.disease_free = None if regime.problem else regime.disease_free
+        self.balance = Balance(dynamics, regime.laws, regime.totals)
         self.states = self.balance.states
         self.newton = Newton(dynamics, self.balance.equations, self.states, dynamics.infected)
+        self.deflated = Newton(dynamics, self.balance.equations, self.states, dynamics.infected, deflated=True)
         self.stability = Stability(dynamics, self.balance.jacobian, self.states)
         self.infected = slice(len(dynamics.uninfected), None)
 
@@ -54,7 +84,7 @@ class Endemic:
         size = len(self.dynamics.uninfected)
         block = [row[:size] for row in self.newton.jacobian[:size]]
         entries = replace(flat(block), dict.fromkeys(map(symbol, self.dynamics.infected), ZERO))
-        matrices = stacked(self.dynamics.at_random(entries, 32, move_parameters=False), size)
+        matrices = stacked(self.dynamics.at_random(entries, 32), size)
         return min((len(null_space(matrix)) for matrix in matrices), default=0)
 
     def named(self, rows: Iterable[Any]) -> dict[str, Any]:
@@ -70,11 +100,16 @@ class Endemic:
 
     def spectrum(self, columns: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues at each equilibrium, with real parts that are only rounding set to 0, and its stability."""
-        values = self.stability.eigenvalues(columns, states)
-        values.real[np.abs(values.real) <= NEUTRAL * np.abs(values).max(axis=1, keepdims=True, initial=0)] = 0
+        values = _without_rounding(self.stability.eigenvalues(columns, states))
         # Drifting along a continuum of disease-free states is no instability.
         allowed = np.where(states[self.infected].any(axis=0), 0, self._neutral_directions)
         return values, (values.real <= 0).all(axis=1) & ((values.real == 0).sum(axis=1) <= allowed)
+
+    def uninfected_spectrum(self, columns: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """At disease-free states, the eigenvalues that do not belong to the infected."""
+        size = sum(name not in self.balance.laws for name in self.dynamics.uninfected)
+        matrices = stacked(self.stability.entries(columns, states), self.stability.size)
+        return _without_rounding(eigenvalues_each(matrices[:, :size, :size]))
 
     def population(self, columns: np.ndarray) -> np.ndarray:
         size = self.dynamics.population(columns)[0]
@@ -94,6 +129,22 @@ class Endemic:
         shares[self.infected, 1::4] *= random.random(shares[self.infected, 1::4].shape) < 0.6
         return shares
 
+    def _far_starts(self, columns: np.ndarray, count: int) -> np.ndarray:
+        """For each point, the uninfected somewhat below their disease-free numbers, and any number of infected.
+
+        With births, the infected can outnumber everyone at the start by any factor.
+        """
+        population = self.population(columns)
+        free = self.in_order(self.disease_free(columns)) if self.disease_free else np.nan
+        sizes = np.where(free > 0, free, 0.3 * population) * np.ones((len(self.states), 1))
+        sizes[self.infected] = population
+        shares = np.random.default_rng(3).uniform(0.2, 1, (len(self.states), count))
+        shares[self.infected] *= np.geomspace(1e-4, 1e4, count)
+        return np.asarray((sizes[:, :, None] * shares[:, None]).reshape(len(sizes), -1))
+
+    def _far_roots(self, columns: np.ndarray, count: int) -> np.ndarray:
+        return self.deflated(np.repeat(columns, count, axis=1), self._far_starts(columns, count))
+
     def _is_endemic(self, roots: np.ndarray, population: np.ndarray, radius: np.ndarray) -> np.ndarray:
         # At R0 = 1 the disease-free state is a double root, which Newton only reaches to half the digits.
         least = np.where(np.abs(radius - 1) < AT_THRESHOLD, 1e-7 * population, 0)
@@ -111,7 +162,7 @@ class Endemic:
         """
         if self.disease_free is None:
             return True
-        columns = self.dynamics.scenario.grid.probe()
+        columns = self.dynamics.probe
         found = self._search(columns, np.ones(columns.shape[1]), wary=True)
         repels = ~self.spectrum(columns, self.in_order(self.disease_free(columns)))[1]
         return bool((~np.isnan(found.state[0]) & ~repels).any())
@@ -121,15 +172,17 @@ class Endemic:
         found = Found(np.full((len(self.states), count), np.nan), np.zeros(count, bool), np.zeros(count, bool))
         expected = (radius > 1 + AT_THRESHOLD) & (not self.burns_out)
 
+        def keep(some: np.ndarray, roots: np.ndarray) -> None:
+            found.converged[some[~np.isnan(roots[0])]] = True
+            endemic = np.flatnonzero(self._is_endemic(roots, population[some], radius[some]))
+            self._keep_best(found, columns, some[endemic], roots.take(endemic, axis=1))
+
         def search(points: np.ndarray, shares: np.ndarray, pivoting: bool) -> None:
             length = max(1, _BATCH // shares.shape[1])
             for first in range(0, len(points), length):
                 some = np.repeat(points[first : first + length], shares.shape[1])
                 starts = np.tile(shares, len(some) // shares.shape[1]) * population[some]
-                roots = self.newton(columns.take(some, axis=1), starts, pivoting)
-                found.converged[some[~np.isnan(roots[0])]] = True
-                endemic = np.flatnonzero(self._is_endemic(roots, population[some], radius[some]))
-                self._keep_best(found, columns, some[endemic], roots.take(endemic, axis=1))
+                keep(some, self.newton(columns.take(some, axis=1), starts, pivoting))
 
         def unresolved() -> np.ndarray:
             return ~found.converged | (expected & np.isnan(found.state[0]))
@@ -138,6 +191,12 @@ class Endemic:
             search(np.flatnonzero(~found.stable), self._shares(*start), pivoting=False)
         doubtful = ~found.stable & (wary | ~np.isnan(found.state[0]))  # beyond an unstable one may lie a stable one
         search(np.flatnonzero(unresolved() | doubtful), self._random_shares(_WIDE_STARTS), pivoting=False)
+        # An epidemic can also outgrow its hosts' own limits where the disease-free equations are nonlinear.
+        may_be_far = bool(self.disease_free and self.disease_free.numeric) and wary
+        lost = np.flatnonzero(unresolved() | (may_be_far & ~found.stable))
+        for first in range(0, len(lost), _BATCH // _FAR_STARTS):
+            points = lost[first : first + _BATCH // _FAR_STARTS]
+            keep(np.repeat(points, _FAR_STARTS), self._far_roots(columns[:, points], _FAR_STARTS))
         search(np.flatnonzero(unresolved()), self._random_shares(2 * _WIDE_STARTS), pivoting=True)
         return Found(found.state, found.stable, ~unresolved())
 
@@ -157,5 +216,11 @@ class Endemic:
         population = self.population(column)
         shares = np.hstack([*(self._shares(*start) for start in _QUICK_STARTS), self._random_shares(starts)])
         roots = self.newton(np.repeat(column, shares.shape[1], axis=1), shares * population, pivoting=True)
+        roots = np.hstack([roots, self._far_roots(column, max(_FAR_STARTS, starts // 8))])
         roots = distinct(roots[:, self._is_endemic(roots, population, np.array([radius]))])
         return roots[:, np.argsort(roots[self.infected].sum(axis=0))]
+
+
+def _without_rounding(values: np.ndarray) -> np.ndarray:
+    values.real[np.abs(values.real) <= NEUTRAL * np.abs(values).max(axis=1, keepdims=True, initial=0)] = 0
+    return values

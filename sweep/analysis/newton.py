@@ -19,13 +19,25 @@ _RUNNING, _DONE, _FAILED = 0.0, 1.0, 2.0
 
 
 class Newton:
-    """Solves `equations` = 0. A start also ends, with them at 0, once all `vanishing` unknowns are negligible."""
+    """Solves `equations` = 0. A start also ends, with them at 0, once all `vanishing` unknowns are negligible.
+
+    If `deflated`, the equations of those unknowns are divided by their sum, so that 0 is no root to be drawn to.
+    """
 
     def __init__(
-        self, dynamics: Dynamics, equations: Sequence[Expr], unknowns: Sequence[str], vanishing: Sequence[str] = ()
+        self,
+        dynamics: Dynamics,
+        equations: Sequence[Expr],
+        unknowns: Sequence[str],
+        vanishing: Sequence[str] = (),
+        deflated: bool = False,
     ) -> None:
         self.dynamics, self.equations, self.unknowns = dynamics, list(equations), list(unknowns)
-        self.vanishing = vanishing
+        self.vanishing, self.deflated = vanishing, deflated
+        if deflated:
+            load = total(map(symbol, vanishing))
+            pairs = zip(self.equations, self.unknowns, strict=True)
+            self.equations = [equation / load if name in vanishing else equation for equation, name in pairs]
         self.jacobian = jacobian(self.equations, self.unknowns)
 
     def _update(self, steps: Sequence[Expr], poison: Expr = ZERO) -> list[Expr]:
@@ -51,6 +63,8 @@ class Newton:
     @cached_property
     def _compiled_step(self) -> Formulas | None:
         """The whole iteration as straight-line code, where the sparse elimination is small enough."""
+        if self.deflated:  # a rate for each of the infected need not depend on their number, so a pivot may be 0
+            return None
         solved = solve(self.jacobian, [[-equation for equation in self.equations]], _ELIMINATION_BUDGET)
         return solved and self.dynamics.formulas(self._update(solved[0][0], total(solved[1])), self.unknowns, 20)
 

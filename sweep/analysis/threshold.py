@@ -3,8 +3,8 @@
 import numpy as np
 
 from scenarios.scenario import Scenario
-from sweep.analysis.dynamics import Dynamics
 from sweep.analysis.reproduction import Reproduction
+from sweep.analysis.state_space import StateSpace
 
 
 def scan_values(low: float, high: float) -> np.ndarray:
@@ -19,9 +19,7 @@ class Threshold:
 
     def __init__(self, scenario: Scenario, parameter: str, between: tuple[float, float]) -> None:
         self.scan = scan_values(*between)
-        dynamics = Dynamics(scenario, free={parameter: between})
-        dynamics.points *= len(self.scan)
-        self.reproduction = Reproduction(dynamics)
+        self.reproduction = Reproduction(StateSpace(scenario, {parameter: between}, repeats=len(self.scan)))
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         from scipy.optimize.elementwise import find_root

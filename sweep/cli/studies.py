@@ -70,13 +70,15 @@ def threshold(
     elif found.isnull().all():
         flags.emit(f"R0 does not reach 1 for any {name} in the range.")
     elif numbers.size == 1:
-        flags.emit(f"R0 = 1 at {name} = {numbers.item():.12g}")
+        flags.emit(f"R0 = 1 at {name} = {numbers.item():z.12g}")
     else:
         missing = sum(map(math.isnan, numbers.flat))
         flags.emit(
             f"R0 = 1 at {name} from {float(found.min()):.6g} to {float(found.max()):.6g}; at {missing:,} of "
             f"{numbers.size:,} points there is no such value."
         )
+    if "periodic" in found.attrs.get("comment", ""):
+        flags.tell(found.attrs["comment"])
     default = f"{flags.stem(scenario)}-threshold" if numbers.size > 1 and not as_json else None
     flags.draw(lambda path: sweep.plot(found, out=path), out, default)
 

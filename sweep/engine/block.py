@@ -5,10 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from scenarios.scenario import Scenario
-from sweep.analysis.disease_free import DiseaseFree
-from sweep.analysis.dynamics import Dynamics, NoR0Error
-from sweep.analysis.endemic import Endemic
+from sweep.analysis.endemic import EndemicMap
 from sweep.analysis.reproduction import Reproduction
+from sweep.analysis.state_space import StateSpace
 from sweep.analysis.threshold import Threshold
 from sweep.engine.solver import Solver, Stepping
 from sweep.store.flags import Status
@@ -27,33 +26,36 @@ class Engine:
         return Solver(self.scenario, self.backend)
 
     @cached_property
+    def space(self) -> StateSpace:
+        return StateSpace(self.scenario)
+
+    @cached_property
     def reproduction(self) -> Reproduction:
-        reproduction = Reproduction(Dynamics(self.scenario))
-        reproduction.require_defined()
-        return reproduction
+        return Reproduction(self.space)
 
     @cached_property
-    def disease_free(self) -> DiseaseFree | None:
-        try:
-            return DiseaseFree(Dynamics(self.scenario))
-        except NoR0Error:
-            return None
-
-    @cached_property
-    def endemic(self) -> Endemic:
-        return Endemic(Dynamics(self.scenario, drop_zeros=True), self.disease_free)
+    def endemic(self) -> EndemicMap:
+        return EndemicMap(self.space)
 
     @cached_property
     def thresholds(self) -> dict[str, Threshold]:
         return {name: Threshold(self.scenario, name, span) for name, span in self.scenario.outputs.thresholds.items()}
 
     def block(self, layout: Layout, block: int) -> tuple[dict[str, np.ndarray], Tally]:
-        box, outputs = layout.box(block), self.scenario.outputs
+        box = layout.box(block)
         points = self.scenario.grid.points(box)
         results, reruns = {"status": np.zeros(points.count, np.int8)}, 0
         if self.scenario.time:
             results, reruns = self.solver.solve(points, Stepping(**layout.stepping))
-        status, columns, radius = results["status"], points.columns(), None
+        results |= self.analysed(layout, points.columns(), results["status"])
+        shape = tuple(part.stop - part.start for part in box)
+        results = {name: values.reshape((*shape, *values.shape[1:])) for name, values in results.items()}
+        return results, Tally.of(layout, block, results, reruns)
+
+    def analysed(self, layout: Layout, columns: np.ndarray, status: np.ndarray) -> dict[str, np.ndarray]:
+        """The variables that need no trajectory. Points that `status` has as ok are flagged in it if these fail."""
+        results, levers = {}, self.scenario.outputs.sensitivity
+        nothing = radius = np.full(len(status), np.nan)
 
         def flag(cells: np.ndarray, code: Status) -> None:
             status[cells & (status == Status.OK)] = code
@@ -61,15 +63,20 @@ class Engine:
         if layout.r0_name:
             radius = results[layout.r0_name] = self.reproduction(columns)
             flag(np.isnan(radius), Status.R0_UNDEFINED)
-            if outputs.sensitivity:
-                indices = self.reproduction.sensitivity(columns, radius, outputs.sensitivity)
-                results |= {f"sensitivity_{name}": row for name, row in zip(outputs.sensitivity, indices, strict=True)}
+            flag(self.reproduction.misleads(columns, radius), Status.R0_MISLEADING)
+            if levers:
+                indices = self.reproduction.sensitivity(columns, radius, levers)
+                results |= {f"sensitivity_{name}": row for name, row in zip(levers, indices, strict=True)}
         if layout.endemic_states:
-            found = self.endemic(columns, np.full(points.count, np.nan) if radius is None else radius)
-            results |= {f"endemic_{name}": row for name, row in zip(self.endemic.states, found.state, strict=True)}
+            found = self.endemic(columns, self._steady_radius(columns, radius))
+            states = dict(zip(self.endemic.states, found.state + 0.0, strict=True))
+            results |= {f"endemic_{name}": states.get(name, nothing) for name in layout.endemic_states}
             results["endemic_stable"] = np.where(found.converged, found.stable, np.nan)
             flag(~found.converged, Status.NOT_CONVERGED)
-        results |= {f"threshold_{name}": threshold(columns) for name, threshold in self.thresholds.items()}
-        shape = tuple(part.stop - part.start for part in box)
-        results = {name: values.reshape((*shape, *values.shape[1:])) for name, values in results.items()}
-        return results, Tally.of(layout, block, results["status"], radius, reruns)
+        return results | {f"threshold_{name}": threshold(columns) + 0.0 for name, threshold in self.thresholds.items()}
+
+    def _steady_radius(self, columns: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        """The R0 that goes with the equilibria, which for periodic rates are those of their averages."""
+        if self.space.dynamics.forcing.period is None or np.isnan(radius).all():
+            return radius
+        return self.reproduction.of_average_rates(columns)

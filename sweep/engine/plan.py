@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import psutil
 
 from kernels import cuda
-from scenarios.errors import SweepError, SweepWarning
+from scenarios.errors import SweepError, SweepWarning, warned
 from scenarios.expr import names_in
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import NoR0Error
@@ -19,6 +19,7 @@ from sweep.store.layout import Layout
 from sweep.store.location import Location
 
 _BLOCK_WORK = 2e9  # operations: a fraction of a second, so that Ctrl-C is prompt and a crash loses little
+_PERIODIC_WORK = 1e6
 _BLOCK_BYTES = 48 * 2**20
 _BLOCK_SCENARIOS = 2**18
 _GPU_BLOCK_BYTES = 2**28
@@ -38,12 +39,14 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
     scenario = engine.scenario
     _warn_of_unused(scenario)
     name = _r0_name(engine)
-    states = (
-        [s for s in scenario.model.compartments if s in engine.endemic.states] if scenario.outputs.equilibria else []
-    )
-    engine.thresholds  # noqa: B018 - any error must come before a store is made
-    layout = Layout(scenario, (), name, tuple(states), {})
+    states = _endemic_states(engine) if scenario.outputs.equilibria else []
+    for threshold in engine.thresholds.values():
+        threshold.reproduction.check()  # any error must come before a store is made
+    is_analysed = name or states or engine.thresholds
+    layout = Layout(scenario, (), name, tuple(states), {}, _time_note(engine) if is_analysed else "")
     bytes_each, work = working_bytes(engine, layout), 100 + 3e4 * len(states) + 2e4 * len(scenario.outputs.thresholds)
+    if is_analysed and engine.space.dynamics.forcing.period is not None:
+        work += _PERIODIC_WORK * (1 + 4 * len(scenario.outputs.sensitivity) + 40 * len(engine.thresholds))
     if scenario.time:
         solver = engine.solver if engine.backend == "cpu" else Solver(scenario)  # the client may have no GPU
         if 8 * solver.bytes_each > psutil.virtual_memory().available:
@@ -100,7 +103,7 @@ def working_bytes(engine: Engine, layout: Layout) -> int:
 def _r0_name(engine: Engine) -> str | None:
     scenario, outputs = engine.scenario, engine.scenario.outputs
     try:
-        engine.reproduction.warn_of_miscopy()
+        warned(engine.reproduction.check())
     except NoR0Error as error:
         if outputs.sensitivity or not (scenario.time or outputs.equilibria or outputs.thresholds):
             raise NoR0Error(f"{error} For trajectories, give a time span (--end 365).") from None
@@ -111,9 +114,24 @@ def _r0_name(engine: Engine) -> str | None:
     return "R0_ngm" if "R0" in (*scenario.grid.values, *outputs.trajectories) else "R0"
 
 
+def _endemic_states(engine: Engine) -> list[str]:
+    engine.space.usual.require_no_fault()
+    return [name for name in engine.scenario.model.compartments if name in engine.endemic.states]
+
+
+def _time_note(engine: Engine) -> str:
+    """What R0 means here. It is a warning too, except beside trajectories whose only changes are interventions."""
+    scenario, dynamics = engine.scenario, engine.space.dynamics
+    note = dynamics.time_note
+    if note and dynamics.forcing.period is None and (dynamics.forcing.drifts or not scenario.time):
+        warnings.warn(f"{scenario.source}: {note}", SweepWarning, stacklevel=2)
+    return note
+
+
 def _warn_of_unused(scenario: Scenario) -> None:
     model = scenario.model
     tables = [model.equations, model.definitions, scenario.initial, model.disease_free, model.new_infections]
+    tables += [{"": model.period}] if model.period else []
     tables += [{"": change.at, **change.values} for change in scenario.changes]
     used = names_in(expr for table in tables for expr in table.values())
     for name in scenario.grid.values:
@@ -186,8 +204,8 @@ class Plan:
         if self.location:
             rows.append(("Disk", f"{size_text(self.disk_bytes)} before compression"))
         rows.append(("Memory", f"about {size_text(self.memory_bytes)}"))
-        if (layout.r0_name or layout.endemic_states) and scenario.changes_with_time:
-            rows.append(("Note", "R0 and equilibria are those of the parameters at t = 0"))
+        if layout.time_note:
+            rows.append(("Note", layout.time_note))
         if layout.r0_name == "R0_ngm":
             rows.append(("Note", "the model uses the name R0, so the computed one is stored as R0_ngm"))
         return rows + [("Note", note) for note in (scenario.observations.notes if scenario.observations else ())]

@@ -19,7 +19,7 @@ def _essence(scenario: Scenario) -> dict[str, Any]:
         "definitions": model.definitions,
         "new_infections": model.new_infections,
         "disease_free": model.disease_free,
-        "model": {"infected": set(model.infected), "allow_negative": set(model.allow_negative)},
+        "model": {"infected": set(model.infected), "allow_negative": set(model.allow_negative), "period": model.period},
         "initial": scenario.initial,
         "parameters": scenario.fixed,
         "sweep": {name: values.tobytes() for name, values in scenario.grid.values.items()},

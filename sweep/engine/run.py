@@ -107,6 +107,8 @@ def run(
     location = None if out is None else locate(out, storage_options)
     outcome = execute(prepare(scenario, set, sweep, end, storage_options).checked(), location, options)
     layout = outcome.plan.layout
+    for note in outcome.tally.notes:
+        warnings.warn(note, SweepWarning, stacklevel=2)
     if outcome.tally.flagged:
         lines = "\n  ".join(outcome.tally.flag_lines(layout))
         warnings.warn(

@@ -17,7 +17,9 @@ from kernels.system import Integrator, Schedule, Solution, System
 from scenarios.changes import timeline
 from scenarios.expr import COMPARISONS, KINKS, Expr, symbol, walk, where
 from scenarios.grid import Points
+from scenarios.outputs import EFFECTIVE
 from scenarios.scenario import Scenario
+from sweep.analysis.effective import Effective
 from sweep.engine import misfit
 from sweep.store.flags import Status
 
@@ -42,7 +44,8 @@ class Solver:
     def __init__(self, scenario: Scenario, backend: str = "cpu") -> None:
         assert scenario.time
         self.scenario, self.time, self.backend = scenario, scenario.time, backend
-        self.system, self.hidden_switch = _system(scenario)
+        self.effective = Effective(scenario) if scenario.outputs.effective else None
+        self.system, self.hidden_switch = _system(scenario, self.effective.needs if self.effective else [])
         self.fixed = np.array(list(scenario.fixed.values()))
         self.saved = self.time.saved() if scenario.outputs.trajectories else np.array([0, self.time.end])
         self.stops = np.union1d(self.saved, misfit.times_needed(scenario))
@@ -96,6 +99,10 @@ class Solver:
             if name not in self.system.rates:  # a state that is finite at the end was finite all along
                 status[~np.isfinite(values).reshape(points.count, -1).all(axis=1)] = Status.NOT_FINITE
         status[lost] = Status.NOT_FINITE
+        if self.effective:
+            series = {name: self._saved(solution, name) for name in self.effective.needs}
+            results[EFFECTIVE] = self.effective(points.columns(), self.saved, series)
+            results[EFFECTIVE][lost] = np.nan
         return results | {"status": status}, len(suspects)
 
     def _rerun(self, solution: Solution, points: Points, suspects: np.ndarray, schedule: Schedule) -> np.ndarray:
@@ -113,10 +120,13 @@ class Solver:
             unsettled, before = unsettled[going_on], finer.take(going_on)
         return np.isin(np.arange(len(suspects)), unsettled)
 
-    def _named(self, solution: Solution) -> dict[str, np.ndarray]:
-        outputs, series = self.scenario.outputs, dict(zip(self.system.series, solution.series, strict=True))
+    def _saved(self, solution: Solution, name: str) -> np.ndarray:
         saved = slice(None) if len(self.saved) == len(self.stops) else np.searchsorted(self.stops, self.saved)
-        results = {name: series[name][:, saved] for name in outputs.trajectories}
+        return np.asarray(solution.series[list(self.system.series).index(name)][:, saved])
+
+    def _named(self, solution: Solution) -> dict[str, np.ndarray]:
+        outputs = self.scenario.outputs
+        results = {name: self._saved(solution, name) for name in outputs.trajectories if name in self.system.series}
         for name, (kind, quantity) in outputs.summaries.items():
             results[name] = solution.summary(
                 *(("final", misfit.integral(quantity)) if kind == "total" else (kind, quantity))
@@ -169,7 +179,7 @@ def _within_pulses(events: tuple[Expr, ...], step: float | None) -> list[Expr]:
     return [event for event in inner if event.value != math.inf]
 
 
-def _system(scenario: Scenario) -> tuple[System, bool]:
+def _system(scenario: Scenario, also_recorded: list[str]) -> tuple[System, bool]:
     assert scenario.time
     model, outputs = scenario.model, scenario.outputs
     summarised = {
@@ -184,7 +194,9 @@ def _system(scenario: Scenario) -> tuple[System, bool]:
     parts = {
         "rates": model.equations,
         "integrals": {misfit.integral(name): quantities[name] for name in totals},
-        "series": {name: quantities[name] for name in (*outputs.trajectories, *compared)},
+        "series": {
+            name: quantities[name] for name in (*outputs.trajectories, *compared, *also_recorded) if name in quantities
+        },
         "peaks": {name: quantities[name] for name in summarised["peak peak_time"]},
         "finals": {
             name: quantities[name]

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from sweep.plots.style import COLOURS, literal, panels
 
 _MOST_BARS = 30
-_MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^"}
+_MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
 
 
 def bars(
@@ -64,7 +64,7 @@ def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str)
     entries.append(Line2D([], [], color="#555555", label="stable"))
     entries.append(Line2D([], [], color="#555555", linestyle="--", label="unstable"))
     for point in found.points:
-        name = " ".join(filter(None, (point.direction, point.kind.replace("hopf", "Hopf"), f"at {point.value:.6g}")))
+        name = " ".join(filter(None, (point.direction, point.kind.replace("hopf", "Hopf"), f"at {point.value:z.6g}")))
         height = sum(point.state[each] for each in shown)
         entries += panel.plot(
             point.value, height, _MARKERS[point.kind], color="black", markerfacecolor="white", label=name

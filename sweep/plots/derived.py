@@ -18,12 +18,27 @@ def _levers(names: Iterable[object]) -> list[str]:
     return [str(name) for name in names if str(name).startswith("sensitivity_")]
 
 
+def _an_infected_state(dataset: xr.Dataset) -> str:
+    """One that is NaN only where there is no endemic state. Others may only accumulate in part of the grid."""
+    states, infected = (
+        json.loads(dataset.attrs["plan"])["endemic_states"],
+        json.loads(dataset.attrs["model"])["infected"],
+    )
+    return str(next(name for name in states if name in infected))
+
+
+def _is_periodic(dataset: xr.Dataset) -> bool:
+    return "periodic" in dataset.attrs.get("comment", "")
+
+
 def sources(dataset: xr.Dataset, name: str) -> list[str]:
     """The stored variables that `name` is drawn from."""
     if name in dataset.data_vars:
         return [name]
+    if name == "regime" and _is_periodic(dataset):
+        raise SweepError("a regime map needs equilibria, and a model with periodic rates has cycles instead. Plot R0.")
     if name == "regime" and "endemic_stable" in dataset and (radius := r0_name(dataset)):
-        return [radius, "endemic_stable", f"endemic_{json.loads(dataset.attrs['plan'])['endemic_states'][0]}"]
+        return [radius, "endemic_stable", f"endemic_{_an_infected_state(dataset)}"]
     if name == "strongest" and _levers(dataset.data_vars):
         return _levers(dataset.data_vars)
     needs = {"regime": "an R0 and equilibria = true", "strongest": 'sensitivity = ["eta", "zeta"]'}[name]
@@ -32,7 +47,7 @@ def sources(dataset: xr.Dataset, name: str) -> list[str]:
 
 def available(dataset: xr.Dataset) -> list[str]:
     possible = {
-        "regime": "endemic_stable" in dataset and r0_name(dataset),
+        "regime": "endemic_stable" in dataset and r0_name(dataset) and not _is_periodic(dataset),
         "strongest": len(_levers(dataset.data_vars)) > 1,
     }
     return [name for name in DERIVED if possible[name] and name not in dataset]

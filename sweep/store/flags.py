@@ -11,6 +11,7 @@ class Status(IntEnum):
     TOO_COARSE = 4
     R0_UNDEFINED = 5
     NOT_CONVERGED = 6
+    R0_MISLEADING = 7
 
     @property
     def meaning(self) -> str:
@@ -25,6 +26,10 @@ _ADVICE = {
     ),
     Status.TOO_COARSE: "Finer steps did not settle: the model is stiff, chaotic or jumps. Raise time.tolerance.",
     Status.R0_UNDEFINED: "There is no disease-free equilibrium here, or the infected have no way out.",
+    Status.R0_MISLEADING: (
+        "R0 and the stability of the disease-free state disagree here. Check `infected` and [disease_free], and try "
+        "`sweep analyze` at one of these points."
+    ),
     Status.NOT_CONVERGED: "The search for equilibria did not settle. Try `sweep analyze` at one of these points.",
 }
 

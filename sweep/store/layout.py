@@ -42,12 +42,15 @@ class Layout:
     r0_name: str | None
     endemic_states: tuple[str, ...]
     stepping: Mapping[str, Any]  # how the step was chosen, so that a resumed run takes the same
+    time_note: str = ""  # what R0 and equilibria mean where the rates vary in time
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any], source: str) -> Layout:
         plan = json.loads(attrs["plan"])
         shape, states = tuple(plan["block_shape"]), tuple(plan["endemic_states"])
-        return cls(stored_scenario(attrs, source), shape, plan["r0_name"], states, plan["stepping"])
+        return cls(
+            stored_scenario(attrs, source), shape, plan["r0_name"], states, plan["stepping"], plan.get("time_note", "")
+        )
 
     @property
     def block_counts(self) -> tuple[int, ...]:
@@ -103,6 +106,7 @@ class Layout:
         scenario, outputs, model = self.scenario, self.scenario.outputs, self.scenario.model
         found: list[tuple[str, Variable]] = []
         others = " ".join(name for name in self.coordinates if name not in (*scenario.grid.dims, "time"))
+        remark = {"comment": self.time_note} if self.time_note else {}
 
         def add(name: str, attrs: dict[str, Any], dtype: str = "float64", dims: tuple[str, ...] = ()) -> None:
             attrs |= {"coordinates": others} if others else {}
@@ -112,10 +116,13 @@ class Layout:
             return f"{display(name)} ({label})" if (label := model.variables[name].label) else display(name)
 
         if self.r0_name:
-            add(self.r0_name, _wording("basic reproduction number"))
+            add(self.r0_name, _wording("basic reproduction number") | remark)
         for name in outputs.trajectories:
             dtype = outputs.dtype or (scenario.time and scenario.time.precision) or "float64"
-            add(name, _wording(described(name), model.variables[name].unit), dtype, ("time",))
+            if name in model.variables:
+                add(name, _wording(described(name), model.variables[name].unit), dtype, ("time",))
+            else:
+                add(name, _wording("effective reproduction number"), dtype, ("time",))
         for name, (kind, quantity) in outputs.summaries.items():
             lead = {"peak": "peak of", "peak_time": "time of the peak of", "final": "final", "total": "total"}[kind]
             add(
@@ -125,13 +132,16 @@ class Layout:
         if scenario.observations:
             add("misfit", _wording(f"misfit to the data ({scenario.observations.loss} loss)"))
         for name in self.endemic_states:
-            add(f"endemic_{name}", _wording(f"endemic {described(name)}", model.variables[name].unit))
+            add(f"endemic_{name}", _wording(f"endemic {described(name)}", model.variables[name].unit) | remark)
         if self.endemic_states:
             add("endemic_stable", _wording("1 where there is a stable endemic equilibrium"))
         for name in outputs.sensitivity:
             add(f"sensitivity_{name}", _wording(f"sensitivity of R₀ to {display(name)}"))
         for name in outputs.thresholds:
-            add(f"threshold_{name}", _wording(f"{display(name)} at which R₀ = 1", scenario.parameters[name].unit))
+            add(
+                f"threshold_{name}",
+                _wording(f"{display(name)} at which R₀ = 1", scenario.parameters[name].unit) | remark,
+            )
         flags = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(code.meaning for code in Status)}
         add("status", _wording("verdict on the scenario") | flags, "int8")
         _require_distinct(scenario, [*self.coordinates, *(name for name, _ in found)])
@@ -142,6 +152,7 @@ class Layout:
         """The attributes from which the sweep can be run again. They are JSON text, so any format can carry them."""
         document = self.scenario.to_dict()
         plan = {key: getattr(self, key) for key in ("block_shape", "r0_name", "endemic_states", "stepping")}
+        plan |= {"time_note": self.time_note} if self.time_note else {}
         plan["variables"] = list(self.variables)  # zarr keeps no order
         texts = {"model": document.pop("model"), "scenario": document, "plan": plan}
         record = {key: json.dumps(value, ensure_ascii=False) for key, value in texts.items()}
@@ -154,6 +165,7 @@ class Layout:
         return {
             FORMAT_KEY: FORMAT_VERSION,
             "title": self.scenario.title,
+            **({"comment": self.time_note} if self.time_note else {}),
             **steps,
             **record,
             "run_id": identity,

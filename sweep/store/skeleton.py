@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -16,11 +17,14 @@ _STAMP = "status/run_id"  # small enough for every task to read before it writes
 _COORDINATE_CHUNK = 2**20
 
 
+@cache
+def _versions() -> str:
+    libraries = {name: metadata.version(name) for name in ("numba", "numpy", "scipy", "zarr")}
+    return json.dumps({"episweep": __version__} | libraries)
+
+
 def attributes(layout: Layout, backend: str) -> dict[str, Any]:
-    versions = {"episweep": __version__} | {
-        name: metadata.version(name) for name in ("numba", "numpy", "scipy", "zarr")
-    }
-    return layout.record | {"backend": backend, "versions": json.dumps(versions)}
+    return layout.record | {"backend": backend, "versions": _versions()}
 
 
 def read_root(location: Location) -> dict[str, Any] | None:

@@ -9,7 +9,7 @@ from sweep.store.chunks import decode, is_intact
 from sweep.store.layout import Layout
 from sweep.store.location import Location, PathLike, locate
 from sweep.store.skeleton import require_attributes
-from sweep.store.tally import Tally, aligned
+from sweep.store.tally import Tally, aligned, tallied
 
 Faults = dict[str, str]  # chunk key -> "missing" or "damaged"
 
@@ -25,16 +25,16 @@ def _fault(data: bytes | None) -> str | None:
 
 
 def inspect_block(location: Location, layout: Layout, block: int, verify: bool) -> Tally | Faults:
-    """A recorded block's tally, or what is wrong with it. Without `verify`, only R0 and `status` are read."""
+    """A recorded block's tally, or what is wrong with it. Without `verify`, only what is tallied is read."""
     faults, values = {}, {}
-    tallied = (layout.r0_name, "status")
-    for name in layout.variables if verify else filter(None, tallied):
+    needed = tallied(layout)
+    for name in layout.variables if verify else needed:
         data = location.read(key := layout.chunk_key(name, block))
         if fault := _fault(data):
             faults[key] = fault
-        elif data and name in tallied:
+        elif data and name in needed:
             values[name] = decode(data, layout, name, block)
-    return faults or Tally.of(layout, block, values["status"], values.get(layout.r0_name or ""))
+    return faults or Tally.of(layout, block, values)
 
 
 @dataclass(frozen=True, repr=False)

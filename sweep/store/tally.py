@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +15,12 @@ from sweep.store.layout import Layout
 Region = dict[str, tuple[float, float]]
 
 
+def tallied(layout: Layout) -> list[str]:
+    """The variables that a tally is made from."""
+    indices = (f"sensitivity_{name}" for name in layout.scenario.outputs.sensitivity)
+    return [layout.r0_name, *indices, "status"] if layout.r0_name else ["status"]
+
+
 @dataclass
 class Tally:
     counts: Counter[Status] = field(default_factory=Counter)
@@ -22,9 +29,12 @@ class Tally:
     r0_high: float = -math.inf
     r0_below_one: int = 0
     reruns: int = 0
+    no_index: Counter[str] = field(default_factory=Counter)  # by parameter: points with an R0 but no slope
 
     @classmethod
-    def of(cls, layout: Layout, block: int, status: np.ndarray, r0: np.ndarray | None, reruns: int = 0) -> Tally:
+    def of(cls, layout: Layout, block: int, results: Mapping[str, np.ndarray], reruns: int = 0) -> Tally:
+        """`results` needs only the variables in `tallied`."""
+        status, r0 = results["status"], results.get(layout.r0_name or "")
         counts = np.bincount(status.ravel()) if status.any() else [status.size]
         tally = cls(Counter({Status(code): int(count) for code, count in enumerate(counts) if count}), reruns=reruns)
         for code in tally.counts.keys() - {Status.OK}:
@@ -38,6 +48,8 @@ class Tally:
             tally.r0_low = float(np.fmin.reduce(r0, axis=None, initial=math.inf))
             tally.r0_high = float(np.fmax.reduce(r0, axis=None, initial=-math.inf))
             tally.r0_below_one = int(np.count_nonzero(r0 < 1))
+            for name in layout.scenario.outputs.sensitivity:
+                tally.no_index += Counter({name: int(np.sum(np.isnan(results[f"sensitivity_{name}"]) & (r0 > 0)))})
         return tally
 
     def add(self, other: Tally) -> None:
@@ -50,6 +62,7 @@ class Tally:
         self.r0_low, self.r0_high = min(self.r0_low, other.r0_low), max(self.r0_high, other.r0_high)
         self.r0_below_one += other.r0_below_one
         self.reruns += other.reruns
+        self.no_index += other.no_index
 
     @property
     def done(self) -> int:
@@ -71,6 +84,13 @@ class Tally:
             lines.append(f"{self.counts[code]:,} {code.meaning.replace('_', ' ')}{place}. {advice(code, fixed_step)}")
         return lines
 
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"R0 has no index for {name} at {count:,} of the points: it has a corner there, as where two strains tie."
+            for name, count in self.no_index.items()
+        ]
+
     def rows(self, layout: Layout) -> list[tuple[str, str]]:
         rows = []
         if self.r0_low <= self.r0_high:
@@ -86,6 +106,7 @@ class Tally:
             )
         if self.reruns:
             rows.append(("Rerun", f"{self.reruns:,} at a finer step"))
+        rows += [("Note", note) for note in self.notes]
         rows.append(("Flagged", f"{self.flagged:,} of {self.done:,}" if self.flagged else "none"))
         return rows + [("", line) for line in self.flag_lines(layout)]
 

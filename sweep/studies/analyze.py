@@ -8,12 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scenarios.errors import SweepError
+from scenarios.errors import SweepError, warned
 from scenarios.names import display
 from scenarios.scenario import ScenarioLike
 from sweep.analysis import formula
+from sweep.analysis.conservation import sum_text
 from sweep.analysis.dynamics import NoR0Error, flat, stacked
 from sweep.analysis.endemic import AT_THRESHOLD, Endemic
+from sweep.analysis.periodic import NO_PERIODIC_R0, Periodic
+from sweep.analysis.reproduction import RegimeR0
+from sweep.analysis.splitting import UnlistedError
+from sweep.analysis.state_space import Regime
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
 from sweep.store.location import PathLike
@@ -38,13 +43,13 @@ class Equilibrium:
 
     def sections(self) -> list[Section]:
         def listed(letter: str, values: list[float]) -> str:
-            return ", ".join(f"{letter}{k} = {value:.10g}" for k, value in enumerate(values, 1))
+            return ", ".join(f"{letter}{k} = {value:z.10g}" for k, value in enumerate(values, 1))
 
-        lines = [", ".join(f"{name} = {value:.10g}" for name, value in self.state.items())]
+        lines = [", ".join(f"{name} = {value:z.10g}" for name, value in self.state.items())]
         lines.append(
             "Eigenvalues: "
             + ", ".join(
-                f"{z.real:.6g}" + (f" ± {z.imag:.6g}i" if z.imag else "") for z in self.eigenvalues if z.imag >= 0
+                f"{z.real:z.6g}" + (f" ± {z.imag:.6g}i" if z.imag else "") for z in self.eigenvalues if z.imag >= 0
             )
         )
         if self.polynomial:
@@ -70,13 +75,13 @@ class Analysis(Result):
     def sections(self) -> list[Section]:
         lines = [f"R0 = {self.R0:.10g}"] if self.R0 is not None else []
         lines += [f"   = {self.formula['text']}", f"LaTeX: {self.formula['latex']}"] if self.formula else []
-        lines += [f"Through {name}: {part:.10g}" for name, part in self.contributions.items()]
-        ranked = sorted(self.sensitivity.items(), key=lambda item: -abs(item[1]))
+        lines += [f"Through {name}: {part:z.10g}" for name, part in self.contributions.items()]
+        ranked = sorted(self.sensitivity.items(), key=lambda item: -np.nan_to_num(abs(item[1]), nan=-1))
         return [
             Section("", lines),
             Section(
                 "Sensitivity of R0: (dR0/dp)(p/R0)",
-                [(name, f"{index: .10f}") for name, index in ranked],
+                [(name, " none" if np.isnan(index) else f"{index: z.10f}") for name, index in ranked],
                 ("Parameter", " Index"),
             ),
             *(section for equilibrium in self.equilibria for section in equilibrium.sections()),
@@ -90,6 +95,8 @@ class Analysis(Result):
         if not self.sensitivity:
             raise SweepError("there is no R0, and so no sensitivity to draw.")
         indices = {display(name): round(index, 12) + 0.0 for name, index in self.sensitivity.items()}
+        if not (indices := {name: index for name, index in indices.items() if not np.isnan(index)}):
+            raise SweepError("R0 has no sensitivity index here, so there is nothing to draw.")
         return style.save(
             charts.bars(
                 {"": indices}, f"{self.title}\nR₀ = {self.R0:.5g}", "% change of R₀ for a 1% rise in the parameter"
@@ -102,53 +109,84 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
     """R0 with its formula and sensitivity indices, and the equilibria with their stability, at the model's values."""
     draft = prepare(model, set)
     engine, notes = Engine(at_one_point(draft).checked()), left_out(draft)
-    scenario = engine.scenario
-    radius, written, contributions, indices = None, None, {}, {}
+    scenario, regime = engine.scenario, engine.space.usual
+    radius, written, contributions, indices, own = None, None, {}, {}, None
     try:
-        reproduction = engine.reproduction
+        notes += warned(engine.reproduction.check())
     except NoR0Error as error:
-        if scenario.model.disease_free and scenario.model.new_infections and engine.disease_free is None:
-            raise  # what the file states is wrong
+        is_stated_wrongly = scenario.model.disease_free and scenario.model.new_infections and regime.problem
+        if is_stated_wrongly or isinstance(error, UnlistedError):
+            raise
         notes.append(str(error))
     else:
-        reproduction.warn_of_miscopy()
-        values = reproduction(_POINT)
-        radius, contributions = float(values[0]), reproduction.contributions(_POINT)
-        slopes = reproduction.sensitivity(_POINT, values, list(scenario.parameters))
+        own = regime.part(RegimeR0)
+        values = own(_POINT)
+        if np.isnan(values[0]):
+            raise NoR0Error(f"{scenario.source}: {NO_PERIODIC_R0}")
+        radius, contributions = float(values[0]), own.contributions(_POINT)
+        slopes = own.sensitivity(_POINT, values, list(scenario.parameters))
         indices = dict(zip(scenario.parameters, slopes[:, 0].tolist(), strict=True))
-        if reproduction.formula is not None:
-            written = formula.written(reproduction.formula, reproduction.disease_free.numeric)
-    equilibria = _equilibria(engine, radius) if engine.scenario.model.infected else []
+        if own.formula is not None:
+            written = formula.written(own.formula, own.free.numeric)
+        notes += _doubts(own, radius, indices)
+    equilibria = []
+    if scenario.model.infected:
+        regime.require_no_fault()
+        equilibria = _equilibria(regime.part(Endemic), own)
+        notes += _caveats(regime, equilibria, own)
     if radius is None and not equilibria:
-        raise NoR0Error(f"{notes[-1]} No equilibrium was found either.")
-    return Analysis(
-        scenario.title,
-        radius,
-        written,
-        contributions,
-        indices,
-        equilibria,
-        notes + _caveats(engine, equilibria, radius),
-    )
+        reason = next(note for note in notes if note.startswith(scenario.model.source))
+        raise NoR0Error(f"{reason} No equilibrium was found either.")
+    return Analysis(scenario.title, radius, written, contributions, indices, equilibria, notes)
 
 
-def _equilibria(engine: Engine, radius: float | None) -> list[Equilibrium]:
-    endemic, free = engine.endemic, engine.disease_free
+def _doubts(own: RegimeR0, radius: float, indices: dict[str, float]) -> list[str]:
+    notes = []
+    if own.misleads(_POINT, np.array([radius]))[0]:
+        verdict = "below 1, but the disease-free state is unstable" if radius < 1 else "above 1, but it does not spread"
+        notes += warned([f"{own.dynamics.source}: R0 is {verdict}. Check `infected` and [disease_free]."])
+    if radius > 0 and (missing := [name for name, index in indices.items() if np.isnan(index)]):
+        notes.append(
+            f"R0 has no index for {', '.join(missing)}: it has a corner here, as where two strains tie, so a rise and "
+            "a fall have different effects."
+        )
+    return notes
+
+
+def _steady_radius(own: RegimeR0 | None) -> float:
+    return float(own.of_average_rates(_POINT)[0]) if own else np.nan
+
+
+def _equilibria(endemic: Endemic, own: RegimeR0 | None) -> list[Equilibrium]:
+    free = endemic.disease_free
     found = [("disease-free", state) for state in endemic.in_order(free.every(_POINT)).T] if free else []
-    found += [("endemic", state) for state in endemic.every(_POINT, np.nan if radius is None else radius).T]
-    described = (_describe(endemic, kind, state[:, None]) for kind, state in found)
+    found += [("endemic", state) for state in endemic.every(_POINT, _steady_radius(own)).T]
+    described = [_describe(endemic, kind, state[:, None]) for kind, state in found]
+    if own and own.periodic:
+        described[0] = _describe_periodic(endemic, own.periodic)
     return [equilibrium for equilibrium in described if np.isfinite(equilibrium.eigenvalues).all()]
+
+
+def _describe_periodic(endemic: Endemic, periodic: Periodic) -> Equilibrium:
+    """The disease-free state at t = 0, with Floquet exponents in place of the infected's eigenvalues."""
+    states = periodic.states(_POINT)
+    exponents = periodic.exponents(_POINT, states)[0]
+    others = endemic.uninfected_spectrum(_POINT, endemic.in_order(periodic.free(_POINT)))[0]
+    eigenvalues = np.sort_complex(np.concatenate([exponents[np.isfinite(exponents)], others]))[::-1]
+    stable = exponents.real.max() < 0 and not (others.real > 0).any()
+    state = endemic.named(endemic.in_order(states)[:, 0].tolist())
+    return Equilibrium("disease-free", state, bool(stable), eigenvalues.tolist(), [], [], [])
 
 
 def _describe(endemic: Endemic, kind: str, state: np.ndarray) -> Equilibrium:
     eigenvalues, stable = endemic.spectrum(_POINT, state)
-    eigenvalues = np.sort_complex(eigenvalues[0])[::-1]
+    eigenvalues = np.sort_complex(eigenvalues[0])[::-1] + 0.0
     polynomial, block = _polynomial(eigenvalues), []
     if kind == "disease-free" and polynomial:
         rows = [row[endemic.infected] for row in endemic.newton.jacobian[endemic.infected]]
         matrix = stacked(endemic.dynamics.formulas(flat(rows), endemic.states)(state), len(rows))[0]
         block = _polynomial(np.linalg.eigvals(matrix))
-    ordered = endemic.named(state[:, 0].tolist())
+    ordered = endemic.named((state[:, 0] + 0.0).tolist())
     return Equilibrium(kind, ordered, bool(stable[0]), eigenvalues.tolist(), polynomial, _hurwitz(polynomial), block)
 
 
@@ -163,19 +201,20 @@ def _hurwitz(polynomial: list[float]) -> list[float]:
     return [float(np.linalg.det(matrix[:k, :k])) + 0.0 for k in range(1, size + 1)]
 
 
-def _caveats(engine: Engine, equilibria: list[Equilibrium], radius: float | None) -> list[str]:
-    scenario, endemic, notes = engine.scenario, engine.endemic, []
-    if apart := [name for name in scenario.model.compartments if name not in endemic.states]:
-        notes.append(f"Left out of the equilibria, as only accumulating: {', '.join(apart)}.")
-    for law in endemic.balance.laws.values():
-        terms = " + ".join(name if weight == 1 else f"{weight:g}·{name}" for name, weight in law.items())
-        notes.append(f"{terms} is conserved; its eigenvalue of 0 is left out.")
-    if engine.disease_free and endemic.burns_out:
+def _caveats(regime: Regime, equilibria: list[Equilibrium], own: RegimeR0 | None) -> list[str]:
+    dynamics, endemic, notes = regime.dynamics, regime.part(Endemic), []
+    if dynamics.unread:
+        notes.append(f"Left out of the equilibria, as only accumulating: {', '.join(dynamics.unread)}.")
+    for law in regime.laws.values():
+        notes.append(f"{sum_text(dynamics, law)} is conserved; its eigenvalue of 0 is left out.")
+    if endemic.disease_free and endemic.burns_out:
         notes.append(
             "The disease-free states form a continuum; eigenvalues of 0 along it do not count against stability."
         )
-    elif radius and radius > 1 + AT_THRESHOLD and all(each.kind != "endemic" for each in equilibria):
+    elif _steady_radius(own) > 1 + AT_THRESHOLD and all(each.kind != "endemic" for each in equilibria):
         notes.append("R0 is above 1, but the search found no endemic equilibrium.")
-    if scenario.changes_with_time:
-        notes.append("The model changes with time; all of this is for its values at t = 0.")
+    if dynamics.time_note:
+        notes.append(dynamics.time_note)
+    if own and own.periodic:
+        notes.append("The disease-free state is that at t = 0, and its stability is that under the periodic rates.")
     return notes

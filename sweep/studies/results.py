@@ -62,7 +62,7 @@ def _jsonable(value: Any) -> Any:
     if isinstance(value, complex):
         return _jsonable([value.real, value.imag])
     if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
+        return float(value) + 0.0 if math.isfinite(value) else None
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -50,7 +50,7 @@ class Sensitivity(Result):
     def sections(self) -> list[Section]:
         def cell(kind: str, name: str) -> str:
             ends = self.intervals.get(kind, {}).get(name)
-            return f"{self.indices[kind][name]: .4g}" + (f"  ({ends[0]:.3g} to {ends[1]:.3g})" if ends else "")
+            return f"{self.indices[kind][name]: z.4g}" + (f"  ({ends[0]:z.3g} to {ends[1]:z.3g})" if ends else "")
 
         rows = [(name, *(cell(kind, name) for kind in self.indices)) for name in next(iter(self.indices.values()))]
         heading = f"{self.variable}: {_AXES[self.method]}, from {self.scenarios:,} scenarios, with 95% intervals"

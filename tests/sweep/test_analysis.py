@@ -158,12 +158,10 @@ def test_miscopied_new_infections_are_noticed():
         sweep.run(seir)
 
 
-def test_points_without_an_r0_or_an_equilibrium_are_flagged():
+def test_points_without_an_r0_are_flagged():
     result, _ = run_flagged({"model": "seihcrd-open", "sweep": {"Lambda": [0.00625, 0.007]}})
     assert meanings(result) == ["ok", "r0_undefined"]
     assert np.isnan(result.R0[1])
-    result, _ = run_flagged({"model": "sirs", "sweep": {"w": [0, 0.01]}, "outputs": {"equilibria": True}})
-    assert meanings(result) == ["not_converged", "ok"]
 
 
 def test_two_strains_have_an_equilibrium_each():

@@ -1,0 +1,168 @@
+"""R0 for rates with a period, after Bacaër and Guernaoui (2006) and Wang and Zhao (2008).
+
+Near the disease-free state the infected follow z' = (F(t) - V(t)) z. R0 is the number by which all new infections
+must be divided for z to come back to its own size after a period: the λ at which the monodromy matrix of
+F/λ - V has spectral radius 1. With constant rates that is the spectral radius of F V⁻¹.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from scenarios.expr import ONE, TIME, ZERO, Expr, every, names_in, replace, substitute, symbol, total
+from sweep.analysis.conservation import laws_of
+from sweep.analysis.disease_free import DiseaseFree, without_disease
+from sweep.analysis.dynamics import flat, stacked
+from sweep.analysis.linear import batches, eigenvalues_each, solve_each
+from sweep.analysis.season import Season
+from sweep.analysis.splitting import at_state, split
+
+NO_PERIODIC_R0 = (
+    "there is no periodic R0: new infections are negative in part of the period, or no disease-free cycle was found."
+)
+
+_SHARE, _GROWTH = "@share of new infections", "@growth"
+_ITERATIONS = 40
+_SETTLED = 1e-8
+_NUDGE = 1e-6
+
+
+class Periodic:
+    def __init__(self, free: DiseaseFree) -> None:
+        self.free, self.dynamics = free, (dynamics := free.dynamics)
+        nobody = dict.fromkeys(dynamics.infected, ZERO)
+        rates = substitute({name: dynamics.forcing.rates[name] for name in dynamics.rates}, dynamics.unread)
+        new_infections = substitute(dynamics.forcing.new_infections, dynamics.unread)
+        self.F, self.V = (at_state(matrix, nobody) for matrix in split(dynamics.infected, rates, new_infections))
+        idle = substitute({name: rates[name] for name in dynamics.uninfected}, nobody)
+        moving = {TIME.name}
+        while more := {name for name, rate in idle.items() if not rate.names.isdisjoint(moving)} - moving:
+            moving |= more
+        # With seasonal births, say, the disease-free state is itself a cycle.
+        self.cycling = {name: rate for name, rate in idle.items() if name in moving}
+        self.rows = np.array([list(free.state).index(name) for name in self.cycling], int)
+
+    def _season(self, rates: Mapping[str, Expr], extra: Sequence[str] = ()) -> Season:
+        """Its inputs are the disease-free state in full, then the starts of the other states, then `extra`."""
+        names = [*self.free.state, *(name for name in rates if name not in self.cycling), *extra]
+        return Season(self.dynamics, rates, names)
+
+    @cached_property
+    def _idle_season(self) -> Season:
+        return self._season(self.cycling)
+
+    @cached_property
+    def _infected_season(self) -> Season:
+        """z is kept at a sum of 1 and its growth as a logarithm, since a year's growth can overflow."""
+        shares = [symbol(f"@z {name}") for name in self.dynamics.infected]
+        slopes = [
+            total((symbol(_SHARE) * new - move) * z for new, move, z in zip(news, moves, shares, strict=True))
+            for news, moves in zip(self.F, self.V, strict=True)
+        ]
+        growth = total(slopes) / total(shares)
+        rates = {z.name: slope - growth * z for z, slope in zip(shares, slopes, strict=True)}
+        return self._season({**self.cycling, **rates, _GROWTH: growth}, [_SHARE])
+
+    def states(self, columns: np.ndarray) -> np.ndarray:
+        """The disease-free state at t = 0, by Newton's method on the state a period later. NaN where there is none."""
+        states = self.free(columns)
+        if not self.cycling:
+            return states
+        weights, is_law = self._laws(columns)
+        average = states[self.rows].T[..., None].copy()
+        going = np.flatnonzero(np.isfinite(states).all(axis=0))
+        for _ in range(_ITERATIONS):
+            if not len(going):
+                break
+            now = states[self.rows][:, going].T[..., None]
+            later, slopes = self._idle_map(columns[:, going], states[:, going])
+            # A conserved total makes the map singular, and stands in for its leader's row.
+            matrix = np.where(is_law, weights[going], slopes - np.eye(len(self.rows)))
+            step = solve_each(matrix, np.where(is_law, weights[going] @ (average[going] - now), now - later))
+            states[np.ix_(self.rows, going)] = (now + step)[..., 0].T
+            going = going[(np.abs(step) > _SETTLED * np.abs(now).max(axis=1, keepdims=True)).any(axis=(1, 2))]
+        states[:, going] = np.nan
+        return states
+
+    def _laws(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        idle = without_disease(self.dynamics, {})
+        laws = laws_of(self.dynamics, {name: idle[name] for name in self.cycling} | idle)
+        weights = [laws.get(leader, {}).get(name, ZERO) for leader in self.cycling for name in self.cycling]
+        values = self.dynamics.formulas(weights, repeats=0)(columns)
+        return stacked(values, len(self.cycling)), np.array([[name in laws] for name in self.cycling])
+
+    def _idle_map(self, columns: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cycling compartments after a period, and their slopes with respect to their starts."""
+        size, nudge = len(self.rows), _NUDGE * np.abs(states[self.rows]).max(axis=0) + 1e-300
+        starts = np.repeat(states[:, None], size + 1, axis=1)
+        starts[self.rows, np.arange(size)] += nudge
+        ends = self._idle_season(np.tile(columns, size + 1), starts.reshape(len(states), -1)).reshape(
+            size, size + 1, -1
+        )
+        return ends[:, -1].T[..., None], ((ends[:, :-1] - ends[:, -1:]) / nudge).transpose(2, 0, 1)
+
+    def _monodromy(self, columns: np.ndarray, states: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix, scaled down, and the logarithm of the scale. Each of its columns is a lane of the kernel."""
+        size, count = len(self.F), len(share)
+        starts = np.vstack([np.repeat(np.eye(size), count, axis=1), np.zeros(size * count), np.tile(share, size)])
+        ends = self._infected_season(np.tile(columns, size), np.vstack([np.tile(states, size), starts]))
+        shares, growth = ends[-size - 1 : -1].reshape(size, size, count), ends[-1].reshape(size, count)
+        with np.errstate(invalid="ignore"):
+            return (shares * np.exp(growth - growth.max(axis=0))).transpose(2, 0, 1), growth.max(axis=0)
+
+    def growth(self, columns: np.ndarray, states: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """The logarithm of a seed's growth in a period, with new infections multiplied by `share`."""
+        matrices, scale = self._monodromy(columns, states, share)
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(np.abs(eigenvalues_each(matrices)).max(axis=1)) + scale)
+
+    def exponents(self, columns: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The Floquet exponents of the infected. Those of modes that die out beyond rounding are -∞."""
+        assert self.dynamics.forcing.period is not None
+        matrices, scale = self._monodromy(columns, states, np.ones(columns.shape[1]))
+        multipliers = eigenvalues_each(matrices)
+        multipliers[np.abs(multipliers) < 1e-7 * np.abs(multipliers).max(axis=1, keepdims=True)] = 0
+        period = self.dynamics.formulas([self.dynamics.forcing.period], repeats=0)(columns).T
+        with np.errstate(divide="ignore"):
+            return np.asarray(
+                (np.log(np.abs(multipliers)) + scale[:, None]) / period + 1j * np.angle(multipliers) / period
+            )
+
+    @cached_property
+    def _is_nonnegative(self) -> Expr:
+        """An amplitude above 1 makes transmission negative for a while, which averaging hides."""
+        period, timed = self.dynamics.forcing.period, [x for x in flat(self.F) if TIME.name in x.names]
+        assert period is not None
+        moments = (replace(timed, {TIME: period * share}) for share in self.dynamics.forcing.shares())
+        return every(entry >= 0 for entries in moments for entry in entries) if names_in(timed) else ONE
+
+    def radius(self, columns: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """R0 at each point, from that of the average rates."""
+        radius = np.empty(len(guess))
+        for batch in batches(len(guess), 16 * len(self.F) * (len(self.free.state) + len(self.F))):
+            radius[batch] = self._root(columns[:, batch], guess[batch])
+        return radius
+
+    def _root(self, columns: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        from scipy.optimize.elementwise import bracket_root, find_root
+
+        states = self.states(columns)
+        valid = self.dynamics.formulas([self._is_nonnegative], list(self.free.state))(columns, states)[0] == 1
+        valid &= np.isfinite(guess) & np.isfinite(states).all(axis=0)
+        radius = np.where(valid, guess, np.nan)
+
+        def growth(log_radius: np.ndarray, points: np.ndarray) -> np.ndarray:
+            points = points.astype(int)
+            return self.growth(columns[:, points], states[:, points], np.exp(-log_radius))
+
+        # An average of 0 means an R0 of 0, unless a short season fell between the times that were sampled.
+        idle = np.flatnonzero(radius == 0)
+        radius[idle] = growth(np.zeros(len(idle)), idle) > growth(np.full(len(idle), np.inf), idle) + _SETTLED
+        points = np.flatnonzero(radius > 0)
+        if len(points):
+            start = np.log(radius[points])
+            bracket = bracket_root(growth, start - 0.1, start + 0.1, args=(points,), maxiter=8).bracket
+            root = find_root(growth, bracket, args=(points,), tolerances={"xatol": 1e-10, "xrtol": 0})
+            radius[points] = np.where(root.success & (np.abs(root.f_x) < 1e-4), np.exp(root.x), np.nan)
+        return radius
