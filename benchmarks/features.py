@@ -10,7 +10,7 @@ from benchmarks import fixed_step
 from benchmarks.problems import END, SEIHCRD
 from benchmarks.timing import best_times
 from sweep.engine.block import Engine
-from sweep.engine.solver import Solver
+from sweep.integration.solver import Solver
 
 N, MU = 2.702e8, 0.00625
 

@@ -15,7 +15,7 @@ import sweep
 from benchmarks.problems import END, Problem
 from kernels.cpu import CpuIntegrator
 from scenarios.grid import Points
-from sweep.engine.solver import Solver
+from sweep.integration.solver import Solver
 
 Solve = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 

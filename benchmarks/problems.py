@@ -25,19 +25,23 @@ class Problem:
     ranges: dict[str, tuple[float, float]]
     start: tuple[float, ...]
     rates: Callable[..., Any]
+    end: float = END
+    is_stiff: bool = False
 
     def scenario(self, rows: int, columns: int, **tables: Any) -> dict[str, Any]:
         sides = zip(self.ranges.items(), (rows, columns), strict=True)
         axes = {name: {"from": low, "to": high, "count": count} for (name, (low, high)), count in sides}
-        return {"model": self.model, "sweep": axes, "time": {"end": END}, "outputs": {"trajectories": []}} | tables
+        return {"model": self.model, "sweep": axes, "time": {"end": self.end}, "outputs": {"trajectories": []}} | tables
 
-    def reference(self, a: float, b: float, times: Any = (END,)) -> np.ndarray:
-        """The states, a row each, by DOP853 near rounding."""
-        return tight(lambda t, y: self.rates(t, y, a, b, math.cos), self.start, times)
+    def reference(self, a: float, b: float, times: Any = None) -> np.ndarray:
+        """The states, a row each, by scipy near rounding."""
+        times = (self.end,) if times is None else times
+        return tight(lambda t, y: self.rates(t, y, a, b, math.cos), self.start, times, is_stiff=self.is_stiff)
 
 
-def tight(rates: Callable[..., Any], start: Any, times: Any, begin: float = 0) -> np.ndarray:
-    return solve_ivp(rates, (begin, times[-1]), start, "DOP853", times, rtol=1e-13, atol=1e-18).y
+def tight(rates: Callable[..., Any], start: Any, times: Any, begin: float = 0, is_stiff: bool = False) -> np.ndarray:
+    method = "LSODA" if is_stiff else "DOP853"
+    return solve_ivp(rates, (begin, times[-1]), start, method, times, rtol=1e-13, atol=1e-18).y
 
 
 def error(values: np.ndarray, reference: np.ndarray) -> float:
@@ -79,6 +83,21 @@ def ages(t, y, beta, gamma, cos):
         *(0.2 * E[i] - gamma * I[i] for i in range(GROUPS)),
         *(gamma * I[i] for i in range(GROUPS)),
     )
+
+
+def robertson(t, y, slow, fast, cos):
+    decay, back, forward = slow * y[0], 1e4 * y[1] * y[2], fast * y[1] * y[1]
+    return back - decay, decay - back - forward, forward
+
+
+def hiv(t, y, infectivity, clearance, cos):
+    new = infectivity * y[0] * y[2]
+    return 1e4 - 0.01 * y[0] - new, new - y[1], 3000 * y[1] - clearance * y[2]
+
+
+def wary(t, y, beta, caution, cos):
+    new = beta * math.exp(-caution * y[1] / 1e6) * y[0] * (max(y[1], 0) / 1e6) ** 0.97
+    return -new, new - 0.1 * y[1], 0.1 * y[1]
 
 
 def _age_model() -> dict[str, Any]:
@@ -127,3 +146,31 @@ AGES = Problem(
     ages,
 )
 PROBLEMS = (SEIHCRD, SIR, SEASONAL, AGES)
+
+_ROBERTSON_MODEL = {
+    "title": "Robertson's reactions",
+    "parameters": {"slow": 0.04, "fast": 3e7},
+    "equations": {"A": "1e4*B*C - slow*A", "B": "slow*A - 1e4*B*C - fast*B^2", "C": "fast*B^2"},
+    "initial": {"A": 1},
+}
+_HIV_MODEL = {
+    "title": "HIV in one host",
+    "parameters": {"infectivity": 2.4e-8, "clearance": 23},
+    "definitions": {"new": "infectivity*T*V"},
+    "equations": {"T": "1e4 - 0.01*T - new", "I": "new - I", "V": "3000*I - clearance*V"},
+    "initial": {"T": 1e6, "V": 1e-3},
+}
+_WARY_MODEL = {
+    "title": "SIR in which people grow wary, and mix imperfectly",
+    "parameters": {"beta": 0.3, "caution": 10, "gamma": 0.1, "N": 1e6},
+    "definitions": {"new": "beta*exp(-caution*I/N)*S*(max(I, 0)/N)^0.97"},
+    "equations": {"S": "-new", "I": "new - gamma*I", "R": "gamma*I"},
+    "initial": {"S": "N - 10", "I": 10},
+}
+ROBERTSON = Problem(
+    "Robertson", _ROBERTSON_MODEL, {"slow": (0.02, 0.08), "fast": (1.5e7, 6e7)}, (1.0, 0.0, 0.0), robertson, 4e5, True
+)
+HIV = Problem(
+    "HIV", _HIV_MODEL, {"infectivity": (1.5e-8, 4e-8), "clearance": (15, 30)}, (1e6, 0.0, 1e-3), hiv, 1000, True
+)
+WARY = Problem("SIR with exp and a power", _WARY_MODEL, {"beta": (0.15, 0.5), "caution": (0, 30)}, SIR.start, wary)

@@ -37,7 +37,8 @@ def _toolchain() -> str:
 
     settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
     processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    helpers = Path(__file__).with_name("simd.py").read_bytes()
+    helpers = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("cpu_printer/*.py"))]
+    helpers.append(Path(__file__).with_name("bits.py").read_bytes())
     versions = sys.version, numba.__version__, numpy.__version__, llvm.llvm_version_info
     return repr((OPTIONS, settings, processor, helpers, versions))
 

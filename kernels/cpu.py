@@ -2,10 +2,18 @@
 
 import numpy as np
 
-from kernels import cpu_source
 from kernels.cache import compiled
-from kernels.system import Schedule, Solution, System
+from kernels.cpu_printer import adaptive, fixed
+from kernels.system import Control, Schedule, Solution, System
 from scenarios.grid import Points
+
+
+def source(system: System) -> str:
+    return (fixed if system.method == "rk4" else adaptive).source(system)
+
+
+def signature(system: System) -> str:
+    return fixed.signature(system) if system.method == "rk4" else adaptive.SIGNATURE
 
 
 class CpuIntegrator:
@@ -13,13 +21,15 @@ class CpuIntegrator:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.kernel = compiled(cpu_source.source(system), "integrate", cpu_source.signature(system))
+        self.kernel = compiled(source(system), "integrate", signature(system))
 
-    def __call__(self, fixed: np.ndarray, points: Points, schedule: Schedule) -> Solution:
+    def __call__(self, values: np.ndarray, points: Points, schedule: Schedule | Control) -> Solution:
         solution = Solution.empty(self.system, points.count, len(schedule.stops))
         # Copies, because arrays that came over the network may be read-only, which is another type to numba.
-        stops, steps = np.array(schedule.stops, float), np.array(schedule.steps, np.int64)
-        self.kernel(
-            np.array(fixed, float), points.columns(), stops, steps, schedule.parts, solution.series, solution.summaries
-        )
+        if isinstance(schedule, Control):
+            # The kernel reads the stops a vector at a time, and so past their end.
+            values, timing = np.append(values, schedule.settings), [np.append(schedule.stops, [np.inf] * 16)]
+        else:
+            timing = [np.array(schedule.stops, float), np.array(schedule.steps, np.int64), schedule.parts]  # type: ignore[list-item]
+        self.kernel(np.array(values, float), points.columns(), *timing, solution.series, solution.summaries)
         return solution

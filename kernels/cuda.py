@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kernels import cuda_source
 from kernels.cache import load_module
-from kernels.system import Schedule, Solution, System
+from kernels.cuda_printer import adaptive, fixed
+from kernels.system import Control, Schedule, Solution, System
 from scenarios.errors import SweepError
 from scenarios.grid import Points
 
@@ -61,25 +61,33 @@ def free_memory() -> float:
     return float(_use_device().current_context().get_memory_info()[0])
 
 
+def source(system: System) -> str:
+    return (fixed if system.method == "rk4" else adaptive).source(system)
+
+
 def compile_ptx(system: System, capability: tuple[int, int]) -> str:
     """The kernel's PTX for a compute capability such as (8, 0). This needs no GPU."""
-    function = load_module(cuda_source.source(system)).integrate
-    return str(_cuda().compile_ptx(function, cuda_source.signature(system), cc=capability)[0])
+    function = load_module(source(system)).integrate
+    return str(_cuda().compile_ptx(function, fixed.signature(system), cc=capability)[0])
 
 
 class CudaIntegrator:
     def __init__(self, system: System) -> None:
         self.system = system
-        self.kernel = _use_device().jit(load_module(cuda_source.source(system)).integrate)
+        self.kernel = _use_device().jit(load_module(source(system)).integrate)
 
-    def __call__(self, fixed: np.ndarray, points: Points, schedule: Schedule) -> Solution:
+    def __call__(self, values: np.ndarray, points: Points, schedule: Schedule | Control) -> Solution:
         cuda, system, stops = _use_device(), self.system, len(schedule.stops)
         solution = Solution.empty(system, points.count, stops)
         lengths = [len(table) for table in points.tables]
         layout = np.array([*zip(np.cumsum([0, *lengths]), points.repeats, lengths, strict=False), (0, 1, 1)], np.int64)
         # Only the axes go to the device, and each thread looks up its own values. No array may be empty there.
-        inputs = [np.append(fixed, 0.0), np.concatenate([*points.tables, [0.0]]), layout]
-        fixed_d, table_d, layout_d, stops_d, steps_d = map(cuda.to_device, [*inputs, schedule.stops, schedule.steps])
+        if isinstance(schedule, Control):
+            settings, timing, parts = schedule.settings, [np.append(schedule.stops, np.inf), np.zeros(1, np.int64)], 1
+        else:
+            settings, timing, parts = [0.0], [schedule.stops, schedule.steps], schedule.parts
+        inputs = [np.append(values, settings), np.concatenate([*points.tables, [0.0]]), layout]
+        fixed_d, table_d, layout_d, stops_d, steps_d = map(cuda.to_device, [*inputs, *timing])
         series_shape = (len(system.series), stops) if system.series else (1, 1)
         bytes_each = 8 * (series_shape[0] * series_shape[1] + system.summary_rows)
         fitting = max(1, int(min(free_memory() / 8, _LARGEST_PIECE_BYTES)) // bytes_each)
@@ -91,7 +99,7 @@ class CudaIntegrator:
             # The last piece runs past the end, where indices wrap round to valid sets whose results are dropped.
             launch = self.kernel[-(-size // THREADS), THREADS, channel.stream]
             with np.errstate(all="ignore"):  # for the simulator
-                launch(fixed_d, table_d, layout_d, first, stops_d, steps_d, schedule.parts, *channel.on_device)
+                launch(fixed_d, table_d, layout_d, first, stops_d, steps_d, parts, *channel.on_device)
             channel.fetch(slice(first, min(first + size, points.count)))
         for channel in channels:
             channel.collect(solution)

@@ -7,14 +7,15 @@ import keyword
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
-from kernels.step import Phase
+from kernels.phases import Phase
 from scenarios.expr import COMPARISONS, Expr, walk
 
 FUNCTIONS = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "fma", "turn", "has_turned")}
+FUNCTIONS |= {"rough_power": "rough_power"}
 FUNCTIONS |= {"abs": "fabs", "min": "minimum", "max": "maximum", "pow": "power"}
 IMPORTED = sorted([*FUNCTIONS.values(), "where", "float32", "float64", "inf", "nan"])
 
@@ -31,6 +32,12 @@ class Place:
     text: str
     dtype: str = "float64"
     steady: bool = False  # never overwritten while in use, so it can be read in place
+    label: str = ""  # for a variable that holds its value, if the slot's own name would say little
+
+
+def entry_label(vector: str, index: str, states: Sequence[str]) -> str:
+    """A name for an entry of a vector that says which state it is."""
+    return f"{vector}_i" if index == "i" else f"{states[int(index)]}_{vector}"
 
 
 class Identifiers:
@@ -57,11 +64,11 @@ class Identifiers:
 
 
 class Writer:
-    """Lines of source. `guard` is the header of a block that runs on a condition."""
+    """Lines of source. `guard` heads a block that runs on a condition, and `each` a loop of `i` over the states."""
 
-    def __init__(self, precision: str, guard: str) -> None:
+    def __init__(self, precision: str, guard: str, each: str = "") -> None:
         self.lines: list[str] = []
-        self.precision, self.guard = precision, guard
+        self.precision, self.guard, self.each = precision, guard, each
         self.locals = Identifiers()
         self._depth = 0
 
@@ -78,19 +85,23 @@ class Writer:
             self.line("pass")
         self._depth -= 1
 
-    def guarded(self, condition: Expr | None, place: Callable[[str], Place]) -> AbstractContextManager[None]:
-        if condition is None:
-            return nullcontext()
-        wide = condition.op in COMPARISONS
-        printer = _Printer(self, Phase("", [("", condition)], wide), place)
+    def condition(self, condition: Expr, place: Callable[[str], Place]) -> str:
+        """Its text, after any lines that it needs."""
+        printer = _Printer(self, Phase("", [("", condition)], wide=condition.op in COMPARISONS), place)
         text = printer.text(condition)
-        return self.block(self.guard.format(printer.conditions.get(condition, text)))
+        return printer.conditions.get(condition, text)
+
+    def guarded(self, condition: Expr | None, place: Callable[[str], Place]) -> AbstractContextManager[None]:
+        return nullcontext() if condition is None else self.block(self.guard.format(self.condition(condition, place)))
+
+    def comment(self, name: str) -> None:
+        if name:
+            self.line(f"# {name}" + "." * (not name.endswith("?")))
 
     def phases(self, phases: Iterable[Phase], place: Callable[[str], Place]) -> None:
-        for phase in phases:
-            if phase.name:
-                self.line(f"# {phase.name}.")
-            with self.guarded(phase.only, place):
+        for phase in (phase for phase in phases if phase.assignments):
+            self.comment(phase.name)
+            with self.guarded(phase.only, place), self.block(self.each) if phase.each else nullcontext():
                 self._assign(phase, place)
 
     def _assign(self, phase: Phase, place: Callable[[str], Place]) -> None:
@@ -132,7 +143,7 @@ class _Printer:
             ) < 0 else _ATOM
         place = self.place(node.name)
         text = _cast(place.text, place.dtype, self.dtype)
-        return (text if place.steady else self._assign(node.name, text)), _ATOM
+        return (text if place.steady else self._assign(place.label or node.name, text)), _ATOM
 
     def _assign(self, label: str, text: str) -> str:
         name = self.writer.locals.fresh(label)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from kernels.cache import compiled
-from kernels.step import Phase, hoist
-from kernels.tile_source import TileSource
+from kernels.cpu_printer.tile import TileSource
+from kernels.phases import Hoisting, Phase
 from scenarios.expr import Expr, evaluator, names_in, walk
 
 COMPILE_ABOVE = 4e6  # operations in the whole job
@@ -55,8 +55,8 @@ class Formulas:
         if not self._compile:
             return evaluator(self.exprs)
         phase = Phase("", [(f"@result{row}", expr) for row, expr in enumerate(self.exprs)])
-        [phase], shared = hoist([phase], "c", lambda node: bool(node.args) and node.names <= self.fixed.keys())
-        constants = Phase("", shared)
+        hoisting = Hoisting([phase], "c", lambda node: bool(node.args) and node.names <= self.fixed.keys())
+        phase, constants = hoisting.cut(phase), Phase("", hoisting.assignments)
         tile = TileSource(shared=[*self.fixed, *constants.slots], rows=[*self.varying, *phase.slots])
         tile.phases("set_constants", [constants])
         tile.phases("formulas", [phase])

@@ -2,15 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from scenarios.expr import Expr, walk
 from scenarios.grid import Points
+
+_REPORT_ROWS = 4
+
+
+class Trouble(IntEnum):
+    """What a kernel met in one set."""
+
+    NONE = 0
+    TROUGH = 1  # RK4 followed the infected back from below the error floor
+    UNDERFLOW = 2  # RK4 lost them, and they could have grown again
+    STUCK = 3  # the step shrank to nothing
+    EXHAUSTED = 4  # the steps allowed ran out
+    CHATTER = 5  # switches flipped without end
+    STIFF = 6  # a fast rate kept an explicit method's steps too short
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +43,12 @@ class System:
     peaks: Mapping[str, Expr] = field(default_factory=dict)
     finals: Mapping[str, Expr] = field(default_factory=dict)
     nonnegative: tuple[str, ...] = ()
+    infected: tuple[str, ...] | None = None  # where to look for troughs: if empty, everywhere, and if None, nowhere
+    relative: tuple[str, ...] = ()  # states whose error is relative however small they are
     audited: bool = True
-    precision: str = "float64"
+    precision: str = "float64"  # only RK4 has another
+    method: str = "rk4"  # or "dopri5", "dop853" or "rodas5p"
+    system_math: bool = False  # exp and the like from the system's library, one lane at a time
 
     @cached_property
     def operations(self) -> int:
@@ -37,7 +57,7 @@ class System:
 
     @property
     def summary_rows(self) -> int:
-        return len(self.rates) + len(self.finals) + 2 * len(self.peaks) + 3
+        return len(self.rates) + len(self.finals) + 2 * len(self.peaks) + _REPORT_ROWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +72,11 @@ class Schedule:
     steps: np.ndarray
     parts: int = 1
 
+    method: ClassVar[str] = "rk4"
+
     @classmethod
-    def through(cls, stops: np.ndarray, longest_step: float) -> Schedule:
+    def through(cls, stops: np.ndarray, longest_step: float | np.ndarray) -> Schedule:
+        """With one longest step, or one for each stop."""
         # The margin keeps 1.1 / 0.1 = 11.000000000000002 at 11 steps.
         return cls(stops, np.ceil(np.diff(stops, prepend=0) / longest_step * (1 - 1e-9)).astype(np.int64))
 
@@ -71,6 +94,21 @@ class Schedule:
 
 
 @dataclass(frozen=True, eq=False)
+class Control:
+    """What an adaptive method is asked for. The `stops` are the times to record, from 0 to the end."""
+
+    method: str
+    stops: np.ndarray
+    tolerance: float  # of the error in one step
+    most_steps: int
+    patience: float = math.inf  # the steps still to go at which an explicit method gives up on a stiff set
+
+    @property
+    def settings(self) -> list[float]:
+        return [self.tolerance, float(self.stops[-1]), float(self.most_steps), self.patience]
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     """The kernel's two output arrays, with the rows of `summaries` named."""
 
@@ -83,10 +121,15 @@ class Solution:
         series = np.empty((len(system.series), count, stops), system.precision)
         return cls(system, series, np.empty((system.summary_rows, count)))
 
+    @classmethod
+    def joined(cls, parts: Sequence[Solution]) -> Solution:
+        series = np.concatenate([part.series for part in parts], axis=1)
+        return cls(parts[0].system, series, np.hstack([part.summaries for part in parts]))
+
     @property
     def values(self) -> np.ndarray:
         """The rows that are subject to the tolerance: final states, other finals, and peaks."""
-        return self.summaries[: -3 - len(self.system.peaks)]
+        return self.summaries[: -_REPORT_ROWS - len(self.system.peaks)]
 
     @property
     def states(self) -> np.ndarray:
@@ -95,15 +138,19 @@ class Solution:
     @property
     def lowest(self) -> np.ndarray:
         """The lowest value that any non-negative state took, if below 0."""
-        return self.summaries[-3]
+        return self.summaries[-4]
 
     @property
     def roughness(self) -> np.ndarray:
-        """The largest relative local error seen by the embedded third-order estimate."""
-        return self.summaries[-2]
+        """How hard the set was: RK4's largest relative local error, or the steps that an adaptive method tried."""
+        return self.summaries[-3]
 
     @property
     def floor(self) -> np.ndarray:
+        return self.summaries[-2]
+
+    @property
+    def trouble(self) -> np.ndarray:
         return self.summaries[-1]
 
     def summary(self, kind: str, name: str) -> np.ndarray:
@@ -122,4 +169,4 @@ class Solution:
 
 
 class Integrator(Protocol):
-    def __call__(self, fixed: np.ndarray, points: Points, schedule: Schedule) -> Solution: ...
+    def __call__(self, values: np.ndarray, points: Points, schedule: Schedule | Control) -> Solution: ...

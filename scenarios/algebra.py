@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 
 from scenarios.expr import COMPARISONS, ONE, ZERO, Expr, apply, total, walk, where
 
@@ -38,6 +39,7 @@ def _chain(node: Expr, slopes: list[Expr]) -> Expr:
         "sub": lambda: da - db,
         "neg": lambda: -da,
         "mul": lambda: da * b + a * db,
+        "fma": lambda: da * node.args[1] + a * slopes[1] + db,
         "div": lambda: (da - node * db) / b,
         "pow": lambda: da * b * apply("pow", a, b - 1) + db * where(apply("eq", node, 0), 0, node * apply("log", a)),
         "where": lambda: where(a, slopes[1], db),
@@ -66,7 +68,7 @@ def collect(
 
     `beta*S*I/N - a*S - b*S` becomes `(beta/N)*(S*I) - (a+b)*S`. `add_up` turns the terms of a sum into an expression.
     """
-    add_up = add_up or (lambda terms: total(coefficient * factor for factor, coefficient in terms.items()))
+    add_up = add_up or _plain_sum
     names = frozenset(varying)
     nodes = walk(roots, lambda node: names.isdisjoint(node.names))
     uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
@@ -110,6 +112,10 @@ def collect(
     return [add_up(sums[root]) for root in roots]
 
 
+def _plain_sum(terms: Terms) -> Expr:
+    return total(coefficient * part for part, coefficient in terms.items())
+
+
 def _negated(coefficient: Expr) -> bool:
     return coefficient.op == "neg" or coefficient.value < 0
 
@@ -138,37 +144,82 @@ def _plain(op: str, args: list[Expr]) -> Expr:
     return apply(op, *args)
 
 
+def coefficients_of(root: Expr, varying: Collection[str]) -> list[Expr]:
+    """What multiplies each term of a sum, free of the `varying` names. If all are 0, so is the sum."""
+    sums: list[Terms] = []
+
+    def add_up(terms: Terms) -> Expr:
+        sums.append(terms)
+        return _plain_sum(terms)
+
+    collect([root], varying, add_up)
+    return list(sums[-1].values())
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A matrix as L U. The rows hold the entries off the diagonal, by column. L has 1 there, and U the pivots."""
+
+    lower: list[dict[int, Expr]]
+    upper: list[dict[int, Expr]]
+    inverses: list[Expr]  # of the pivots: one division each, and none in a loop where the matrix is fixed
+    pivots: list[Expr]
+
+    def solve(self, column: Sequence[Expr], less: Callable[[Expr, Expr, Expr], Expr] | None = None) -> list[Expr]:
+        """`less(a, b, c)` is c - a b."""
+        less = less or (lambda a, b, c: c - a * b)
+        x = list(column)
+        for i, row in enumerate(self.lower):
+            for k, ratio in row.items():
+                x[i] = less(ratio, x[k], x[i])
+        for i in reversed(range(len(x))):
+            for j, entry in self.upper[i].items():
+                x[i] = less(entry, x[j], x[i])
+            x[i] = x[i] * self.inverses[i]
+        return x
+
+
+def factor(matrix: Sequence[Sequence[Expr]], budget: int, columns: int = 0) -> Factors | None:
+    """Sparse elimination down the diagonal. Flows between compartments form M-matrices, which need no pivoting.
+
+    The answer is None when a diagonal entry is missing, or the work with that many `columns` to solve for would pass
+    `budget` products.
+    """
+    upper = [{j: entry for j, entry in enumerate(row) if entry is not ZERO} for row in matrix]
+    lower: list[dict[int, Expr]] = [{} for _ in matrix]
+    pivots = []
+    for k, pivot_row in enumerate(upper):
+        below = [i for i in range(k + 1, len(upper)) if k in upper[i]]
+        budget -= len(pivot_row) * (columns + len(below))
+        if k not in pivot_row or budget < 0:
+            return None
+        pivots.append(pivot_row.pop(k))
+        for i in below:
+            ratio = lower[i][k] = upper[i].pop(k) * (1 / pivots[k])
+            upper[i].update({j: upper[i].get(j, ZERO) - ratio * entry for j, entry in pivot_row.items()})
+    return Factors(lower, upper, [1 / pivot for pivot in pivots], pivots)
+
+
 def solve(
     matrix: Sequence[Sequence[Expr]], columns: Sequence[Sequence[Expr]], budget: int
 ) -> tuple[list[list[Expr]], list[Expr]] | None:
-    """The solution for each right-hand column, and the pivots, by sparse elimination down the diagonal.
+    """The solution for each right-hand column, and the pivots, or None where `factor` gives that."""
+    factors = factor(matrix, budget, len(columns))
+    return ([factors.solve(column) for column in columns], factors.pivots) if factors else None
 
-    Flows between compartments form M-matrices, which need no pivoting. The answer is None when a diagonal entry is
-    missing or the work would pass `budget` products.
-    """
-    size = len(matrix)
-    rows = [
-        {j: entry for j, entry in enumerate([*row, *(column[i] for column in columns)]) if entry is not ZERO}
-        for i, row in enumerate(matrix)
-    ]
-    for k, pivot_row in enumerate(rows):
-        if k not in pivot_row:
-            return None
-        budget -= len(pivot_row) * (len(columns) + sum(k in row for row in rows[k + 1 :]))
-        if budget < 0:
-            return None
-        for row in rows[k + 1 :]:
-            if k in row:
-                ratio = row.pop(k) * (1 / pivot_row[k])  # one division a pivot, and none in a loop where it is fixed
-                row.update({j: row.get(j, ZERO) - ratio * entry for j, entry in pivot_row.items() if j != k})
-    solutions = []
-    for column in range(size, size + len(columns)):
-        x = [ZERO] * size
-        for k in reversed(range(size)):
-            known = total(entry * x[j] for j, entry in rows[k].items() if k < j < size)
-            x[k] = (rows[k].get(column, ZERO) - known) * (1 / rows[k][k])
-        solutions.append(x)
-    return solutions, [row[k] for k, row in enumerate(rows)]
+
+def sparse_order(matrix: Sequence[Sequence[Expr]]) -> list[int]:
+    """An order of the diagonal in which elimination fills in little: each time, the pivot with the fewest products."""
+    rows = {i: {j for j, entry in enumerate(row) if entry is not ZERO and j != i} for i, row in enumerate(matrix)}
+    order = []
+    while rows:
+        readers = Counter(j for row in rows.values() for j in row)
+        order.append(pivot := min(rows, key=lambda i: len(rows[i]) * readers[i]))
+        read = rows.pop(pivot)
+        for i, row in rows.items():
+            if pivot in row:
+                rows[i] = (row | read) - {pivot, i}
+    return order
 
 
 def magnitudes(roots: Sequence[Expr]) -> list[Expr]:

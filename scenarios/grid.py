@@ -89,8 +89,20 @@ class Grid:
 
     def probe(self, count: int = 256) -> np.ndarray:
         """Columns that stand for the grid: all of a small one, else its corners and a seeded Latin hypercube."""
+        return self.points().take(self.probed_cells(count))
+
+    def cells_near(self, cells: np.ndarray, reach: float, each: int) -> np.ndarray:
+        """Seeded cells within a share `reach` of every axis of the given ones. Cells are numbered in C order."""
+        random, places = np.random.default_rng(0), np.unravel_index(np.repeat(cells, each), self.shape)
+        moved = [
+            place + np.rint(random.uniform(-1, 1, len(place)) * max(reach * size, 1.5)).astype(int)
+            for place, size in zip(places, self.shape, strict=True)
+        ]
+        return np.unique(np.ravel_multi_index(moved, self.shape, mode="clip"))
+
+    def probed_cells(self, count: int) -> np.ndarray:
         if self.size <= count:
-            return self.points().columns()
+            return np.arange(self.size)
         random = np.random.default_rng(0)
         ends = [
             sorted({int(pick(values)) for values in axis.values.values() for pick in (np.argmin, np.argmax)} or {0})
@@ -104,4 +116,4 @@ class Grid:
             np.append(np.take(end, pick), (random.permutation(rest) + random.random(rest)) * size // rest).astype(int)
             for end, pick, size in zip(ends, picks, self.shape, strict=True)
         ]
-        return self.points().take(np.asarray(np.ravel_multi_index(indices, self.shape)))
+        return np.asarray(np.ravel_multi_index(indices, self.shape))

@@ -102,7 +102,8 @@ class Scenario:
             lines.append(f"Dimension {axis.name}: {axis.size:,} values, {', '.join(spans)}")
         lines += display.change_lines(self._document)
         if self.time:
-            lines.append(f"Time: 0 to {self.time.end:g}, step {self.time.step or 'auto'}")
+            how = "" if self.time.step or self.time.method == "auto" else f", method {self.time.method}"
+            lines.append(f"Time: 0 to {self.time.end:g}, step {self.time.step or 'auto'}{how}")
             lines.append(f"Trajectories: {', '.join(self.outputs.trajectories) or 'none'}")
             lines.append(f"Summaries: {', '.join(self.outputs.summaries) or 'none'}")
         return lines

@@ -20,6 +20,7 @@ class TimeTable(Schema):
     save_every: Number | None = None
     tolerance: Number = DEFAULT_TOLERANCE
     precision: Literal["float64", "float32"] = "float64"
+    method: Literal["auto", "rk4", "adaptive", "stiff"] = "auto"
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Time:
     save_every: float
     tolerance: float
     precision: str
+    method: str  # "rk4" whenever there is a step
 
     def saved(self) -> np.ndarray:
         """The times at which trajectories are saved. The last is exactly `end`."""
@@ -51,6 +53,11 @@ def read_time(check: Checker, raw: Any, saving: bool) -> Time | None:
     for key, value in {"end": table.end, "step": step, "save_every": table.save_every}.items():
         if value is not None and not 1e-30 < value < 1e30:
             check.add(f"time.{key}", f"{value:g} must be above 0 (between 1e-30 and 1e30).")
+    if step is not None and table.method not in ("auto", "rk4"):
+        check.add(
+            "time.method",
+            f'"{table.method}" chooses its own steps, so it cannot have step = {step:g}. Remove one of the two.',
+        )
     if not 1e-13 <= table.tolerance <= 0.1:
         check.add("time.tolerance", f"{table.tolerance:g} must be from 1e-13 to 0.1.")
     if table.end is None or len(check.found) > before:
@@ -60,7 +67,7 @@ def read_time(check: Checker, raw: Any, saving: bool) -> Time | None:
         check.add("time.step", f"{step:g} needs more than the limit of {limits.STEPS:,} steps. Use a longer one.")
     if saving and table.end / every > limits.SAVED_TIMES:
         check.add("time.save_every", f"{every:g} saves more than the limit of {limits.SAVED_TIMES:,} times. Raise it.")
-    return Time(table.end, step, every, table.tolerance, table.precision)
+    return Time(table.end, step, every, table.tolerance, table.precision, "rk4" if step else table.method)
 
 
 def _default_spacing(end: float) -> float:

@@ -6,6 +6,8 @@ Names load on first use, so that importing the package costs nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sweep.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from scenarios.errors import SweepError, SweepWarning
     from scenarios.model import Model
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
     from sweep.studies.sensitivity import sensitivity
     from sweep.studies.threshold import threshold
 
-__version__ = "0.1.0"
 __all__ = [
     "Model",
     "Scenario",

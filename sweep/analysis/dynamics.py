@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from kernels.formulas import Formulas
-from kernels.step import error_floor
+from kernels.stepping.checks import error_floor
 from scenarios.changes import at_start
 from scenarios.errors import SweepError
 from scenarios.expr import TIME, ZERO, Expr, names_in, replace, substitute, total, walk

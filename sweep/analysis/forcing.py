@@ -25,7 +25,6 @@ class Forcing:
     rates: dict[str, Expr]
     new_infections: dict[str, Expr]
     period: Expr | None
-    cycles: int = 1  # of the fastest wave in a period
     switches_later: bool = False
 
     @property
@@ -68,11 +67,11 @@ def read_forcing(scenario: Scenario, names: Sequence[str], values: Mapping[str, 
     exprs = [*rates.values(), *new_infections.values()]
     if TIME.name not in names_in(exprs):
         return Forcing(rates, new_infections, None, switches_later=bool(lines[0].events))
-    period, cycles = _common_period(_frequencies(exprs, model.compartments), values)
+    period = _common_period(_frequencies(exprs, model.compartments), values)
     if model.period is not None:
         _require_repeating(scenario, exprs, values)
         period = model.period if period is None else period
-    return Forcing(rates, new_infections, period, cycles, bool(lines[0].events))
+    return Forcing(rates, new_infections, period, bool(lines[0].events))
 
 
 def _frequencies(exprs: Sequence[Expr], states: Sequence[str]) -> list[Expr]:
@@ -91,24 +90,24 @@ def _frequencies(exprs: Sequence[Expr], states: Sequence[str]) -> list[Expr]:
     return [] if TIME.name in names_in(replace(exprs, waves)) else list(dict.fromkeys(found))
 
 
-def _common_period(frequencies: list[Expr], values: Mapping[str, np.ndarray]) -> tuple[Expr | None, int]:
+def _common_period(frequencies: list[Expr], values: Mapping[str, np.ndarray]) -> Expr | None:
     """The shortest period of all the waves, if their ratios are the same simple fractions at every point."""
     sampled = map(np.atleast_1d, evaluator(frequencies)(values))
     moving = [(frequency, row) for frequency, row in zip(frequencies, sampled, strict=True) if row.any()]
     if not moving:
-        return None, 1
+        return None
     fastest, speeds = max(moving, key=lambda pair: np.nan_to_num(pair[1], posinf=0).max())
     usable, cycles = np.isfinite(speeds) & (speeds > 0), 1
     for _, row in moving:
         ratios = row[usable] / speeds[usable]
         if not len(ratios) or not np.isfinite(ratios).all():
-            return None, 1
+            return None
         simple = Fraction(float(ratios[0])).limit_denominator(_MOST_CYCLES)
         cycles = math.lcm(cycles, simple.denominator)
         if cycles > _MOST_CYCLES or not np.allclose(ratios, float(simple), rtol=1e-12, atol=0):
-            return None, 1
+            return None
     # A wave that stands still has any period.
-    return where(apply("eq", fastest, 0), 1, 2 * math.pi * cycles / fastest), cycles
+    return where(apply("eq", fastest, 0), 1, 2 * math.pi * cycles / fastest)
 
 
 def _require_repeating(scenario: Scenario, exprs: Sequence[Expr], values: Mapping[str, np.ndarray]) -> None:

@@ -46,7 +46,7 @@ class Periodic:
     def _season(self, rates: Mapping[str, Expr], extra: Sequence[str] = ()) -> Season:
         """Its inputs are the disease-free state in full, then the starts of the other states, then `extra`."""
         names = [*self.free.state, *(name for name in rates if name not in self.cycling), *extra]
-        return Season(self.dynamics, rates, names)
+        return Season(self.dynamics, rates, names, relative=[name for name in rates if name.startswith("@z ")])
 
     @cached_property
     def _idle_season(self) -> Season:

@@ -9,9 +9,9 @@ from typing import Any
 import typer
 
 from scenarios.errors import SweepError, SweepWarning
-from sweep import __version__
 from sweep.cli import results, running, studies
 from sweep.cli.flags import tell
+from sweep.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _COMMANDS: dict[Any, str] = {

@@ -18,6 +18,7 @@ def run(
     values: flags.Set = None,
     axes: flags.Sweep = None,
     end: flags.End = None,
+    method: flags.Method = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
     backend: flags.Backend = "cpu",
@@ -34,7 +35,7 @@ def run(
 
         location = locate(out or (scenario if is_store(scenario) else f"{flags.stem(scenario)}.zarr"))
         options = Options(workers, scheduler, backend, overwrite, block_size, progress=True, dry_run=dry_run)
-        checked = prepare(scenario, flags.pairs("--set", values), flags.axes(axes), end).checked()
+        checked = prepare(scenario, flags.pairs("--set", values), flags.axes(axes), end, method=method).checked()
         outcome = execute(checked, location, options)
     except KeyboardInterrupt:
         again = shlex.join(["sweep", *(word for word in sys.argv[1:] if word != "--overwrite")])
@@ -65,10 +66,11 @@ def show(
     source: flags.Source,
     kernel: Annotated[bool, typer.Option("--kernel", help="Print the generated kernel.")] = False,
     backend: flags.Backend = "cpu",
+    method: flags.Method = None,
     toml: Annotated[bool, typer.Option("--toml", help="Print the file itself, to copy and edit.")] = False,
 ) -> None:
     """Check a model or scenario, and print its equations and parameters."""
-    flags.emit(sweep.show(source, kernel=kernel, backend=backend, toml=toml))
+    flags.emit(sweep.show(source, kernel=kernel, backend=backend, toml=toml, method=method))
 
 
 def new(name: Annotated[str, typer.Argument(help="Writes NAME.toml and NAME-model.toml.")] = "my-sweep") -> None:

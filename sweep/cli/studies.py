@@ -174,11 +174,17 @@ def bench(
     precision: Annotated[list[str] | None, _text("Default: both.", "float64|float32")] = None,
     backend: Annotated[list[str] | None, _text("Default: all that work here.", "cpu|cuda")] = None,
     seconds: Annotated[float, typer.Option(help="Roughly, for each measurement.")] = 1.0,
+    method: flags.Method = None,
     as_json: flags.Json = False,
     out: flags.Figure = None,
 ) -> None:
     """Measure throughput on this machine, by workers, precision and back end."""
     found = sweep.bench(
-        model, workers=workers, precisions=precision or ("float64", "float32"), backends=backend, seconds=seconds
+        model,
+        workers=workers,
+        precisions=precision or ("float64", "float32"),
+        backends=backend,
+        seconds=seconds,
+        method=method,
     )
     flags.present(found, as_json, out, f"{flags.stem(model)}-bench")

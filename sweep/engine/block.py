@@ -9,7 +9,8 @@ from sweep.analysis.endemic import EndemicMap
 from sweep.analysis.reproduction import Reproduction
 from sweep.analysis.state_space import StateSpace
 from sweep.analysis.threshold import Threshold
-from sweep.engine.solver import Solver, Stepping
+from sweep.integration.recipe import Stepping
+from sweep.integration.solver import Solver
 from sweep.store.flags import Status
 from sweep.store.layout import Layout
 from sweep.store.tally import Tally
@@ -18,12 +19,12 @@ from sweep.store.tally import Tally
 class Engine:
     """A scenario's numerical machinery, each part built when it is first needed."""
 
-    def __init__(self, scenario: Scenario, backend: str = "cpu") -> None:
-        self.scenario, self.backend = scenario, backend
+    def __init__(self, scenario: Scenario, backend: str = "cpu", system_math: bool = False) -> None:
+        self.scenario, self.backend, self.system_math = scenario, backend, system_math
 
     @cached_property
     def solver(self) -> Solver:
-        return Solver(self.scenario, self.backend)
+        return Solver(self.scenario, self.backend, self.system_math)
 
     @cached_property
     def space(self) -> StateSpace:
@@ -46,7 +47,7 @@ class Engine:
         points = self.scenario.grid.points(box)
         results, reruns = {"status": np.zeros(points.count, np.int8)}, 0
         if self.scenario.time:
-            results, reruns = self.solver.solve(points, Stepping(**layout.stepping))
+            results, reruns = self.solver.solve(points, Stepping.of(layout.stepping))
         results |= self.analysed(layout, points.columns(), results["status"])
         shape = tuple(part.stop - part.start for part in box)
         results = {name: values.reshape((*shape, *values.shape[1:])) for name, values in results.items()}

@@ -16,9 +16,9 @@ from typing import Any
 
 from kernels import cuda
 from scenarios.errors import SweepError, SweepWarning
-from sweep import __version__
 from sweep.engine.job import Job
 from sweep.store.location import Location
+from sweep.version import __version__
 
 _TASKS_A_THREAD = 4  # in flight, which bounds the scheduler's memory
 _CONNECT_SECONDS = 10

@@ -26,7 +26,7 @@ class Job:
 
     @cached_property
     def engine(self) -> Engine:
-        return Engine(self.layout.scenario, self.backend)
+        return Engine(self.layout.scenario, self.backend, system_math="method" not in self.layout.stepping)  # format 1
 
     def compute(self, block: int) -> tuple[dict[str, np.ndarray], Tally]:
         """The block's tally, with its arrays only if there is no store to put them in."""

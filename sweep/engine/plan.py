@@ -13,8 +13,9 @@ from scenarios.expr import names_in
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import NoR0Error
 from sweep.engine.block import Engine
-from sweep.engine.solver import Solver
-from sweep.engine.stepping import choose_stepping
+from sweep.integration.recipe import Stepping
+from sweep.integration.solver import Solver
+from sweep.integration.stepping import choose_stepping
 from sweep.store.layout import Layout
 from sweep.store.location import Location
 
@@ -49,13 +50,13 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
         work += _PERIODIC_WORK * (1 + 4 * len(scenario.outputs.sensitivity) + 40 * len(engine.thresholds))
     if scenario.time:
         solver = engine.solver if engine.backend == "cpu" else Solver(scenario)  # the client may have no GPU
-        if 8 * solver.bytes_each > psutil.virtual_memory().available:
+        if 8 * solver.problem.bytes_each > psutil.virtual_memory().available:
             raise SweepError(
                 f"{scenario.source}: time.save_every: even a few scenarios would not fit in memory. Raise it."
             )
         stepping = choose_stepping(solver)
-        layout = dataclasses.replace(layout, stepping=dataclasses.asdict(stepping))
-        work += solver.schedule(stepping.step).total * solver.system.operations * (3 if stepping.screen < 0 else 1)
+        layout = dataclasses.replace(layout, stepping=stepping.record)
+        work += stepping.cost * solver.system.operations
         _warn_of_accuracy(solver, layout)
     if block_size is None and engine.backend == "cuda":
         block_size = int(min(2**20, _gpu_block_bytes() / bytes_each))
@@ -89,7 +90,7 @@ def block_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
 
 def working_bytes(engine: Engine, layout: Layout) -> int:
     """The memory one scenario takes while its block is being computed and written."""
-    integrating = engine.solver.bytes_each if engine.scenario.time else 0
+    integrating = engine.solver.problem.bytes_each if engine.scenario.time else 0
     searching = 16 * len(layout.endemic_states) + 400 * len(engine.scenario.outputs.thresholds)
     return (
         max(integrating, layout.bytes_each)
@@ -141,10 +142,10 @@ def _warn_of_unused(scenario: Scenario) -> None:
 
 def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
     source, doubts = solver.scenario.source, []
-    if solver.hidden_switch:
+    if solver.hidden_switch and solver.time.method == "rk4":
         doubts.append(
-            "an equation switches on t at times that cannot be solved for, so steps may cross or miss them. "
-            "Write each as a [[change]]."
+            "an equation switches on t at times that RK4 cannot solve for, so steps may cross or miss them. "
+            'Write each as a [[change]], or use method = "auto" and step = "auto".'
         )
     for key, advice in (
         ("estimated_error", 'Use a shorter step, or step = "auto".'),
@@ -197,7 +198,7 @@ class Plan:
         if self.done:
             rows.append(("Resuming", f"{self.done:,} are done already"))
         if scenario.time:
-            rows.append(("Step", self._step_text()))
+            rows += [("Method", self._method_text()), ("Step", self._step_text())]
         rows.append(
             ("Blocks", f"{layout.blocks:,} of up to {math.prod(layout.block_shape):,} scenarios, on {self.workers}")
         )
@@ -210,18 +211,27 @@ class Plan:
             rows.append(("Note", "the model uses the name R0, so the computed one is stored as R0_ngm"))
         return rows + [("Note", note) for note in (scenario.observations.notes if scenario.observations else ())]
 
+    def _method_text(self) -> str:
+        stepping = Stepping.of(self.layout.stepping)
+        title = "" if stepping.title == "RK4" else f" ({stepping.title})"
+        return f"{stepping.method}{title}" + (f", since {stepping.reason}" if stepping.reason else "")
+
     def _step_text(self) -> str:
-        time, stepping = self.layout.scenario.time, self.layout.stepping
+        time, stepping = self.layout.scenario.time, Stepping.of(self.layout.stepping)
         assert time
-        parts = [f"{stepping['step']:.4g} {self.layout.scenario.model.time_unit}"]
+        size = f"{stepping.step:.4g}" if stepping.kernel == "rk4" else f"typically {stepping.step:.3g}"
+        if stepping.grading:
+            steps = [step for _, step in stepping.grading]
+            size = f"{min(steps):.3g} to {max(steps):.3g}"
+        parts = [f"{size} {self.layout.scenario.model.time_unit}"]
         if time.step is None:
             parts.append(f"chosen for a tolerance of {time.tolerance:g}")
-        elif not math.isclose(time.step, stepping["step"]):
+        elif not math.isclose(time.step, stepping.step):
             parts.append(f"shortened from {time.step:g} to land on the saved times")
-        if stepping["screen"] < 0:
-            parts.append("then halved in each scenario until two results agree")
-        if stepping["estimated_error"] is not None:
-            parts.append(f"estimated error {stepping['estimated_error']:.1e}")
-        if stepping["float32_error"] is not None:
-            parts.append(f"float32 differs from float64 by {stepping['float32_error']:.1e}")
+        if stepping.checks_all:
+            parts.append("then refined in each scenario until two results agree")
+        if stepping.estimated_error is not None:
+            parts.append(f"estimated error {stepping.estimated_error:.1e}")
+        if stepping.float32_error is not None:
+            parts.append(f"float32 differs from float64 by {stepping.float32_error:.1e}")
         return ", ".join(parts)

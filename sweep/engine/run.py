@@ -21,8 +21,8 @@ from sweep.engine.job import Job
 from sweep.engine.plan import Plan, lay_out, working_bytes
 from sweep.engine.progress import is_watched, progress_bar, say
 from sweep.engine.resume import stored_layout
-from sweep.engine.solver import BACKENDS
 from sweep.engine.threads import Threads
+from sweep.integration.problem import BACKENDS
 from sweep.store import skeleton
 from sweep.store.layout import Layout, stored_scenario
 from sweep.store.location import Location, PathLike, locate
@@ -73,12 +73,21 @@ def prepare(
     sweep: Mapping[str, Any] | None = None,
     end: float | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    method: str | None = None,
 ) -> Draft:
     """The scenario of a name, file, dict or store, with arguments applied."""
     if is_store(source):
         source = stored_scenario(skeleton.require_attributes(locate(str(source), storage_options)), str(source))
     draft = Draft.of(source).amended("set", set).amended("sweep", sweep)
-    return draft if end is None else draft.amended("time", {"end": end})
+    return with_method(draft if end is None else draft.amended("time", {"end": end}), method)
+
+
+def with_method(draft: Draft, method: str | None) -> Draft:
+    """An argument overrules the file, and so a method that chooses its own steps overrules the file's step."""
+    if method is None:
+        return draft
+    has_own_steps = method != "rk4" and "step" in draft.table("time")
+    return draft.amended("time", {"method": method} | ({"step": "auto"} if has_own_steps else {}))
 
 
 def run(
@@ -88,6 +97,7 @@ def run(
     set: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Any] | None = None,
     end: float | None = None,
+    method: str | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     backend: str = "cpu",
@@ -99,13 +109,14 @@ def run(
     """Run a sweep and return its dataset: lazy from the store `out`, or in memory without one.
 
     `scenario` is a built-in's name, a file, a store, a `Scenario`, a `Model`, or a dict shaped like the file. `set`,
-    `sweep` and `end` amend it. An unfinished store of the same sweep is continued. Blocks run on `workers` local
-    threads (default: all cores), or on `scheduler`: an address, a `distributed.Client`, or by default the active one.
+    `sweep`, `end` and `method` amend it. An unfinished store of the same sweep is continued. Blocks run on `workers`
+    local threads (default: all cores), or on `scheduler`: an address, a `distributed.Client`, or by default the active
+    one.
     """
     shown = is_watched() if progress is None else progress
     options = Options(workers, scheduler, backend, overwrite, block_size, shown)
     location = None if out is None else locate(out, storage_options)
-    outcome = execute(prepare(scenario, set, sweep, end, storage_options).checked(), location, options)
+    outcome = execute(prepare(scenario, set, sweep, end, storage_options, method).checked(), location, options)
     layout = outcome.plan.layout
     for note in outcome.tally.notes:
         warnings.warn(note, SweepWarning, stacklevel=2)

@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+from scenarios.timing import Time
+
 
 class Status(IntEnum):
     OK = 0
@@ -12,6 +14,10 @@ class Status(IntEnum):
     R0_UNDEFINED = 5
     NOT_CONVERGED = 6
     R0_MISLEADING = 7
+    UNDERFLOW = 8
+    TOO_STIFF = 9
+    TOO_MANY_STEPS = 10
+    CHATTERS = 11
 
     @property
     def meaning(self) -> str:
@@ -24,7 +30,19 @@ _ADVICE = {
     Status.NEGATIVE: (
         "A compartment went below 0. Look for an outflow that goes on when it is empty, or list it in allow_negative."
     ),
-    Status.TOO_COARSE: "Finer steps did not settle: the model is stiff, chaotic or jumps. Raise time.tolerance.",
+    Status.TOO_COARSE: (
+        "Finer steps did not settle, so the model magnifies small errors here: it is chaotic, or at a tipping point. "
+        "Shorten the run, or raise time.tolerance."
+    ),
+    Status.UNDERFLOW: (
+        "The infected fell below the smallest number that RK4 can hold, and should have come back. "
+        'Use method = "auto" and step = "auto".'
+    ),
+    Status.TOO_STIFF: "The model is stiff here, and too large for the stiff method. Look for a very fast rate.",
+    Status.TOO_MANY_STEPS: (
+        "The run needs more steps than one scenario may take. Look for a very fast cycle, or shorten the run."
+    ),
+    Status.CHATTERS: "Switches flip back and forth without end. Smooth one of them, with tanh for example.",
     Status.R0_UNDEFINED: "There is no disease-free equilibrium here, or the infected have no way out.",
     Status.R0_MISLEADING: (
         "R0 and the stability of the disease-free state disagree here. Check `infected` and [disease_free], and try "
@@ -34,9 +52,21 @@ _ADVICE = {
 }
 
 
-def advice(status: Status, fixed_step: bool) -> str:
-    if fixed_step and status is Status.TOO_COARSE:
+_OF_METHOD = {
+    (
+        "rk4",
+        Status.TOO_COARSE,
+    ): 'Finer steps did not settle: the model is stiff, chaotic or jumps. Try method = "auto".',
+    ("adaptive", Status.TOO_STIFF): 'A fast rate keeps the steps short. Use method = "stiff" or "auto".',
+}
+
+
+def advice(status: Status, time: Time | None) -> str:
+    method, usual = time.method if time else "", _ADVICE[status]
+    if time and time.step and status is Status.TOO_COARSE:
         return _FIXED_STEP
-    if fixed_step and status in (Status.NOT_FINITE, Status.NEGATIVE):
-        return f"{_FIXED_STEP} If that does not help: {_ADVICE[status][0].lower()}{_ADVICE[status][1:]}"
-    return _ADVICE[status]
+    if time and time.step and status in (Status.NOT_FINITE, Status.NEGATIVE):
+        return f"{_FIXED_STEP} If that does not help: {usual[0].lower()}{usual[1:]}"
+    if method == "rk4" and status in (Status.NOT_FINITE, Status.NEGATIVE):
+        return f'The model may be too stiff for RK4: try method = "auto". If not: {usual[0].lower()}{usual[1:]}'
+    return _OF_METHOD.get((method, status), usual)

@@ -19,7 +19,7 @@ from scenarios.names import display
 from scenarios.scenario import Scenario
 from sweep.store.flags import Status
 
-FORMAT_KEY, FORMAT_VERSION = "episweep_format", 1
+FORMAT_KEY, FORMAT_VERSION = "episweep_format", 2
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Layout:
     block_shape: tuple[int, ...]
     r0_name: str | None
     endemic_states: tuple[str, ...]
-    stepping: Mapping[str, Any]  # how the step was chosen, so that a resumed run takes the same
+    stepping: Mapping[str, Any]  # how the method and step were chosen, so that a resumed run takes the same
     time_note: str = ""  # what R0 and equilibria mean where the rates vary in time
 
     @classmethod
@@ -159,7 +159,7 @@ class Layout:
         identity = hashlib.sha256(repr(record).encode()).hexdigest()[:32]
         steps = {
             key: self.stepping[key]
-            for key in ("step", "estimated_error", "float32_error")
+            for key in ("method", "step", "estimated_error", "float32_error")
             if self.stepping.get(key) is not None
         }
         return {

@@ -7,10 +7,10 @@ from importlib import metadata
 from typing import Any
 
 from scenarios.errors import SweepError
-from sweep import __version__
 from sweep.store.chunks import CODEC
 from sweep.store.layout import FORMAT_KEY, FORMAT_VERSION, Layout
 from sweep.store.location import Location
+from sweep.version import __version__
 
 ROOT = "zarr.json"
 _STAMP = "status/run_id"  # small enough for every task to read before it writes

@@ -73,7 +73,6 @@ class Tally:
         return self.done - self.counts[Status.OK]
 
     def flag_lines(self, layout: Layout) -> list[str]:
-        fixed_step = bool(layout.scenario.time and layout.scenario.time.step)
         lines = []
         for code, region in sorted(self.regions.items()):
             spans = [
@@ -81,7 +80,8 @@ class Tally:
                 for name, (low, high) in region.items()
             ]
             place = f" with {', '.join(spans)}" if spans else ""
-            lines.append(f"{self.counts[code]:,} {code.meaning.replace('_', ' ')}{place}. {advice(code, fixed_step)}")
+            verdict = code.meaning.replace("_", " ")
+            lines.append(f"{self.counts[code]:,} {verdict}{place}. {advice(code, layout.scenario.time)}")
         return lines
 
     @property
@@ -105,7 +105,7 @@ class Tally:
                 )
             )
         if self.reruns:
-            rows.append(("Rerun", f"{self.reruns:,} at a finer step"))
+            rows.append(("Rerun", f"{self.reruns:,} with finer steps or a fitter method"))
         rows += [("Note", note) for note in self.notes]
         rows.append(("Flagged", f"{self.flagged:,} of {self.done:,}" if self.flagged else "none"))
         return rows + [("", line) for line in self.flag_lines(layout)]

@@ -20,9 +20,10 @@ from scenarios.errors import SweepError
 from scenarios.expr import names_in
 from scenarios.grid import Points
 from scenarios.scenario import Draft, ScenarioLike
-from sweep.engine.run import Options, prepare
-from sweep.engine.solver import Solver
-from sweep.engine.stepping import choose_stepping
+from sweep.engine.run import Options, prepare, with_method
+from sweep.integration.recipe import Stepping
+from sweep.integration.solver import Solver
+from sweep.integration.stepping import choose_stepping
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 _END = 365
 _REPEATS = 3
+_LARGE = 10**6  # scenarios, so that the method is that of a large sweep
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Measurement:
     trajectories_per_second: float
     steps_per_second: float
     error: float | None
+    method: str = "rk4"
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,12 +54,14 @@ class Benchmark(Result):
     steps: int
     measurements: list[Measurement]
     notes: list[str]
+    method: str = "rk4"
 
     def sections(self) -> list[Section]:
         rows = [
             (
                 m.backend,
                 m.precision,
+                m.method,
                 str(m.workers),
                 f"{m.trajectories_per_second:,.0f}",
                 f"{m.steps_per_second:,.0f}",
@@ -65,10 +70,13 @@ class Benchmark(Result):
             for m in self.measurements
         ]
         heading = (
-            f"{self.steps:,} steps of {self.step:.4g} with summaries, without compiling or storing, on {self.processor}"
+            f"Typically {self.steps:,} steps of {self.step:.4g}, with summaries and checks, "
+            f"without compiling or storing, on {self.processor}"
         )
         return [
-            Section(heading, rows, ("Back end", "Precision", "Workers", "Trajectories/s", "Steps/s", "Error")),
+            Section(
+                heading, rows, ("Back end", "Precision", "Method", "Workers", "Trajectories/s", "Steps/s", "Error")
+            ),
             Section("", self.notes),
         ]
 
@@ -101,6 +109,7 @@ def bench(
     precisions: Sequence[str] = ("float64", "float32"),
     backends: Sequence[str] | None = None,
     seconds: float = 1.0,
+    method: str | None = None,
 ) -> Benchmark:
     """Trajectories and steps a second for each back end, precision and worker count, measured for about `seconds` each.
 
@@ -108,7 +117,7 @@ def bench(
     """
     from dask.system import CPU_COUNT
 
-    draft, notes, measurements = _problem(prepare(model)), [], []
+    draft, notes, measurements = _problem(prepare(model), method), [], []
     if backends is None:
         try:
             backends = ["cpu", "cuda"][: 1 + bool(cuda.device_count())]
@@ -118,18 +127,19 @@ def bench(
     for backend, precision in itertools.product(backends, precisions):
         scenario = draft.amended("time", {"precision": precision}).checked()
         solver, stepping = Solver(scenario, Options(backend=backend).backend), choose_stepping(Solver(scenario))
-        steps = solver.schedule(stepping.step).total
+        steps = solver.problem.typical_steps(stepping)
         for count in workers or (doubling if backend == "cpu" else [cuda.device_count()]):
-            rate = _throughput(solver, stepping.step, Options(workers=count).workers or 1, seconds)
+            rate = _throughput(solver, stepping, Options(workers=count).workers or 1, seconds)
             error = max(filter(None, (stepping.estimated_error, stepping.float32_error)), default=None)
-            measurements.append(Measurement(backend, precision, count, rate, rate * steps, error))
-    return Benchmark(scenario.title, processor_name(), stepping.step, steps, measurements, notes)
+            measurements.append(Measurement(backend, precision, count, rate, rate * steps, error, stepping.method))
+    return Benchmark(scenario.title, processor_name(), stepping.step, steps, measurements, notes, stepping.method)
 
 
-def _problem(draft: Draft) -> Draft:
+def _problem(draft: Draft, method: str | None) -> Draft:
     """The scenario without trajectories. A bare model gets a time span, and one parameter swept over a tenth."""
     outputs: dict[str, object] = {"trajectories": [], "summaries": draft.table("outputs").get("summaries")}
     draft = draft.replacing(time={"end": _END} | draft.table("time"), outputs=outputs, observations=None)
+    draft = with_method(draft, method)
     scenario = draft.checked()
     used = names_in(scenario.model.equations.values())
     for name, parameter in scenario.parameters.items():
@@ -139,20 +149,22 @@ def _problem(draft: Draft) -> Draft:
             and parameter.value
             and not parameter.objection(0.9 * parameter.value)
         ):
-            return draft.amended("sweep", {name: np.linspace(0.9, 1, 256) * parameter.value})
+            return draft.amended(
+                "sweep", {name: {"from": 0.9 * parameter.value, "to": parameter.value, "count": _LARGE}}
+            )
     return draft
 
 
-def _throughput(solver: Solver, step: float, workers: int, seconds: float) -> float:
-    schedule, probe = solver.schedule(step), solver.scenario.grid.probe()
+def _throughput(solver: Solver, stepping: Stepping, workers: int, seconds: float) -> float:
+    probe = solver.scenario.grid.probe()
 
     def timed(count: int, threads: int) -> float:
         points = Points.of(probe[:, np.arange(count) * probe.shape[1] // count])
         began = time.perf_counter()
-        list(pool.map(lambda _: solver.integrator(solver.fixed, points, schedule), range(threads)))
+        list(pool.map(lambda _: solver.solve(points, stepping), range(threads)))
         return time.perf_counter() - began
 
-    solver.integrator(solver.fixed, Points.of(probe[:, :1]), schedule)  # compiles
+    solver.solve(Points.of(probe), stepping)  # compiles
     with ThreadPoolExecutor(workers) as pool:
         count = 64
         while count < 2**22 and timed(count, 1) < seconds / (2 * _REPEATS):

@@ -33,11 +33,16 @@ def catalogue() -> Catalogue:
     )
 
 
-def show(source: ScenarioLike, *, kernel: bool = False, backend: str = "cpu", toml: bool = False) -> str:
-    """A model or scenario as text: checked and laid out, as its generated `kernel`, or as the `toml` file itself."""
-    from kernels import cpu_source, cuda_source
-    from sweep.engine.run import Options, prepare
-    from sweep.engine.solver import Solver
+def show(
+    source: ScenarioLike, *, kernel: bool = False, backend: str = "cpu", toml: bool = False, method: str | None = None
+) -> str:
+    """A model or scenario as text: checked and laid out, as its generated `kernel`, or as the `toml` file itself.
+
+    The kernel is RK4's, unless the scenario or `method` asks for another.
+    """
+    from kernels import cpu, cuda
+    from sweep.engine.run import Options, prepare, with_method
+    from sweep.integration.solver import Solver
 
     if toml:
         return (
@@ -47,8 +52,10 @@ def show(source: ScenarioLike, *, kernel: bool = False, backend: str = "cpu", to
         )
     draft = prepare(source)
     if kernel:
-        system = Solver(draft.replacing(time={"end": 1} | draft.table("time")).checked()).system
-        return (cuda_source if Options(backend=backend).backend == "cuda" else cpu_source).source(system).rstrip()
+        timed = with_method(draft.replacing(time={"end": 1} | draft.table("time")), method)
+        solver = Solver(timed.checked())
+        system = solver.problem.system_for(solver.kernel_asked_for() or "rk4", solver.time.precision)
+        return (cuda if Options(backend=backend).backend == "cuda" else cpu).source(system).rstrip()
     scenario = draft.checked()
     return repr(scenario.model) if draft.document.keys() == {"model"} else f"{scenario!r}\n\n{scenario.model!r}"
 

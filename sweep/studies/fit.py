@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kernels.system import Control
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
 from scenarios.grid import Points
 from scenarios.library import locate_table
@@ -18,17 +19,19 @@ from scenarios.names import canonical, display
 from scenarios.observations import Observations
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from sweep.analysis.uncertainty import ASSUMPTIONS, half_widths
-from sweep.engine import misfit
 from sweep.engine.run import prepare
-from sweep.engine.solver import Solver
-from sweep.engine.stepping import choose_stepping
+from sweep.integration import misfit
+from sweep.integration.accuracy import is_whole
+from sweep.integration.settling import timing_of
+from sweep.integration.solver import Solver
+from sweep.integration.stepping import choose_stepping
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section, at_one_point, left_out, require_range
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9
+_SEARCH_TOLERANCE, _REFINE_TOLERANCE, _REFINE_LOCAL_TOLERANCE = 1e-3, 1e-9, 1e-12
 _POPULATION, _GENERATIONS = 256, 80
 _REACH = 100  # a parameter without bounds is searched within this factor of its value
 _DIFFERENCE = 1e-6
@@ -232,14 +235,19 @@ def _search(solver: Solver, box: _Box, seed: int) -> np.ndarray:
 
 
 def _refine(solver: Solver, box: _Box, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """The optimum, with the residuals' Jacobian and the predictions there. One fixed step keeps the loss smooth."""
+    """The optimum, with the residuals' Jacobian and the predictions there."""
     from scipy.optimize import least_squares
 
-    schedule, observations = solver.schedule(choose_stepping(solver).step), solver.scenario.observations
+    # Differences need a smooth loss: one schedule for RK4, and otherwise steps whose errors are far below them.
+    timing, observations = timing_of(solver.problem, choose_stepping(solver)), solver.scenario.observations
+    if isinstance(timing, Control):
+        timing = solver.problem.control(timing.method, _REFINE_LOCAL_TOLERANCE)
     assert observations
 
     def predicted(unit: np.ndarray) -> dict[str, np.ndarray]:
-        return solver.predictions(solver.exact(box.values(unit), schedule))
+        solution = solver.problem.exact(box.values(unit), timing)
+        solution.series[:, ~is_whole(solution)] = np.nan
+        return solver.predictions(solution)
 
     def residuals(unit: np.ndarray) -> np.ndarray:
         return misfit.residuals(observations, predicted(unit))

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from benchmarks.problems import SEASONAL, SEIHCRD, error
-from kernels import cpu_source, formulas
+from kernels import cpu, formulas
 from kernels.cache import uncached
-from kernels.step import describe
+from kernels.stepping.fixed import describe
 from scenarios.expr import evaluator, walk
 from scenarios.parser import parse
 from sweep import Scenario
-from sweep.engine.solver import Solver
+from sweep.integration.solver import Solver
 from tests.helpers import ode
 
 LOCKDOWN = {"parameters": {"day": 9}, "change": [{"at": "day", "set": {"eta": 0.5}}], "sweep": {"day": [1, 2]}}
@@ -23,7 +23,7 @@ def solver_for(problem, **tables):
 
 
 def compiled_code(solver):
-    function = uncached(cpu_source.source(solver.system), "integrate", cpu_source.signature(solver.system))
+    function = uncached(cpu.source(solver.system), "integrate", cpu.signature(solver.system))
     signature = function.signatures[0]
     return function.inspect_llvm(signature), function.inspect_asm(signature)
 
@@ -48,7 +48,7 @@ def test_the_step_loop_is_vectorised(tables):
 
 
 def test_forcing_is_computed_once_a_step_and_parameters_never_in_the_loop():
-    solver = solver_for(SEASONAL)
+    solver = solver_for(SEASONAL, time={"end": 365, "step": 1})
     llvm, _ = compiled_code(solver)
     assert "@llvm.cos.f64" in llvm
     assert "@llvm.cos.v" not in llvm
@@ -59,26 +59,31 @@ def test_forcing_is_computed_once_a_step_and_parameters_never_in_the_loop():
 
 
 def test_the_source_is_deterministic_and_free_of_fixed_values():
-    one, other = (cpu_source.source(solver_for(SEIHCRD, set={"sigma": value}).system) for value in (0.123456, 0.2))
+    one, other = (cpu.source(solver_for(SEIHCRD, set={"sigma": value}).system) for value in (0.123456, 0.2))
     assert one == other
 
 
 def test_one_step_of_the_textbook_example():
     solver = Solver(Scenario(model=ode({"y": "1 - t + 4*y"}, {"y": 1}), time={"end": 0.1, "step": 0.1}))
-    assert solver.exact(np.empty((0, 1)), solver.schedule(0.1)).states[0, 0] == pytest.approx(1.6089333, abs=5e-8)
+    assert solver.problem.exact(np.empty((0, 1)), solver.problem.schedule(0.1)).states[0, 0] == pytest.approx(
+        1.6089333, abs=5e-8
+    )
 
 
 @pytest.mark.parametrize("problem", [SEIHCRD, SEASONAL], ids=lambda problem: problem.name)
 def test_the_order_of_convergence_is_four(problem):
     solver, point = solver_for(problem), np.array([[0.3], [0.2]])
     reference = problem.reference(0.3, 0.2)
-    errors = [error(solver.exact(point, solver.schedule(step)).states, reference) for step in (0.365, 0.1825, 0.09125)]
+    errors = [
+        error(solver.problem.exact(point, solver.problem.schedule(step)).states, reference)
+        for step in (0.365, 0.1825, 0.09125)
+    ]
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([4, 4], abs=0.1)
 
 
 def test_the_kernel_leaves_denormals_as_it_found_them():
     solver = solver_for(SEIHCRD)
-    solver.exact(np.array([[0.3], [0.2]]), solver.schedule(1))
+    solver.problem.exact(np.array([[0.3], [0.2]]), solver.problem.schedule(1))
     assert sys.float_info.min / 4 > 0
 
 

@@ -17,7 +17,7 @@ import sweep
 from benchmarks.problems import SEASONAL
 from kernels import cuda
 from scenarios import library
-from sweep.engine.solver import Solver
+from sweep.integration.solver import Solver
 from tests.helpers import contents, output_of, sir, span, start_python
 
 pytestmark = pytest.mark.skipif(find_spec("numba_cuda") is None, reason="needs the cuda extra")

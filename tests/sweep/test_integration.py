@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import sweep
 from benchmarks.problems import AGES, CONTACT, SEASONAL, SEIHCRD, SIR, error, tight
-from sweep.engine import stepping
+from sweep.integration import stepping
 from tests.helpers import meanings, ode, run_flagged, sir, span
 
 FIXED = {"end": 120, "step": 0.5}

@@ -9,6 +9,8 @@ import numpy as np
 from llvmlite import ir
 from numba import config, cuda
 
+from kernels import bits
+
 __all__ = ["cuda", "inf", "nan"]
 
 float32, float64 = np.float32, np.float64
@@ -48,6 +50,17 @@ fma = _in_line(lambda a, b, c: a * b + c, _fused)
 where = _in_line(lambda condition, a, b: a if condition else b, lambda builder, *args: builder.select(*args))
 # The flag turns negative when a slope goes from rising to falling.
 turn = _in_line(lambda flag, old, new: new if old >= 0 > new else flag, _turned)
+
+
+_rough_power = _in_line(
+    lambda x, exponent, _: bits.rough_power_in_python(x, exponent),
+    lambda builder, x, exponent, _: bits.rough_power(builder, x, exponent),
+)
+
+
+@_on_device
+def rough_power(x: float, exponent: float) -> float:
+    return _rough_power(x, exponent, x)
 
 
 @_on_device

@@ -1,8 +1,11 @@
-"""The CPU kernel's source: tiles outside, time steps next, and the lanes of a tile innermost."""
+"""RK4's source for the CPU: tiles outside, time steps next, and the lanes of a tile innermost."""
 
-from kernels.step import AUDIT_DUE, AUDIT_EVERY, NEXT_EVENT, NOW, ROUGHNESS, STEP, Phase, Step, describe
+from kernels.cpu_printer.tile import TileSource
+from kernels.phases import NOW, STEP, Phase
+from kernels.stepping.checks import ROUGHNESS
+from kernels.stepping.events import NEXT_EVENT
+from kernels.stepping.fixed import AUDIT_DUE, AUDIT_EVERY, WATCH_DUE, WATCH_EVERY, FixedProgram, describe
 from kernels.system import System
-from kernels.tile_source import TileSource
 from scenarios.expr import TIME, Expr, apply, symbol, where
 
 _T, _H, _T_NEXT, _LAST = map(symbol, ("@tile t", "@tile h", "@tile t_next", "@last"))
@@ -33,6 +36,7 @@ def integrate(fixed, swept, stops, steps, parts, series, summaries):
             while alive and step < final:
                 work[T], work[H] = now + step * h, h
                 work[AUDIT] = due = taken < 4 or taken % {audit_every} == 0
+                work[WATCH] = taken % {watch_every} == 0
                 step += 1
                 taken += 1{step}
                 if taken % 256 == 0:  # give up on a tile in which nothing is finite any more
@@ -95,13 +99,14 @@ def source(system: System) -> str:
     step = describe(system)
     now = symbol("@tile now") if system.events else NOW  # with events, each lane keeps its own time
     saved, summaries = step.record.slots, step.finish[-1].slots
-    clock = {"T": _T, "H": _H, "AUDIT": AUDIT_DUE, "NOW": now}
+    clock = {"T": _T, "H": _H, "AUDIT": AUDIT_DUE, "WATCH": WATCH_DUE, "NOW": now}
     clock |= {"T_NEXT": _T_NEXT, "LAST": _LAST, "PART": _PART, "PARTS": _PARTS} if system.events else {}
     tile = TileSource(
         shared=[*system.fixed, *(slot.name for slot in clock.values()), *step.constants.slots],
         rows=[*system.swept, *system.rates, *saved, *summaries],
         precision=system.precision,
         narrow=step.narrow,
+        system_math=system.system_math,
     )
     tile.phases("set_constants", [step.constants])
     tile.phases("start", step.start)
@@ -123,6 +128,7 @@ def source(system: System) -> str:
         step=_EVENT_STEP if system.events else _PLAIN_STEP,
         record=_RECORD if saved else "",
         audit_every=AUDIT_EVERY,
+        watch_every=WATCH_EVERY,
     )
     return tile.module(loop, offsets)
 
@@ -139,7 +145,7 @@ def _step_function(tile: TileSource, name: str, t: Expr, h: Expr, after: list[Ph
         tile.out.phases(after, tile.place)
 
 
-def _event_functions(tile: TileSource, step: Step) -> None:
+def _event_functions(tile: TileSource, step: FixedProgram) -> None:
     target = where(_LAST, _T_NEXT, where(NEXT_EVENT < _T_NEXT, NEXT_EVENT, NOW))
     whole = apply("eq", NOW, _T) * apply("eq", target, _T_NEXT)
     length = where(whole, _H, target - NOW) / _PARTS

@@ -1,16 +1,21 @@
-"""The CUDA kernel's source: one thread a parameter set, with every slot in a register."""
+"""RK4's source for CUDA: one thread a parameter set, with every slot in a register."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain
 
 from kernels.emit import IMPORTED, Identifiers, Place, Writer
-from kernels.step import AUDIT_DUE, AUDIT_EVERY, NEXT_EVENT, NOW, ROUGHNESS, STEP, Step, describe
+from kernels.phases import NOW, STEP
+from kernels.stepping.checks import ROUGHNESS
+from kernels.stepping.events import NEXT_EVENT
+from kernels.stepping.fixed import AUDIT_DUE, AUDIT_EVERY, WATCH_DUE, WATCH_EVERY, FixedProgram, describe
 from kernels.system import System
 from scenarios.expr import TIME
 
+IMPORTS = f"from kernels.cuda_printer.functions import cuda, {', '.join(IMPORTED)}"
+ARGUMENTS = "fixed, table, layout, first, stops, steps, parts, series, summaries"
 _OWN_NAMES = """
 cuda integrate fixed table layout first stops steps series summaries thread point stop step taken begin whole
-t h now t_next origin last parted audit due final part parts range len min
+t h now t_next origin last parted audit watch due final part parts range len min
 """
 
 
@@ -23,7 +28,7 @@ def source(system: System) -> str:
     step, out = describe(system), Writer(system.precision, "if {}:")
     out.locals = Identifiers(_OWN_NAMES)
     places = {slot.name: Place(name, steady=True) for slot, name in ((TIME, "t"), (STEP, "h"), (NOW, "now"))}
-    places[AUDIT_DUE.name] = Place("audit", steady=True)
+    places |= {AUDIT_DUE.name: Place("audit", steady=True), WATCH_DUE.name: Place("watch", steady=True)}
     # The thread is the last index, so neighbouring threads write neighbouring addresses.
     for row, slot in enumerate(step.record.slots):
         places[slot] = Place(f"series[{row}, stop, thread]", system.precision)
@@ -35,13 +40,9 @@ def source(system: System) -> str:
         name = out.locals.of(slot if steady else f"{slot} held")
         return places.get(slot) or Place(name, system.precision if slot in step.narrow else "float64", steady)
 
-    out.line(f"from kernels.cuda_math import cuda, {', '.join(IMPORTED)}", "", "")
-    with out.block("def integrate(fixed, table, layout, first, stops, steps, parts, series, summaries):"):
-        out.line("thread = cuda.grid(1)", "if thread >= summaries.shape[1]:", "    return", "point = first + thread")
-        for row, name in enumerate(system.fixed):
-            out.line(f"{place(name).text} = fixed[{row}]")
-        for row, name in enumerate(system.swept):  # a layout row is the table's offset, repeat and length
-            out.line(f"{place(name).text} = table[layout[{row}, 0] + point // layout[{row}, 1] % layout[{row}, 2]]")
+    out.line(IMPORTS, "", "")
+    with out.block(f"def integrate({ARGUMENTS}):"):
+        load_parameters(out, system.fixed, system.swept, place)
         out.line("now = float64(0.0)", "taken = 0")
         out.phases([step.constants, *step.start], place)
         with out.block("for stop in range(len(stops)):"):
@@ -49,7 +50,8 @@ def source(system: System) -> str:
             out.line("final = steps[stop]" if system.events else "final = steps[stop] * parts")
             with out.block("for step in range(final):"):
                 out.line("whole = (stops[stop] - begin) / final", "t = begin + step * whole")
-                out.line(f"due = (taken < 4) | (taken % {AUDIT_EVERY} == 0)", "taken += 1")
+                out.line(f"due = (taken < 4) | (taken % {AUDIT_EVERY} == 0)")
+                out.line(f"watch = float64(taken % {WATCH_EVERY} == 0)", "taken += 1")
                 if system.events:
                     _step_through_events(out, step, place)
                 else:
@@ -63,7 +65,15 @@ def source(system: System) -> str:
     return "\n".join(out.lines) + "\n"
 
 
-def _step_through_events(out: Writer, step: Step, place: Callable[[str], Place]) -> None:
+def load_parameters(out: Writer, fixed: Sequence[str], swept: Sequence[str], place: Callable[[str], Place]) -> None:
+    out.line("thread = cuda.grid(1)", "if thread >= summaries.shape[1]:", "    return", "point = first + thread")
+    for row, name in enumerate(fixed):
+        out.line(f"{place(name).text} = fixed[{row}]")
+    for row, name in enumerate(swept):  # a layout row is the table's offset, repeat and length
+        out.line(f"{place(name).text} = table[layout[{row}, 0] + point // layout[{row}, 1] % layout[{row}, 2]]")
+
+
+def _step_through_events(out: Writer, step: FixedProgram, place: Callable[[str], Place]) -> None:
     upcoming = place(NEXT_EVENT.name).text
     out.line("t_next = stops[stop] if step + 1 == final else begin + (step + 1) * whole")
     out.line("now, last, parted = t, False, False")

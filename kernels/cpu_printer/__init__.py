@@ -1,0 +1,1 @@
+"""Source for the CPU, where the scenarios are the lanes of vectors."""

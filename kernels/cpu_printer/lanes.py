@@ -1,0 +1,312 @@
+"""The scratch array of a tile, and the loops and branches of the functions that run in its lanes."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from kernels.cpu_printer.simd import DOUBLE, SINGLE, Trace, Value, emit, where
+
+_INDEX = ir.IntType(64)
+_X86 = platform.machine().lower() in ("x86_64", "amd64")
+_FLUSH_TO_ZERO = 0x8040  # the FTZ and DAZ bits of MXCSR
+_UNROLLED_STATES = 12
+
+
+class _Lanes(Trace):
+    """A trace that knows its tile. `lane` is the scratch array, moved on to the first lane of the vector in hand."""
+
+    def __init__(self, tile: Tile, builder: Any, memory: Any) -> None:
+        self.tile, self.memory, self.entry = tile, memory, builder.block
+        self.first = builder.append_basic_block("lanes")
+        setup = ir.IRBuilder(builder.block)
+        setup.position_before(builder.branch(self.first))
+        builder.position_at_end(self.first)
+        super().__init__(tile.width, builder, setup)
+        self.lane: Any = None
+        self.single: Any = None  # within `each_stop`, the place in the vector of the one lane in hand
+        self.mask: Value | None = None
+        self.loops: list[Any] = []
+        Trace.current = self
+
+
+class _LaneLoop(_Lanes):
+    def __init__(self, tile: Tile, builder: Any, memory: Any, count: Any) -> None:
+        super().__init__(tile, builder, memory)
+        self.count, self.lane = count, builder.phi(memory.type)
+        self.lane.add_incoming(memory, self.entry)
+
+    def close(self) -> None:
+        following = self.body.gep(self.lane, [_INDEX(self.width)])
+        self.lane.add_incoming(following, self.body.block)
+        after = self.body.append_basic_block("lanes.end")
+        self.body.cbranch(
+            self.body.icmp_unsigned("<", following, self.setup.gep(self.memory, [self.count])), self.first, after
+        )
+        self.body.position_at_end(after)
+
+
+def _current() -> Any:
+    return Trace.current
+
+
+def next_loop() -> None:
+    """End the lane loop and begin another. Values that differ between lanes pass only through rows."""
+    trace = _current()
+    trace.close()
+    _LaneLoop(trace.tile, trace.body, trace.memory, trace.count)
+
+
+@contextmanager
+def only(condition: Value) -> Iterator[None]:
+    """Skip the block unless the condition holds in some lane, and store only in the lanes where it does."""
+    trace = _current()
+    outer = trace.mask
+    if outer is not None:
+        condition = emit(lambda builder, *both: builder.and_(*both), outer, condition)
+    if isinstance(condition.code.type, ir.VectorType):
+        trace.mask = condition
+    with trace.body.if_then(trace.anywhere(condition.code), likely=None if trace.loops else False):
+        yield
+    trace.mask = outer
+
+
+@contextmanager
+def loop() -> Iterator[None]:
+    """A block that `again` goes back to the top of."""
+    trace = _current()
+    trace.loops.append(trace.body.append_basic_block("loop"))
+    trace.body.branch(trace.loops[-1])
+    trace.body.position_at_end(trace.loops[-1])
+    yield
+    trace.loops.pop()
+
+
+def again() -> None:
+    _current().body.branch(_current().loops[-1])
+
+
+def each_state() -> Iterator[Any]:
+    """The places in a vector: written out for a small model, and as a loop for a large one."""
+    trace = _current()
+    if trace.tile.states <= _UNROLLED_STATES:
+        yield from range(trace.tile.states)
+    else:
+        with cgutils.for_range(trace.body, _INDEX(trace.tile.states)) as turn:
+            yield turn.index
+
+
+class _Cell:
+    """A place in the scratch array, `offset` numbers in: shared by the tile, or the start of a row."""
+
+    def __init__(self, offset: Any, element: Any = DOUBLE, is_shared: bool = False) -> None:
+        trace = _current()
+        self.is_shared, self.builder = is_shared, trace.setup if is_shared else trace.body
+        if is_shared:
+            start, kind = trace.memory, element
+        elif trace.single is not None:
+            start, kind = trace.body.gep(trace.lane, [trace.single]), element
+        else:
+            start, kind = trace.lane, ir.VectorType(element, trace.width)
+        if element == SINGLE and not is_shared:  # its lanes are half as far apart
+            lanes = trace.body.sub(*(trace.body.ptrtoint(address, _INDEX) for address in (trace.lane, trace.memory)))
+            start = trace.body.gep(trace.memory, [trace.body.lshr(lanes, _INDEX(4))])
+        self.address = self.builder.bitcast(self.builder.gep(start, [offset]), kind.as_pointer())
+
+    def load(self) -> Value:
+        loaded = self.builder.load(self.address, align=4)
+        return Value(loaded if self.is_shared else _current().spread(loaded, self.builder))
+
+    def store(self, value: Value | float) -> None:
+        trace = _current()
+        if trace.mask is not None:
+            value = where(trace.mask, value, self.load())
+        code = emit(lambda builder, code: code, value).code
+        self.builder.store(code if self.is_shared else trace.vector(code), self.address, align=4)
+
+
+class _Rows:
+    """`lane.k2`: a vector, with a row for each state."""
+
+    def __init__(self, offset: Any) -> None:
+        self.offset = offset
+
+    def _cell(self, place: Any) -> _Cell:
+        trace = _current()
+        place = _INDEX(place) if isinstance(place, int) else place
+        return _Cell(trace.body.add(self.offset, trace.body.mul(place, _INDEX(trace.tile.row))))
+
+    def __getitem__(self, place: Any) -> Value:
+        return self._cell(place).load()
+
+    def __setitem__(self, place: Any, value: Value | float) -> None:
+        self._cell(place).store(value)
+
+
+class _Slots:
+    """`lane.S` and `tile.beta`: reading writes a load, and assigning writes a store."""
+
+    def __getattribute__(self, name: str) -> Value | _Rows:
+        tile = _current().tile
+        return _Rows(_INDEX(tile.at[name])) if name in tile.vectors else _cell(name).load()
+
+    def __setattr__(self, name: str, value: Value | float) -> None:
+        _cell(name).store(value)
+
+
+def _cell(name: str) -> _Cell:
+    tile = _current().tile
+    return _Cell(_INDEX(tile.at[name]), SINGLE if name in tile.single else DOUBLE, name in tile.shared)
+
+
+def _one(name: str, kind: Any = DOUBLE) -> Any:
+    """The address of a slot in the single lane in hand."""
+    trace = _current()
+    start = trace.memory if name in trace.tile.shared else trace.body.gep(trace.lane, [trace.single])
+    return trace.body.bitcast(trace.body.gep(start, [_INDEX(trace.tile.at[name])]), kind.as_pointer())
+
+
+def _call(name: str, result: Any, *args: Any) -> Any:
+    builder, kind = _current().body, ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), args)
+
+
+def _each_true(condition: Any) -> Iterator[Any]:
+    """A loop over the places at which a vector is true. There must be one."""
+    body, entry = _current().body, _current().body.block
+    every = body.zext(body.bitcast(condition, ir.IntType(condition.type.count)), _INDEX)
+    with loop():
+        left = body.phi(_INDEX)
+        left.add_incoming(every, entry)
+        yield _call("cttz.i64", _INDEX, left, cgutils.true_bit)
+        rest = body.and_(left, body.sub(left, _INDEX(1)))
+        with body.if_then(body.icmp_unsigned("!=", rest, _INDEX(0))):
+            left.add_incoming(rest, body.block)
+            again()
+
+
+def each_stop() -> Iterator[Value]:
+    """For each lane in turn, its times to save, a vector of them at once, with every slot that lane's own.
+
+    Lanes have very different numbers of stops in a step. This way none waits, and each writes in long runs.
+    """
+    trace = _current()
+    body, times_type = trace.body, ir.VectorType(DOUBLE, trace.width)
+    for single in _each_true(trace.mask.code):
+        trace.single = single
+        stops = body.load(_one("stops_at", DOUBLE.as_pointer()))
+        with loop():
+            first = body.fptosi(body.load(_one("stop")), _INDEX)
+            times = Value(body.load(body.bitcast(body.gep(stops, [first]), times_type.as_pointer()), align=8))
+            trace.due = (times < _cell("until").load()).code
+            trace.place = body.add(body.load(_one("origin", _INDEX)), first)
+            yield times
+            count = _call("ctpop.i64", _INDEX, body.zext(body.bitcast(trace.due, ir.IntType(trace.width)), _INDEX))
+            following = body.add(first, count)
+            body.store(body.sitofp(following, DOUBLE), _one("stop"))
+            time = body.load(body.gep(stops, [following]))
+            body.store(time, _one("stop_time"))
+            with body.if_then(body.fcmp_ordered("<", time, body.load(_one("until")))):
+                again()
+    trace.single = None
+
+
+def save(*values: Value | float) -> None:
+    """Within `each_stop`, write a value of each series."""
+    trace = _current()
+    body, kind = trace.body, ir.VectorType(DOUBLE, trace.width)
+    series, plane = body.load(_one("series_at", DOUBLE.as_pointer())), body.load(_one("plane", _INDEX))
+    for row, value in enumerate(values):
+        address = body.bitcast(
+            body.gep(series, [body.add(trace.place, body.mul(plane, _INDEX(row)))]), kind.as_pointer()
+        )
+        vector = trace.vector(emit(lambda builder, code: code, value).code)
+        _call(f"masked.store.v{trace.width}f64.p0", ir.VoidType(), vector, address, cgutils.int32_t(8), trace.due)
+
+
+class Tile:
+    """The layout of a flat float64 scratch array: a cell for each shared name, then a row of lanes for the rest."""
+
+    def __init__(
+        self, lanes: int, width: int, states: int, shared: str = "", rows: str = "", vectors: str = "", single: str = ""
+    ) -> None:
+        self.lanes, self.width, self.states = lanes, width, states
+        self.shared, self.vectors, self.single = set(shared.split()), set(vectors.split()), set(single.split())
+        # Whole cache lines, and an odd number of them, so that rows spread over the cache's sets.
+        self.row = 8 * (-(-lanes // 8) | 1)
+        self.at = {name: place for place, name in enumerate(shared.split())}
+        self.size = -(-len(self.shared) // 8) * 8
+        for name in [*rows.split(), *vectors.split()]:
+            self.at[name] = self.size
+            self.size += self.row * (states if name in self.vectors else 1)
+
+    def each_lane(self, function: Callable[[Any, Any], None]) -> Any:
+        """An intrinsic that takes the scratch array and a number of lanes, and runs `function(lane, tile)` in them."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            _LaneLoop(self, builder, context.make_array(signature.args[0])(context, builder, args[0]).data, args[1])
+            function(_Slots(), _Slots())
+            _current().close()
+            return context.get_dummy_value()
+
+        def typed(context: Any, work: Any, lanes: Any) -> Any:
+            return types.void(work, types.int64), generate
+
+        return intrinsic(typed)
+
+    def routine(self, function: Callable[[Any, Any, _Rows, _Rows], None]) -> Callable[..., None]:
+        """Make `function(lane, tile, source, target)` a machine function of its own, not a copy at each call."""
+
+        def call(lane: Any, tile: Any, source: _Rows, target: _Rows) -> None:
+            caller = _current()
+            args = [caller.memory, caller.lane, source.offset, target.offset]
+            kind = ir.FunctionType(ir.VoidType(), [arg.type for arg in args])
+            compiled = cgutils.get_or_insert_function(caller.body.module, kind, f"routine.{function.__name__}")
+            if compiled.is_declaration:
+                compiled.linkage = "internal"
+                compiled.attributes.add("noinline")
+                trace = _Lanes(self, ir.IRBuilder(compiled.append_basic_block()), compiled.args[0])
+                trace.lane, trace.setup = compiled.args[1], trace.body  # with no loop, nothing is gained by hoisting
+                function(lane, tile, _Rows(compiled.args[2]), _Rows(compiled.args[3]))
+                trace.body.ret_void()
+                Trace.current = caller
+            caller.body.call(compiled, args)
+
+        return call
+
+
+def _control_register(builder: Any, instruction: str, value: Any) -> Any:
+    if not _X86:
+        return value  # other processors handle denormals at or near full speed
+    cell = cgutils.alloca_once_value(builder, value)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{instruction}")
+    builder.call(function, [builder.bitcast(cell, cgutils.voidptr_t)])
+    return builder.load(cell)
+
+
+@intrinsic
+def flush_denormals(context: Any) -> Any:
+    """Make underflow give 0 on this thread, and return the old mode. A dying epidemic would crawl through denormals."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mode = _control_register(builder, "stmxcsr", cgutils.int32_t(0))
+        _control_register(builder, "ldmxcsr", builder.or_(mode, mode.type(_FLUSH_TO_ZERO)))
+        return mode
+
+    return types.int32(), generate
+
+
+@intrinsic
+def restore_denormals(context: Any, mode: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _control_register(builder, "ldmxcsr", args[0])
+
+    return types.int32(types.int32), generate

@@ -1,0 +1,113 @@
+"""Generated modules for the CPU: functions that run in every lane of a tile, and the numba loop that calls them."""
+
+import textwrap
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+
+from kernels.emit import IMPORTED, Identifiers, Place, Writer, entry_label
+from kernels.phases import SOURCE, TARGET, Phase, vector_entry
+
+_LANES = 64
+_ELEMENTARY = ["cos", "exp", "log", "power", "sin", "tanh"]
+_HELPERS = [
+    "Tile",
+    "again",
+    "each_state",
+    "flush_denormals",
+    "loop",
+    "next_loop",
+    "only",
+    "restore_denormals",
+    "save",
+    "each_stop",
+]
+_FOUND_BY_NAME = ("@stops_at", "@series_at", "@plane", "@origin", "@stop", "@stop time", "@until")  # by `each_stop`
+_OWN_NAMES = "i lane tile layout rates solve stage stage_1 stage_2 stage_3 stage_4"
+
+
+@cache
+def register_bytes() -> int:
+    import llvmlite.binding as llvm
+
+    features = llvm.get_host_cpu_features()
+    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+
+
+class TileSource:
+    """Gives each slot its place: a cell that the tile shares, a row with a value for each lane, or a local variable."""
+
+    def __init__(
+        self,
+        shared: Sequence[str],
+        rows: Sequence[str],
+        precision: str = "float64",
+        narrow: Collection[str] = (),
+        system_math: bool = False,
+        states: Sequence[str] = (),
+    ) -> None:
+        self.out = Writer(precision, "with only({}):", "for i in each_state():")
+        self.names = Identifiers()
+        for slot in _FOUND_BY_NAME:  # first, so that a parameter called stop is the one to be renamed
+            self.names.of(slot)
+        # The loop finds its inputs and outputs by counting from the first, so those given here stay in order.
+        self.shared = {slot: self.names.of(slot) for slot in shared}
+        self.rows = {slot: self.names.of(slot) for slot in rows}
+        self.vectors: dict[str, str] = {}
+        self.narrow, self.system_math, self.states = narrow, system_math, states
+        self.locals: Collection[str] = ()
+
+    def vector(self, name: str) -> str:
+        if name in (SOURCE.name, TARGET.name):
+            return name
+        return f"lane.{self.vectors.setdefault(name, self.names.of(f'@{name}'))}"
+
+    def dtype(self, slot: str) -> str:
+        return self.out.precision if slot in self.narrow else "float64"
+
+    def place(self, slot: str) -> Place:
+        if entry := vector_entry(slot):
+            return Place(f"{self.vector(entry[0])}[{entry[1]}]", label=entry_label(*entry, self.states))
+        if slot in self.locals:
+            return Place(self.out.locals.of(slot), self.dtype(slot), steady=True)
+        if slot in self.shared:
+            return Place(f"tile.{self.shared[slot]}", self.dtype(slot), steady=True)
+        return Place(f"lane.{self.rows.setdefault(slot, self.names.of(slot))}", self.dtype(slot))
+
+    @contextmanager
+    def function(
+        self, name: str, arguments: Sequence[str] = (), local: Collection[str] = (), decorator: str = ""
+    ) -> Iterator[None]:
+        """A function of the lane and the tile. With further `arguments` it is a helper that the others call."""
+        self.out.locals, self.locals = Identifiers(" ".join([*_HELPERS, _OWN_NAMES])), {*arguments, *local}
+        decorator = decorator or ("" if arguments else "@layout.each_lane")
+        self.out.line("", "", *filter(None, [decorator]))
+        with self.out.block(f"def {name}({', '.join(['lane', 'tile', *map(self.out.locals.of, arguments)])}):"):
+            yield
+
+    def phases(self, name: str, phases: Sequence[Phase]) -> None:
+        with self.function(name):
+            self.out.phases(phases, self.place)
+
+    def module(self, loop: str, offsets: Mapping[str, str | None], lanes: int = _LANES) -> str:
+        """The whole source. `offsets` names the constants by which `loop` finds slots in the scratch array."""
+        places = self.shared | self.rows
+        single = [name for slot, name in places.items() if self.dtype(slot) == "float32"]
+        width = register_bytes() // (4 if single else 8)
+        own_math = [] if self.system_math else _ELEMENTARY
+        lines = ["import numpy as np", ""]
+        lines += [f"from kernels.cpu_printer.elementary import {', '.join(own_math)}"] if own_math else []
+        lines += ["from kernels.cpu_printer.lanes import (", _wrapped(", ".join(_HELPERS), "    "), ")"]
+        functions = _wrapped(", ".join(name for name in IMPORTED if name not in own_math), "    ")
+        lines += ["from kernels.cpu_printer.simd import (", functions, ")", ""]
+        lines += ["layout = Tile(", f"    lanes={lanes},", f"    width={width},", f"    states={len(self.states)},"]
+        tables = {"shared": self.shared.values(), "rows": self.rows.values(), "vectors": self.vectors.values()}
+        for key, names in (tables | {"single": single}).items():
+            lines += [f'    {key}="""', _wrapped(" ".join(names), " " * 8), '    """,'] if names else []
+        lines += [")", "LANES, ROW, SIZE = layout.lanes, layout.row, layout.size"]
+        lines += [f'{key} = layout.at["{places[slot]}"]' if slot else f"{key} = 0" for key, slot in offsets.items()]
+        return "\n".join([*lines, *self.out.lines, "", loop])
+
+
+def _wrapped(text: str, indent: str) -> str:
+    return textwrap.fill(text, 116, initial_indent=indent, subsequent_indent=indent, break_long_words=False)

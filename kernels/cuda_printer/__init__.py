@@ -1,0 +1,1 @@
+"""Source for CUDA, where each scenario is a thread."""

@@ -1,0 +1,100 @@
+"""An adaptive method's source for CUDA: one thread a parameter set, at its own time and step."""
+
+from collections.abc import Iterable, Mapping
+
+from kernels.cuda_printer.fixed import ARGUMENTS, IMPORTS, load_parameters
+from kernels.emit import Identifiers, Place, Writer, entry_label
+from kernels.phases import (
+    SAVED_TIME,
+    SOURCE,
+    STOP,
+    STOP_TIME,
+    TARGET,
+    UNTIL,
+    Call,
+    Phase,
+    Save,
+    Statement,
+    When,
+    phases_in,
+    vector_entry,
+)
+from kernels.stepping.adaptive import describe
+from kernels.stepping.control import ACTIVE, SETTINGS
+from kernels.system import System
+
+
+def source(system: System) -> str:
+    return _Printer(system).source()
+
+
+class _Printer:
+    """Vectors are local arrays, which the compiler keeps in registers once it has unrolled the loops over them."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.program = system, describe(system)
+        self.size = len(self.program.states)
+        self.out = Writer("float64", "if {}:", f"for i in range({self.size}):")
+        self.out.locals = Identifiers(f"{ARGUMENTS.replace(',', '')} cuda integrate thread point i int range")
+        self.inputs = [*system.fixed, *(setting.name for setting in SETTINGS)]
+        self.steady = {*self.inputs, *system.swept, *self.program.constants.slots}
+        self.bound: Mapping[str, str] = {}  # the vectors of the routine being printed
+
+    def place(self, slot: str) -> Place:
+        if entry := vector_entry(slot):
+            vector = self.bound.get(entry[0], entry[0])
+            return Place(
+                f"{self.out.locals.of(f'@{vector}')}[{entry[1]}]", label=entry_label(*entry, self.program.states)
+            )
+        if slot in self.program.summaries:
+            return Place(f"summaries[{self.program.summaries.index(slot)}, thread]")
+        steady = slot in self.steady
+        return Place(self.out.locals.of(slot if steady else f"{slot} held"), steady=steady)
+
+    def source(self) -> str:
+        out, program = self.out, self.program
+        out.line(IMPORTS, "", "")
+        with out.block(f"def integrate({ARGUMENTS}):"):
+            load_parameters(out, self.inputs, self.system.swept, self.place)
+            self._declare([*program.start, *program.step, *program.finish, *program.routines.values()])
+            self._print([program.constants, *program.start])
+            self._print([When("Step to the end", ACTIVE > 0, program.step, repeats=True), *program.finish])
+        return "\n".join(out.lines) + "\n"
+
+    def _declare(self, statements: list[Statement]) -> None:
+        names = sorted({name for phase in phases_in(statements) for name in phase.names})
+        vectors = dict.fromkeys(entry[0] for name in names if (entry := vector_entry(name)))
+        for vector in (vector for vector in vectors if vector not in (SOURCE.name, TARGET.name)):
+            self.out.line(f"{self.out.locals.of(f'@{vector}')} = cuda.local.array({self.size}, float64)")
+        for name in names:
+            if not vector_entry(name) and name not in self.steady and name not in self.program.summaries:
+                self.out.line(f"{self.place(name).text} = float64(0.0)")
+
+    def _print(self, statements: Iterable[Statement]) -> None:
+        out = self.out
+        for statement in statements:
+            if isinstance(statement, Phase):
+                out.phases([statement], self.place)
+            elif isinstance(statement, Call):
+                self.bound = {SOURCE.name: statement.source.name, TARGET.name: statement.target.name}
+                out.phases([self.program.routines[statement.routine]], self.place)
+            elif isinstance(statement, Save):
+                self._print_save(statement.values)
+            elif statement.repeats:
+                out.comment(statement.name)
+                with out.block("while True:"):
+                    out.line(f"if not {out.condition(statement.condition, self.place)}:", "    break")
+                    self._print(statement.body)
+            else:
+                out.comment(statement.name)
+                with out.guarded(statement.condition, self.place):
+                    self._print(statement.body)
+
+    def _print_save(self, values: Phase) -> None:
+        stop, time, saved_time, until = (self.place(slot.name).text for slot in (STOP, STOP_TIME, SAVED_TIME, UNTIL))
+        with self.out.block(f"while {time} < {until}:"):
+            self.out.line(f"{saved_time} = {time}")
+            self.out.phases([values], self.place)
+            for row, slot in enumerate(values.slots):
+                self.out.line(f"series[{row}, int({stop}), thread] = {self.place(slot).text}")
+            self.out.line(f"{stop} += 1", f"{time} = stops[int({stop})]")

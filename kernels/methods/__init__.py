@@ -1,0 +1,1 @@
+"""Integration methods, each described once, with no word of peaks, events or checks."""

@@ -1,0 +1,1 @@
+"""From a scenario to its trajectories: choosing a method, running it, and judging each result."""

@@ -1,0 +1,72 @@
+"""A scenario as the system that a kernel integrates."""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+from kernels.system import System
+from scenarios.changes import timeline
+from scenarios.expr import Expr, symbol, where
+from scenarios.scenario import Scenario
+from sweep.integration import misfit
+
+_PULSE_STEPS = 8
+
+
+def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, bool]:
+    """The system, and whether it switches on t at times that have no formula."""
+    assert scenario.time
+    model, parts = scenario.model, _parts(scenario, also_recorded)
+    everything = {f"{part} {name}": expr for part, exprs in parts.items() for name, expr in exprs.items()}
+    line = timeline(everything, scenario.changes, model.compartments)
+    timed = {part: {name: line.exprs[f"{part} {name}"] for name in exprs} for part, exprs in parts.items()}
+    system = System(
+        rates=timed["rates"],
+        initial=scenario.initial,
+        fixed=tuple(scenario.fixed),
+        swept=tuple(scenario.grid.values),
+        integrals=timed["integrals"],
+        events=(*line.events, *_within_pulses(line.events, scenario.time.step)),
+        series=timed["series"],
+        peaks=timed["peaks"],
+        finals=timed["finals"],
+        nonnegative=tuple(name for name in model.compartments if name not in model.allow_negative),
+        infected=model.infected,
+        precision=scenario.time.precision,
+        system_math=scenario.time.step is not None,  # a step of the user's gives the same bits in every release
+    )
+    return system, line.hidden_switch
+
+
+def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[str, Expr]]:
+    """The expressions of each field of the system, before interventions are written in."""
+    model, outputs = scenario.model, scenario.outputs
+
+    def summarised(*kinds: str) -> list[str]:
+        return [quantity for kind, quantity in outputs.summaries.values() if kind in kinds]
+
+    compared = misfit.series_needed(scenario)
+    totals = [name for name in model.variables if name in summarised("total") or misfit.integral(name) in compared]
+    integrals = [misfit.integral(name) for name in totals]
+    quantities = {name: symbol(name) for name in (*model.compartments, *integrals)} | dict(model.definitions)
+    recorded = [*outputs.trajectories, *compared, *also_recorded]
+    return {
+        "rates": model.equations,
+        "integrals": {misfit.integral(name): quantities[name] for name in totals},
+        "series": {name: quantities[name] for name in recorded if name in quantities},
+        "peaks": {name: quantities[name] for name in summarised("peak", "peak_time")},
+        "finals": {
+            name: quantities[name] for name in (*summarised("final"), *integrals) if name not in model.equations
+        },
+    }
+
+
+def _within_pulses(events: tuple[Expr, ...], step: float | None) -> list[Expr]:
+    """Further stops between two events that are less than a fixed step apart: so brief a change is a fast one."""
+    inner = [
+        where(abs(later - earlier) < step, earlier + (later - earlier) * (k / _PULSE_STEPS), math.inf)
+        for earlier, later in itertools.pairwise(events)
+        for k in range(1, _PULSE_STEPS)
+        if step
+    ]
+    return [event for event in inner if event.value != math.inf]
