@@ -33,4 +33,4 @@ def test_examples_run(page, cli):
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text_of(page)):
         assert (page.parent / target).exists()
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text_of(page.parent / target).lower()
+        assert not anchor or f"#-{anchor}\n" in text_of(page.parent / target).lower().replace(" ", "-")

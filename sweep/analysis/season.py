@@ -47,6 +47,8 @@ class Season:
     def __call__(self, columns: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The states after a period, or NaN where no method gets there."""
         rows = np.vstack([columns, inputs])
+        if not rows.shape[1]:
+            return np.empty((len(self.system.rates), 0))
         ends, trouble = self._run("dop853", rows, _PATIENCE)
         if len(stiff := np.flatnonzero(trouble == Trouble.STIFF)):
             is_sparse = linear_operations(self.system.rates) is not None

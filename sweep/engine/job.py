@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sweep.engine.block import Engine
-from sweep.store.chunks import write_block
+from sweep.store.chunks import decode, write_block
 from sweep.store.layout import Layout
 from sweep.store.location import Location
 from sweep.store.skeleton import require_stamp
@@ -26,7 +26,7 @@ class Job:
 
     @cached_property
     def engine(self) -> Engine:
-        return Engine(self.layout.scenario, self.backend, system_math="method" not in self.layout.stepping)  # format 1
+        return Engine(self.layout.scenario, self.backend, system_math=self.layout.version == 1)
 
     def compute(self, block: int) -> tuple[dict[str, np.ndarray], Tally]:
         """The block's tally, with its arrays only if there is no store to put them in."""
@@ -40,4 +40,16 @@ class Job:
 
     def inspect(self, block: int) -> Tally | Faults:
         assert self.location
-        return inspect_block(self.location, self.layout, block, verify=True)
+        found = inspect_block(self.location, self.layout, block, verify=True)
+        return self._outdated(block) or found if isinstance(found, Tally) and self.layout.version == 1 else found
+
+    def _outdated(self, block: int) -> Faults:
+        """Format 1 may hold R0 at t = 0 for a periodic model, or at another disease-free state. No store mixes both."""
+        assert self.location
+        layout, columns = self.layout, self.layout.scenario.grid.points(self.layout.box(block)).columns()
+        faults = {}
+        for name, values in self.engine.analysed(layout, columns, np.zeros(columns.shape[1], np.int8)).items():
+            stored = decode(self.location.read(key := layout.chunk_key(name, block)) or b"", layout, name, block)
+            if not np.allclose(stored.ravel(), values, rtol=1e-6, atol=1e-12, equal_nan=True):
+                faults[key] = "outdated"
+        return faults

@@ -10,8 +10,9 @@ from kernels.system import Trouble
 from scenarios.expr import ZERO
 from scenarios.grid import Points
 from sweep.integration.accuracy import difference, is_whole, largest
-from sweep.integration.calibration import calibrated, pilot_of
+from sweep.integration.calibration import calibrated
 from sweep.integration.graded import graded
+from sweep.integration.pilot import pilot_of
 from sweep.integration.problem import STIFF
 from sweep.integration.recipe import SUSPECT_ALL, Stepping
 from sweep.integration.settling import PATIENCE, first_tolerance, settle, timing_of

@@ -43,14 +43,14 @@ class Layout:
     endemic_states: tuple[str, ...]
     stepping: Mapping[str, Any]  # how the method and step were chosen, so that a resumed run takes the same
     time_note: str = ""  # what R0 and equilibria mean where the rates vary in time
+    version: int = FORMAT_VERSION
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any], source: str) -> Layout:
         plan = json.loads(attrs["plan"])
         shape, states = tuple(plan["block_shape"]), tuple(plan["endemic_states"])
-        return cls(
-            stored_scenario(attrs, source), shape, plan["r0_name"], states, plan["stepping"], plan.get("time_note", "")
-        )
+        scenario, note = stored_scenario(attrs, source), plan.get("time_note", "")
+        return cls(scenario, shape, plan["r0_name"], states, plan["stepping"], note, int(attrs[FORMAT_KEY]))
 
     @property
     def block_counts(self) -> tuple[int, ...]:

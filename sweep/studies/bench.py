@@ -44,6 +44,7 @@ class Measurement:
     steps_per_second: float
     error: float | None
     method: str = "rk4"
+    steps: int = 0  # in a typical trajectory
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +62,7 @@ class Benchmark(Result):
             (
                 m.backend,
                 m.precision,
-                m.method,
+                f"{m.method}, {m.steps:,} steps",
                 str(m.workers),
                 f"{m.trajectories_per_second:,.0f}",
                 f"{m.steps_per_second:,.0f}",
@@ -69,10 +70,7 @@ class Benchmark(Result):
             )
             for m in self.measurements
         ]
-        heading = (
-            f"Typically {self.steps:,} steps of {self.step:.4g}, with summaries and checks, "
-            f"without compiling or storing, on {self.processor}"
-        )
+        heading = f"With summaries and checks, without compiling or storing, on {self.processor}"
         return [
             Section(
                 heading, rows, ("Back end", "Precision", "Method", "Workers", "Trajectories/s", "Steps/s", "Error")
@@ -84,13 +82,11 @@ class Benchmark(Result):
         from sweep.plots import charts, style
 
         rates = {
-            f"{m.backend}, {m.precision}, {m.workers} worker{'s' * (m.workers > 1)}": m.trajectories_per_second
+            f"{m.backend}, {m.precision}, {m.method}, {m.workers} worker{'s' * (m.workers > 1)}": m.trajectories_per_second
             for m in self.measurements
         }
         return style.save(
-            charts.bars(
-                {"": rates}, f"{self.title}\n{self.processor}", f"trajectories a second ({self.steps:,} steps each)"
-            ),
+            charts.bars({"": rates}, f"{self.title}\n{self.processor}", "trajectories a second"),
             out,
         )
 
@@ -131,7 +127,9 @@ def bench(
         for count in workers or (doubling if backend == "cpu" else [cuda.device_count()]):
             rate = _throughput(solver, stepping, Options(workers=count).workers or 1, seconds)
             error = max(filter(None, (stepping.estimated_error, stepping.float32_error)), default=None)
-            measurements.append(Measurement(backend, precision, count, rate, rate * steps, error, stepping.method))
+            measurements.append(
+                Measurement(backend, precision, count, rate, rate * steps, error, stepping.method, steps)
+            )
     return Benchmark(scenario.title, processor_name(), stepping.step, steps, measurements, notes, stepping.method)
 
 

@@ -11,7 +11,7 @@ from kernels.cache import uncached
 from kernels.stepping.fixed import describe
 from scenarios.expr import evaluator, walk
 from scenarios.parser import parse
-from sweep import Scenario
+from sweep import Scenario, run
 from sweep.integration.solver import Solver
 from tests.helpers import ode
 
@@ -106,3 +106,41 @@ def test_compiled_formulas_agree_with_numpy_for_every_operation():
     compiled = formulas.Formulas(exprs, {"c": math.pi}, ["a", "b"], points=formulas.COMPILE_ABOVE)(columns)
     expected = evaluator(exprs)({"a": columns[0], "b": columns[1], "c": math.pi})
     np.testing.assert_allclose(compiled, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("precision", "bits"),
+    [
+        ("float64", ["0x1.d623f0bc1354dp+12", "0x1.b9dd4e6049e1fp+17"]),
+        ("float32", ["0x1.d623f40000000p+12", "0x1.b9dd50dc6059fp+17"]),
+    ],
+)
+def test_a_fixed_step_gives_the_bits_of_the_first_release(precision, bits):
+    time = {"end": 100, "step": 0.7, "precision": precision}
+    result = run({"model": "seihcrd-open", "change": [{"at": 30.3, "set": {"eta": 0.6}}], "time": time})
+    assert [float(result[name]).hex() for name in ("final_D", "peak_H")] == bits
+
+
+def test_vector_functions_are_good_to_two_units_in_the_last_place():
+    texts = {"exp": "exp(a)", "log": "log(b)", "power": "b^c", "sin": "sin(a)", "cos": "cos(a)", "tanh": "tanh(c)"}
+    model = ode({"a": "0", "b": "0", "c": "0"}, {"a": "p", "b": "q", "c": "r"}, p=0, q=0, r=0) | {
+        "definitions": {f"{name}_": text for name, text in texts.items()}
+    }
+    outputs = {"trajectories": [], "summaries": [f"final_{name}_" for name in texts]}
+    solver = Solver(Scenario(model=model, sweep={name: [1] for name in "pqr"}, time={"end": 1}, outputs=outputs))
+    assert "cpu_printer.elementary" in cpu.source(solver.system)
+    random, count = np.random.default_rng(0), 40_000
+    a = random.choice([-1, 1], count) * 10 ** random.uniform(-8, math.log10(700), count)
+    a[:400] = np.arange(400) * (math.pi / 2)  # where the reduction cancels
+    b = np.where(random.random(count) < 0.3, random.uniform(0.5, 2, count), 10 ** random.uniform(-30, 30, count))
+    c = random.choice([-1, 1], count) * 10 ** random.uniform(-6, 0.9, count)
+    unusual = np.array([[800, -800, 1e7, 1e22, 0, 1], [0, -1, 1e308, -2, 1, -2], [0.5, 0.5, 30, 3, -30, 0]])
+    a, b, c = columns = np.hstack([[a, b, c], unusual])
+    solution = solver.problem.exact(columns, solver.problem.schedule(1))
+    a, b, c = columns.astype(np.longdouble)
+    with np.errstate(all="ignore"):
+        for name, exact in zip(texts, (np.exp(a), np.log(b), b**c, np.sin(a), np.cos(a), np.tanh(c)), strict=True):
+            ours, rounded = solution.summary("final", f"{name}_"), exact.astype(float)
+            usual = np.isfinite(rounded)
+            np.testing.assert_array_equal(ours[~usual], rounded[~usual], name)
+            assert np.max((np.abs(ours - exact) / np.spacing(np.abs(rounded)))[usual]) <= 3, name

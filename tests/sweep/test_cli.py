@@ -74,8 +74,7 @@ def test_bench(cli):
     )
     assert [each["precision"] for each in found["measurements"]] == ["float64", "float32"]
     assert all(
-        m["steps_per_second"] == pytest.approx(m["trajectories_per_second"] * found["steps"])
-        for m in found["measurements"]
+        m["steps_per_second"] == pytest.approx(m["trajectories_per_second"] * m["steps"]) for m in found["measurements"]
     )
     assert Path("b.png").exists()
 

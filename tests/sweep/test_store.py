@@ -15,6 +15,7 @@ import xarray as xr
 import sweep
 from benchmarks.problems import SIR, error
 from sweep.engine.block import Engine
+from sweep.store.layout import FORMAT_VERSION
 from sweep.store.location import Folder
 from tests.helpers import ROOT, contents, meanings, output_of, sir, span, start_python
 
@@ -104,7 +105,7 @@ def test_stores_of_every_format_version_open_whole_and_resume(store):
 
 def test_a_later_format_is_refused(whole):
     root = Path("whole.zarr/zarr.json")
-    root.write_text(root.read_text().replace('"episweep_format": 1', '"episweep_format": 99'))
+    root.write_text(root.read_text().replace(f'"episweep_format": {FORMAT_VERSION}', '"episweep_format": 99'))
     with pytest.raises(sweep.SweepError, match="format 99"):
         sweep.open("whole.zarr")
 
@@ -248,3 +249,10 @@ def test_without_locks_a_run_stops_when_its_store_is_replaced(monkeypatch):
     with pytest.raises(sweep.SweepError, match="another run replaced it"):
         sweep.run(SCENARIO, store, workers=1)
     assert sweep.status(store, verify=True).complete
+
+
+def test_resuming_format_1_does_not_mix_its_r0_at_time_0_with_the_periodic_one():
+    shutil.copytree(ROOT / "tests/inputs/stores/seasonal-format-1.zarr", "old.zarr")
+    assert sweep.open("old.zarr").R0.values == pytest.approx(1.3 * np.array([45, 50]) / 52.02)
+    Path("old.zarr/status/c/1").unlink()
+    assert sweep.run("old.zarr", "old.zarr").R0.values == pytest.approx(np.array([45, 50]) / 52.02)

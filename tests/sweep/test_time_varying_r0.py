@@ -169,3 +169,9 @@ def test_rt_with_seasons_with_many_groups_and_as_a_users_own_name():
     assert (sweep.run({"model": sir(definitions={"Rt": 7}), "time": {"end": 2}, "outputs": outputs}).Rt == 7).all()
     with pytest.raises(sweep.SweepError, match=r"Rt needs .*\[new_infections\]"):
         sweep.run({"model": sir(new_infections=None), "time": {"end": 2}, "outputs": outputs})
+
+
+def test_term_time_forcing():
+    result = sweep.run(seir("1 + a if sin(2*pi*t/100) > 0 else 1 - a"))
+    expected = by_monodromy(lambda t: 0.54 if t < 50 else 0.06, period=100, breaks=[50])
+    assert float(result.R0) == pytest.approx(expected, rel=1e-8)
