@@ -1,12 +1,14 @@
 """The adaptive contenders. Each gives `solve(a, b, tolerance)` with a row for each state."""
 
 import math
+import re
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from benchmarks.fixed_step import statements
 from benchmarks.problems import CONTACT, END, GROUP_SIZE, GROUPS, Problem, ages
 
 Solve = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
@@ -34,7 +36,7 @@ def scipy_loop(problem: Problem, method: str) -> Solve:
         options = {"method": method, "rtol": tolerance, "atol": tolerance}
         pairs = zip(a.tolist(), b.tolist(), strict=True)
         return np.transpose(
-            [solve_ivp(rates, (0, END), problem.start, args=pair, **options).y[:, -1] for pair in pairs]
+            [solve_ivp(rates, (0, problem.end), problem.start, args=pair, **options).y[:, -1] for pair in pairs]
         )
 
     return solve
@@ -61,30 +63,92 @@ def diffrax_vmap(problem: Problem, method: str) -> Solve:
     )
 
 
-def heyoka_batch(problem: Problem, lanes: int, daily: bool = False) -> Solve:
+def heyoka_batch(problem: Problem, lanes: int, outputs: str = "finals") -> Solve:
+    """For "peaks", their rows follow the states'. They are found by heyoka's own detection of events."""
     import heyoka as hy
 
-    size = len(problem.start)
+    size, watched = len(problem.start), problem.infected if outputs == "peaks" else []
     states = hy.make_vars(*(f"y{k}" for k in range(size)))
-    system = list(zip(states, problem.rates(hy.time, states, hy.par[0], hy.par[1], hy.cos), strict=True))
+    rates = problem.rates(hy.time, states, hy.par[0], hy.par[1], hy.cos)
     start, days = (np.repeat(np.array(x, float)[:, None], lanes, axis=1) for x in (problem.start, range(END + 1)))
+    tops = np.empty((size, lanes))
+
+    def top_of(row: int):
+        def note(taylor, time, sign, lane):
+            tops[row, lane] = max(tops[row, lane], taylor.update_d_output(time)[row, lane])
+
+        return hy.nt_event_batch(rates[row], note, direction=hy.event_direction.negative)
 
     @cache
     def integrator(tolerance: float):
-        return hy.taylor_adaptive_batch(system, start, tol=tolerance, fast_math=True, compact_mode=size > 16)
+        options = {"fast_math": True, "compact_mode": size > 16, "nt_events": list(map(top_of, watched))}
+        return hy.taylor_adaptive_batch(list(zip(states, rates, strict=True)), start, tol=tolerance, **options)
 
     def solve(a: np.ndarray, b: np.ndarray, tolerance: float) -> np.ndarray:
-        taylor, results = integrator(tolerance), np.empty((END + 1, size, len(a)) if daily else (size, len(a)))
+        taylor = integrator(tolerance)
+        results = np.empty((END + 1, size, len(a)) if outputs == "daily" else (size + len(watched), len(a)))
         state, parameters = taylor.state, taylor.pars
         for first in range(0, len(a), lanes):
             batch = slice(first, first + lanes)
             state[:], parameters[0], parameters[1] = start, a[batch], b[batch]
             taylor.set_time(0.0)
-            if daily:
+            if outputs == "daily":
                 results[..., batch] = taylor.propagate_grid(days)[1]
-            else:
-                taylor.propagate_until(float(END))
-                results[:, batch] = state
-        return results.transpose(1, 2, 0) if daily else results
+                continue
+            if watched:
+                tops[:] = start
+            taylor.propagate_until(float(END))
+            results[:size, batch] = state
+            if watched:
+                results[size:, batch] = np.maximum(tops, state)[watched]
+        return results.transpose(1, 2, 0) if outputs == "daily" else results
+
+    return solve
+
+
+def numba_lsoda(problem: Problem) -> Solve:
+    import numba
+    from numbalsoda import lsoda, lsoda_sig
+
+    names: dict = {}
+    lines = ["def rates(t, y, k, p):", "a, b = p[0], p[1]", *(line for part in statements(problem) for line in part)]
+    exec("\n    ".join(lines), names)
+    rates = numba.cfunc(lsoda_sig)(names["rates"])
+    start, times = np.array(problem.start), np.array([0.0, problem.end])
+
+    @numba.njit
+    def loop(address, a, b, tolerance):
+        finals = np.empty((len(start), len(a)))
+        for k in range(len(a)):
+            values = np.array([a[k], b[k]])
+            finals[:, k] = lsoda(address, start.copy(), times.copy(), values, tolerance, tolerance, 10**6)[0][-1]
+        return finals
+
+    return lambda a, b, tolerance: loop(rates.address, a, b, tolerance)
+
+
+def roadrunner_cvode(problem: Problem) -> Solve:
+    import roadrunner
+
+    runner, size = roadrunner.RoadRunner(), len(problem.start)
+    lines, stores = ([re.sub(r"\[(\d+)\]", r"\1", line).split(" = ") for line in part] for part in statements(problem))
+    for name in ("a", "b", *(name for name, _ in lines), *(f"y{k}" for k in range(size))):
+        runner.addParameter(name, 0.0, False)
+    for name, formula in lines:
+        runner.addAssignmentRule(name, formula, False)
+    for k, (_, formula) in enumerate(stores):
+        runner.addRateRule(f"y{k}", formula, k == size - 1)
+    runner.integrator.maximum_num_steps = 10**6
+
+    def solve(a: np.ndarray, b: np.ndarray, tolerance: float) -> np.ndarray:
+        runner.integrator.relative_tolerance = runner.integrator.absolute_tolerance = tolerance
+        finals, model = np.empty((size, len(a))), runner.model
+        for k, pair in enumerate(zip(a.tolist(), b.tolist(), strict=True)):
+            model["a"], model["b"] = pair
+            for row, value in enumerate(problem.start):
+                model[f"y{row}"] = value
+            runner.oneStep(0, problem.end)
+            finals[:, k] = [model[f"y{row}"] for row in range(size)]
+        return finals
 
     return solve

@@ -1,13 +1,15 @@
 """What interventions and single precision cost, and R0 and endemic maps beside hand-written code. One core."""
 
+import math
 from functools import partial
 
 import numpy as np
-from scipy.optimize import fsolve
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, fsolve
 
 import sweep
 from benchmarks import fixed_step
-from benchmarks.problems import END, SEIHCRD
+from benchmarks.problems import END, SEASONAL, SEIHCRD
 from benchmarks.timing import best_times
 from sweep.engine.block import Engine
 from sweep.integration.solver import Solver
@@ -29,7 +31,7 @@ def kernel_costs() -> dict[str, float]:
         "bare": partial(fixed_step.episweep(SEIHCRD), a, b, END),
         "plain": partial(fixed_step.episweep(SEIHCRD, bare=False), a, b, END),
         "float32": partial(fixed_step.episweep(SEIHCRD, bare=False, precision="float32"), a, b, END),
-        "lockdown": partial(solver.integrator, solver.fixed, solver.scenario.grid.points(), solver.schedule(1)),
+        "lockdown": partial(solver.problem.run, solver.scenario.grid.points(), solver.problem.schedule(1)),
     }
     return {name: len(a) / seconds for name, seconds in best_times(calls, rounds=100).items()}
 
@@ -104,3 +106,35 @@ def endemic_map() -> dict[str, float]:
     )
     times = best_times({"episweep": ours, "scipy": loop})
     return {"episweep": columns.shape[1] / times["episweep"], "scipy": len(few) / times["scipy"]}
+
+
+def periodic_map() -> dict[str, float]:
+    """Points a second over β × amplitude of the seasonal SEIR. scipy gets a close bracket and the loosest settings."""
+    model = SEASONAL.model | {"new_infections": {"E": "new"}}
+    engine = Engine(sweep.Scenario(model=model, sweep=SEASONAL.scenario(64, 64)["sweep"]))
+    columns = engine.scenario.grid.points().columns()
+    few, radii = np.arange(37, columns.shape[1], 683), engine.reproduction(columns)
+
+    def radius(beta: float, amplitude: float, method: str, tolerance: float) -> float:
+        def growth(divisor: float) -> float:
+            def rates(t, z):
+                contact = beta * (1 + amplitude * math.cos(2 * math.pi / 365 * t)) / divisor
+                a, b, c, d = z.tolist()
+                return contact * c - 0.2 * a, contact * d - 0.2 * b, 0.2 * a - 0.1 * c, 0.2 * b - 0.1 * d
+
+            end = solve_ivp(rates, (0, 365), [1, 0, 0, 1], method, rtol=tolerance, atol=tolerance * 1e-3).y[:, -1]
+            return math.log(np.abs(np.linalg.eigvals(end.reshape(2, 2))).max())
+
+        return brentq(growth, 9 * beta, 10.1 * beta, xtol=tolerance)
+
+    def loop(method: str, tolerance: float) -> np.ndarray:
+        return np.array([radius(*point, method, tolerance) for point in columns.T[few].tolist()])
+
+    exact = loop("DOP853", 1e-12)
+    np.testing.assert_allclose(radii[few], exact, rtol=1e-6)
+    calls = {"episweep": partial(engine.reproduction, columns)}
+    for method in ("DOP853", "LSODA", "RK45"):
+        loosest = next(10.0**-k for k in range(3, 12) if np.allclose(loop(method, 10.0**-k), exact, rtol=1e-6, atol=0))
+        calls[method] = partial(loop, method, loosest)
+    times = best_times(calls, rounds=5)
+    return {"episweep": columns.shape[1] / times.pop("episweep"), "scipy": len(few) / min(times.values())}

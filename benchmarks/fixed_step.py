@@ -20,16 +20,16 @@ from sweep.integration.solver import Solver
 Solve = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 
 
-def episweep(problem: Problem, bare: bool = True, daily: bool = False, precision: str = "float64") -> Solve:
-    """The kernel alone: bare, or with the default summaries and the checks behind `status`."""
-    outputs = {"trajectories": None if daily else [], "summaries": [] if bare else None}
+def episweep(problem: Problem, bare: bool = True, precision: str = "float64") -> Solve:
+    """The RK4 kernel alone: bare, or with the default summaries and the checks behind `status`."""
+    outputs = {"trajectories": [], "summaries": [] if bare else None}
     scenario = problem.scenario(2, 2, outputs=outputs, time={"end": END, "precision": precision})
     solver = Solver(sweep.Scenario(**scenario))
     kernel = CpuIntegrator(dataclasses.replace(solver.system, audited=False, nonnegative=()) if bare else solver.system)
 
     def solve(a: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
-        solution = kernel(solver.fixed, Points([a, b], [1, 1], len(a)), solver.schedule(END / steps))
-        return solution.series if daily else solution.states
+        solution = kernel(solver.problem.fixed, Points([a, b], [1, 1], len(a)), solver.problem.schedule(END / steps))
+        return solution.states
 
     return solve
 
@@ -56,7 +56,7 @@ for _name, _sign in {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}.items()
         setattr(_Printed, f"__{_side}{_name}__", lambda self, other, form=_form: self.record(form, other))
 
 
-def _statements(problem: Problem) -> tuple[list[str], list[str]]:
+def statements(problem: Problem) -> tuple[list[str], list[str]]:
     lines: list[str] = []
     states = [_Printed(f"y[{k}]", lines) for k in range(len(problem.start))]
     t, a, b = (_Printed(name, lines) for name in "tab")
@@ -71,7 +71,7 @@ def plain_numba(problem: Problem) -> Solve:
     import numba
 
     jit, names = numba.njit(fastmath={"contract"}, error_model="numpy"), {"cos": math.cos}
-    exec("\n    ".join(["def rates(t, y, a, b, k):", *(line for part in _statements(problem) for line in part)]), names)
+    exec("\n    ".join(["def rates(t, y, a, b, k):", *(line for part in statements(problem) for line in part)]), names)
     rates, start, size = jit(names["rates"]), np.array(problem.start), len(problem.start)
 
     @jit
@@ -141,7 +141,7 @@ void solve(const vec *as, const vec *bs, const double *start, long count, long s
 
 def explicit_c(problem: Problem, chains: int) -> Solve:
     """Full-width vectors, `chains` of them at a time, with the fixed parameters folded in as constants."""
-    lines, stores = _statements(problem)
+    lines, stores = statements(problem)
     body = "".join(f"{line};" for line in (*(f"__auto_type {line}" for line in lines), *stores))
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder, "rk4.so")

@@ -8,14 +8,20 @@ def on_one_core() -> dict[str, Any]:
     """The process is pinned before any library is imported and counts the cores."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    from benchmarks import features, race
-    from benchmarks.problems import END, PROBLEMS, SEIHCRD
+    from benchmarks import defaults, features, race
+    from benchmarks.problems import PROBLEMS
 
     return {
+        "defaults": {
+            problem.name: {outputs: defaults.beside_heyoka(problem, outputs) for outputs in defaults.OUTPUTS}
+            for problem in PROBLEMS
+        },
+        "stiff": defaults.stiff_models(),
+        "elementary": defaults.elementary_functions(),
+        "policy": defaults.policy_grid(),
         "races": {problem.name: race.race(problem, race.entries(problem)) for problem in PROBLEMS},
-        "daily": race.race(SEIHCRD, race.daily_entries(), range(END + 1)),
-        "daily, final error": race.race(SEIHCRD, race.daily_entries()),
         "costs": features.kernel_costs(),
         "r0": features.r0_map(),
         "endemic": features.endemic_map(),
+        "periodic": features.periodic_map(),
     }

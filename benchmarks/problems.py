@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
+import sweep
+
 END = 365
 GROUPS = 16
 CONTACT = np.random.default_rng(16).uniform(0.2, 1.8, (GROUPS, GROUPS)).round(3).tolist()
@@ -32,6 +34,21 @@ class Problem:
         sides = zip(self.ranges.items(), (rows, columns), strict=True)
         axes = {name: {"from": low, "to": high, "count": count} for (name, (low, high)), count in sides}
         return {"model": self.model, "sweep": axes, "time": {"end": self.end}, "outputs": {"trajectories": []}} | tables
+
+    @property
+    def infected(self) -> list[int]:
+        """The rows whose peaks a run gives by default."""
+        model = sweep.Model.load(self.model)
+        return [list(model.equations).index(name) for name in model.infected]
+
+    def peaks(self, a: float, b: float) -> np.ndarray:
+        def rates(t: float, y: Any) -> Any:
+            return self.rates(t, y, a, b, math.cos)
+
+        events = [lambda t, y, row=row: rates(t, y)[row] for row in self.infected]
+        found = solve_ivp(rates, (0, self.end), self.start, "DOP853", events=events, rtol=1e-13, atol=1e-18)
+        turns = (np.reshape(states, (-1, len(self.start))) for states in found.y_events)
+        return np.array([max(*found.y[row], *at[:, row]) for row, at in zip(self.infected, turns, strict=True)])
 
     def reference(self, a: float, b: float, times: Any = None) -> np.ndarray:
         """The states, a row each, by scipy near rounding."""
@@ -163,7 +180,7 @@ _HIV_MODEL = {
 _WARY_MODEL = {
     "title": "SIR in which people grow wary, and mix imperfectly",
     "parameters": {"beta": 0.3, "caution": 10, "gamma": 0.1, "N": 1e6},
-    "definitions": {"new": "beta*exp(-caution*I/N)*S*(max(I, 0)/N)^0.97"},
+    "definitions": {"new": "beta*exp(-caution*I/N)*S*(I/N)^0.97"},
     "equations": {"S": "-new", "I": "new - gamma*I", "R": "gamma*I"},
     "initial": {"S": "N - 10", "I": 10},
 }

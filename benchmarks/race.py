@@ -9,16 +9,21 @@ from typing import Any
 import numpy as np
 
 from benchmarks import adaptive, fixed_step
-from benchmarks.problems import AGES, END, SEIHCRD, Problem, error
+from benchmarks.problems import AGES, Problem, error
 from benchmarks.timing import best_times, timed
 
 BOUND = 1e-6
 CHECKED = 64
-OURS, WITH_SUMMARIES, C, NUMBA = "episweep", "episweep with summaries and status", "C, explicit vectors", "numba loop"
+OURS, WITH_SUMMARIES, C, NUMBA = (
+    "episweep RK4",
+    "episweep RK4 with summaries and status",
+    "C, explicit vectors",
+    "numba loop",
+)
 HEYOKA, DIFFRAX, SCIPY = "heyoka batch", "diffrax under vmap", "scipy solve_ivp"
 _STEPS = [round(64 * 2 ** (k / 8)) for k in range(64)]
-_TOLERANCES = [10 ** (-k / 2) for k in range(8, 32)]
-_ORDERS = [10.0**-k for k in range(6, 17)]  # heyoka compiles for each tolerance
+TOLERANCES = [10 ** (-k / 2) for k in range(8, 32)]
+ORDERS = [10.0**-k for k in range(6, 17)]  # heyoka compiles for each tolerance
 
 
 @dataclass(frozen=True)
@@ -53,25 +58,17 @@ def entries(problem: Problem) -> list[Entry]:
             _STEPS,
             2048 // share,
         ),
-        Entry(HEYOKA, variants(adaptive.heyoka_batch, "{} lanes", 8, 16), _ORDERS, 2048 // share),
-        Entry(DIFFRAX, variants(adaptive.diffrax_vmap, "{}", "Tsit5", "Dopri8"), _TOLERANCES, 128),
-        Entry(SCIPY, variants(adaptive.scipy_loop, "{}", "RK45", "DOP853", "LSODA"), _TOLERANCES, 8),
+        Entry(HEYOKA, variants(adaptive.heyoka_batch, "{} lanes", 8, 16), ORDERS, 2048 // share),
+        Entry(DIFFRAX, variants(adaptive.diffrax_vmap, "{}", "Tsit5", "Dopri8"), TOLERANCES, 128),
+        Entry(SCIPY, variants(adaptive.scipy_loop, "{}", "RK45", "DOP853", "LSODA"), TOLERANCES, 8),
     ]
 
 
-def daily_entries() -> list[Entry]:
-    heyoka = {f"{lanes} lanes": partial(adaptive.heyoka_batch, SEIHCRD, lanes, daily=True) for lanes in (8, 16)}
-    ours = {"": partial(fixed_step.episweep, SEIHCRD, daily=True)}
-    return [Entry(OURS, ours, [END * k for k in range(1, 17)], 1024), Entry(HEYOKA, heyoka, _ORDERS, 1024)]
-
-
-def race(problem: Problem, contenders: list[Entry], days: Sequence[int] = (END,)) -> list[dict[str, Any]]:
-    """A row for each variant. The error is taken on `days`, over the first sets."""
+def race(problem: Problem, contenders: list[Entry]) -> list[dict[str, Any]]:
+    """A row for each variant. The error is that of the final states of the first sets."""
     random = np.random.default_rng(0)
     a, b = (random.uniform(*ends, 2048) for ends in problem.ranges.values())
-    reference = np.stack(
-        [problem.reference(*pair, days) for pair in zip(a[:CHECKED], b[:CHECKED], strict=True)], axis=1
-    )
+    reference = np.stack([problem.reference(*pair) for pair in zip(a[:CHECKED], b[:CHECKED], strict=True)], axis=1)
     rows, calls = [], {}
     for entry in contenders:
         for variant, build in entry.variants.items():
@@ -81,9 +78,9 @@ def race(problem: Problem, contenders: list[Entry], days: Sequence[int] = (END,)
             def miss(setting: float, solve: Any = solve) -> float:
                 values = solve(a[:CHECKED], b[:CHECKED], setting)
                 with np.errstate(all="ignore"):
-                    return error(values[..., list(days)] if values.ndim == 3 else values[..., None], reference)
+                    return error(values[..., None], reference)
 
-            place, misses, start_up = _cheapest(miss, entry.settings)
+            place, misses, start_up = cheapest(miss, entry.settings)
             run = partial(solve, a[: entry.sets], b[: entry.sets])
             tried = {k: partial(run, entry.settings[k]) for k in misses}
             rates = {k: entry.sets / seconds for k, seconds in best_times(tried, 3).items()}
@@ -96,7 +93,7 @@ def race(problem: Problem, contenders: list[Entry], days: Sequence[int] = (END,)
     return rows
 
 
-def _cheapest(miss: Callable[[float], float], settings: Sequence[float]) -> tuple[int, dict[int, float], float]:
+def cheapest(miss: Callable[[float], float], settings: Sequence[float]) -> tuple[int, dict[int, float], float]:
     """By bisection: the first setting within the bound, the error at each one tried, and the start-up time."""
     low, high, misses = -1, len(settings) - 1, {}
     first = (low + high) // 2

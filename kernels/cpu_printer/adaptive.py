@@ -26,7 +26,7 @@ from scenarios.expr import symbol, walk
 SIGNATURE = "void(float64[::1], float64[:, ::1], float64[::1], float64[:, :, ::1], float64[:, ::1])"
 
 _DONE, _FRESH, _ORIGIN, _PLANE = map(symbol, ("@done", "@fresh", "@origin", "@plane"))
-_INLINED_OPERATIONS = 150  # a longer routine is called, since a dozen copies would take long to compile
+_INLINED_OPERATIONS = 40  # a longer routine is called, since a dozen copies would take long to compile
 _CACHE_BYTES = 28_000  # of the fastest cache, for the vectors of a step
 
 _LOOP = """

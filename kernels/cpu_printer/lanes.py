@@ -17,7 +17,8 @@ from kernels.cpu_printer.simd import DOUBLE, SINGLE, Trace, Value, emit, where
 _INDEX = ir.IntType(64)
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO = 0x8040  # the FTZ and DAZ bits of MXCSR
-_UNROLLED_STATES = 12
+_AHEAD = 16  # numbers
+_FOR_WRITING = (1, 2, 1)  # llvm.prefetch: a write, into the second cache, of data
 
 
 class _Lanes(Trace):
@@ -94,13 +95,10 @@ def again() -> None:
 
 
 def each_state() -> Iterator[Any]:
-    """The places in a vector: written out for a small model, and as a loop for a large one."""
+    """A loop over the places in a vector."""
     trace = _current()
-    if trace.tile.states <= _UNROLLED_STATES:
-        yield from range(trace.tile.states)
-    else:
-        with cgutils.for_range(trace.body, _INDEX(trace.tile.states)) as turn:
-            yield turn.index
+    with cgutils.for_range(trace.body, _INDEX(trace.tile.states)) as turn:
+        yield turn.index
 
 
 class _Cell:
@@ -224,9 +222,11 @@ def save(*values: Value | float) -> None:
     body, kind = trace.body, ir.VectorType(DOUBLE, trace.width)
     series, plane = body.load(_one("series_at", DOUBLE.as_pointer())), body.load(_one("plane", _INDEX))
     for row, value in enumerate(values):
-        address = body.bitcast(
-            body.gep(series, [body.add(trace.place, body.mul(plane, _INDEX(row)))]), kind.as_pointer()
-        )
+        start = body.gep(series, [body.add(trace.place, body.mul(plane, _INDEX(row)))])
+        # Each lane writes each series somewhere else, which is more streams than the processor fetches ahead for.
+        ahead = body.bitcast(body.gep(start, [_INDEX(_AHEAD)]), cgutils.voidptr_t)
+        _call("prefetch.p0", ir.VoidType(), ahead, *map(cgutils.int32_t, _FOR_WRITING))
+        address = body.bitcast(start, kind.as_pointer())
         vector = trace.vector(emit(lambda builder, code: code, value).code)
         _call(f"masked.store.v{trace.width}f64.p0", ir.VoidType(), vector, address, cgutils.int32_t(8), trace.due)
 

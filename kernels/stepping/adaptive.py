@@ -102,7 +102,11 @@ class _Run:
         return explicit({"dopri5": DOPRI5, "dop853": DOP853}[self.system.method], self.rates)
 
     def _at(self, expr: Expr, state: Vector, time: Expr) -> Expr:
-        return replace([expr], state.of(self.states) | {TIME: time})[0]
+        entries = {symbol(name): state.at(place) for name, place in self._places_in(expr).items()}
+        return replace([expr], entries | {TIME: time})[0]
+
+    def _places_in(self, expr: Expr) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.states) if name in expr.names}
 
     def _here(self, expr: Expr) -> Expr:
         return self._at(expr, STATE, NOW)
@@ -111,12 +115,12 @@ class _Run:
         return {name: self.method.interpolant(place, x) for place, name in enumerate(self.states)}
 
     def _along(self, expr: Expr, x: Expr) -> Expr:
-        values = {symbol(name): value for name, value in self._interpolated(x).items() if name in expr.names}
+        values = {symbol(name): self.method.interpolant(place, x) for name, place in self._places_in(expr).items()}
         return replace([expr], values | {TIME: fma(x, STEP, NOW)})[0]
 
     def _ends(self, expr: Expr) -> Ends:
         def change(slope: Vector) -> Expr:
-            rate = rate_of_change(expr, {name: slope.at(place) for place, name in enumerate(self.states)})
+            rate = rate_of_change(expr, {name: slope.at(place) for name, place in self._places_in(expr).items()})
             return STEP * rate
 
         first, last = self._here(change(self.method.first_slope)), change(self.method.last_slope)

@@ -29,7 +29,7 @@ _STEP_COSTS = {"dopri5": 4.0, "dop853": 8.0, STIFF: 7.0}
 _SINGLE_SPEED = 1.7  # of RK4 in float32
 _INTERPOLATION = 1.5  # times that, when every step holds a time to save
 _FORCING = 1.4  # times the cost of a step: each lane computes its own waves, which RK4 shares
-_SAVING = 25  # operations for each value that is interpolated
+_SAVING = 20  # operations for each value that is interpolated
 
 
 class Problem:

@@ -82,7 +82,9 @@ class Benchmark(Result):
         from sweep.plots import charts, style
 
         rates = {
-            f"{m.backend}, {m.precision}, {m.method}, {m.workers} worker{'s' * (m.workers > 1)}": m.trajectories_per_second
+            f"{m.backend}, {m.precision}, {m.method}, {m.workers} worker{'s' * (m.workers > 1)}": (
+                m.trajectories_per_second
+            )
             for m in self.measurements
         }
         return style.save(

@@ -1,5 +1,6 @@
 """Choosing a method, and the models that defeat a single step."""
 
+import itertools
 import json
 import math
 
@@ -120,7 +121,7 @@ def test_chaos_is_flagged():
 
 
 def in_pieces(rates_of, knots, start):
-    for piece, (first, last) in enumerate(zip(knots, knots[1:], strict=False)):
+    for piece, (first, last) in enumerate(itertools.pairwise(knots)):
         start = tight(rates_of(piece), start, [last], first)[:, 0]
     return start
 
@@ -230,11 +231,11 @@ def test_a_fast_first_week_gets_a_graded_schedule(as_a_long_sweep, method):
         assert error(ours, SEIHCRD.reference(float(point.eta), float(point.zeta))) < 1e-6
 
 
-def test_a_tipping_point_that_the_sample_misses_makes_every_scenario_checked():
+def test_the_pilot_finds_a_tipping_point_that_its_sample_misses():
     model = ode({"y": "y*(y - 1)*(2 - y) + z", "z": "-z"}, {"y": "start", "z": 0.1}, start=1)
     scenario = {"model": model, "time": {"end": 14}, "outputs": FINALS}
     result = sweep.run(scenario, sweep={"start": span(0.05, 1.9, 200_001)})
-    assert recipe(result)["screen"] < 0
+    assert result.attrs["estimated_error"] > 1e-7  # the sample's is below 1e-9
     for place in np.argsort(abs(result.final_y.values - 1))[:3]:
         exact = tight(
             lambda t, y: (y[0] * (y[0] - 1) * (2 - y[0]) + y[1], -y[1]), [float(result.start[place]), 0.1], [14]
