@@ -147,7 +147,10 @@ def roadrunner_cvode(problem: Problem) -> Solve:
             model["a"], model["b"] = pair
             for row, value in enumerate(problem.start):
                 model[f"y{row}"] = value
-            runner.oneStep(0, problem.end)
+            try:
+                runner.oneStep(0, problem.end)
+            except RuntimeError:  # at too loose a tolerance
+                return np.full_like(finals, np.inf)
             finals[:, k] = [model[f"y{row}"] for row in range(size)]
         return finals
 

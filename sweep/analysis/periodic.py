@@ -160,9 +160,12 @@ class Periodic:
         idle = np.flatnonzero(radius == 0)
         radius[idle] = growth(np.zeros(len(idle)), idle) > growth(np.full(len(idle), np.inf), idle) + _SETTLED
         points = np.flatnonzero(radius > 0)
-        if len(points):
-            start = np.log(radius[points])
-            bracket = bracket_root(growth, start - 0.1, start + 0.1, args=(points,), maxiter=8).bracket
-            root = find_root(growth, bracket, args=(points,), tolerances={"xatol": 1e-10, "xrtol": 0})
-            radius[points] = np.where(root.success & (np.abs(root.f_x) < 1e-4), np.exp(root.x), np.nan)
+        start = np.log(radius[points])
+        bracket = start - 0.1, start + 0.1
+        for is_first in (True, False):  # R0 is seldom far from that of the average rates
+            if len(points):
+                bracket = bracket if is_first else bracket_root(growth, *bracket, args=(points,), maxiter=8).bracket
+                root = find_root(growth, bracket, args=(points,), tolerances={"xatol": 1e-9, "xrtol": 0})
+                radius[points] = np.where(root.success & (np.abs(root.f_x) < 1e-4), np.exp(root.x), np.nan)
+                points, bracket = points[~root.success], (bracket[0][~root.success], bracket[1][~root.success])
         return radius

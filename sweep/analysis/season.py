@@ -13,7 +13,7 @@ from scenarios.expr import TIME, Expr, names_in, substitute, symbol
 from scenarios.grid import Points
 from sweep.analysis.dynamics import Dynamics
 
-_TOLERANCE = 1e-10  # of one step
+_TOLERANCE = 1e-9  # of one step
 _MOST_STEPS = 200_000
 _PATIENCE = 20_000
 
