@@ -78,7 +78,7 @@ class _Contest:
     def stiff_peers(self) -> list[Contender]:
         peers = [("compiled", "libroadrunner CVODE", adaptive.roadrunner_cvode(self.problem), 64)]
         peers += [("compiled", "numbalsoda", adaptive.numba_lsoda(self.problem), 64)] if find_spec("numbalsoda") else []
-        peers += [("scipy", method, adaptive.scipy_loop(self.problem, method), 4) for method in ("LSODA", "BDF")]
+        peers += [("scipy", "LSODA", adaptive.scipy_loop(self.problem, "LSODA"), 4)]  # its BDF and Radau are far slower
         return [self.peer(name, variant, solve, TOLERANCES[:16], sets) for name, variant, solve, sets in peers]
 
 

@@ -23,13 +23,14 @@ class CpuIntegrator:
         self.system = system
         self.kernel = compiled(source(system), "integrate", signature(system))
 
-    def __call__(self, values: np.ndarray, points: Points, schedule: Schedule | Control) -> Solution:
-        solution = Solution.empty(self.system, points.count, len(schedule.stops))
+    def __call__(self, values: np.ndarray, points: Points, timing: Schedule | Control) -> Solution:
+        solution = Solution.empty(self.system, points.count, len(timing.stops))
         # Copies, because arrays that came over the network may be read-only, which is another type to numba.
-        if isinstance(schedule, Control):
+        times: list[np.ndarray | int]
+        if isinstance(timing, Control):
             # The kernel reads the stops a vector at a time, and so past their end.
-            values, timing = np.append(values, schedule.settings), [np.append(schedule.stops, [np.inf] * 16)]
+            values, times = np.append(values, timing.settings), [np.append(timing.stops, [np.inf] * 16)]
         else:
-            timing = [np.array(schedule.stops, float), np.array(schedule.steps, np.int64), schedule.parts]  # type: ignore[list-item]
-        self.kernel(np.array(values, float), points.columns(), *timing, solution.series, solution.summaries)
+            times = [np.array(timing.stops, float), np.array(timing.steps, np.int64), timing.parts]
+        self.kernel(np.array(values, float), points.columns(), *times, solution.series, solution.summaries)
         return solution

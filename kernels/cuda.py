@@ -1,131 +1,151 @@
 """The CUDA back end."""
 
-import itertools
+import contextlib
+import math
 import threading
-from importlib.util import find_spec
-from typing import Any
+import weakref
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 
+from kernels import devices
 from kernels.cache import load_module
 from kernels.cuda_printer import adaptive, fixed
 from kernels.system import Control, Schedule, Solution, System
-from scenarios.errors import SweepError
 from scenarios.grid import Points
 
 THREADS = 128
-_PIECES = 4  # of a block, on two streams: one piece is copied back while the next is computed
-_SMALLEST_PIECE = 2**16  # fewer threads would leave a large GPU idle
-_LARGEST_PIECE_BYTES = 2**27
-
-_thread = threading.local()
-_turns = itertools.count()
-_assigned: list[int] = []
-
-
-def _cuda() -> Any:
-    if find_spec("numba_cuda") is None:
-        raise SweepError(
-            "the cuda back end needs numba-cuda. In episweep's folder, run pip install '.[cuda]', or use --backend cpu."
-        )
-    from numba import cuda
-
-    return cuda
-
-
-def device_count() -> int:
-    """The number of GPUs. With none, an error: a request for CUDA never falls back to the CPU."""
-    cuda = _cuda()
-    if not cuda.is_available():
-        raise SweepError(
-            "the cuda back end found no usable NVIDIA GPU. Check the driver with nvidia-smi and CUDA_VISIBLE_DEVICES, "
-            "or use --backend cpu."
-        )
-    return len(cuda.gpus)
-
-
-def assign_device(ordinal: int) -> None:
-    """Keep this process to one GPU. Without this, its threads take the GPUs in turn."""
-    _assigned[:] = [ordinal % device_count()]
-
-
-def _use_device() -> Any:
-    cuda = _cuda()
-    if not hasattr(_thread, "device"):
-        _thread.device = _assigned[0] if _assigned else next(_turns) % device_count()
-    cuda.select_device(_thread.device)
-    return cuda
-
-
-def free_memory() -> float:
-    return float(_use_device().current_context().get_memory_info()[0])
+PINNED_BYTES = 2**25  # for each host thread. Results come back through this, however large they are.
+_MOST_SETS = 2**20
+# A card that drives a display ends a launch after 2 s. The slowest cards take about 30 ns for an operation in float64
+# that waits for the one before, and do 5e10 a second in all, so each of these limits is under half a second.
+_OPERATIONS_A_THREAD, _OPERATIONS_A_LAUNCH = 1e7, 2e10
+_STAGES = {"rk4": 4, "dopri5": 10, "dop853": 20, "rodas5p": 30}  # the most in a step, with the rest of its work
 
 
 def source(system: System) -> str:
     return (fixed if system.method == "rk4" else adaptive).source(system)
 
 
-def compile_ptx(system: System, capability: tuple[int, int]) -> str:
-    """The kernel's PTX for a compute capability such as (8, 0). This needs no GPU."""
-    function = load_module(source(system)).integrate
-    return str(_cuda().compile_ptx(function, fixed.signature(system), cc=capability)[0])
+class _Workspace:
+    """A stream with the buffers of one host thread on one GPU. They grow as needed, and are used again."""
+
+    def __init__(self) -> None:
+        self.cuda = devices.library()
+        self.stream = self.cuda.stream()
+        self._pinned = self.cuda.pinned_array(PINNED_BYTES // 8, np.float64)
+        self._buffers: dict[tuple[str, str], Any] = {}
+
+    @property
+    def bytes(self) -> int:
+        return sum(buffer.size * buffer.dtype.itemsize for buffer in self._buffers.values())
+
+    def array(self, name: str, shape: tuple[int, ...], dtype: str = "float64") -> Any:
+        size, buffer = math.prod(shape), self._buffers.get((name, dtype))
+        if buffer is None or buffer.size < size:
+            buffer = self._buffers[name, dtype] = self.cuda.device_array(size, dtype, stream=self.stream)
+        return buffer[:size].reshape(shape)
+
+    def holding(self, name: str, values: np.ndarray) -> Any:
+        array = self.array(name, values.shape, values.dtype.name)
+        array.copy_to_device(values.copy(), stream=self.stream)
+        return array
+
+    def fetch(self, array: Any, target: np.ndarray) -> None:
+        """Copy a table into one that may be strided, some rows at a time."""
+        rows, width = target.shape
+        pinned, flat = self._pinned.view(target.dtype), array.reshape(rows * width)
+        for first in range(0, rows, len(pinned) // width):
+            last = min(rows, first + len(pinned) // width)
+            staged = pinned[: (last - first) * width]
+            flat[first * width : last * width].copy_to_host(staged, stream=self.stream)
+            self.stream.synchronize()
+            target[first:last] = staged.reshape(-1, width)
+
+
+class _Workspaces:
+    """Those that are idle, by GPU. All integrators share them, and the memory goes with the last."""
+
+    _shared: ClassVar[weakref.WeakValueDictionary[None, Any]] = weakref.WeakValueDictionary()
+    _lock = threading.Lock()
+
+    def __init__(self) -> None:
+        self._idle: dict[int, list[_Workspace]] = {}
+
+    @classmethod
+    def shared(cls) -> "_Workspaces":
+        with cls._lock:
+            return cls._shared.setdefault(None, cls())
+
+    @contextlib.contextmanager
+    def one(self, device: Any) -> Iterator[_Workspace]:
+        with self._lock:
+            idle = self._idle.setdefault(int(device.id), [])
+            workspace = idle.pop() if idle else None
+        yield (workspace := workspace or _Workspace())
+        idle.append(workspace)
 
 
 class CudaIntegrator:
     def __init__(self, system: System) -> None:
-        self.system = system
-        self.kernel = _use_device().jit(load_module(source(system)).integrate)
+        self.system, self.module = system, load_module(source(system))
+        self.kernels: dict[tuple[int, int], Any] = {}  # by compute capability
+        self._workspaces = _Workspaces.shared()
+        self._step_operations = system.operations * _STAGES[system.method] / 4
 
-    def __call__(self, values: np.ndarray, points: Points, schedule: Schedule | Control) -> Solution:
-        cuda, system, stops = _use_device(), self.system, len(schedule.stops)
-        solution = Solution.empty(system, points.count, stops)
-        lengths = [len(table) for table in points.tables]
-        layout = np.array([*zip(np.cumsum([0, *lengths]), points.repeats, lengths, strict=False), (0, 1, 1)], np.int64)
-        # Only the axes go to the device, and each thread looks up its own values. No array may be empty there.
-        if isinstance(schedule, Control):
-            settings, timing, parts = schedule.settings, [np.append(schedule.stops, np.inf), np.zeros(1, np.int64)], 1
-        else:
-            settings, timing, parts = [0.0], [schedule.stops, schedule.steps], schedule.parts
-        inputs = [np.append(values, settings), np.concatenate([*points.tables, [0.0]]), layout]
-        fixed_d, table_d, layout_d, stops_d, steps_d = map(cuda.to_device, [*inputs, *timing])
-        series_shape = (len(system.series), stops) if system.series else (1, 1)
-        bytes_each = 8 * (series_shape[0] * series_shape[1] + system.summary_rows)
-        fitting = max(1, int(min(free_memory() / 8, _LARGEST_PIECE_BYTES)) // bytes_each)
-        size = min(points.count, fitting, max(_SMALLEST_PIECE, -(-points.count // _PIECES)))
-        shapes = [((*series_shape, size), system.precision), ((system.summary_rows, size), "float64")]
-        channels = [_Channel(cuda, shapes) for _ in range(1 if size == points.count else 2)]
-        for first, channel in zip(range(0, points.count, size), itertools.cycle(channels)):
-            channel.collect(solution)
-            # The last piece runs past the end, where indices wrap round to valid sets whose results are dropped.
-            launch = self.kernel[-(-size // THREADS), THREADS, channel.stream]
-            with np.errstate(all="ignore"):  # for the simulator
-                launch(fixed_d, table_d, layout_d, first, stops_d, steps_d, parts, *channel.on_device)
-            channel.fetch(slice(first, min(first + size, points.count)))
-        for channel in channels:
-            channel.collect(solution)
+    def __call__(self, values: np.ndarray, points: Points, timing: Schedule | Control) -> Solution:
+        solution, device = Solution.empty(self.system, points.count, len(timing.stops)), devices.own_device()
+        with device, self._workspaces.one(device) as space:
+            capability = tuple(device.compute_capability)
+            kernel = self.kernels.setdefault(capability, space.cuda.jit(self.module.integrate))
+            inputs = [space.holding(name, array) for name, array in _inputs(values, points, timing).items()]
+            size = self._piece(space, len(timing.stops), points.count)
+            for first in range(0, points.count, size):
+                sets = slice(first, min(first + size, points.count))
+                self._run(kernel, space, inputs, timing.parts if isinstance(timing, Schedule) else 1, solution, sets)
         return solution
 
+    def _piece(self, space: _Workspace, stops: int, count: int) -> int:
+        """The sets in a launch: all of them, unless the memory or the time is too little."""
+        bytes_each = 8 * (len(self.system.series) * stops + self.system.summary_rows + self.module.CARRIED)
+        fitting = (devices.free_memory() / 4 + space.bytes) / bytes_each
+        most = max(1, int(min(fitting, _MOST_SETS, _OPERATIONS_A_LAUNCH / (8 * self._step_operations))))
+        return -(-count // -(-count // most))
 
-class _Channel:
-    """A stream with its own output arrays, and pinned host arrays so that the copy back does not block."""
+    def _run(
+        self, kernel: Any, space: _Workspace, inputs: list[Any], parts: int, solution: Solution, sets: slice
+    ) -> None:
+        """Launch until no thread has steps left. Between launches a thread keeps its slots in `carried`."""
+        count, (rows, _, stops) = sets.stop - sets.start, solution.series.shape
+        series = space.array("series", (rows, stops, count) if rows else (1, 1, 1), self.system.precision)
+        summaries = space.array("summaries", (self.system.summary_rows, count))
+        carried = space.array("carried", (self.module.CARRIED, count))
+        operations = min(_OPERATIONS_A_THREAD, _OPERATIONS_A_LAUNCH / count)
+        budget, launch = max(1, int(operations / self._step_operations)), 0
+        wanted = np.zeros((1, 1))  # the number of the next launch, if a thread needs one
+        request = space.holding("request", wanted)
+        while wanted[0, 0] == launch:
+            with np.errstate(all="ignore"):  # for the simulator
+                kernel[-(-count // THREADS), THREADS, space.stream](
+                    *inputs, parts, sets.start, launch, budget, request, carried, series, summaries
+                )
+            space.fetch(request, wanted)
+            launch += 1
+        space.fetch(summaries, solution.summaries[:, sets])
+        for row in range(rows):
+            space.fetch(series[row], solution.series[row, sets].T)
 
-    def __init__(self, cuda: Any, shapes: list[tuple[tuple[int, ...], str]]) -> None:
-        self.stream = cuda.stream()
-        self.on_device = [cuda.device_array(shape, dtype, stream=self.stream) for shape, dtype in shapes]
-        self.on_host = [cuda.pinned_array(shape, dtype) for shape, dtype in shapes]
-        self.sets: slice | None = None
 
-    def fetch(self, sets: slice) -> None:
-        for on_device, on_host in zip(self.on_device, self.on_host, strict=True):
-            on_device.copy_to_host(on_host, stream=self.stream)
-        self.sets = sets
-
-    def collect(self, solution: Solution) -> None:
-        if self.sets is None:
-            return
-        self.stream.synchronize()
-        series, summaries = (array[..., : self.sets.stop - self.sets.start] for array in self.on_host)
-        solution.summaries[:, self.sets] = summaries
-        if len(solution.series):
-            solution.series[:, self.sets] = series.transpose(0, 2, 1)
-        self.sets = None
+def _inputs(values: np.ndarray, points: Points, timing: Schedule | Control) -> dict[str, np.ndarray]:
+    """Only the axes go to the device, and each thread looks up its own values. No array may be empty there."""
+    lengths = [len(table) for table in points.tables]
+    layout = [*zip(np.cumsum([0, *lengths]), points.repeats, lengths, strict=False), (0, 1, 1)]
+    is_adaptive = isinstance(timing, Control)
+    return {
+        "fixed": np.append(values, timing.settings if isinstance(timing, Control) else 0.0),
+        "table": np.concatenate([*points.tables, [0.0]]),
+        "layout": np.array(layout, np.int64),
+        "stops": np.append(timing.stops, np.inf) if is_adaptive else np.array(timing.stops, float),
+        "steps": np.array(timing.steps if isinstance(timing, Schedule) else [0], np.int64),
+    }

@@ -1,6 +1,7 @@
 """Small models, and ways of running them, that several test files use."""
 
 import os
+import signal
 import subprocess
 import sys
 import tomllib
@@ -65,7 +66,12 @@ def meanings(dataset):
 def start_python(*words, **environment):
     variables = os.environ | {"PYTHONPATH": str(ROOT)} | environment
     pipe = subprocess.PIPE
-    return subprocess.Popen([sys.executable, *map(str, words)], env=variables, stdout=pipe, stderr=pipe, text=True)
+    # A suite started in the background ignores Ctrl-C, and its children would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen([sys.executable, *map(str, words)], env=variables, stdout=pipe, stderr=pipe, text=True)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def output_of(process, code=0):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from kernels.cuda_printer.fixed import ARGUMENTS, IMPORTS, load_parameters
+from kernels.cuda_printer import thread
 from kernels.emit import Identifiers, Place, Writer, entry_label
 from kernels.phases import (
     SAVED_TIME,
@@ -15,7 +15,6 @@ from kernels.phases import (
     Phase,
     Save,
     Statement,
-    When,
     phases_in,
     vector_entry,
 )
@@ -35,7 +34,7 @@ class _Printer:
         self.system, self.program = system, describe(system)
         self.size = len(self.program.states)
         self.out = Writer("float64", "if {}:", f"for i in range({self.size}):")
-        self.out.locals = Identifiers(f"{ARGUMENTS.replace(',', '')} cuda integrate thread point i int range")
+        self.out.locals = Identifiers(f"{thread.OWN_NAMES} i")
         self.inputs = [*system.fixed, *(setting.name for setting in SETTINGS)]
         self.steady = {*self.inputs, *system.swept, *self.program.constants.slots}
         self.bound: Mapping[str, str] = {}  # the vectors of the routine being printed
@@ -53,13 +52,21 @@ class _Printer:
 
     def source(self) -> str:
         out, program = self.out, self.program
-        out.line(IMPORTS, "", "")
-        with out.block(f"def integrate({ARGUMENTS}):"):
-            load_parameters(out, self.inputs, self.system.swept, self.place)
+        slots = {*thread.lasting(program.step, program.finish, program.routines, self.size), ACTIVE.name}
+        slots |= {STOP.name, STOP_TIME.name} if self.system.series else set()
+        carried = list(map(self.place, sorted(slots)))
+        with out.block(f"def integrate({thread.ARGUMENTS}):"):
+            thread.load_parameters(out, self.inputs, self.system.swept, self.place)
             self._declare([*program.start, *program.step, *program.finish, *program.routines.values()])
             self._print([program.constants, *program.start])
-            self._print([When("Step to the end", ACTIVE > 0, program.step, repeats=True), *program.finish])
-        return "\n".join(out.lines) + "\n"
+            thread.resume(out, carried)
+            is_active = f"{self.place(ACTIVE.name).text} > 0"
+            with out.block(f"while {is_active} and budget > 0:"):
+                out.line("budget -= 1")
+                self._print(program.step)
+            thread.pause_if(out, is_active, carried)
+            self._print(program.finish)
+        return thread.module(out, len(carried))
 
     def _declare(self, statements: list[Statement]) -> None:
         names = sorted({name for phase in phases_in(statements) for name in phase.names})

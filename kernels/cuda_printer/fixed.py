@@ -1,32 +1,24 @@
 """RK4's source for CUDA: one thread a parameter set, with every slot in a register."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import chain
 
-from kernels.emit import IMPORTED, Identifiers, Place, Writer
-from kernels.phases import NOW, STEP
+from kernels.cuda_printer import thread
+from kernels.emit import Identifiers, Place, Writer
+from kernels.phases import NOW, STEP, Statement, When
 from kernels.stepping.checks import ROUGHNESS
 from kernels.stepping.events import NEXT_EVENT
 from kernels.stepping.fixed import AUDIT_DUE, AUDIT_EVERY, WATCH_DUE, WATCH_EVERY, FixedProgram, describe
 from kernels.system import System
 from scenarios.expr import TIME
 
-IMPORTS = f"from kernels.cuda_printer.functions import cuda, {', '.join(IMPORTED)}"
-ARGUMENTS = "fixed, table, layout, first, stops, steps, parts, series, summaries"
-_OWN_NAMES = """
-cuda integrate fixed table layout first stops steps series summaries thread point stop step taken begin whole
-t h now t_next origin last parted audit watch due final part parts range len min
-"""
-
-
-def signature(system: System) -> str:
-    arrays = "float64[::1], float64[::1], int64[:, ::1], int64, float64[::1], int64[::1], int64"
-    return f"void({arrays}, {system.precision}[:, :, ::1], float64[:, ::1])"
+_OWN_NAMES = "stop step taken begin whole t h now t_next origin last parted audit watch due final part"
+_POSITION = [Place("now"), Place("begin"), Place("stop", "int"), Place("step", "int"), Place("taken", "int")]
 
 
 def source(system: System) -> str:
     step, out = describe(system), Writer(system.precision, "if {}:")
-    out.locals = Identifiers(_OWN_NAMES)
+    out.locals = Identifiers(f"{thread.OWN_NAMES} {_OWN_NAMES}")
     places = {slot.name: Place(name, steady=True) for slot, name in ((TIME, "t"), (STEP, "h"), (NOW, "now"))}
     places |= {AUDIT_DUE.name: Place("audit", steady=True), WATCH_DUE.name: Place("watch", steady=True)}
     # The thread is the last index, so neighbouring threads write neighbouring addresses.
@@ -40,37 +32,36 @@ def source(system: System) -> str:
         name = out.locals.of(slot if steady else f"{slot} held")
         return places.get(slot) or Place(name, system.precision if slot in step.narrow else "float64", steady)
 
-    out.line(IMPORTS, "", "")
-    with out.block(f"def integrate({ARGUMENTS}):"):
-        load_parameters(out, system.fixed, system.swept, place)
-        out.line("now = float64(0.0)", "taken = 0")
+    body: list[Statement] = [*chain(*step.stages), When("", NEXT_EVENT <= NOW, step.event if system.events else [])]
+    carried = [*_POSITION, *map(place, thread.lasting(body, [step.record, *step.finish], {}, 0))]
+    with out.block(f"def integrate({thread.ARGUMENTS}):"):
+        thread.load_parameters(out, system.fixed, system.swept, place)
+        out.line("now = begin = float64(0.0)", "stop = step = taken = 0")
         out.phases([step.constants, *step.start], place)
-        with out.block("for stop in range(len(stops)):"):
-            out.line("begin = now")
+        thread.resume(out, carried)
+        with out.block("while stop < len(stops) and budget > 0:"):
             out.line("final = steps[stop]" if system.events else "final = steps[stop] * parts")
-            with out.block("for step in range(final):"):
-                out.line("whole = (stops[stop] - begin) / final", "t = begin + step * whole")
-                out.line(f"due = (taken < 4) | (taken % {AUDIT_EVERY} == 0)")
-                out.line(f"watch = float64(taken % {WATCH_EVERY} == 0)", "taken += 1")
-                if system.events:
-                    _step_through_events(out, step, place)
-                else:
-                    out.line("h, audit = whole, float64(due)")
-                    out.phases(chain(*step.stages), place)
-                with out.block(f"if not {place(ROUGHNESS.name).text} >= 0:  # no longer finite"):
-                    out.line("break")
-            out.line("now = stops[stop]")
-            out.phases([step.record], place)
+            out.line("whole = (stops[stop] - begin) / float64(final)")
+            with out.block(f"while step < final and budget > 0 and {place(ROUGHNESS.name).text} >= 0:  # still finite"):
+                _one_step(out, system, step, place)
+            with out.block("if budget > 0:"):
+                out.line("now = begin = stops[stop]")
+                out.phases([step.record], place)
+                out.line("stop, step = stop + 1, 0")
+        thread.pause_if(out, "stop < len(stops)", carried)
         out.phases(step.finish, place)
-    return "\n".join(out.lines) + "\n"
+    return thread.module(out, len(carried))
 
 
-def load_parameters(out: Writer, fixed: Sequence[str], swept: Sequence[str], place: Callable[[str], Place]) -> None:
-    out.line("thread = cuda.grid(1)", "if thread >= summaries.shape[1]:", "    return", "point = first + thread")
-    for row, name in enumerate(fixed):
-        out.line(f"{place(name).text} = fixed[{row}]")
-    for row, name in enumerate(swept):  # a layout row is the table's offset, repeat and length
-        out.line(f"{place(name).text} = table[layout[{row}, 0] + point // layout[{row}, 1] % layout[{row}, 2]]")
+def _one_step(out: Writer, system: System, step: FixedProgram, place: Callable[[str], Place]) -> None:
+    out.line("t = begin + step * whole", f"due = (taken < 4) | (taken % {AUDIT_EVERY} == 0)")
+    out.line(f"watch = float64(taken % {WATCH_EVERY} == 0)")
+    if system.events:
+        _step_through_events(out, step, place)
+    else:
+        out.line("h, audit = whole, float64(due)", "budget -= 1")
+        out.phases(chain(*step.stages), place)
+    out.line("step, taken = step + 1, taken + 1")
 
 
 def _step_through_events(out: Writer, step: FixedProgram, place: Callable[[str], Place]) -> None:
@@ -81,7 +72,7 @@ def _step_through_events(out: Writer, step: FixedProgram, place: Callable[[str],
         out.line(f"last = {upcoming} >= t_next", "parted |= not last", f"origin, now = now, min({upcoming}, t_next)")
         out.line("h, audit = (now - origin if parted else whole) / parts, float64(due or not last)")
         with out.block("for part in range(parts):"):
-            out.line("t = origin + part * h")
+            out.line("t = origin + part * h", "budget -= 1")
             out.phases(chain(*step.stages), place)
         with out.guarded(NEXT_EVENT <= NOW, place):
             out.phases(step.event, place)

@@ -10,6 +10,7 @@ import typer
 
 from scenarios.errors import SweepError, quote
 from scenarios.names import canonical
+from sweep.files import unclaimed
 
 
 def _repeated(flag: str, metavar: str, text: str) -> Any:
@@ -31,7 +32,7 @@ Method = Annotated[str | None, typer.Option(metavar="auto|rk4|adaptive|stiff", h
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Local threads. Default: all cores.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")]
 Backend = Annotated[str, typer.Option(metavar="cpu|cuda", help="Where to integrate.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier run wrote.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier file of the same kind.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Figure = Annotated[
     Path | None, typer.Option("-o", "--out", metavar="FILE", help="Save the figure as .png, .svg or .pdf.")
@@ -76,20 +77,25 @@ def tell(text: str) -> None:
     emit(text, sys.stderr)
 
 
-def present(result: Any, as_json: bool, out: Path | None = None, default: str | None = None, **drawing: Any) -> None:
+def present(
+    result: Any,
+    as_json: bool,
+    out: Path | None = None,
+    default: str | None = None,
+    overwrite: bool = False,
+    **drawing: Any,
+) -> None:
     """Print a result, and save its figure to `out` or, for a person, under a `default` name."""
     emit(json.dumps(result.to_dict()) if as_json else result)
-    draw(lambda path: result.plot(path, **drawing), out, None if as_json else default)
+    draw(lambda: result.plot(**drawing), out, None if as_json else default, overwrite)
 
 
-def draw(plot: Callable[[Path], Any], out: Path | None, default: str | None) -> None:
+def draw(plot: Callable[[], Any], out: Path | None, default: str | None, overwrite: bool) -> None:
     """Save a figure to `out`, or else under a `default` name that no one else's file has, and say where."""
-    if out is None and default:
-        from sweep.plots.style import unclaimed
+    if out := out or (unclaimed(Path(f"{default}.png")) if default else None):
+        from sweep.plots.style import save
 
-        out = unclaimed(Path(f"{default}.png"))
-    if out:
-        plot(out)
+        save(plot(), out, overwrite)
         tell(f"\nFigure: {out}")
 
 

@@ -18,14 +18,14 @@ def plot(
     y: Annotated[str | None, typer.Option("-y", metavar="P", help="The vertical axis of a heatmap.")] = None,
     at: flags.At = None,
     out: flags.Figure = None,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Draw a heatmap, lines or trajectories from a store."""
-    from sweep.plots.style import save, unclaimed
+    from sweep.files import unclaimed
     from sweep.store.location import locate
 
-    figure = sweep.plot(store, var, x, y, flags.pairs("--at", at))
     out = out or unclaimed(locate(store).beside(f"-{var}.png" if var else ".png"))
-    save(figure, out)
+    sweep.plot(store, var, x, y, flags.pairs("--at", at), out, overwrite=overwrite)
     flags.emit(out)
 
 
@@ -56,7 +56,8 @@ def export(
 
     names = [name for text in variables or () for name in text.split(",")]
     target = out or file or locate(store).beside(".csv")
-    flags.emit(sweep.export(store, target, variables=names, at=flags.pairs("--at", at), overwrite=overwrite))
+    chosen = flags.pairs("--at", at)
+    flags.emit(sweep.export(store, target, variables=names, at=chosen, overwrite=overwrite, progress=True))
 
 
 def report(

@@ -50,7 +50,7 @@ def run(
 
 
 def _draw_beside(location: Any) -> str:
-    from sweep.plots.style import unclaimed
+    from sweep.files import unclaimed
 
     path = unclaimed(location.beside(".png"))
     sweep.plot(location.name, out=path)

@@ -19,10 +19,14 @@ def _text(description: str, metavar: str = "TEXT") -> Any:
 
 
 def analyze(
-    model: flags.Source, values: flags.Set = None, as_json: flags.Json = False, out: flags.Figure = None
+    model: flags.Source,
+    values: flags.Set = None,
+    as_json: flags.Json = False,
+    out: flags.Figure = None,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """R0, its formula and sensitivity, and the equilibria with their stability. -o draws the indices."""
-    flags.present(sweep.analyze(model, flags.pairs("--set", values)), as_json, out)
+    flags.present(sweep.analyze(model, flags.pairs("--set", values)), as_json, out, overwrite=overwrite)
 
 
 def bifurcate(
@@ -34,10 +38,11 @@ def bifurcate(
     var: Annotated[str | None, _text("The compartment to draw. Default: all the infected.", "NAME")] = None,
     as_json: flags.Json = False,
     out: flags.Figure = None,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Follow the equilibria over one parameter, and locate their bifurcations."""
     found = sweep.bifurcate(model, parameter, start, stop, flags.pairs("--set", values))
-    flags.present(found, as_json, out, f"{flags.stem(model)}-bifurcation", var=var)
+    flags.present(found, as_json, out, f"{flags.stem(model)}-bifurcation", overwrite, var=var)
 
 
 def threshold(
@@ -80,7 +85,7 @@ def threshold(
     if "periodic" in found.attrs.get("comment", ""):
         flags.tell(found.attrs["comment"])
     default = f"{flags.stem(scenario)}-threshold" if numbers.size > 1 and not as_json else None
-    flags.draw(lambda path: sweep.plot(found, out=path), out, default)
+    flags.draw(lambda: sweep.plot(found), out, default, overwrite)
 
 
 def sensitivity(
@@ -114,7 +119,7 @@ def sensitivity(
     found = sweep.sensitivity(
         scenario, var, method, vary=ranges, count=count, seed=seed, set=flags.pairs("--set", values), end=end, **where
     )
-    flags.present(found, as_json, out, f"{flags.stem(scenario)}-sensitivity")
+    flags.present(found, as_json, out, f"{flags.stem(scenario)}-sensitivity", overwrite)
 
 
 def fit(
@@ -134,6 +139,7 @@ def fit(
     sheet: Annotated[str | None, _text("The workbook's sheet.")] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the global search.")] = 0,
     as_json: flags.Json = False,
+    overwrite: flags.Overwrite = False,
     out: flags.Figure = None,
 ) -> None:
     """Fit parameters to data, with intervals."""
@@ -151,7 +157,7 @@ def fit(
         seed=seed,
         **table,
     )
-    flags.present(found, as_json, out, f"{flags.stem(scenario)}-fit")
+    flags.present(found, as_json, out, f"{flags.stem(scenario)}-fit", overwrite)
 
 
 def reproduce(
@@ -177,6 +183,7 @@ def bench(
     method: flags.Method = None,
     as_json: flags.Json = False,
     out: flags.Figure = None,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Measure throughput on this machine, by workers, precision and back end."""
     found = sweep.bench(
@@ -187,4 +194,4 @@ def bench(
         seconds=seconds,
         method=method,
     )
-    flags.present(found, as_json, out, f"{flags.stem(model)}-bench")
+    flags.present(found, as_json, out, f"{flags.stem(model)}-bench", overwrite)

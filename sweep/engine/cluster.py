@@ -5,7 +5,9 @@ import contextlib
 import hashlib
 import itertools
 import pickle
+import queue
 import sys
+import time
 import uuid
 import warnings
 from collections import Counter
@@ -14,14 +16,18 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from kernels import cuda
-from scenarios.errors import SweepError, SweepWarning
+from kernels import devices
+from scenarios.errors import SweepError, SweepWarning, quote
 from sweep.engine.job import Job
 from sweep.store.location import Location
 from sweep.version import __version__
 
 _TASKS_A_THREAD = 4  # in flight, which bounds the scheduler's memory
-_CONNECT_SECONDS = 10
+# The scheduler wants a thread for each 5 s of work that it sees, which is about 25 blocks. At 5 kB a task this asks for
+# 100 threads at once, and then for more than the cluster has.
+_BACKLOG, _BACKLOG_FACTOR = 2500, 16
+_CONNECT_SECONDS, _POLL_SECONDS, _LONG_RUN_SECONDS = 10, 0.5, 30
+_RESUBMISSIONS = 2
 
 
 @cache
@@ -35,21 +41,23 @@ def release() -> str:
 
 @contextlib.contextmanager
 def client_for(scheduler: Any) -> Iterator[Any]:
-    """The client that was given, one for an address, the active one, or None."""
-    if isinstance(scheduler, str):
-        from distributed import Client
-
-        try:
-            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise SweepError(f"no dask scheduler answers at {scheduler} ({error}). Check the address.") from None
-        with contextlib.closing(client):
-            yield client
-        return
-    if scheduler is None and "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
+    """The client that was given, one for an address or a cluster, the active one, or None."""
+    if scheduler is None:
+        with contextlib.suppress(KeyError, ValueError):
             scheduler = sys.modules["distributed"].Client.current()
-    yield scheduler
+    if scheduler is None or hasattr(scheduler, "submit"):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str) and not hasattr(scheduler, "scheduler_address"):
+        raise SweepError(f"scheduler: {quote(scheduler)} must be an address, a dask Client or a dask cluster.")
+    from distributed import Client
+
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise SweepError(f"no dask scheduler answers at {scheduler} ({error}). Check the address.") from None
+    with contextlib.closing(client):
+        yield client
 
 
 def _unpack(payload: bytes) -> Job:
@@ -73,31 +81,61 @@ def _answer(location: Location, key: str) -> str | None:
     return None
 
 
-def _claim_gpu(ordinal: int) -> str | None:
+def _gpus() -> list[str] | str:
+    """This worker's cards in its own order, or why it has none."""
     try:
-        cuda.assign_device(ordinal)
+        return devices.device_ids()
     except SweepError as error:
         return str(error)
-    return None
 
 
 class Cluster:
     threads = 0  # on this machine
 
     def __init__(self, client: Any, backend: str) -> None:
-        self.client = client
-        if not client.nthreads():
-            warnings.warn("the cluster has no workers yet; waiting for the first.", SweepWarning, stacklevel=2)
-            client.wait_for_workers(1)
-        workers = client.nthreads()
-        self.description = f"{len(workers)} dask worker{'s' * (len(workers) > 1)}"
-        self._require_same_release()
-        if backend == "cuda":
-            earlier: Counter[str] = Counter()
-            for address in sorted(workers):
-                host = address.rpartition(":")[0]
-                _refuse("cannot use a GPU", "", client.run(_claim_gpu, earlier[host], workers=[address]))
-                earlier[host] += 1
+        self.client, self.backend = client, backend
+        self._cards: dict[str, str] = {}  # by worker
+        self._is_waiting = False
+        self._began_empty = not client.nthreads()
+
+    @property
+    def description(self) -> str:
+        count = len(self.client.nthreads())
+        return f"{count} dask worker{'s' * (count != 1)}" + " for now" * self._may_grow
+
+    @property
+    def _may_grow(self) -> bool:
+        return self._began_empty or getattr(self.client.cluster, "_adaptive", None) is not None
+
+    def require_ready(self) -> None:
+        """Wait for a worker, which an adaptive cluster starts only for a task, and check those that are there."""
+        with _explained():
+            self._first = self.client.submit(int, pure=False)  # held, so that the worker is not closed at once
+            if self._began_empty:
+                self._patiently(self._first.result, "the first")
+            self._require_same_release()
+            self._share_gpus()
+
+    def _ask(self, question: Callable[..., Any], *args: Any, workers: list[str] | None = None) -> dict[str, Any]:
+        """Each worker's answer, but for those that leave meanwhile."""
+        answers = self.client.run(question, *args, workers=workers, on_error="return")
+        for answer in answers.values():
+            if isinstance(answer, Exception) and not isinstance(answer, OSError):
+                raise answer
+        return {address: answer for address, answer in answers.items() if not isinstance(answer, Exception)}
+
+    def _share_gpus(self) -> None:
+        """Give each new worker the first of its least used cards. Under dask-cuda, ordinals differ between workers."""
+        if self.backend != "cuda":
+            return
+        present = self.client.nthreads()
+        self._cards = {address: card for address, card in self._cards.items() if address in present}
+        if new := sorted(present.keys() - self._cards.keys()):
+            answers = self._ask(_gpus, workers=new)
+            _refuse("cannot use a GPU", "", {key: x if isinstance(x, str) else None for key, x in answers.items()})
+            for address, cards in answers.items():
+                self._cards[address] = min(cards, key=Counter(self._cards.values()).__getitem__)
+                self._ask(devices.assign_device, cards.index(self._cards[address]), workers=[address])
 
     def _require_same_release(self) -> None:
         # Defined here so that it is sent by value, and runs where the package is missing.
@@ -108,49 +146,93 @@ class Cluster:
                 return f"episweep is not installed ({error})"
             return None if release() == expected else f"has episweep {release()}"
 
-        _refuse(
-            f"lack episweep {release()}", "Install the same version everywhere.", self.client.run(differs, release())
-        )
+        _refuse(f"lack episweep {release()}", "Install the same version everywhere.", self._ask(differs, release()))
 
     def require_sight_of(self, location: Location) -> None:
         key = f"status/{uuid.uuid4().hex}.partial"
         location.write(key, b"asked")
         try:
-            answers = self.client.run(_answer, location, key)
+            answers = self._ask(_answer, location, key)
         finally:
             location.remove(key)
         _refuse(f"cannot use the store {location.url}", "Put it on a file system they share, or on S3.", answers)
 
+    def _patiently(self, get: Callable[..., Any], awaited: str, meanwhile: Callable[[], None] = lambda: None) -> Any:
+        """`get(timeout=…)`, for as long as it takes, saying so whenever the cluster has been left without workers."""
+        while True:
+            with contextlib.suppress(TimeoutError, queue.Empty):
+                return get(timeout=_POLL_SECONDS)
+            was_waiting, self._is_waiting = self._is_waiting, not self.client.nthreads()
+            if self._is_waiting and not was_waiting:
+                message = f"the cluster at {self.client.scheduler.address} has no workers; waiting for {awaited}."
+                warnings.warn(message, SweepWarning, stacklevel=2)
+            meanwhile()
+
     def map(self, job: Job, task: str, blocks: Iterable[int], receive: Callable[[int, Any], None]) -> None:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker
 
         # A task rather than scattered data, so that the scheduler can make it again when its worker dies.
         shared = self.client.submit(_unpack, pickle.dumps(job), pure=False)
         running: dict[Any, int] = {}
-        waiting, finished = iter(blocks), as_completed(loop=self.client.loop)
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        waiting, deaths, count = iter(blocks), Counter[int](), 0
+        began = looked = time.monotonic()
+        window = self._window(0)
 
-        def top_up(window: int) -> None:
+        def submit(block: int) -> None:
+            future = self.client.submit(_run, shared, task, block, release(), pure=False)
+            running[future] = block
+            future.add_done_callback(finished.put)
+
+        def top_up() -> None:
+            nonlocal window, looked
+            if time.monotonic() - looked > _POLL_SECONDS:  # workers come and go
+                looked = time.monotonic()
+                window = self._window(looked - began)
+                self._share_gpus()
             for block in itertools.islice(waiting, max(0, window - len(running))):
-                future = self.client.submit(_run, shared, task, block, release(), pure=False)
-                running[future] = block
-                finished.add(future)
+                submit(block)
 
         try:
-            top_up(window := self._window())
-            for count, future in enumerate(finished, 1):
-                receive(running.pop(future), future.result())
-                future.release()
-                top_up(window := window if count % window else self._window())  # workers come and go
-        except (KilledWorker, concurrent.futures.CancelledError, OSError) as error:
-            raise SweepError(
-                f"the cluster failed: {error!r}. Check its logs, then run the same command to go on."
-            ) from error
+            with _explained():
+                top_up()
+                while running:
+                    awaited = f"new ones, with {count:,} blocks done. Ctrl-C is safe, and the same command resumes"
+                    future = self._patiently(finished.get, awaited, top_up)
+                    block = running.pop(future)
+                    try:
+                        receive(block, self._patiently(future.result, awaited))
+                        count, self._is_waiting = count + 1, False
+                    except KilledWorker:  # the scheduler blames a task whose workers ran out of time
+                        deaths[block] += 1
+                        if deaths[block] > _RESUBMISSIONS:
+                            raise
+                        submit(block)
+                    future.release()
+                    top_up()
         finally:
             for future in (*running, shared):
                 future.release()
 
-    def _window(self) -> int:
-        return _TASKS_A_THREAD * max(1, int(sum(self.client.nthreads().values())))
+    def _window(self, elapsed: float) -> int:
+        """The tasks in flight. A cluster grows only with the backlog that it is shown.
+
+        An address does not tell whether its cluster can grow, so any long run shows one.
+        """
+        few = _TASKS_A_THREAD * max(1, int(sum(self.client.nthreads().values())))
+        return max(_BACKLOG, _BACKLOG_FACTOR * few) if self._may_grow or elapsed > _LONG_RUN_SECONDS else few
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except (KilledWorker, concurrent.futures.CancelledError, OSError) as error:
+        raise SweepError(
+            f"the cluster failed: {error!r}. Check its logs, then run the same command to go on."
+        ) from error
 
 
 def _refuse(fault: str, fix: str, answers: dict[str, str | None]) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from kernels import cuda
+from kernels import devices
 from scenarios.errors import SweepError, SweepWarning, warned
 from scenarios.expr import names_in
 from scenarios.scenario import Scenario
@@ -23,7 +23,7 @@ _BLOCK_WORK = 2e9  # operations: a fraction of a second, so that Ctrl-C is promp
 _PERIODIC_WORK = 1e6
 _BLOCK_BYTES = 48 * 2**20
 _BLOCK_SCENARIOS = 2**18
-_GPU_BLOCK_BYTES = 2**28
+_GPU_BLOCK_BYTES = 2**30  # with trajectories, it takes about this to give a large card enough threads
 _ENOUGH_BLOCKS = 16
 _MOST_BLOCKS = 10**7
 _LIBRARY_BYTES = 300 * 2**20
@@ -73,7 +73,9 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
 
 def _gpu_block_bytes() -> float:
     try:
-        return min(_GPU_BLOCK_BYTES, cuda.free_memory() / 4)
+        return min(
+            _GPU_BLOCK_BYTES, devices.free_memory() / 8, psutil.virtual_memory().total / 8 / devices.device_count()
+        )
     except SweepError:  # the GPUs are on the workers, which cut a block to fit
         return _GPU_BLOCK_BYTES
 

@@ -4,7 +4,6 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from datetime import timedelta
 
 _LOG_SECONDS = 30
 _REDRAW_SECONDS = 0.1
@@ -25,40 +24,45 @@ def say(text: str) -> None:
 
 
 @contextlib.contextmanager
-def _display() -> Iterator[tuple[Callable[[str], None], float]]:
-    """A function that shows a line in place of the last, and how often to call it."""
-    if in_notebook():
-        from IPython.display import Pretty, display
-
-        handle = display(Pretty(""), display_id=True)
-        yield (lambda line: handle.update(Pretty(line))), _REDRAW_SECONDS
-    elif sys.stderr.isatty():
-        from rich.console import Console
-        from rich.live import Live
-        from rich.text import Text
-
-        with Live(console=Console(stderr=True), auto_refresh=False) as live:
-            yield (lambda line: live.update(Text(line, no_wrap=True), refresh=True)), _REDRAW_SECONDS
-    else:
-        yield say, _LOG_SECONDS
-
-
-@contextlib.contextmanager
-def progress_bar(total: int, done: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """A function to call with the number of scenarios just finished."""
+def progress_bar(total: int, done: int, shown: bool, unit: str = "scenarios") -> Iterator[Callable[[int], None]]:
+    """A function to call with the number just finished."""
     if not shown or done == total:
         yield lambda count: None
         return
+    from rich import progress
+    from rich.console import Console
+
+    is_live = sys.stderr.isatty() and not in_notebook()
+    bar = progress.Progress(
+        progress.BarColumn(_BAR),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.fields[rate]:,.0f} " + f"{unit}/s"),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+        console=Console(stderr=True, force_jupyter=False, force_terminal=is_live, width=None if is_live else 100),
+        disable=not is_live,
+    )
+    task = bar.add_task("", total=total, completed=done, rate=0)
+    show, interval = _in_a_cell() if in_notebook() else (say, _LOG_SECONDS)
     began = drawn = time.perf_counter()
-    count = 0
-    with _display() as (show, interval):
 
-        def advance(more: int) -> None:
-            nonlocal count, drawn
-            count, now = count + more, time.perf_counter()
-            if now - drawn >= interval or done + count == total:
-                drawn, rate, share = now, count / (now - began), (done + count) / total
-                left = timedelta(seconds=round((total - done - count) / rate))
-                show(f"{'█' * int(_BAR * share):░<{_BAR}} {share:4.0%}  {rate:,.0f} scenarios/s  {left} left")
+    def advance(count: int) -> None:
+        nonlocal drawn
+        now, finished = time.perf_counter(), bar.tasks[0].completed + count
+        bar.update(task, completed=finished, rate=(finished - done) / max(now - began, 1e-9))
+        if not is_live and (now - drawn >= interval or finished == total):
+            drawn = now
+            with bar.console.capture() as line:
+                bar.console.print(bar.get_renderable())
+            show(line.get().rstrip())
 
+    with bar if is_live else contextlib.nullcontext():
         yield advance
+
+
+def _in_a_cell() -> tuple[Callable[[str], None], float]:
+    """Shows a line in place of the last. rich's own live display would need ipywidgets."""
+    from IPython.display import Pretty, display
+
+    handle = display(Pretty(""), display_id=True)
+    return (lambda line: handle.update(Pretty(line))), _REDRAW_SECONDS

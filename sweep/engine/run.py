@@ -9,10 +9,12 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kernels import cuda
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from sweep.engine.block import Engine
@@ -22,8 +24,9 @@ from sweep.engine.plan import Plan, lay_out, working_bytes
 from sweep.engine.progress import is_watched, progress_bar, say
 from sweep.engine.resume import stored_layout
 from sweep.engine.threads import Threads
+from sweep.files import kind_named
 from sweep.integration.problem import BACKENDS
-from sweep.store import skeleton
+from sweep.store import ownership, skeleton
 from sweep.store.layout import Layout, stored_scenario
 from sweep.store.location import Location, PathLike, locate
 from sweep.store.reading import in_memory, open_store
@@ -63,7 +66,7 @@ class Outcome:
 
 def is_store(source: object) -> bool:
     return isinstance(source, str | os.PathLike) and (
-        "://" in str(source) or os.path.isfile(f"{source}/{skeleton.ROOT}")
+        "://" in str(source) or any(os.path.isfile(f"{source}/{root}") for root in skeleton.ROOTS)
     )
 
 
@@ -110,8 +113,8 @@ def run(
 
     `scenario` is a built-in's name, a file, a store, a `Scenario`, a `Model`, or a dict shaped like the file. `set`,
     `sweep`, `end` and `method` amend it. An unfinished store of the same sweep is continued. Blocks run on `workers`
-    local threads (default: all cores), or on `scheduler`: an address, a `distributed.Client`, or by default the active
-    one.
+    local threads (default: all cores), or on `scheduler`: an address, a `distributed.Client`, a cluster, or by default
+    the active client.
     """
     shown = is_watched() if progress is None else progress
     options = Options(workers, scheduler, backend, overwrite, block_size, shown)
@@ -136,6 +139,10 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
     with client_for(options.scheduler) as client, contextlib.ExitStack() as stack:
         workers = Cluster(client, options.backend) if client else Threads(options.workers, options.backend)
         root = _existing(location)
+        if location and root:
+            ownership.require_ours(location, root)
+        if not options.dry_run:
+            workers.require_ready()
         stored = root["attributes"] if root and not options.overwrite else None
         engine = Engine(scenario, options.backend)
         layout = (
@@ -148,6 +155,7 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
         if layout.scenario is scenario:
             job.engine = engine
         block_bytes = working_bytes(engine, layout) * math.prod(layout.block_shape)
+        block_bytes += cuda.PINNED_BYTES * (options.backend == "cuda")
         plan = Plan(layout, location, workers.description, workers.threads, block_bytes)
         if options.dry_run:
             return Outcome(plan, Tally(), {})
@@ -158,14 +166,20 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
             stack.enter_context(location.held())
             if _existing(location) != root:
                 raise SweepError(f"{location.name}: another run has just changed this store. Run the command again.")
-            if root and not stored:
-                skeleton.remove_store(location, root)
-            skeleton.write_skeleton(location, layout, attrs, fresh=not stored)
+            skeleton.require_distinct_names(location, layout)
+            if stored:
+                skeleton.mend(location, layout, attrs)
+            elif root:
+                ownership.replace_store(location, root, layout, attrs)
+            else:
+                skeleton.create(location, skeleton.files_of(layout, attrs), attrs["run_id"], exclusive=True)
             workers.require_sight_of(location)
             if stored:
                 finished = _sound_blocks(workers, job, tally)
                 plan = dataclasses.replace(plan, done=tally.done)
                 plan.require_room()
+                if len(finished) < layout.blocks:
+                    skeleton.name_every_flag(location, layout)
         if options.progress:
             say(aligned(plan.rows()))
         arrays = _compute(workers, job, finished, tally, options.progress)
@@ -183,6 +197,11 @@ def _existing(location: Location | None) -> dict[str, Any] | None:
         raise SweepError(
             f"{location.name} exists and is not an episweep store, so it is never replaced. Choose another path "
             "with -o."
+        )
+    if location and root is None and (kind := kind_named(Path(location.name))):
+        raise SweepError(
+            f"{location.name}: a store is a folder, and this is the name of {kind.name}. End it in .zarr; "
+            "`sweep export` and `sweep plot` make files from a store."
         )
     return root
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from kernels import cuda
+from kernels import devices
 from sweep.engine.job import Job
 from sweep.store.location import Location
 
@@ -17,9 +17,12 @@ class Threads:
     def __init__(self, workers: int | None, backend: str) -> None:
         from dask.system import CPU_COUNT
 
-        default = _THREADS_A_GPU * cuda.device_count() if backend == "cuda" else CPU_COUNT
+        default = _THREADS_A_GPU * devices.device_count() if backend == "cuda" else CPU_COUNT
         self.threads: int = workers or default
         self.description = f"{self.threads} thread{'s' * (self.threads > 1)}" + " driving CUDA" * (backend == "cuda")
+
+    def require_ready(self) -> None:
+        """The GPUs were checked when they were counted."""
 
     def require_sight_of(self, location: Location) -> None:
         """Threads see what their process sees."""

@@ -27,6 +27,8 @@ def plot(
     y: str | None = None,
     at: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
+    *,
+    overwrite: bool = False,
 ) -> Figure:
     """Draw one variable of a store or dataset, and save the figure if `out` is given.
 
@@ -53,7 +55,7 @@ def plot(
     ]
     if x and y and canonical(x) == canonical(y):
         raise SweepError(f"x and y are both {x}. Choose two different axes.")
-    return save(_draw(dataset, names, chosen[0], chosen[1]), out)
+    return save(_draw(dataset, names, chosen[0], chosen[1]), out, overwrite)
 
 
 def _timed(dataset: xr.Dataset) -> list[str]:

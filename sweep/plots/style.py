@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 
 from scenarios.errors import SweepError
 from scenarios.names import display
+from sweep.files import MAKER, replacing
 from sweep.store.location import PathLike
 
 # Okabe and Ito's colours, which stay distinct under every kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
 GREY = "#c8c8c8"
-MAKER = "episweep"
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
 _COLUMNS = 3
 
@@ -74,28 +74,12 @@ def spread_along(values: np.ndarray, most: int) -> np.ndarray:
     return places if values.dtype.kind != "f" or (values[1:] > values[:-1]).all() else np.argsort(values)[places]
 
 
-def save(figure: Figure, out: PathLike | None) -> Figure:
+def save(figure: Figure, out: PathLike | None, overwrite: bool = False) -> Figure:
     if out is None:
         return figure
-    path = Path(out)
-    if path.suffix.lower() not in _FORMATS:
-        raise SweepError(f"{path}: cannot tell the figure's format. End the name in .png, .svg or .pdf.")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, metadata={"Software": MAKER} if path.suffix.lower() == ".png" else None)
-    except OSError as error:
-        raise SweepError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from None
+    ending = Path(out).suffix.lower()
+    if ending not in _FORMATS:
+        raise SweepError(f"{out}: cannot tell the figure's format. End the name in .png, .svg or .pdf.")
+    with replacing(Path(out), overwrite) as partial:
+        figure.savefig(partial, format=ending[1:], metadata={"Software": MAKER} if ending == ".png" else None)
     return figure
-
-
-def unclaimed(path: Path) -> Path:
-    """`path` if it is free or holds a figure of ours, else the first such numbered name beside it."""
-    count, candidate = 1, path
-    while candidate.exists():
-        if candidate.is_file():
-            with candidate.open("rb") as file:
-                if f"Software\0{MAKER}".encode() in file.read(256):
-                    break
-        count += 1
-        candidate = path.with_stem(f"{path.stem}-{count}")
-    return candidate

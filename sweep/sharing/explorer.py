@@ -75,7 +75,7 @@ def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
 
 def _label(data: xr.DataArray) -> str:
     unit = data.attrs.get("units", "1")
-    return str(data.attrs["long_name"]) + f" [{unit}]" * (unit != "1")
+    return str(data.attrs.get("long_name", data.name)) + f" [{unit}]" * (unit != "1")
 
 
 def _layer(data: xr.DataArray, status: xr.DataArray, is_r0: bool) -> dict[str, Any]:

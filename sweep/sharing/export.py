@@ -3,21 +3,29 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import pyarrow
 import xarray as xr
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+from pyarrow import compute
 
 from scenarios.errors import SweepError
-from sweep.sharing.files import replacing
+from sweep.engine.plan import size_text
+from sweep.engine.progress import is_watched, progress_bar, say
+from sweep.files import replacing
 from sweep.store.location import PathLike
 from sweep.store.reading import as_dataset, explaining_damage, require_name, select
 
 _CELLS = 4_000_000  # in memory at once
+_CELLS_A_TASK = 200_000
+_LARGE_BYTES = 1e9
 _FORMULA = re.compile(r"^(?=[-=+@\t\r])")
 
 
@@ -28,6 +36,7 @@ def export(
     variables: Sequence[str] | None = None,
     at: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    progress: bool | None = None,
 ) -> Path:
     """Write a store or dataset to `out`, whose ending (.csv, .parquet or .nc) gives the format.
 
@@ -35,29 +44,49 @@ def export(
     included.
     """
     path = Path(out)
-    formats = {".csv": (_csv, "pandas"), ".parquet": (_parquet, "pyarrow"), ".nc": (_netcdf, "netCDF4")}
+    formats = {".csv": _csv, ".parquet": _parquet, ".nc": _netcdf}
     if path.suffix.lower() not in formats:
         raise SweepError(f"{path}: cannot tell the format. End the name in .csv, .parquet or .nc.")
-    write, library = formats[path.suffix.lower()]
-    if find_spec(library) is None:
-        raise SweepError(f"{path}: this format needs {library}. In episweep's folder, run pip install '.[export]'.")
+    write = formats[path.suffix.lower()]
+    if write is _netcdf and find_spec("netCDF4") is None:
+        raise SweepError(f"{path}: this format needs netCDF4. In episweep's folder, run pip install '.[export]'.")
     dataset = select(as_dataset(result), at)
     names = [
         require_name(name, dataset.data_vars, "variable")
         for name in ([variables] if isinstance(variables, str) else variables or ())
     ]
     names = names or list(map(str, dataset.data_vars))
+    dataset = dataset[[*(name for name in dict.fromkeys(names) if name != "status"), "status"]]
+    shown = is_watched() if progress is None else progress
     with replacing(path, overwrite) as partial, explaining_damage():
-        write(dataset[[*(name for name in dict.fromkeys(names) if name != "status"), "status"]], partial)
+        if shown:
+            say(_size_note(dataset, is_text=write is _csv))
+        with progress_bar(_rows(dataset), 0, shown, "rows") as advance:
+            write(dataset, partial, advance)
     return path
 
 
-def _tables(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
-    """The rows in the grid's order."""
-    dims = [
-        *dataset["status"].dims,
-        *(["time"] if "time" in dataset.dims and "time" not in dataset["status"].dims else []),
-    ]
+def _row_dims(dataset: xr.Dataset) -> list[Hashable]:
+    return list(dict.fromkeys([*dataset["status"].dims, *(dim for data in dataset.values() for dim in data.dims)]))
+
+
+def _rows(dataset: xr.Dataset) -> int:
+    return math.prod(dataset.sizes[dim] for dim in _row_dims(dataset))
+
+
+def _size_note(dataset: xr.Dataset, is_text: bool) -> str:
+    rows = _rows(dataset)
+    if not is_text:
+        return f"Writing {rows:,} rows, {size_text(dataset.nbytes)} of values"
+    middle = dataset.isel({dim: [dataset.sizes[dim] // 2] for dim in _row_dims(dataset)})
+    size = rows * len(_lines(next(_tables(middle, as_text=True))))
+    hint = ". --var and --at choose less, and .parquet is smaller" * (size > _LARGE_BYTES)
+    return f"Writing {rows:,} rows, about {size_text(size)}{hint}"
+
+
+def _tables(dataset: xr.Dataset, as_text: bool = False) -> Iterator[pyarrow.Table]:
+    """The rows in the grid's order. `as_text`, a column that repeats its values has them formatted once, before."""
+    dims = _row_dims(dataset)
     room, cuts = max(1, _CELLS // len(dataset.variables)), []
     for place, dim in enumerate(dims):
         length = max(1, room // math.prod(dataset.sizes[later] for later in dims[place + 1 :]))
@@ -73,35 +102,63 @@ def _tables(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
     for box in itertools.product(*cuts):
         part = dataset.isel(dict(zip(dims, box, strict=True))).compute()
         sizes = {dim: part.sizes[dim] for dim in dims}
-        columns = {name: part[name].variable.set_dims(sizes).values.ravel() for name in (*coordinates, *part.data_vars)}
-        yield pd.DataFrame(
-            {name: values.astype(object) if values.dtype.kind in "TU" else values for name, values in columns.items()}
+        yield pyarrow.table({name: _column(part[name].variable, sizes, as_text) for name in (*coordinates, *part)})
+
+
+def _column(variable: xr.Variable, sizes: Mapping[Hashable, int], as_text: bool) -> pyarrow.Array:
+    values = variable.values.ravel()
+    if values.dtype.kind in "OTU":
+        array = pyarrow.array([_cell(text) if as_text else text for text in values.tolist()])
+    else:  # as float64, a float32 reads back exactly whichever type the reader takes
+        array = pyarrow.array(
+            values.astype(float) if as_text and values.dtype.kind == "f" else values, from_pandas=True
         )
+    if variable.dims == tuple(sizes):
+        return array
+    places = variable.copy(data=np.arange(len(values)).reshape(variable.shape)).to_base_variable()
+    return (array.cast(pyarrow.string()) if as_text else array).take(places.set_dims(dict(sizes)).values.ravel())
 
 
-def _csv(dataset: xr.Dataset, path: Path) -> None:
+def _cell(text: object) -> str:
+    """Quoted where it must be, and with a ' before what a spreadsheet would run."""
+    cell = _FORMULA.sub("'", str(text))
+    return '"{}"'.format(cell.replace('"', '""')) if re.search(r'[",\r\n]', cell) else cell
+
+
+def _lines(rows: pyarrow.Table) -> pyarrow.Buffer:
+    """pyarrow formats the numbers. Its own writer would quote every column that is text already."""
+    columns = (column.combine_chunks().cast(pyarrow.string()) for column in rows.columns)
+    lines = compute.binary_join_element_wise(*columns, ",", null_handling="replace")
+    lines = compute.binary_join_element_wise(lines, "", "\n")
+    return lines.buffers()[2][: compute.sum(compute.binary_length(lines)).as_py()]
+
+
+def _csv(dataset: xr.Dataset, path: Path, advance: Callable[[int], None]) -> None:
     # The byte-order mark makes Excel read names outside ASCII, and is left out when there are none.
     texts = [*dataset.variables, *(np.ravel(dataset["case"].values).tolist() if "case" in dataset.coords else [])]
-    with path.open("w", encoding="utf-8" if str(texts).isascii() else "utf-8-sig", newline="") as file:
-        for count, table in enumerate(_tables(dataset)):
-            for name in table.select_dtypes(exclude="number"):
-                table[name] = table[name].str.replace(_FORMULA, "'", regex=True)  # or a spreadsheet would run it
-            table.to_csv(file, header=count == 0, index=False, lineterminator="\n")
+    with path.open("wb") as file, ThreadPoolExecutor(CPU_COUNT) as pool:
+        for count, table in enumerate(_tables(dataset, as_text=True)):
+            if count == 0:
+                header = ",".join(map(_cell, table.column_names)) + "\n"
+                file.write(header.encode("utf-8" if str(texts).isascii() else "utf-8-sig"))
+            step = max(1, _CELLS_A_TASK // table.num_columns)
+            file.writelines(pool.map(_lines, (table.slice(first, step) for first in range(0, len(table), step))))
+            advance(len(table))
 
 
-def _parquet(dataset: xr.Dataset, path: Path) -> None:
-    import pyarrow
+def _parquet(dataset: xr.Dataset, path: Path, advance: Callable[[int], None]) -> None:
     from pyarrow import parquet
 
-    tables = (pyarrow.Table.from_pandas(table, preserve_index=False) for table in _tables(dataset))
+    tables = _tables(dataset)
     first = next(tables)
     record = {key: str(value) for key, value in dataset.attrs.items()}
     with parquet.ParquetWriter(path, first.schema.with_metadata(record)) as writer:
         for table in itertools.chain([first], tables):
             writer.write_table(table)
+            advance(len(table))
 
 
-def _netcdf(dataset: xr.Dataset, path: Path) -> None:
+def _netcdf(dataset: xr.Dataset, path: Path, advance: Callable[[int], None]) -> None:
     blocks = {
         dim: side
         for variable in dataset.data_vars.values()
@@ -114,6 +171,15 @@ def _netcdf(dataset: xr.Dataset, path: Path) -> None:
         for name, values in dataset.coords.items()
         if values.dtype.kind == "T"
     }
-    dataset.assign_coords(texts).chunk(blocks).to_netcdf(path, engine="netcdf4", compute=False).compute(
-        scheduler="synchronous"
-    )
+    writing = dataset.assign_coords(texts).chunk(blocks).to_netcdf(path, engine="netcdf4", compute=False)
+    rows, reported = _rows(dataset), 0
+
+    def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        nonlocal reported
+        left = sum(len(state[stage]) for stage in ("ready", "waiting", "running"))
+        reached = rows * len(state["finished"]) // (len(state["finished"]) + left)
+        advance(reached - reported)
+        reported = reached
+
+    with Callback(posttask=after_task):
+        writing.compute(scheduler="synchronous")

@@ -20,10 +20,10 @@ from scenarios.errors import SweepError, SweepWarning
 from scenarios.names import display as greek
 from scenarios.scenario import Draft, Scenario
 from sweep.engine.run import run
+from sweep.files import replacing
 from sweep.plots.choose import ALL_TRAJECTORIES, plot, reference_place
 from sweep.plots.style import setting, spread_along
 from sweep.sharing.explorer import explorer, summaries
-from sweep.sharing.files import replacing
 from sweep.store.layout import stored_scenario
 from sweep.store.location import PathLike, locate
 from sweep.store.reading import as_dataset, explaining_damage, r0_name
@@ -39,7 +39,7 @@ _LONGEST_TEXT, _LONGEST_SCENARIO = 600, 100_000
 def report(store: PathLike, out: PathLike | None = None, *, overwrite: bool = False) -> Path:
     """Write the report of a store, by default beside it, and return its path."""
     path = Path(out) if out else locate(store).beside(".html")
-    with replacing(path, overwrite) as partial, explaining_damage():
+    with replacing(path, overwrite, ".html") as partial, explaining_damage():
         partial.write_text(_page(store), encoding="utf-8")
     return path
 
@@ -48,8 +48,10 @@ def _page(store: PathLike) -> str:
     dataset = as_dataset(store)
     scenario = stored_scenario(dataset.attrs, str(store))
     model, document = scenario.model.to_dict(), scenario.to_dict()
-    levers = [axis.name for axis in scenario.grid.axes if axis.name in axis.values]
-    reference = {name: float(dataset[name][reference_place(dataset, name)]) for name in levers}
+    swept = [axis.name for axis in scenario.grid.axes if axis.name in axis.values and axis.name in dataset.coords]
+    # A copy may have been cut down to one value of a dimension.
+    reference = {name: float(dataset[name]) for name in swept if name not in dataset.dims}
+    reference |= {name: float(dataset[name][reference_place(dataset, name)]) for name in swept if name in dataset.dims}
     interactive = explorer(dataset)
     text = json.dumps(document, ensure_ascii=False, indent=1)
     folder = Path(__file__).parent
@@ -106,14 +108,14 @@ def _outcomes(dataset: xr.Dataset) -> Iterator[tuple[str, ...]]:
     import dask
 
     names = summaries(dataset)[:_MOST_ROWS]
-    blocks = dataset[[*names, "status"]].chunk(dataset["status"].encoding["preferred_chunks"])
+    blocks = dataset[[*names, "status"]].chunk(dataset["status"].encoding.get("preferred_chunks", "auto"))
     sound = blocks[names].where(blocks["status"] == 0)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of blocks with no value
         statistics = dask.compute(sound.min(), sound.mean(), sound.max(), scheduler="threads")
     for name in names:
         attrs, values = dataset[name].attrs, [float(each[name]) for each in statistics]
         shown = ("none" if np.isnan(x) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e12 else f"{x:.4g}" for x in values)
-        yield (attrs["long_name"], *shown, "" if attrs["units"] == "1" else attrs["units"])
+        yield (attrs.get("long_name", name), *shown, "" if attrs.get("units", "1") == "1" else attrs["units"])
 
 
 def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, float]) -> dict[str, Any]:
@@ -130,12 +132,15 @@ def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, floa
             analysis = analyze(draft.replacing(time=None, outputs=None, observations=None).checked())
             found["sensitivity_figures"].append(_image(analysis.plot()))
             found["formula"] = analysis.formula and display.printed(analysis.formula["text"])
-        levers = list(reference)[:_MOST_LEVERS]
+        levers = [name for name in reference if name in dataset.dims][:_MOST_LEVERS]
         for name in levers:
             with contextlib.suppress(SweepError):
                 value = float(run(solving_for(draft, name).checked(), progress=False)[f"threshold_{name}"])
                 found["thresholds"].append(
-                    (dataset[name].attrs["long_name"], "never" if np.isnan(value) else f"{greek(name)} = {value:.6g}")
+                    (
+                        dataset[name].attrs.get("long_name", name),
+                        "never" if np.isnan(value) else f"{greek(name)} = {value:.6g}",
+                    )
                 )
         with contextlib.suppress(SweepError):
             if len(levers) > 1:

@@ -35,6 +35,10 @@ def write_block(location: Location, layout: Layout, block: int, results: Mapping
         location.write(layout.chunk_key(name, block), *encode(values))
 
 
+def unpacked(data: bytes) -> bytes:
+    return bytes(blosc.decompress(data[:-4]))
+
+
 def decode(data: bytes, layout: Layout, name: str, block: int) -> np.ndarray:
-    values = np.frombuffer(blosc.decompress(data[:-4]), layout.variables[name].dtype).reshape(layout.chunk_shape(name))
+    values = np.frombuffer(unpacked(data), layout.variables[name].dtype).reshape(layout.chunk_shape(name))
     return np.asarray(values[tuple(slice(0, part.stop - part.start) for part in layout.box(block))])

@@ -3,26 +3,39 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 import shutil
-import sys
-import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+from urllib.request import url2pathname
+
+import filelock
 
 from scenarios.errors import SweepError
+from sweep.files import PARTIAL, is_disk_full, partial_beside
 
 PathLike = str | os.PathLike[str]
-_PARTIAL = ".partial"
+_LOCK = f".lock{PARTIAL}"
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", ".directory")  # what file browsers leave
+_REQUESTS = 16  # at once
 
 
 def locate(store: PathLike | Location, storage_options: Mapping[str, Any] | None = None) -> Location:
     if isinstance(store, Location):
         return store
-    text = os.fspath(store).removeprefix("file://")
+    text = os.fspath(store)
+    if text.startswith("file://"):
+        written = text.removeprefix("file://localhost" if text.startswith("file://localhost/") else "file://")
+        decoded = url2pathname(written)
+        return Folder(written if os.path.exists(written) and not os.path.exists(decoded) else decoded)
     return Location(text, storage_options) if "://" in text else Folder(text)
+
+
+def _is_litter(key: str) -> bool:
+    name = key.rpartition("/")[2]
+    return name in _LITTER or name.startswith("._") or name.endswith(PARTIAL)
 
 
 class Location:
@@ -41,7 +54,7 @@ class Location:
         except ImportError as error:
             raise SweepError(f"{self.name}: {error}. For S3, run pip install '.[s3]' in episweep's folder.") from error
         except Exception as error:  # each file system has error classes of its own
-            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            full = is_disk_full(error)
             cause = "the disk is full. Free some space" if full else f"{error}. Check the path and your access to it"
             raise SweepError(
                 f"{self.name}: {cause}, then run the same command again; finished work is kept."
@@ -66,11 +79,15 @@ class Location:
 
     def _list(self, prefix: str) -> list[str]:
         system, path = self._system(prefix)
-        return [found.removeprefix(path).lstrip("/") for found in system.find(path)]
+        # An empty "folder" of an object store is an object whose name ends in a slash.
+        return [found.removeprefix(path).lstrip("/") for found in system.find(path) if not found.endswith("/")]
 
     def _remove(self, key: str) -> None:
         system, path = self._system(key)
-        system.rm(path, recursive=True)
+        system.rm_file(path)  # `rm` would read run[1].zarr as a pattern that matches run1.zarr
+
+    def for_zarr(self) -> Any:
+        return self.url
 
     def read(self, key: str) -> bytes | None:
         with self._explained(), contextlib.suppress(FileNotFoundError, NotADirectoryError):
@@ -81,13 +98,18 @@ class Location:
         with self._explained():
             self._write(key, parts, exclusive)
 
-    def keys(self, prefix: str) -> set[str]:
+    def keys(self, prefix: str, litter: bool = False) -> set[str]:
         with self._explained():
-            return {f"{prefix}/{key}".strip("/") for key in self._list(prefix) if not key.endswith(_PARTIAL)}
+            return {f"{prefix}/{key}".strip("/") for key in self._list(prefix) if litter or not _is_litter(key)}
 
     def remove(self, key: str) -> None:
+        """One file, by its exact name."""
         with self._explained(), contextlib.suppress(FileNotFoundError):
             self._remove(key)
+
+    def remove_all(self, keys: Iterable[str]) -> None:
+        with ThreadPoolExecutor(_REQUESTS) as pool:
+            list(pool.map(self.remove, keys))
 
     def is_vacant(self) -> bool:
         return not self.keys("")
@@ -123,7 +145,7 @@ class Folder(Location):
     def _write(self, key: str, parts: Sequence[bytes], exclusive: bool) -> None:
         target = self.path / key
         target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
+        partial = partial_beside(target)
         try:
             with partial.open("wb") as file:
                 file.writelines(parts)
@@ -139,17 +161,25 @@ class Folder(Location):
         return [Path(folder, name).relative_to(top).as_posix() for folder, _, names in os.walk(top) for name in names]
 
     def _remove(self, key: str) -> None:
-        target = self.path / key
-        if target.is_dir() and not target.is_symlink():
-            shutil.rmtree(target)
-        else:
-            target.unlink()
+        (self.path / key).unlink()
+
+    def remove_all(self, keys: Iterable[str]) -> None:
+        folders: set[Path] = set()
+        for key in keys:
+            self.remove(key)
+            folders.update(Path(key).parents[:-1])
+        for folder in sorted(folders, reverse=True):
+            with contextlib.suppress(OSError):  # it holds something of someone else's
+                (self.path / folder).rmdir()
+
+    def for_zarr(self) -> Any:
+        from zarr.storage import LocalStore
+
+        return LocalStore(self.path, read_only=True)  # as text, a path with :: in it would be taken for a URL
 
     def is_vacant(self) -> bool:
         with self._explained():
-            return not self.path.exists() or (
-                self.path.is_dir() and all(p.name.endswith(_PARTIAL) for p in self.path.iterdir())
-            )
+            return not self.path.exists() or (self.path.is_dir() and all(map(_is_litter, os.listdir(self.path))))
 
     def beside(self, ending: str) -> Path:
         return Path(self.name.removesuffix(".zarr") + ending).expanduser()
@@ -171,20 +201,16 @@ class Folder(Location):
     def held(self) -> Iterator[None]:
         with self._explained():
             self.path.mkdir(parents=True, exist_ok=True)
-        if sys.platform == "win32":
-            yield
-            return
-        import fcntl
-
-        # The lock is on the folder itself and dies with the process, so a crash leaves nothing to clean up.
-        descriptor = os.open(self.path, os.O_RDONLY)
+        lock = filelock.FileLock(self.path / _LOCK, timeout=0)  # it dies with the process
         try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise SweepError(f"{self.name}: another run is writing this store. Wait for it, or use -o.") from None
-            except OSError:
-                pass  # some network file systems have no locks
+            lock.acquire()
+        except filelock.Timeout:
+            raise SweepError(f"{self.name}: another run is writing this store. Wait for it, or use -o.") from None
+        except OSError:
+            pass  # some network file systems have no locks
+        try:
             yield
         finally:
-            os.close(descriptor)
+            with contextlib.suppress(OSError):  # on Windows, releasing it does this
+                (self.path / _LOCK).unlink()
+            lock.release()

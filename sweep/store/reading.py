@@ -14,9 +14,11 @@ import numpy as np
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
 from scenarios.fields import to_number
 from scenarios.names import canonical
+from sweep.store.flags import Status
 from sweep.store.layout import Layout
-from sweep.store.location import PathLike, locate
-from sweep.store.skeleton import require_attributes
+from sweep.store.location import Location, PathLike, locate
+from sweep.store.ownership import looks_copied
+from sweep.store.skeleton import arrays_of, is_chunk, require_root
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,18 +29,19 @@ def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = N
     import xarray as xr
 
     location = locate(store, storage_options)
-    require_attributes(location)
+    root = require_root(location)
+    is_copy = looks_copied(location, root)
+    options = {"consolidated": False if "node_type" in root and not arrays_of(root) else None} | options
     try:
-        dataset: xr.Dataset = xr.open_zarr(location.url, storage_options=location.storage_options or None, **options)
+        dataset: xr.Dataset = xr.open_zarr(
+            location.for_zarr(), storage_options=location.storage_options or None, **options
+        )
     except ValueError as error:
         raise damaged(location.name, error) from error
-    status = dataset["status"]
-    blocks = math.prod(-(-size // side) for size, side in zip(status.shape, status.encoding["chunks"], strict=True))
-    missing = blocks - sum(key.startswith("status/c") for key in location.keys("status"))
-    if missing > 0:
+    if "status" in dataset and (pending := _pending(location, dataset["status"], is_copy)):
+        finish = "It is a copy, so finish the original." if is_copy else f"`sweep run {location.name}` finishes it."
         warnings.warn(
-            f"{location.name} is unfinished: {missing:,} of {blocks:,} blocks are pending and read as NaN. "
-            f"`sweep run {location.name}` finishes it.",
+            f"{location.name} is unfinished: {pending} are pending and read as NaN. {finish}",
             SweepWarning,
             stacklevel=2,
         )
@@ -46,6 +49,20 @@ def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = N
     dataset = dataset[list(dict.fromkeys([*order, *dataset.data_vars]))]
     dataset.encoding["source"] = location.name
     return dataset
+
+
+def _pending(location: Location, status: xr.DataArray, is_copy: bool) -> str | None:
+    if is_copy:  # xarray leaves out a chunk that holds only the fill value, so files prove nothing there
+        count = int((status == Status.PENDING).sum())
+        return f"{count:,} of {status.size:,} scenarios" if count else None
+    counts = [-(-size // side) for size, side in zip(status.shape, status.encoding["chunks"], strict=True)]
+    places = (key.split("/")[2:] for key in location.keys("status") if is_chunk(key))
+    done = sum(len(place) == len(counts) and all(map(_is_below, place, counts)) for place in places)
+    return f"{math.prod(counts) - done:,} of {math.prod(counts):,} blocks" if done < math.prod(counts) else None
+
+
+def _is_below(index: str, count: int) -> bool:
+    return index == str(int(index)) and int(index) < count
 
 
 def damaged(name: str, error: Exception) -> SweepError:
@@ -61,7 +78,7 @@ def as_dataset(result: xr.Dataset | xr.DataArray | PathLike) -> xr.Dataset:
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value")
     if not isinstance(result, xr.Dataset):
-        return open_store(result, chunks=None)
+        result = open_store(result, chunks=None)
     if "status" in result:
         return result
     sizes = {dim: size for dim, size in result.sizes.items() if dim != "time"}

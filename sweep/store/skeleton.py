@@ -1,20 +1,21 @@
 """Everything in a store but its results: metadata and coordinates, and how they are made, found and removed."""
 
 import json
+import re
 import warnings
 from functools import cache
 from importlib import metadata
 from typing import Any
 
 from scenarios.errors import SweepError
-from sweep.store.chunks import CODEC
+from sweep.store.chunks import CODEC, is_intact
 from sweep.store.layout import FORMAT_KEY, FORMAT_VERSION, Layout
 from sweep.store.location import Location
 from sweep.version import __version__
 
-ROOT = "zarr.json"
-_STAMP = "status/run_id"  # small enough for every task to read before it writes
-_COORDINATE_CHUNK = 2**20
+ROOT, _OLDER_ROOT = ROOTS = "zarr.json", ".zattrs"  # a copy may be in zarr 2
+STAMP = "status/run_id"  # small enough for every task to read before it writes
+COORDINATE_CHUNK = 2**20
 
 
 @cache
@@ -28,9 +29,9 @@ def attributes(layout: Layout, backend: str) -> dict[str, Any]:
 
 
 def read_root(location: Location) -> dict[str, Any] | None:
-    """The root metadata of one of our stores, or None if that is not what is there."""
+    """The root metadata of one of our stores or of a copy, or None if that is not what is there."""
     try:
-        root = json.loads(location.read(ROOT) or b"")
+        root = json.loads(location.read(ROOT) or b'{"attributes": %b}' % (location.read(_OLDER_ROOT) or b""))
         version = int(root["attributes"][FORMAT_KEY])
     except SweepError:
         raise
@@ -41,15 +42,35 @@ def read_root(location: Location) -> dict[str, Any] | None:
     return dict(root)
 
 
-def require_attributes(location: Location) -> dict[str, Any]:
+def require_root(location: Location) -> dict[str, Any]:
     root = read_root(location)
     if root is None:
         found = "there is no store here" if location.is_vacant() else "this is not an episweep store"
         raise SweepError(f"{location.name}: {found}. Give the path that `sweep run` printed.")
-    return dict(root["attributes"])
+    return root
 
 
-def _files(layout: Layout, attrs: dict[str, Any]) -> dict[str, bytes]:
+def require_attributes(location: Location) -> dict[str, Any]:
+    return dict(require_root(location)["attributes"])
+
+
+def arrays_of(root: dict[str, Any]) -> dict[str, Any]:
+    return dict((root.get("consolidated_metadata") or {}).get("metadata", {}))
+
+
+def is_chunk(key: str) -> bool:
+    return re.fullmatch(r"[^/]+/c(/[0-9]+)*", key) is not None
+
+
+def parsed(data: bytes | None) -> dict[str, Any] | None:
+    """Metadata, or None if it is missing or damaged."""
+    try:
+        return dict(json.loads(data or b""))
+    except (ValueError, TypeError):
+        return None
+
+
+def files_of(layout: Layout, attrs: dict[str, Any]) -> dict[str, bytes]:
     import zarr
     from zarr.codecs import BloscCodec, Crc32cCodec
 
@@ -59,7 +80,7 @@ def _files(layout: Layout, attrs: dict[str, Any]) -> dict[str, bytes]:
     codec: Any = CODEC
     specs = [(name, v, layout.shape(name), layout.chunk_shape(name), None) for name, v in layout.variables.items()]
     coordinates = [
-        (name, v, x.shape, (min(len(x), _COORDINATE_CHUNK),), x) for name, (x, v) in layout.coordinates.items()
+        (name, v, x.shape, (min(len(x), COORDINATE_CHUNK),), x) for name, (x, v) in layout.coordinates.items()
     ]
     for name, variable, shape, chunks, values in (*specs, *coordinates):
         array = group.create_array(
@@ -81,33 +102,45 @@ def _files(layout: Layout, attrs: dict[str, Any]) -> dict[str, bytes]:
     return {key: buffer.to_bytes() for key, buffer in made.items()}
 
 
-def write_skeleton(location: Location, layout: Layout, attrs: dict[str, Any], fresh: bool) -> None:
-    """Create the skeleton, or mend it. The root goes first: from then on a crash leaves a store known to be ours."""
+def require_distinct_names(location: Location, layout: Layout) -> None:
     names = [*layout.variables, *layout.coordinates]
     if len({name.casefold() for name in names}) < len(names) and location.ignores_case():
         raise SweepError(
             f"{location.name}: this disk cannot tell apart two of {names} that differ only in case. Rename one."
         )
-    files = _files(layout, attrs)
-    root = files.pop(ROOT)
-    if fresh:
-        location.write(ROOT, root, exclusive=True)
-    for key, data in (files | {_STAMP: attrs["run_id"].encode()}).items():
-        if fresh or location.read(key) != data:
+
+
+def create(location: Location, files: dict[str, bytes], run_id: str, exclusive: bool) -> None:
+    """The root goes first: from then on a crash leaves a store known to be ours."""
+    location.write(ROOT, files[ROOT], exclusive=exclusive)
+    for key, data in ({STAMP: run_id.encode()} | files).items():
+        if key != ROOT:
             location.write(key, data)
 
 
+def mend(location: Location, layout: Layout, attrs: dict[str, Any]) -> None:
+    """Write what is missing or damaged. What is sound stays, since its owner may have added to it."""
+    if location.read(STAMP) != attrs["run_id"].encode():
+        location.write(STAMP, attrs["run_id"].encode())
+    for key, data in files_of(layout, attrs).items():
+        if not (is_intact if is_chunk(key) else parsed)(location.read(key)):
+            location.write(key, data)
+
+
+def name_every_flag(location: Location, layout: Layout) -> None:
+    """An older store gains the names of the statuses that this release may write."""
+    flags = {key: layout.variables["status"].attrs[key] for key in ("flag_values", "flag_meanings")}
+    for key in (f"status/{ROOT}", ROOT):
+        document = parsed(location.read(key)) or {}
+        attrs = (arrays_of(document).get("status", {}) if key == ROOT else document).get("attributes", flags)
+        if attrs.get("flag_values") != flags["flag_values"]:
+            attrs |= flags
+            location.write(key, json.dumps(document, indent=2).encode())
+
+
 def require_stamp(location: Location, run_id: str) -> None:
-    if location.read(_STAMP) != run_id.encode():
+    if location.read(STAMP) != run_id.encode():
         raise SweepError(
             f"{location.name}: this worker does not see the store that the run began. Either another run replaced it, "
             "or the worker has a disk of its own: put the store on a shared file system or S3."
         )
-
-
-def remove_store(location: Location, root: dict[str, Any]) -> None:
-    """Delete what a run wrote, and nothing that someone has put beside it. The root goes last."""
-    location.remove(_STAMP)
-    arrays = (root.get("consolidated_metadata") or {}).get("metadata", {})
-    for name in ("status", *(name for name in arrays if name.isidentifier()), ROOT):
-        location.remove(name)

@@ -4,11 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from scenarios import display
+from scenarios.errors import SweepError
 from sweep.store.chunks import decode, is_intact
+from sweep.store.flags import Status
 from sweep.store.layout import Layout
 from sweep.store.location import Location, PathLike, locate
-from sweep.store.skeleton import require_attributes
+from sweep.store.ownership import how_derived
+from sweep.store.reading import open_store
+from sweep.store.skeleton import COORDINATE_CHUNK, require_root
 from sweep.store.tally import Tally, aligned, tallied
 
 Faults = dict[str, str]  # chunk key -> "missing" or "damaged"
@@ -63,7 +69,12 @@ class StoreStatus:
 def status(store: PathLike, verify: bool = False, *, storage_options: Mapping[str, Any] | None = None) -> StoreStatus:
     """Progress and flags of a store. With `verify`, every chunk's checksum is checked too. Nothing is changed."""
     location = locate(store, storage_options)
-    layout = Layout.from_attrs(require_attributes(location), location.name)
+    root = require_root(location)
+    if reason := how_derived(location, root):
+        if verify:
+            raise SweepError(f"{location.name} is a copy or an edited store ({reason}), so it cannot be verified.")
+        return _of_a_copy(location, reason)
+    layout = Layout.from_attrs(root["attributes"], location.name)
     tally, faults = Tally(), Faults()
     for block in recorded_blocks(location, layout):
         found = inspect_block(location, layout, block, verify)
@@ -72,7 +83,7 @@ def status(store: PathLike, verify: bool = False, *, storage_options: Mapping[st
         else:
             faults |= found
     for name in layout.coordinates if verify else ():
-        keys = location.keys(f"{name}/c") | {f"{name}/c/0"}
+        keys = {f"{name}/c/{k}" for k in range(-(-len(layout.coordinates[name][0]) // COORDINATE_CHUNK))}
         faults |= {key: fault for key in sorted(keys) if (fault := _fault(location.read(key)))}
     size = layout.scenario.grid.size
     rows = [("Store", f"{location.name}: {layout.scenario.title}")]
@@ -84,3 +95,18 @@ def status(store: PathLike, verify: bool = False, *, storage_options: Mapping[st
         rows.append(("Next", f"`sweep run {location.name}` computes what is missing or damaged"))
     flagged = {code.meaning: tally.counts[code] for code in sorted(tally.regions)}
     return StoreStatus(location.name, size, tally.done, flagged, faults, rows)
+
+
+def _of_a_copy(location: Location, reason: str) -> StoreStatus:
+    """All that is known of a copy is what its `status` says."""
+    dataset = open_store(location.name, storage_options=location.storage_options, chunks=None)
+    codes = dataset["status"].values if "status" in dataset else np.empty(0)
+    counts = {code: int(np.count_nonzero(codes == code)) for code in Status}
+    done = codes.size - counts[Status.PENDING]
+    flagged = {code.meaning: count for code, count in counts.items() if count and code > Status.PENDING}
+    rows = [("Store", f"{location.name}: {dataset.attrs.get('title', '')}")]
+    rows += [("Copy", f"{reason}, so it may hold a part of the sweep, or other values")]
+    if codes.size:
+        listed = ", ".join(f"{count:,} {meaning.replace('_', ' ')}" for meaning, count in flagged.items())
+        rows += [("Done", f"{done:,} of {codes.size:,} scenarios"), ("Flagged", listed or "none")]
+    return StoreStatus(location.name, codes.size, done, flagged, {}, rows)

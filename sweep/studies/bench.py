@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kernels import cuda
+from kernels import devices
 from scenarios.errors import SweepError
 from scenarios.expr import names_in
 from scenarios.grid import Points
@@ -118,7 +118,7 @@ def bench(
     draft, notes, measurements = _problem(prepare(model), method), [], []
     if backends is None:
         try:
-            backends = ["cpu", "cuda"][: 1 + bool(cuda.device_count())]
+            backends = ["cpu", "cuda"][: 1 + bool(devices.device_count())]
         except SweepError:
             backends, notes = ["cpu"], ["CUDA was not measured: there is no usable GPU, or the cuda extra is missing."]
     doubling = sorted({2**k for k in range(CPU_COUNT.bit_length())} | {CPU_COUNT})
@@ -126,7 +126,7 @@ def bench(
         scenario = draft.amended("time", {"precision": precision}).checked()
         solver, stepping = Solver(scenario, Options(backend=backend).backend), choose_stepping(Solver(scenario))
         steps = solver.problem.typical_steps(stepping)
-        for count in workers or (doubling if backend == "cpu" else [cuda.device_count()]):
+        for count in workers or (doubling if backend == "cpu" else [devices.device_count()]):
             rate = _throughput(solver, stepping, Options(workers=count).workers or 1, seconds)
             error = max(filter(None, (stepping.estimated_error, stepping.float32_error)), default=None)
             measurements.append(

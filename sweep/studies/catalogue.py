@@ -8,6 +8,7 @@ from scenarios import library
 from scenarios.errors import SweepError
 from scenarios.scenario import ScenarioLike
 from scenarios.text import read_toml
+from sweep.files import replacing
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section
 
@@ -71,10 +72,7 @@ def new(name: PathLike = "my-sweep") -> tuple[Path, Path]:
     }
     if taken := [str(path) for path in texts if path.exists()]:
         raise SweepError(f"{' and '.join(taken)} would be overwritten. Choose another name.")
-    try:
-        scenario.parent.mkdir(parents=True, exist_ok=True)
-        for path, text in texts.items():
-            path.write_text(text.replace("MODEL_FILE", json.dumps(model.name, ensure_ascii=False)), encoding="utf-8")
-    except OSError as error:
-        raise SweepError(f"{scenario}: cannot be written ({error.strerror}). Choose another path.") from None
+    with replacing(scenario, overwrite=False) as first, replacing(model, overwrite=False) as second:
+        for partial, text in zip((first, second), texts.values(), strict=True):
+            partial.write_text(text.replace("MODEL_FILE", json.dumps(model.name, ensure_ascii=False)), encoding="utf-8")
     return scenario, model

@@ -107,8 +107,8 @@ def _agrees(printed: str, computed: float | bool) -> bool:
 
 
 def _draw(entry: dict[str, Any], sets: dict[str, Any], folder: Path) -> str:
+    from sweep.files import unclaimed
     from sweep.plots.choose import plot
-    from sweep.plots.style import unclaimed
 
     path, scenario = unclaimed(folder / f"{entry['name']}.png"), dict(entry["scenario"])
     scenario["set"] = sets.get(entry.get("base", ""), {}) | scenario.get("set", {})

@@ -144,6 +144,9 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
     assert sample
     name = require_name((r0_name(dataset) or var) if var == "R0" else var, dataset.data_vars, "variable")
     part = select(dataset, at)[[name, "status"]]
+    is_whole = "sample" in part.dims and np.array_equal(part["sample"], np.arange(sample.axis().size))
+    if not is_whole and (sample.method not in DESIGNS["prcc"] or "sample" not in part.dims):
+        raise SweepError(f"the indices of a {sample.method} design need its whole sample, in order. Use the original.")
     if others := [str(dim) for dim, size in part.sizes.items() if dim != "sample" and size > 1]:
         raise SweepError(f"{name} also varies over {', '.join(others)}. Choose a value with --at {others[0]}=…")
     part = loaded(part.squeeze([dim for dim in part.dims if dim != "sample"]))
