@@ -3,13 +3,24 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 
-.PHONY: demo test lint bench lock
+.PHONY: demo test test-lowest test-arm lint bench lock
 
 demo: $(VENV)/.installed
 	$(BIN)/sweep run policy-grid
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+# Every declared lower bound as an exact version.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	grep -oE '"[A-Za-z0-9-]+(\[[a-z0-9,]+\])?>=[0-9.]+"' pyproject.toml | sed -E 's/"//g; s/\[.*\]//; s/>=/==/' \
+		> .venv-lowest/bounds.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/bounds.txt --editable '.[test]'
+	.venv-lowest/bin/pytest --numprocesses auto --maxprocesses 4
+
+test-arm: $(VENV)/.installed
+	.ci/arm $(BIN)/python
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -21,7 +32,7 @@ bench: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks
 
 lock:
-	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \
+	uv pip compile --quiet --universal --python-version 3.11 --extra test --extra lint --extra peers --no-header --no-annotate \
 		pyproject.toml --output-file requirements.lock
 
 $(VENV)/.installed: pyproject.toml requirements.lock

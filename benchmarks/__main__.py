@@ -21,7 +21,7 @@ def _machine() -> dict[str, Any]:
     from kernels.cpu_printer.tile import register_bytes
     from sweep.studies.bench import processor_name
 
-    libraries = ("numba", "numpy", "scipy", "zarr", "jax", "diffrax", "heyoka")
+    libraries = ("numba", "numpy", "scipy", "zarr", "jax", "diffrax", "heyoka", "libroadrunner")
     return {
         "processor": processor_name(),
         "cores": os.cpu_count(),

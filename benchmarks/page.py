@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from benchmarks import race
+from benchmarks.defaults import FIRST_RELEASE
 from benchmarks.problems import END, SEIHCRD
 from benchmarks.race import DIFFRAX, HEYOKA, NUMBA, OURS, SCIPY, WITH_SUMMARIES, C, best
 from benchmarks.whole_runs import WORKERS
 from sweep.plots.style import COLOURS, panels, save
 
+Target = tuple[str, float, str, float]
+
+_OUTPUTS = {"finals": "final states", "peaks": "peaks and finals", "daily": "daily values"}
+_METHODS = ("rk4", "adaptive", "stiff")
 _TRAJECTORY_BYTES = 10**6 * 3 * (END + 1) * 8
 
 
@@ -24,26 +29,82 @@ def _short(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _targets(found: dict[str, Any]) -> list[tuple[str, float, str, float]]:
-    rows, runs, costs = found["races"][SEIHCRD.name], found["runs"], found["costs"]
+def _over(rows: dict[str, Any], *names: str) -> float:
+    """The default's throughput over that of the fastest of some others."""
+    return rows["auto"]["rate"] / max(rows[name]["rate"] for name in names if name in rows)
+
+
+def _default_targets(found: dict[str, Any]) -> list[Target]:
+    runs, contests = found["runs"], [*found["stiff"].values(), found["elementary"]]
+    contests += [rows for by_outputs in found["defaults"].values() for rows in by_outputs.values()]
+    targets: list[Target] = [
+        (
+            "`policy-grid` ÷ the same at RK4's one step, 0.31",
+            found["policy"]["step 0.31"] / found["policy"]["default"],
+            "≥",
+            3.5,
+        )
+    ]
+    for outputs, bound in (("finals", 1.2), ("peaks", 1.5), ("daily", 1.5)):
+        least = min(_over(by_outputs[outputs], "heyoka") for by_outputs in found["defaults"].values())
+        targets.append((f"÷ heyoka, {_OUTPUTS[outputs]}, least of four models", least, "≥", bound))
+    for name, rows in found["stiff"].items():
+        targets.append((f"{name} ÷ {rows['compiled']['setting'].partition(',')[0]}", _over(rows, "compiled"), "≥", 20))
+        targets.append((f"{name} ÷ scipy loop", _over(rows, "scipy"), "≥", 100))
+    return [
+        *targets,
+        ("`auto` ÷ the best named method, least of all", min(_over(rows, *_METHODS) for rows in contests), "≥", 0.9),
+        (f"A model with `exp` and a power ÷ {FIRST_RELEASE}", _over(found["elementary"], FIRST_RELEASE), "≥", 3),
+        ("Cold start ÷ that of RK4", runs["cold"]["auto"] / runs["cold"]["rk4"], "≤", 2),
+        ("Periodic R0 map ÷ scipy loop", found["periodic"]["episweep"] / found["periodic"]["scipy"], "≥", 100),
+        ("CSV export ÷ `DataFrame.to_csv`", runs["csv"]["pandas"] / runs["csv"]["episweep"], "≥", 5),
+    ]
+
+
+def _default_table(found: dict[str, Any]) -> str:
+    def cells(model: str, outputs: str, rows: dict[str, Any], peer: str) -> list[str]:
+        ours, theirs = rows["auto"], rows[peer]
+        measured = [_short(ours["rate"]), f"{ours['error']:.0e}"]
+        rival = f"{'heyoka, ' * (peer == 'heyoka')}{theirs['setting']}"
+        return [model, _OUTPUTS[outputs], ours["setting"], *measured, rival, _short(_over(rows, peer))]
+
+    lines = [
+        cells(model, outputs, rows, "heyoka")
+        for model, by_outputs in found["defaults"].items()
+        for outputs, rows in by_outputs.items()
+    ]
+    lines += [cells(model, "finals", rows, "compiled") for model, rows in found["stiff"].items()]
+    return _table(("Model", "Outputs", "`auto` chose", "Scenarios/s", "Error", "Best peer", "episweep ÷ it"), lines)
+
+
+def _verdicts(targets: list[Target]) -> str:
+    def cells(name: str, value: float, sign: str, bound: float) -> list[str]:
+        is_met = value >= bound if sign == "≥" else value <= bound
+        return [name, _short(value), f"{sign} {bound:,}", "met" if is_met else "**missed**"]
+
+    return _table(("Measure", "Measured", "Target", ""), (cells(*target) for target in targets))
+
+
+def _kernel_targets(found: dict[str, Any]) -> list[Target]:
+    rows, costs = found["races"][SEIHCRD.name], found["costs"]
     rate = {name: row["rate"] for name, row in best(rows).items()}
-    ours, million, ten = rate[OURS], runs["million"], runs["ten million"]
-    rk45 = next(row["rate"] for row in rows if row["variant"] == "RK45")
-
-    def over_heyoka(key: str) -> float:
-        return best(found[key])[OURS]["rate"] / best(found[key])[HEYOKA]["rate"]
-
+    ours, rk45 = rate[OURS], next(row["rate"] for row in rows if row["variant"] == "RK45")
     return [
         ("Kernel ÷ numba loop", ours / rate[NUMBA], "≥", 8 if found["machine"]["vector bits"] == 512 else 3.5),
         ("Kernel ÷ C", ours / rate[C], "≥", 0.95),
         ("Kernel ÷ heyoka, final states", ours / rate[HEYOKA], "≥", 2.5),
-        ("Kernel ÷ heyoka, daily output, bound on the last day", over_heyoka("daily, final error"), "≥", 4),
-        ("Kernel ÷ heyoka, daily output, bound on every day", over_heyoka("daily"), "≥", 4),
         ("Kernel ÷ diffrax", ours / rate[DIFFRAX], "≥", 200),
         ("Kernel ÷ scipy loop, its default RK45", ours / rk45, "≥", 5000),
         ("Kernel ÷ scipy loop, its fastest method", ours / rate[SCIPY], "≥", 5000),
         ("Time with default summaries and status ÷ bare kernel", costs["bare"] / costs["plain"], "≤", 1.35),
         ("Throughput with a swept lockdown day ÷ without", costs["lockdown"] / costs["plain"], "≥", 0.5),
+    ]
+
+
+def _run_targets(found: dict[str, Any]) -> list[Target]:
+    runs = found["runs"]
+    million, ten = runs["million"], runs["ten million"]
+    return [
         ("R0 map ÷ closed form in NumPy, on the same points", found["r0"]["episweep"] / found["r0"]["numpy"], "≥", 1),
         (
             "Endemic map with stability ÷ `fsolve` and `eigvals`",
@@ -105,7 +166,10 @@ def _losses(found: dict[str, Any]) -> str:
 
 def _figure(found: dict[str, Any], path: Path) -> None:
     figure, axes = panels(
-        len(found["races"]), "Work and precision on one core: up and left is better", False, (4.6, 3.4)
+        len(found["races"]),
+        "Work and precision on one core, each solver tuned by hand: up and left is better",
+        False,
+        (4.6, 3.4),
     )
     for panel, (problem, rows) in zip(axes, found["races"].items(), strict=True):
         shown = [row for name, row in best(rows).items() if name != WITH_SUMMARIES]
@@ -120,23 +184,18 @@ def _figure(found: dict[str, Any], path: Path) -> None:
 
 def write_page(found: dict[str, Any], docs: Path) -> Path:
     machine, runs = found["machine"], found["runs"]
-    targets = [
-        (
-            name,
-            _short(value),
-            f"{sign} {bound:,}",
-            "met" if (value >= bound if sign == "≥" else value <= bound) else "**missed**",
-        )
-        for name, value, sign, bound in _targets(found)
-    ]
+    costs = [_over(rows, "adaptive") for by_outputs in found["defaults"].values() for rows in by_outputs.values()]
     names = {"million": "1 million", "ten million": "10 million", "one worker": "10 million, one worker"}
-    names |= {"trajectories": "1 million with I, H and C on every day", "warm": "1,000, automatic step"}
-    races = found["races"] | {"SEIHCRD with daily output, bound on every day": found["daily"]}
+    names |= {"trajectories": "1 million with I, H and C on every day", "warm": "1,000"}
     text = Template((Path(__file__).parent / "page.md").read_text()).substitute(
         machine="{processor}, {cores} cores, {vector bits}-bit vectors, {system}".format_map(machine),
         versions=", ".join(f"{name} {version}" for name, version in machine["versions"].items()),
-        targets=_table(("Measure", "Measured", "Target", ""), targets),
-        races="\n\n".join(f"### {name}\n\n{_race_table(rows)}" for name, rows in races.items()),
+        defaults=_default_table(found),
+        targets=_verdicts([*_default_targets(found), *_run_targets(found)]),
+        kernel_targets=_verdicts(_kernel_targets(found)),
+        named=f"{min(costs):.1f} to {max(costs):.1f}",
+        periodic=_short(found["periodic"]["episweep"]),
+        races="\n\n".join(f"### {name}\n\n{_race_table(rows)}" for name, rows in found["races"].items()),
         losses=_losses(found),
         workers=WORKERS,
         runs=_table(

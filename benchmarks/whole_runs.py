@@ -1,6 +1,7 @@
 """`sweep run` as a user starts it: wall time and peak memory of the whole process, store included."""
 
 import itertools
+import math
 import os
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ import zarr
 
 import sweep
 from benchmarks.problems import END, SEIHCRD
-from benchmarks.timing import timed
+from benchmarks.timing import best_times, timed
 
 WORKERS = 2
 _REPEATS = 2
@@ -42,13 +43,13 @@ class Runs:
         self.file, self.store = folder / "scenario.toml", folder / "result.zarr"
 
     def __call__(
-        self, rows: int, columns: int, workers: int = WORKERS, trajectories: str = "[]", step: object = 1
+        self, rows: int, columns: int, workers: int = WORKERS, trajectories: str = "[]", method: str = "auto"
     ) -> dict[str, float]:
         shutil.rmtree(self.store, ignore_errors=True)
         os.sync()  # so that no run pays for the writes of the one before
         axes = SEIHCRD.scenario(rows, columns)["sweep"].items()
         lines = [f"sweep.{name}.{key} = {value}" for name, axis in axes for key, value in axis.items()]
-        lines += [f"time = {{ end = {END}, step = {step!r} }}", f"outputs.trajectories = {trajectories}"]
+        lines += [f"time = {{ end = {END}, method = {method!r} }}", f"outputs.trajectories = {trajectories}"]
         self.file.write_text("\n".join([f"model = {SEIHCRD.model!r}", *lines]))
         return measure("-m", "sweep", "run", self.file, "-o", self.store, "--workers", workers, "--no-plot")
 
@@ -88,11 +89,34 @@ def _zarr_alone(store: Path) -> float:
         return timed(lambda: list(pool.map(lambda task: write(*task), tasks)))[0]
 
 
+def _cold_starts(run: Runs) -> dict[str, float]:
+    """Seconds for 1,000 scenarios with an empty cache. RK4 has one small kernel, and so is the least that it can be."""
+    kept, seconds = os.environ["EPISWEEP_CACHE_DIR"], {"auto": math.inf, "rk4": math.inf}
+    for method in list(seconds) * 3:
+        with tempfile.TemporaryDirectory() as os.environ["EPISWEEP_CACHE_DIR"]:
+            seconds[method] = min(
+                seconds[method], run(40, 25, trajectories=str(list("SEIHCRD")), method=method)["seconds"]
+            )
+    os.environ["EPISWEEP_CACHE_DIR"] = kept
+    return seconds
+
+
+def _csv(run: Runs) -> dict[str, float]:
+    """Seconds to write 1,000 scenarios with trajectories. pandas is handed the table in memory."""
+    run(40, 25, trajectories=str(list("SEIHCRD")))
+    table, path = sweep.open(run.store).to_dataframe().reset_index(), run.file.with_suffix(".csv")
+    calls = {
+        "episweep": lambda: sweep.export(run.store, path, overwrite=True, progress=False),
+        "pandas": lambda: table.to_csv(path, index=False),
+    }
+    return best_times(calls, rounds=2)
+
+
 def whole_runs() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         run, stored = Runs(Path(folder)), '["I", "H", "C"]'
-        run(200, 1000)  # fills the kernel cache
-        run(10, 10, trajectories=stored)
+        run(1000, 1000)  # fills the kernel cache
+        run(200, 1000, trajectories=stored)
         found: dict[str, list[Any]] = {key: [] for key in ("million", "ten million", "one worker", "kernel")}
         for _ in range(_REPEATS):
             found["million"].append(run(1000, 1000))
@@ -104,8 +128,10 @@ def whole_runs() -> dict[str, Any]:
         results |= {key: _fastest(runs) for key, runs in found.items()}
         results["trajectories"] = run(1000, 1000, trajectories=stored)
         results["zarr alone"] = _zarr_alone(run.store)
-        pairs = [(run(40, 25, step="auto"), measure("-c", "import numba, xarray, zarr, dask")) for _ in range(7)]
+        pairs = [(run(40, 25), measure("-c", "import numba, xarray, zarr, dask")) for _ in range(7)]
         return results | {
+            "cold": _cold_starts(run),
+            "csv": _csv(run),
             "warm": _fastest([ours for ours, _ in pairs]),
             "imports": _fastest([bare for _, bare in pairs]),
         }

@@ -5,6 +5,7 @@ import math
 import threading
 import weakref
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +27,15 @@ _STAGES = {"rk4": 4, "dopri5": 10, "dop853": 20, "rodas5p": 30}  # the most in a
 
 def source(system: System) -> str:
     return (fixed if system.method == "rk4" else adaptive).source(system)
+
+
+_module = cache(load_module)
+
+
+@cache
+def _kernel(source: str, capability: tuple[int, int]) -> Any:
+    """It is compiled at its first launch, for the current GPU, and kept for the process."""
+    return devices.library().jit(_module(source).integrate)
 
 
 class _Workspace:
@@ -89,16 +99,15 @@ class _Workspaces:
 
 class CudaIntegrator:
     def __init__(self, system: System) -> None:
-        self.system, self.module = system, load_module(source(system))
-        self.kernels: dict[tuple[int, int], Any] = {}  # by compute capability
+        self.system, self.source = system, source(system)
+        self._carried = _module(self.source).CARRIED
         self._workspaces = _Workspaces.shared()
         self._step_operations = system.operations * _STAGES[system.method] / 4
 
     def __call__(self, values: np.ndarray, points: Points, timing: Schedule | Control) -> Solution:
         solution, device = Solution.empty(self.system, points.count, len(timing.stops)), devices.own_device()
         with device, self._workspaces.one(device) as space:
-            capability = tuple(device.compute_capability)
-            kernel = self.kernels.setdefault(capability, space.cuda.jit(self.module.integrate))
+            kernel = _kernel(self.source, tuple(device.compute_capability))
             inputs = [space.holding(name, array) for name, array in _inputs(values, points, timing).items()]
             size = self._piece(space, len(timing.stops), points.count)
             for first in range(0, points.count, size):
@@ -108,7 +117,7 @@ class CudaIntegrator:
 
     def _piece(self, space: _Workspace, stops: int, count: int) -> int:
         """The sets in a launch: all of them, unless the memory or the time is too little."""
-        bytes_each = 8 * (len(self.system.series) * stops + self.system.summary_rows + self.module.CARRIED)
+        bytes_each = 8 * (len(self.system.series) * stops + self.system.summary_rows + self._carried)
         fitting = (devices.free_memory() / 4 + space.bytes) / bytes_each
         most = max(1, int(min(fitting, _MOST_SETS, _OPERATIONS_A_LAUNCH / (8 * self._step_operations))))
         return -(-count // -(-count // most))
@@ -120,7 +129,7 @@ class CudaIntegrator:
         count, (rows, _, stops) = sets.stop - sets.start, solution.series.shape
         series = space.array("series", (rows, stops, count) if rows else (1, 1, 1), self.system.precision)
         summaries = space.array("summaries", (self.system.summary_rows, count))
-        carried = space.array("carried", (self.module.CARRIED, count))
+        carried = space.array("carried", (self._carried, count))
         operations = min(_OPERATIONS_A_THREAD, _OPERATIONS_A_LAUNCH / count)
         budget, launch = max(1, int(operations / self._step_operations)), 0
         wanted = np.zeros((1, 1))  # the number of the next launch, if a thread needs one

@@ -113,7 +113,9 @@ class Writer:
             text = printer.text(expr)
             if slot in read:
                 printer.text(read[slot])  # load the old value before it is overwritten
-            self.line(f"{place(slot).text} = {_cast(text, printer.dtype, place(slot).dtype)}")
+            # A bare number would be Python's own in CUDA's simulator, and raise on a division by 0.
+            have = printer.dtype if expr.names else ""
+            self.line(f"{place(slot).text} = {_cast(text, have, place(slot).dtype)}")
 
 
 def _cast(text: str, have: str, want: str) -> str:

@@ -41,7 +41,7 @@ def source(system: System) -> str:
         thread.resume(out, carried)
         with out.block("while stop < len(stops) and budget > 0:"):
             out.line("final = steps[stop]" if system.events else "final = steps[stop] * parts")
-            out.line("whole = (stops[stop] - begin) / float64(final)")
+            out.line("whole = (stops[stop] - begin) / max(final, 1)")
             with out.block(f"while step < final and budget > 0 and {place(ROUGHNESS.name).text} >= 0:  # still finite"):
                 _one_step(out, system, step, place)
             with out.block("if budget > 0:"):

@@ -47,7 +47,9 @@ exp, log, sqrt, sin, cos, tanh, fabs, power = (
     getattr(_library, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "fabs", "pow")
 )
 fma = _in_line(lambda a, b, c: a * b + c, _fused)
-where = _in_line(lambda condition, a, b: a if condition else b, lambda builder, *args: builder.select(*args))
+where = _in_line(
+    lambda condition, a, b: np.asarray(a if condition else b)[()], lambda builder, *args: builder.select(*args)
+)
 # The flag turns negative when a slope goes from rising to falling.
 turn = _in_line(lambda flag, old, new: new if old >= 0 > new else flag, _turned)
 

@@ -25,11 +25,12 @@ _LOOSE = 1e-3  # the tolerance from which order 5 is faster than order 8
 _MANY_EVENTS = 60  # each ends a step, and a year takes order 8 about this many
 # What a step takes, in steps of RK4, as measured on the benchmarks' models. Timing the pilot instead would make the
 # choice of method, and so the results, depend on the machine's load.
-_STEP_COSTS = {"dopri5": 4.0, "dop853": 8.0, STIFF: 7.0}
+_STEP_COSTS = {"dopri5": 3.0, "dop853": 6.5, STIFF: 5.0}
+_CONTROL = 350  # operations more, to judge a step and choose the next
+_FORCING = 1.2  # times the cost of a step: each lane computes its own waves, which RK4 shares
+_INTERPOLATION = 1.5  # times the cost of a step that holds a time to save
 _SINGLE_SPEED = 1.7  # of RK4 in float32
-_INTERPOLATION = 1.5  # times that, when every step holds a time to save
-_FORCING = 1.4  # times the cost of a step: each lane computes its own waves, which RK4 shares
-_SAVING = 20  # operations for each value that is interpolated
+_TRANSPOSING = 30  # operations for each value that RK4 saves, beyond what an adaptive method spends
 
 
 class Problem:
@@ -102,20 +103,22 @@ class Problem:
         return 2 * schedule.total <= max(_WORK_LIMIT / self.system.operations, 8 * len(self.stops))
 
     @property
-    def rk4_speed(self) -> float:
+    def _rk4_speed(self) -> float:
         return _SINGLE_SPEED if self.system.precision == "float32" else 1
+
+    @property
+    def _rk4_overhead(self) -> float:
+        saving = _TRANSPOSING * len(self.system.series) * len(self.stops) / self.system.operations
+        return saving + len(self.system.events)
+
+    def rk4_steps_for(self, cost: float) -> float:
+        return cost * self._rk4_speed - self._rk4_overhead
 
     def cost(self, timing: Schedule | Control, solution: Solution) -> np.ndarray:
         """What each set took, in steps of RK4 in float64."""
         if isinstance(timing, Schedule):
-            return np.full(len(solution.floor), (timing.total + len(self.system.events)) / self.rk4_speed)
-        operations, each = self.system.operations, _STEP_COSTS[timing.method]
-        if self._is_forced:
-            each *= _FORCING
-        if timing.method == STIFF:
-            each += (self._linear_operations or 0) / operations
-        if not self.system.series:
-            return solution.roughness * each
-        interpolated = np.minimum(solution.roughness, len(self.stops))
-        saving = _SAVING * len(self.system.series) * len(self.stops) / operations
-        return np.asarray((solution.roughness + (_INTERPOLATION - 1) * interpolated) * each + saving)
+            return np.full(len(solution.floor), (timing.total + self._rk4_overhead) / self._rk4_speed)
+        extra = _CONTROL + ((self._linear_operations or 0) if timing.method == STIFF else 0)
+        each = (_STEP_COSTS[timing.method] + extra / self.system.operations) * (_FORCING if self._is_forced else 1)
+        interpolated = np.minimum(solution.roughness, len(self.stops)) if self.system.series else 0
+        return np.asarray((solution.roughness + (_INTERPOLATION - 1) * interpolated) * each)

@@ -96,7 +96,7 @@ class _Chooser:
             return dataclasses.replace(self._tried(checking, self.points(_GLANCE)), reason=reason)
         best, *others = sorted(self._candidates(checking), key=lambda stepping: stepping.cost)
         if others:
-            reason = f"in the pilot {others[0].title} took {others[0].cost / best.cost:.1f} times the work"
+            reason = f"in the pilot {others[0].title} took {others[0].cost / best.cost:.2f} times the work"
         return dataclasses.replace(best, reason=reason)
 
     def _candidates(self, checking: Stepping) -> Iterator[Stepping]:
@@ -110,7 +110,7 @@ class _Chooser:
             return
         if self._stiff_share(_MANY_STRAINED) > 0.1 and problem.has_stiff_kernel:
             yield self._tried(calibrated(problem, pilot, self._checking(STIFF, switches_method=True)), sample)
-        budget = first.cost * problem.rk4_speed
+        budget = problem.rk4_steps_for(first.cost)
         is_hopeful = pilot.can_vouch and self._can_grade and len(problem.stops) < budget
         if is_hopeful and (stepping := graded(problem, pilot.columns, pilot.reference, budget)):
             stepping = dataclasses.replace(stepping, switches_method=True)

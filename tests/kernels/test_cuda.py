@@ -1,11 +1,13 @@
-"""CUDA three ways: end to end in numba's simulator, really compiled without a GPU, and on a GPU if there is one.
+"""CUDA three ways: the real compiler's kernels on a stand-in driver, numba's simulator, and a GPU if there is one.
 
-The first two run in processes of their own, since the simulator is chosen when numba is imported.
+The first two run in processes of their own, since the driver and the simulator are chosen when numba is imported.
 """
 
+import os
 import re
-import subprocess
+import shutil
 import sys
+import traceback
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,11 +16,10 @@ import numpy as np
 import pytest
 
 import sweep
-from benchmarks.problems import SEASONAL
-from kernels import cuda
-from scenarios import library
-from sweep.integration.solver import Solver
+from kernels import cuda, devices
+from sweep.engine.run import Options, execute
 from tests.helpers import contents, output_of, sir, span, start_python
+from tests.kernels import stand_in
 
 pytestmark = pytest.mark.skipif(find_spec("numba_cuda") is None, reason="needs the cuda extra")
 
@@ -35,20 +36,30 @@ EVERYTHING = {
     "time": {"end": 20, "step": 0.5, "save_every": 5},
     "outputs": {"summaries": ["peak_I", "peak_time_I", "total_incidence", "peak_load", "final_incidence"]},
 }
+SWITCHING = {
+    "model": sir(parameters={"day": 5}, definitions={"incidence": "beta*(0.5 if I > 40 else 1)*S*I/N"}),
+    "sweep": {"beta": [0.15, 0.3, 0.9], "day": [0, 4.3]},
+    "change": [{"at": "day", "set": {"gamma": "0.5*gamma"}}],
+    "outputs": {"trajectories": ["I"], "summaries": ["peak_I"]},
+}
+PLAIN = {"model": "sir", "sweep": {"beta": [0.05, 0.3, 0.9]}, "outputs": {"trajectories": ["I"]}}
+SAVING = {"end": 20, "save_every": 5}
 SCENARIOS = {
     "everything": EVERYTHING,
     "float32": {
-        "model": "seihcrd",
+        "model": "seihcrd-vax",
         "sweep": {"eta": span(0, 0.9, 5)},
         "time": {"end": 30, "step": 1, "precision": "float32"},
     },
-    "auto": {"model": "sir", "time": {"end": 10}, "outputs": {"trajectories": []}},
+    "dop853": PLAIN | {"time": SAVING},
+    "dopri5": SWITCHING | {"time": SAVING | {"method": "adaptive", "tolerance": 1e-3}},
+    "rodas5p": PLAIN | {"time": SAVING | {"method": "stiff", "precision": "float32"}},
 }
 
 
 def has_gpu():
     try:
-        return cuda.device_count() > 0
+        return devices.device_count() > 0
     except sweep.SweepError:
         return False
 
@@ -63,49 +74,105 @@ def compare_with_cpu(name):
     assert contents(f"{name}.zarr") == whole
     assert on_gpu.attrs["backend"] == "cuda"
     for variable in on_cpu.data_vars:
-        tolerance = 1e-11 if name != "float32" else 1e-4 if "time_" in variable else 1e-5
+        tolerance = 1e-4 if "time_" in variable else 1e-5
+        if name != "float32":  # rounding may change an adaptive method's steps
+            tolerance = 1e-11 if name == "everything" else 2e-7
         np.testing.assert_allclose(on_gpu[variable], on_cpu[variable], rtol=tolerance, err_msg=variable)
 
 
+def in_small_pieces():
+    """So that a few scenarios take several pieces, each of several launches and several copies."""
+    cuda.THREADS, cuda._MOST_SETS, cuda._OPERATIONS_A_THREAD, cuda.PINNED_BYTES = 4, 3, 1000, 64
+
+
 def simulate():
-    cuda.THREADS, cuda._SMALLEST_PIECE = 4, 2  # so that a few scenarios take several pieces on both streams
+    in_small_pieces()
     for name in SCENARIOS:
         compare_with_cpu(name)
-        print(name)
 
 
-def compile_for_real(precision):
-    ptxas = next(path for folder in sys.path for path in Path(folder).glob("nvidia/cu13/bin/ptxas"))
-    scenarios = {
-        name: {"model": name, "sweep": {"gamma" if name != "sv2eiir" else "alpha": [0.1, 0.2]}}
-        for name in library.builtin("models")
-    }
-    for name, scenario in (scenarios | {"everything": EVERYTHING, "seasonal": SEASONAL.scenario(2, 2)}).items():
-        system = Solver(sweep.Scenario(**scenario | {"time": {"end": 365, "precision": precision}})).system
-        for capability in (8, 9):
-            if (
-                capability == 8 or name == "everything"
-            ):  # PTX for sm_80 is also the input for sm_90, and is slow to make
-                Path("kernel.ptx").write_text(cuda.compile_ptx(system, (capability, 0)))
-            command = [ptxas, "-v", f"-arch=sm_{capability}0", "kernel.ptx", "-o", "kernel.cubin"]
-            print(name, subprocess.run(command, capture_output=True, text=True, check=True).stderr.replace("\n", " "))
+def stack_bytes(binary):
+    """The largest frame in the ELF's .nv.info: local arrays and spilled registers."""
+    return max(int.from_bytes(found, "little") for found in re.findall(rb"(?s)\x04\x11\x08\x00....(....)", binary))
+
+
+def each_method(driver, name):
+    in_small_pieces()
+    compare_with_cpu(name)
+    assert len(driver.launches) > 4
+    assert not any(driver.stacks.values())
+    for library in stand_in.host.libraries.values():
+        for capability in ((8, 0), (9, 0)):
+            binary = bytes(library.get_cubin((*capability, "")).code)
+            assert f"sm_{capability[0]}0".encode() in binary
+            if "step" in SCENARIOS[name]["time"]:
+                assert stack_bytes(binary) <= 40  # which CUDA's cos takes, so RK4 spills nothing
+
+
+def sharing_the_work(driver):
+    scenario = {"model": "sir", "sweep": {"beta": span(0.1, 0.5, 30_000)}, "time": {"end": 365, "step": 1}}
+    on_gpu = sweep.run(scenario, backend="cuda")
+    assert [threads for _, threads in driver.launches] == [30_080]
+    np.testing.assert_allclose(on_gpu.I, sweep.run(scenario).I, rtol=1e-11)
+    del driver.launches[:], driver.pinned[:]
+    before = driver.allocations
+    plan = execute(sweep.Scenario(**scenario), None, Options(2, backend="cuda", block_size=1000)).plan
+    assert {device for device, _ in driver.launches} == {0, 2}  # the second card is too old
+    assert sum(driver.pinned) <= 2 * cuda.PINNED_BYTES < plan.memory_bytes - plan.disk_bytes - 300 * 2**20
+    assert driver.allocations - before < 30  # for 30 blocks
+    assert not any(driver.stacks.values())
+
+
+def refused(driver, message):
+    with pytest.raises(sweep.SweepError, match=message):
+        sweep.run("sir", "a.zarr", end=5, backend="cuda")
+    assert not Path("a.zarr").exists()
+
+
+def with_a_driver(check, *arguments, **settings):
+    from tests.kernels.stand_in.driver import Driver
+
+    code = 0
+    try:
+        check(Driver(**settings).install(), *arguments)
+    except BaseException:
+        code = traceback.print_exc() or 1
+    sys.stderr.flush()
+    os._exit(code)  # the driver is Python code, and could not answer while Python shuts down
 
 
 def elsewhere(call, **environment):
     return output_of(start_python("-c", f"from tests.kernels.test_cuda import *; {call}", **environment))
 
 
+@pytest.fixture(scope="session")
+def driver(tmp_path_factory):
+    if not shutil.which("cc") and not os.environ.get("CI"):
+        pytest.skip("needs a C compiler")
+    return stand_in.build(tmp_path_factory.mktemp("driver"))
+
+
 def test_end_to_end_in_the_simulator():
-    assert elsewhere("simulate()", NUMBA_ENABLE_CUDASIM="1").split() == list(SCENARIOS)
+    elsewhere("simulate()", NUMBA_ENABLE_CUDASIM="1")
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_every_built_in_compiles_for_sm_80_and_sm_90_without_spills(precision):
-    reports = elsewhere(f"compile_for_real({precision!r})").splitlines()
-    assert len(reports) == 2 * (len(library.builtin("models")) + 2)
-    for report in reports:
-        assert re.search(r"Compiling entry function .* for 'sm_[89]0'.*Used \d+ registers", report)
-        assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, report
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_the_compiled_kernel_runs_and_links_for_sm_80_and_sm_90(driver, name):
+    elsewhere(f"with_a_driver(each_method, {name!r})", **driver)
+
+
+def test_a_launch_takes_a_whole_block_and_buffers_are_used_again(driver):
+    elsewhere("with_a_driver(sharing_the_work, capabilities=(80, 70, 80))", **driver)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [("capabilities=[70]", r"capability 7\.0.*cuda12"), ("version=12040", r"CUDA 12\.4.*driver 580.*cuda12")],
+)
+def test_an_old_card_or_driver_is_refused_before_anything_is_written(driver, settings, message):
+    if not find_spec("nvidia.cu13"):
+        pytest.skip("needs CUDA 13")
+    elsewhere(f"with_a_driver(refused, {message!r}, {settings})", **driver)
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -3,7 +3,9 @@
 import os
 import signal
 import sys
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import xarray as xr
@@ -18,13 +20,14 @@ SCENARIO = {"model": "sir", "sweep": {"beta": span(0.1, 0.5, 20), "gamma": span(
 LOOPBACK = "127.0.0.1"
 
 
+def local_cluster(workers):
+    ports = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "worker_dashboard_address": f"{LOOPBACK}:0"}
+    return LocalCluster(n_workers=workers, threads_per_worker=1, env={"PYTHONPATH": str(ROOT)}, **ports)
+
+
 @pytest.fixture(scope="module")
 def client():
-    ports = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "worker_dashboard_address": f"{LOOPBACK}:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, env={"PYTHONPATH": str(ROOT)}, **ports) as local,
-        Client(local, set_as_default=False) as connected,
-    ):
+    with local_cluster(2) as local, Client(local, set_as_default=False) as connected:
         yield connected
 
 
@@ -90,8 +93,65 @@ def test_workers_without_a_gpu_are_found_before_any_work(client):
         sweep.run(SCENARIO, "a.zarr", scheduler=client, backend="cuda")
 
 
+def test_an_adaptive_cluster_starts_from_nothing_grows_and_outlives_all_its_workers(monkeypatch):
+    scenario = SCENARIO | {"time": {"end": 30, "step": 0.1}, "outputs": {"trajectories": ["I"], "summaries": []}}
+    sweep.run(scenario, "local.zarr", block_size=2)
+    add, sizes, victims = Tally.add, [], []
+
+    def with_a_walltime(self, other):
+        workers = watcher.nthreads()
+        sizes.append(len(workers))
+        if len(workers) < 3 and not victims:
+            time.sleep(0.2)  # they take longer to start than the whole sweep does
+        elif not victims:
+            victims.extend(watcher.run(os.getpid).values())
+            for victim in victims:
+                os.kill(victim, signal.SIGKILL)
+        add(self, other)
+
+    monkeypatch.setattr(Tally, "add", with_a_walltime)
+    monkeypatch.setattr(cluster, "_BACKLOG", 50)
+    with local_cluster(0) as local, Client(local, set_as_default=False) as watcher:
+        local.adapt(minimum=0, maximum=3, interval="100ms", target_duration="10ms", wait_count=100)
+        with pytest.warns(sweep.SweepWarning, match="no workers") as said:
+            sweep.run(scenario, "cluster.zarr", block_size=2, scheduler=local)
+    assert len(victims) == max(sizes) == 3
+    assert "waiting for the first" in str(said[0].message)
+    assert any("waiting for new ones" in str(each.message) for each in said)
+    assert contents("cluster.zarr") == contents("local.zarr")
+
+
+def test_something_else_as_the_scheduler_is_refused():
+    with pytest.raises(sweep.SweepError, match="an address, a dask Client or a dask cluster"):
+        sweep.run("sir", scheduler=8786)
+
+
+@pytest.mark.parametrize("orders", [("AB", "BA"), ("AB", "AB")], ids=["dask-cuda", "plain"])
+def test_each_worker_gets_a_card_of_its_own(client, orders):
+    def pretend(cards):
+        from kernels import devices
+
+        devices.real = getattr(devices, "real", devices._usable)
+        devices._usable = (lambda: [SimpleNamespace(uuid=card) for card in cards]) if cards else devices.real
+        devices._assigned.clear()
+
+    def taken():
+        from kernels import devices
+
+        return devices.own_device().uuid
+
+    try:
+        for address, cards in zip(sorted(client.nthreads()), orders, strict=True):
+            client.run(pretend, cards, workers=[address])
+        cluster.Cluster(client, "cuda").require_ready()
+        assert sorted(client.run(taken).values()) == ["A", "B"]
+    finally:
+        client.run(pretend, "")
+
+
 @pytest.fixture
 def bucket(monkeypatch):
+    import moto.backends
     import s3fs
     from moto.server import ThreadedMotoServer
 
@@ -104,6 +164,8 @@ def bucket(monkeypatch):
     system = s3fs.S3FileSystem(skip_instance_cache=True)
     system.mkdir("results", region_name="eu-west-1")
     yield system
+    moto.backends.get_backend("s3").reset()  # the next server would still hold the bucket
+    s3fs.S3FileSystem.clear_instance_cache()
     server.stop()
 
 
@@ -119,3 +181,18 @@ def test_s3_works_and_resumes(bucket, cli):
     assert list(sweep.run("sir", url, overwrite=True).data_vars) == ["R0", "status"]
     with pytest.raises(sweep.SweepError, match=r"s3://absent/a\.zarr"):
         sweep.run("sir", "s3://absent/a.zarr")
+
+
+def test_s3_names_are_not_patterns_and_an_empty_folder_is_vacant(bucket):
+    def held(name):
+        return {key: bucket.cat_file(key) for key in bucket.find(f"results/{name}")}
+
+    bucket.call_s3("put_object", Bucket="results", Key="run1.zarr/")
+    for name in ("run1.zarr", "run[1].zarr"):
+        sweep.run("sir", f"s3://results/{name}", sweep={"beta": [0.2, 0.3]})
+    bucket.invalidate_cache()
+    before = held("run1.zarr")
+    assert float(sweep.run("sir", "s3://results/run[1].zarr", overwrite=True).R0) == pytest.approx(3)
+    bucket.invalidate_cache()
+    assert held("run1.zarr") == before
+    assert not [key for key in held("run[1].zarr") if "beta" in key]

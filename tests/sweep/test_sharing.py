@@ -1,6 +1,7 @@
 """Exports, the report in a real browser, and notebooks."""
 
 import os
+import re
 import shutil
 from importlib import import_module
 from pathlib import Path
@@ -26,11 +27,17 @@ def stored():
     )
 
 
+def read_exactly(path):
+    """Before pandas 3, its parser of numbers was off by a rounding."""
+    table = pd.read_csv(path, dtype=object)
+    return table.assign(**{name: list(map(float, table[name])) for name in table if name != "case"})
+
+
 def test_tables_are_the_same_however_they_are_streamed(stored, monkeypatch):
     expected = stored.to_dataframe(["beta", "case", "time"]).reset_index()
     monkeypatch.setattr(import_module("sweep.sharing.export"), "_CELLS", 100)
     parquet = pd.read_parquet(sweep.export("a.zarr", "a.parquet"))
-    csv = pd.read_csv(sweep.export("a.zarr", "a.csv"))
+    csv = read_exactly(sweep.export("a.zarr", "a.csv"))
     for table in (parquet, csv):
         numbers = expected.columns.drop("case")
         np.testing.assert_array_equal(table[numbers], expected[numbers])
@@ -46,6 +53,23 @@ def test_selection_netcdf_and_not_overwriting(stored):
         assert exported.case.values.tolist() == ["=1+1", "été"]
     with pytest.raises(sweep.SweepError, match="--overwrite"):
         sweep.export("a.zarr", "a.csv")
+
+
+def test_every_number_and_name_in_a_csv_reads_back_and_progress_is_shown(cli):
+    bits = np.random.default_rng(0).integers(2**63, size=(3, 500)).view(float)
+    bits[0, :6] = np.nan, np.inf, -np.inf, 5e-324, -0.1, 1e22
+    names = ['a "b", c', "two\nlines", "plain"]
+    single = np.random.default_rng(1).random(bits.shape, np.float32)
+    dataset = xr.Dataset({"x": (("case", "k"), bits), "y": (("case", "k"), single)}, {"case": names, "k": range(500)})
+    table = read_exactly(sweep.export(dataset, "a.csv"))
+    np.testing.assert_array_equal(table[["x", "y"]].T, [bits.ravel(), single.ravel()])
+    assert table.case[::500].tolist() == names
+    sweep.run("sir", "b.zarr", end=99, sweep={"beta": span(0.1, 0.5, 50)})
+    for name in ("b.parquet", "b.nc", "b.csv"):
+        said = cli("export", "b.zarr", name).err
+        assert "Writing 5,000 rows" in said
+        assert "100%" in said
+    assert float(re.search(r"about ([\d.]+) kB", said)[1]) == pytest.approx(Path("b.csv").stat().st_size / 1e3, rel=0.2)
 
 
 @pytest.fixture
