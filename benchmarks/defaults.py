@@ -14,7 +14,7 @@ from benchmarks import adaptive
 from benchmarks.problems import AGES, END, HIV, ROBERTSON, WARY, Problem, error
 from benchmarks.race import BOUND, CHECKED, ORDERS, TOLERANCES, cheapest
 from benchmarks.timing import best_times, timed
-from scenarios.grid import Points
+from scenarios.scenario.grid import Points
 from sweep.integration.settling import settle
 from sweep.integration.solver import Solver
 from sweep.integration.stepping import choose_stepping

@@ -14,7 +14,7 @@ import numpy as np
 import sweep
 from benchmarks.problems import END, Problem
 from kernels.cpu import CpuIntegrator
-from scenarios.grid import Points
+from scenarios.scenario.grid import Points
 from sweep.integration.solver import Solver
 
 Solve = Callable[[np.ndarray, np.ndarray, int], np.ndarray]

@@ -5,7 +5,7 @@ import numpy as np
 from kernels.cache import compiled
 from kernels.cpu_printer import adaptive, fixed
 from kernels.system import Control, Schedule, Solution, System
-from scenarios.grid import Points
+from scenarios.scenario.grid import Points
 
 
 def source(system: System) -> str:

@@ -14,7 +14,7 @@ from kernels import devices
 from kernels.cache import load_module
 from kernels.cuda_printer import adaptive, fixed
 from kernels.system import Control, Schedule, Solution, System
-from scenarios.grid import Points
+from scenarios.scenario.grid import Points
 
 THREADS = 128
 PINNED_BYTES = 2**25  # for each host thread. Results come back through this, however large they are.

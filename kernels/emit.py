@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 from kernels.phases import Phase
-from scenarios.expr import COMPARISONS, Expr, walk
+from scenarios.language.expr import COMPARISONS, Expr, walk
 
 FUNCTIONS = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "fma", "turn", "has_turned")}
 FUNCTIONS |= {"rough_power": "rough_power"}

@@ -9,7 +9,7 @@ import numpy as np
 from kernels.cache import compiled
 from kernels.cpu_printer.tile import TileSource
 from kernels.phases import Hoisting, Phase
-from scenarios.expr import Expr, evaluator, names_in, walk
+from scenarios.language.expr import Expr, evaluator, names_in, walk
 
 COMPILE_ABOVE = 4e6  # operations in the whole job
 _LARGEST_COMPILED = 20_000

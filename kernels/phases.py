@@ -12,8 +12,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from scenarios.algebra import Terms, collect, gradients
-from scenarios.expr import ONE, TIME, ZERO, Expr, apply, names_in, number, replace, symbol, total, walk
+from scenarios.language.algebra import Terms, collect, gradients
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, apply, names_in, number, replace, symbol, total, walk
 
 STEP, NOW = symbol("@h"), symbol("@now")
 STOP, STOP_TIME, UNTIL, SAVED_TIME = map(symbol, ("@stop", "@stop time", "@until", "@saved time"))

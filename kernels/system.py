@@ -11,8 +11,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from scenarios.expr import Expr, walk
-from scenarios.grid import Points
+from scenarios.language.expr import Expr, walk
+from scenarios.scenario.grid import Points
 
 _REPORT_ROWS = 4
 

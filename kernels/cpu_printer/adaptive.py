@@ -21,7 +21,7 @@ from kernels.phases import (
 from kernels.stepping.adaptive import AdaptiveProgram, describe
 from kernels.stepping.control import ACTIVE, SETTINGS
 from kernels.system import System
-from scenarios.expr import symbol, walk
+from scenarios.language.expr import symbol, walk
 
 SIGNATURE = "void(float64[::1], float64[:, ::1], float64[::1], float64[:, :, ::1], float64[:, ::1])"
 

@@ -6,7 +6,7 @@ from kernels.stepping.checks import ROUGHNESS
 from kernels.stepping.events import NEXT_EVENT
 from kernels.stepping.fixed import AUDIT_DUE, AUDIT_EVERY, WATCH_DUE, WATCH_EVERY, FixedProgram, describe
 from kernels.system import System
-from scenarios.expr import TIME, Expr, apply, symbol, where
+from scenarios.language.expr import TIME, Expr, apply, symbol, where
 
 _T, _H, _T_NEXT, _LAST = map(symbol, ("@tile t", "@tile h", "@tile t_next", "@last"))
 _PART, _PARTS, _OWN_T, _OWN_H = map(symbol, ("@part", "@parts", "@own t", "@own h"))

@@ -10,7 +10,7 @@ from kernels.stepping.checks import ROUGHNESS
 from kernels.stepping.events import NEXT_EVENT
 from kernels.stepping.fixed import AUDIT_DUE, AUDIT_EVERY, WATCH_DUE, WATCH_EVERY, FixedProgram, describe
 from kernels.system import System
-from scenarios.expr import TIME
+from scenarios.language.expr import TIME
 
 _OWN_NAMES = "stop step taken begin whole t h now t_next origin last parted audit watch due final part"
 _POSITION = [Place("now"), Place("begin"), Place("stop", "int"), Place("step", "int"), Place("taken", "int")]

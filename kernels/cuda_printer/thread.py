@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from kernels.emit import IMPORTED, Place, Writer
 from kernels.phases import SOURCE, TARGET, Call, Phase, Save, Statement, vector_entry
-from scenarios.expr import Expr, names_in
+from scenarios.language.expr import Expr, names_in
 
 ARGUMENTS = "fixed, table, layout, stops, steps, parts, first, launch, budget, request, carried, series, summaries"
 OWN_NAMES = f"{ARGUMENTS.replace(',', '')} CARRIED cuda integrate thread point int range len min"

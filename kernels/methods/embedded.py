@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from kernels.phases import NOW, SOURCE, STEP, TARGET, Call, Hoisting, Phase, Statement, Vector, assign, fma
-from scenarios.expr import TIME, ZERO, Expr, names_in, replace, symbol
+from scenarios.language.expr import TIME, ZERO, Expr, names_in, replace, symbol
 
 # A step goes from (NOW, STATE), where the rates are SLOPE, to (NOW + STEP, NEXT), where they are NEXT_SLOPE.
 STATE, SLOPE, NEXT, NEXT_SLOPE = map(Vector, ("y", "k1", "y_next", "k_next"))

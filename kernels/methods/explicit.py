@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from kernels.methods.embedded import ERROR, INPUT, NEXT, NEXT_SLOPE, SLOPE, STATE, WEIGHT, Embedded, Rates, add_to_error
 from kernels.methods.tableaus import Pair, Rows
 from kernels.phases import STEP, Statement, Vector, assign, fma, rate_of_change, rough_power, weighted
-from scenarios.expr import ONE, Expr, number, replace, symbol
+from scenarios.language.expr import ONE, Expr, number, replace, symbol
 
 _LOW_ERROR, _X = symbol("@low error"), symbol("@x")
 # The last stage and the new state are at the same time, so the gap between their slopes over the gap between their

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from kernels.phases import STEP, Phase, fma
-from scenarios.expr import ONE, TIME, ZERO, Expr, apply, larger, replace, smaller, symbol
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, apply, larger, replace, smaller, symbol
 
 _REACH = (ZERO, STEP * 0.5, STEP * 0.5, STEP)
 

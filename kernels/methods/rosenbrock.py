@@ -13,8 +13,8 @@ from collections.abc import Mapping, Sequence
 from kernels.methods.embedded import ERROR, INPUT, NEXT, NEXT_SLOPE, SLOPE, STATE, Embedded, Rates, add_to_error
 from kernels.methods.tableaus import RODAS5P
 from kernels.phases import NOW, SOURCE, STEP, TARGET, Call, Phase, Statement, Vector, assign, fma, weighted
-from scenarios.algebra import Factors, factor, jacobian, sparse_order
-from scenarios.expr import TIME, ZERO, Expr, replace, symbol, walk
+from scenarios.language.algebra import Factors, factor, jacobian, sparse_order
+from scenarios.language.expr import TIME, ZERO, Expr, replace, symbol, walk
 
 _RIGHT, _DRIFT, _DEFECT, _FIRST, _LAST = map(Vector, ("right", "df_dt", "defect", "first_slope", "last_slope"))
 _TERMS = [Vector(f"dense{place}") for place in range(4)]

@@ -39,8 +39,8 @@ from kernels.stepping.peaks import DensePeak, Ends
 from kernels.stepping.switches import CROSSED, REACH, Switches
 from kernels.stepping.troughs import Sleep
 from kernels.system import System, Trouble
-from scenarios.changes import SINCE
-from scenarios.expr import ONE, TIME, ZERO, Expr, every, larger, replace, smaller, symbol, total, where
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, every, larger, replace, smaller, symbol, total, where
+from scenarios.model.changes import SINCE
 
 _RESTART, _WITHIN, _STALLS, _PER_STEP = map(symbol, ("@restart", "@within", "@stalls", "@per step"))
 _FLOORS = Vector("floors")

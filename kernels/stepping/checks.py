@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from functools import reduce
 
 from kernels.system import System
-from scenarios.expr import ONE, ZERO, Expr, smaller, symbol, where
+from scenarios.language.expr import ONE, ZERO, Expr, smaller, symbol, where
 
 LOWEST, ROUGHNESS, FLOOR, TROUBLE = map(symbol, ("@lowest", "@roughness", "@floor", "@trouble"))
 REPORT = [LOWEST, ROUGHNESS, FLOOR, TROUBLE]  # the last rows of the summaries

@@ -6,7 +6,7 @@ from kernels.methods.embedded import ERROR, Embedded
 from kernels.phases import NOW, STEP, Phase, assign, rough_power
 from kernels.stepping.checks import ROUGHNESS, TROUBLE
 from kernels.system import Trouble
-from scenarios.expr import ONE, ZERO, Expr, every, larger, number, smaller, symbol, where
+from scenarios.language.expr import ONE, ZERO, Expr, every, larger, number, smaller, symbol, where
 
 SETTINGS = tuple(map(symbol, ("@tolerance", "@end", "@most steps", "@patience")))
 TOLERANCE, END, _MOST_STEPS, _PATIENCE = SETTINGS

@@ -6,8 +6,8 @@ from functools import reduce
 
 from kernels.phases import Assignment, Phase
 from kernels.system import System
-from scenarios.changes import SINCE
-from scenarios.expr import Expr, smaller, symbol, where
+from scenarios.language.expr import Expr, smaller, symbol, where
+from scenarios.model.changes import SINCE
 
 NEXT_EVENT = symbol("@next_event")
 

@@ -13,8 +13,8 @@ from kernels.stepping.forcing import wave_speed
 from kernels.stepping.peaks import FixedStepPeak
 from kernels.stepping.troughs import Watch
 from kernels.system import System
-from scenarios.changes import SINCE
-from scenarios.expr import TIME, ZERO, Expr, apply, larger, replace, smaller, symbol, total, where
+from scenarios.language.expr import TIME, ZERO, Expr, apply, larger, replace, smaller, symbol, total, where
+from scenarios.model.changes import SINCE
 
 AUDIT_DUE, AUDIT_EVERY = symbol("@audit"), 8
 # Growing back from a trough that matters takes many more steps than this.

@@ -10,7 +10,7 @@ from functools import reduce
 
 from kernels.phases import rate_of_change
 from kernels.system import System
-from scenarios.expr import TIME, ZERO, Expr, apply, larger, number, walk
+from scenarios.language.expr import TIME, ZERO, Expr, apply, larger, number, walk
 
 _CHANGE = 3  # that the argument of exp or tanh may make in one step, near 0
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from kernels.methods import rk4
 from kernels.phases import NOW, STEP, Phase, Statement, When, assign, fma, fused
-from scenarios.algebra import gradients
-from scenarios.expr import (
+from scenarios.language.algebra import gradients
+from scenarios.language.expr import (
     COMPARISONS,
     TIME,
     ZERO,

@@ -16,8 +16,8 @@ from functools import reduce
 from kernels.phases import Phase, Statement, When, assign, fma, rate_of_change
 from kernels.stepping.checks import FLOOR
 from kernels.stepping.peaks import Ends
-from scenarios.algebra import magnitudes
-from scenarios.expr import (
+from scenarios.language.algebra import magnitudes
+from scenarios.language.expr import (
     KINKS,
     ONE,
     TIME,

@@ -15,9 +15,8 @@ import numpy as np
 from kernels.phases import NOW, Phase, Vector, assign, fma
 from kernels.stepping.checks import FLOOR, TROUBLE
 from kernels.system import System, Trouble
-from scenarios.algebra import coefficients_of, factor, gradients
-from scenarios.changes import SINCE
-from scenarios.expr import (
+from scenarios.language.algebra import coefficients_of, factor, gradients
+from scenarios.language.expr import (
     ONE,
     TIME,
     ZERO,
@@ -35,6 +34,7 @@ from scenarios.expr import (
     walk,
     where,
 )
+from scenarios.model.changes import SINCE
 
 TINY = 1e-290
 _NEGLIGIBLE = 1e-6  # of the absolute error allowed: the size at which a group sleeps

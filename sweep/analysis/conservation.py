@@ -5,8 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from scenarios.algebra import collect, jacobian, magnitudes, solve
-from scenarios.expr import ONE, ZERO, Expr, number, substitute, symbol, total, where
+from scenarios.language.algebra import collect, jacobian, magnitudes, solve
+from scenarios.language.expr import ONE, ZERO, Expr, number, substitute, symbol, total, where
 from sweep.analysis.dynamics import Dynamics, Moved, flat, picked
 from sweep.analysis.linear import null_space
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from scenarios.algebra import jacobian
-from scenarios.expr import COMPARISONS, KINKS, walk
+from scenarios.language.algebra import jacobian
+from scenarios.language.expr import COMPARISONS, KINKS, walk
 from sweep.analysis.dynamics import flat
 from sweep.analysis.endemic import Endemic
 from sweep.analysis.linear import solve_each

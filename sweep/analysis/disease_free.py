@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from kernels.formulas import Formulas
-from scenarios.algebra import collect, jacobian, magnitudes, solve
-from scenarios.expr import ZERO, Expr, every, names_in, substitute, symbol, total, where
+from scenarios.language.algebra import collect, jacobian, magnitudes, solve
+from scenarios.language.expr import ZERO, Expr, every, names_in, substitute, symbol, total, where
 from sweep.analysis.conservation import Law, amount, jacobian_within, laws_of, left_open, pivot_rows
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, picked
 from sweep.analysis.linear import null_space

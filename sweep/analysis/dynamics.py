@@ -11,9 +11,9 @@ import numpy as np
 
 from kernels.formulas import Formulas
 from kernels.stepping.checks import error_floor
-from scenarios.changes import at_start
 from scenarios.errors import SweepError
-from scenarios.expr import TIME, ZERO, Expr, names_in, replace, substitute, total, walk
+from scenarios.language.expr import TIME, ZERO, Expr, names_in, replace, substitute, total, walk
+from scenarios.model.changes import at_start
 from scenarios.scenario import Scenario
 from sweep.analysis.forcing import read_forcing
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from scenarios.algebra import gradients
-from scenarios.changes import SINCE, current_values
-from scenarios.expr import TIME, ZERO, Expr, names_in, replace, substitute, symbol, walk
+from scenarios.language.algebra import gradients
+from scenarios.language.expr import TIME, ZERO, Expr, names_in, replace, substitute, symbol, walk
+from scenarios.model.changes import SINCE, current_values
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import Dynamics, flat
 from sweep.analysis.generations import Generations

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from scenarios.errors import SweepError
-from scenarios.expr import ZERO, replace, symbol
+from scenarios.language.expr import ZERO, replace, symbol
 from sweep.analysis.conservation import Balance
 from sweep.analysis.dynamics import flat, stacked
 from sweep.analysis.linear import eigenvalues_each, null_space

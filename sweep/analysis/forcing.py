@@ -7,10 +7,23 @@ from fractions import Fraction
 
 import numpy as np
 
-from scenarios.algebra import collect, gradients, magnitudes
-from scenarios.changes import SINCE, timeline
 from scenarios.errors import SweepError
-from scenarios.expr import TIME, ZERO, Expr, apply, evaluator, names_in, replace, substitute, symbol, total, walk, where
+from scenarios.language.algebra import collect, gradients, magnitudes
+from scenarios.language.expr import (
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    evaluator,
+    names_in,
+    replace,
+    substitute,
+    symbol,
+    total,
+    walk,
+    where,
+)
+from scenarios.model.changes import SINCE, timeline
 from scenarios.scenario import Scenario
 
 SAMPLES = 96  # times in a period at which rates are averaged: exact for fewer harmonics than this

@@ -3,7 +3,7 @@
 import operator
 from typing import Any
 
-from scenarios.expr import Expr, walk
+from scenarios.language.expr import Expr, walk
 
 _LARGEST_TREE = 600
 _LONGEST_TEXT = 700

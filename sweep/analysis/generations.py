@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from kernels.formulas import Formulas
-from scenarios.algebra import solve
-from scenarios.expr import COMPARISONS, KINKS, ONE, TIME, ZERO, Expr, apply, every, replace, total, walk, where
+from scenarios.language.algebra import solve
+from scenarios.language.expr import COMPARISONS, KINKS, ONE, TIME, ZERO, Expr, apply, every, replace, total, walk, where
 from sweep.analysis.dynamics import Dynamics, flat, stacked
 from sweep.analysis.linear import batches, eigenvalues_each, null_space, solve_each
 from sweep.analysis.splitting import Matrix

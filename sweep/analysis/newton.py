@@ -6,8 +6,8 @@ from functools import cached_property, reduce
 import numpy as np
 
 from kernels.formulas import Formulas
-from scenarios.algebra import jacobian, solve
-from scenarios.expr import ZERO, Expr, larger, smaller, symbol, total, where
+from scenarios.language.algebra import jacobian, solve
+from scenarios.language.expr import ZERO, Expr, larger, smaller, symbol, total, where
 from sweep.analysis.dynamics import Dynamics, flat, stacked
 from sweep.analysis.linear import batches, solve_each
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from scenarios.expr import ONE, TIME, ZERO, Expr, every, names_in, replace, substitute, symbol, total
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, every, names_in, replace, substitute, symbol, total
 from sweep.analysis.conservation import laws_of
 from sweep.analysis.disease_free import DiseaseFree, without_disease
 from sweep.analysis.dynamics import flat, stacked

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from scenarios.algebra import gradients
 from scenarios.errors import SweepError
-from scenarios.expr import ONE, ZERO, Expr, every, larger, total
+from scenarios.language.algebra import gradients
+from scenarios.language.expr import ONE, ZERO, Expr, every, larger, total
 from sweep.analysis.conservation import Law, Laws, amount, laws_of, sum_text
 from sweep.analysis.disease_free import DiseaseFree, without_disease
 from sweep.analysis.dynamics import Dynamics

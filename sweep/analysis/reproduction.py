@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from kernels.formulas import Formulas
-from scenarios.algebra import jacobian
 from scenarios.errors import SweepError
-from scenarios.expr import ZERO, Expr, names_in, symbol, total
+from scenarios.language.algebra import jacobian
+from scenarios.language.expr import ZERO, Expr, names_in, symbol, total
 from sweep.analysis.dynamics import NoR0Error, flat, stacked
 from sweep.analysis.generations import Generations
 from sweep.analysis.linear import batches, eigenvalues_each, solve_each

@@ -9,8 +9,8 @@ import numpy as np
 from kernels.cpu import CpuIntegrator
 from kernels.methods.rosenbrock import linear_operations
 from kernels.system import Control, System, Trouble
-from scenarios.expr import TIME, Expr, names_in, substitute, symbol
-from scenarios.grid import Points
+from scenarios.language.expr import TIME, Expr, names_in, substitute, symbol
+from scenarios.scenario.grid import Points
 from sweep.analysis.dynamics import Dynamics
 
 _TOLERANCE = 1e-9  # of one step

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from scenarios.algebra import collect, gradients, jacobian, magnitudes
 from scenarios.errors import SweepError
-from scenarios.expr import ZERO, Expr, every, names_in, replace, substitute, symbol, total
+from scenarios.language.algebra import collect, gradients, jacobian, magnitudes
+from scenarios.language.expr import ZERO, Expr, every, names_in, replace, substitute, symbol, total
 from sweep.analysis.disease_free import DiseaseFree
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, picked, stacked
 

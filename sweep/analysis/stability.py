@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from scenarios.expr import ONE, ZERO, Expr, every, total, where
+from scenarios.language.expr import ONE, ZERO, Expr, every, total, where
 from sweep.analysis.dynamics import Dynamics, flat, stacked
 from sweep.analysis.linear import batches, eigenvalues_each
 

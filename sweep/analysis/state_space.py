@@ -16,9 +16,9 @@ import numpy as np
 
 from kernels.formulas import Formulas
 from scenarios.errors import SweepError
-from scenarios.expr import ONE, ZERO, Expr, apply, every, names_in, total, where
-from scenarios.grid import Grid
+from scenarios.language.expr import ONE, ZERO, Expr, apply, every, names_in, total, where
 from scenarios.scenario import Scenario
+from scenarios.scenario.grid import Grid
 from sweep.analysis import splitting
 from sweep.analysis.conservation import Laws, amount, laws_of, left_open, open_conditions
 from sweep.analysis.disease_free import DiseaseFree, OpenError, Total, without_disease

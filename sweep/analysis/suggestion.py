@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from scenarios.errors import SweepError
-from scenarios.expr import Expr
-from scenarios.parser import parse
+from scenarios.language.expr import Expr
+from scenarios.language.parser import parse
 from sweep.analysis import formula
 from sweep.analysis.conservation import Laws, amount, laws_of
 from sweep.analysis.disease_free import DiseaseFree, OpenError, without_disease

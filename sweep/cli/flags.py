@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from scenarios.errors import SweepError, quote
-from scenarios.names import canonical
+from scenarios.language.names import canonical
 from sweep.files import unclaimed
 
 

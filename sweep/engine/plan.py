@@ -9,7 +9,7 @@ import psutil
 
 from kernels import devices
 from scenarios.errors import SweepError, SweepWarning, warned
-from scenarios.expr import names_in
+from scenarios.language.expr import names_in
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import NoR0Error
 from sweep.engine.block import Engine

@@ -5,8 +5,8 @@ import math
 from collections.abc import Mapping
 
 from kernels.system import System
-from scenarios.changes import timeline
-from scenarios.expr import Expr, symbol, where
+from scenarios.language.expr import Expr, symbol, where
+from scenarios.model.changes import timeline
 from scenarios.scenario import Scenario
 from sweep.integration import misfit
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from scenarios.expr import walk
-from scenarios.observations import DAILY, Observations
+from scenarios.language.expr import walk
 from scenarios.scenario import Scenario
+from scenarios.scenario.observations import DAILY, Observations
 
 _SMALLEST_MEAN = 1e-300  # a Poisson mean of 0 would make any count infinitely unlikely
 

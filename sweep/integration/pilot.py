@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernels.system import Solution
-from scenarios.grid import Grid, Points
+from scenarios.scenario.grid import Grid, Points
 from sweep.integration.accuracy import is_whole
 from sweep.integration.problem import Problem
 from sweep.integration.recipe import Stepping

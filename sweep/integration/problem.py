@@ -13,8 +13,8 @@ from kernels.cuda import CudaIntegrator
 from kernels.methods.rosenbrock import linear_operations
 from kernels.stepping.forcing import steps_per_time
 from kernels.system import Control, Integrator, Schedule, Solution, System
-from scenarios.expr import ZERO
-from scenarios.grid import Points
+from scenarios.language.expr import ZERO
+from scenarios.scenario.grid import Points
 from sweep.integration.recipe import Stepping
 
 BACKENDS: dict[str, Callable[[System], Integrator]] = {"cpu": CpuIntegrator, "cuda": CudaIntegrator}

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernels.system import Control, Schedule, Solution, Trouble
-from scenarios.grid import Points
+from scenarios.scenario.grid import Points
 from sweep.integration.accuracy import difference, disagreement, is_negative, is_whole, step_error
 from sweep.integration.problem import STIFF, Problem
 from sweep.integration.recipe import Stepping

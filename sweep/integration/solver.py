@@ -6,10 +6,10 @@ import numpy as np
 
 from kernels.system import Solution
 from scenarios.errors import SweepError
-from scenarios.expr import COMPARISONS, KINKS, walk
-from scenarios.grid import Points
-from scenarios.outputs import EFFECTIVE
+from scenarios.language.expr import COMPARISONS, KINKS, walk
 from scenarios.scenario import Scenario
+from scenarios.scenario.grid import Points
+from scenarios.scenario.outputs import EFFECTIVE
 from sweep.analysis.effective import Effective
 from sweep.integration import misfit
 from sweep.integration.accuracy import is_whole

@@ -7,8 +7,8 @@ import numpy as np
 
 from kernels.stepping.forcing import pulse_speed
 from kernels.system import Trouble
-from scenarios.expr import ZERO
-from scenarios.grid import Points
+from scenarios.language.expr import ZERO
+from scenarios.scenario.grid import Points
 from sweep.integration.accuracy import difference, is_whole, largest
 from sweep.integration.calibration import calibrated
 from sweep.integration.graded import graded

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kernels.system import Schedule
-from scenarios.expr import TIME, names_in
+from scenarios.language.expr import TIME, names_in
 from sweep.integration.accuracy import is_whole, largest, step_error
 from sweep.integration.problem import Problem
 from sweep.integration.recipe import SUSPECT_ALL, Stepping

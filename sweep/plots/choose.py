@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from scenarios.errors import SweepError
-from scenarios.names import canonical
+from scenarios.language.names import canonical
 from sweep.plots import curves, derived, maps
 from sweep.plots.style import label, panels, save, setting, spread_along
 from sweep.store.location import PathLike

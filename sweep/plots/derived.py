@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from scenarios.errors import SweepError
-from scenarios.names import display
+from scenarios.language.names import display
 from sweep.store.reading import r0_name
 
 REGIMES = ("disease-free", "endemic", "bistable", "unstable endemic", "no stable state")

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scenarios.errors import SweepError
-from scenarios.names import display
+from scenarios.language.names import display
 from sweep.files import MAKER, replacing
 from sweep.store.location import PathLike
 

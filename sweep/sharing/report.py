@@ -15,9 +15,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from scenarios import display
 from scenarios.errors import SweepError, SweepWarning
-from scenarios.names import display as greek
+from scenarios.language.names import display as greek
+from scenarios.model import display
 from scenarios.scenario import Draft, Scenario
 from sweep.engine.run import run
 from sweep.files import replacing

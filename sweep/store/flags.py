@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from scenarios.timing import Time
+from scenarios.scenario.timing import Time
 
 
 class Status(IntEnum):

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from scenarios.errors import Problems
-from scenarios.grid import Box
-from scenarios.names import display
+from scenarios.language.names import display
 from scenarios.scenario import Scenario
+from scenarios.scenario.grid import Box
 from sweep.store.flags import Status
 
 FORMAT_KEY, FORMAT_VERSION = "episweep_format", 2

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
-from scenarios.fields import to_number
-from scenarios.names import canonical
+from scenarios.language.fields import to_number
+from scenarios.language.names import canonical
 from sweep.store.flags import Status
 from sweep.store.layout import Layout
 from sweep.store.location import Location, PathLike, locate

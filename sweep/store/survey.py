@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from scenarios import display
 from scenarios.errors import SweepError
+from scenarios.model import display
 from sweep.store.chunks import decode, is_intact
 from sweep.store.flags import Status
 from sweep.store.layout import Layout

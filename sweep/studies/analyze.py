@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, warned
-from scenarios.names import display
+from scenarios.language.names import display
 from scenarios.scenario import ScenarioLike
 from sweep.analysis import formula
 from sweep.analysis.conservation import sum_text

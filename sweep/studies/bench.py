@@ -17,9 +17,9 @@ import numpy as np
 
 from kernels import devices
 from scenarios.errors import SweepError
-from scenarios.expr import names_in
-from scenarios.grid import Points
+from scenarios.language.expr import names_in
 from scenarios.scenario import Draft, ScenarioLike
+from scenarios.scenario.grid import Points
 from sweep.engine.run import Options, prepare, with_method
 from sweep.integration.recipe import Stepping
 from sweep.integration.solver import Solver

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, warned
-from scenarios.names import canonical
+from scenarios.language.names import canonical
 from scenarios.scenario import Scenario, ScenarioLike
 from sweep.analysis.branches import Branch, Point, Tracer
 from sweep.analysis.reproduction import RegimeR0

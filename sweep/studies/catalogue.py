@@ -7,7 +7,7 @@ from pathlib import Path
 from scenarios import library
 from scenarios.errors import SweepError
 from scenarios.scenario import ScenarioLike
-from scenarios.text import read_toml
+from scenarios.tables.text import read_toml
 from sweep.files import replacing
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section

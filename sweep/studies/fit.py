@@ -13,11 +13,11 @@ import numpy as np
 
 from kernels.system import Control
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
-from scenarios.grid import Points
+from scenarios.language.names import canonical, display
 from scenarios.library import locate_table
-from scenarios.names import canonical, display
-from scenarios.observations import Observations
 from scenarios.scenario import Draft, Scenario, ScenarioLike
+from scenarios.scenario.grid import Points
+from scenarios.scenario.observations import Observations
 from sweep.analysis.uncertainty import ASSUMPTIONS, half_widths
 from sweep.engine.run import prepare
 from sweep.integration import misfit

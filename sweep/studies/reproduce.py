@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from scenarios import library
-from scenarios.text import read_toml
+from scenarios.tables.text import read_toml
 from sweep.engine.run import run
 from sweep.store.location import PathLike
 from sweep.studies.analyze import Analysis, analyze

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from scenarios import display
 from scenarios.errors import SweepError
-from scenarios.fields import to_number
-from scenarios.names import canonical
+from scenarios.language.fields import to_number
+from scenarios.language.names import canonical
+from scenarios.model import display
 from scenarios.scenario import Draft
 
 

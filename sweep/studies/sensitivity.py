@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
-from scenarios.names import canonical, display
-from scenarios.outputs import SUMMARY_KINDS
-from scenarios.sampling import MORRIS_LEVELS, Sample
+from scenarios.language.names import canonical, display
 from scenarios.scenario import Draft, Scenario, ScenarioLike
+from scenarios.scenario.outputs import SUMMARY_KINDS
+from scenarios.scenario.sampling import MORRIS_LEVELS, Sample
 from sweep.engine.run import is_store, prepare, run
 from sweep.store.layout import stored_scenario
 from sweep.store.location import PathLike

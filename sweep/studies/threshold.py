@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from scenarios.names import canonical
+from scenarios.language.names import canonical
 from scenarios.scenario import Draft, ScenarioLike
 from sweep.engine.run import prepare, run
 from sweep.store.location import PathLike

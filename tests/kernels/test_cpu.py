@@ -9,8 +9,8 @@ from benchmarks.problems import SEASONAL, SEIHCRD, error
 from kernels import cpu, formulas
 from kernels.cache import uncached
 from kernels.stepping.fixed import describe
-from scenarios.expr import evaluator, walk
-from scenarios.parser import parse
+from scenarios.language.expr import evaluator, walk
+from scenarios.language.parser import parse
 from sweep import Scenario, run
 from sweep.integration.solver import Solver
 from tests.helpers import ode

@@ -8,11 +8,11 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scenarios.algebra import collect, gradients, solve
 from scenarios.errors import SweepError
-from scenarios.expr import ZERO, evaluator, number, symbol, total
-from scenarios.names import canonical, display
-from scenarios.parser import parse
+from scenarios.language.algebra import collect, gradients, solve
+from scenarios.language.expr import ZERO, evaluator, number, symbol, total
+from scenarios.language.names import canonical, display
+from scenarios.language.parser import parse
 
 VALUES = {"a": 2.0, "b": 3.0, "c": 0.5, "lambda": 7.0, "beta1": 11.0}
 

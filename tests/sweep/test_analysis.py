@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import sweep
 from benchmarks.problems import AGES
-from scenarios.expr import evaluator, number
+from scenarios.language.expr import evaluator, number
 from sweep.analysis.stability import characteristic, routh_column
 from sweep.plots import derived
 from tests.helpers import (

@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import sweep
-from scenarios.expr import evaluator
+from scenarios.language.expr import evaluator
 from sweep.integration import stepping
 from sweep.integration.settling import checked
 from sweep.integration.solver import Solver

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from scenarios import display, library, limits
+from scenarios import library, limits
 from scenarios.errors import SweepError, quote
-from scenarios.expr import ZERO, Expr, substitute, walk
-from scenarios.fields import Checker, Entries, Schema, Texts, plain
-from scenarios.parameters import Parameter, read_parameters
-from scenarios.text import read_toml
+from scenarios.language.expr import ZERO, Expr, substitute, walk
+from scenarios.language.fields import Checker, Entries, Schema, Texts, plain
+from scenarios.model import display
+from scenarios.model.parameters import Parameter, read_parameters
+from scenarios.tables.text import read_toml
 
 
 class Variable(Schema):

@@ -9,10 +9,11 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from scenarios import limits, names
+from scenarios import limits
 from scenarios.errors import Problems, SweepError, quote
-from scenarios.expr import Expr, number, replace, symbol
-from scenarios.parser import parse
+from scenarios.language import names
+from scenarios.language.expr import Expr, number, replace, symbol
+from scenarios.language.parser import parse
 
 PI = {symbol("pi"): number(math.pi)}
 

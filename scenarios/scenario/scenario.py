@@ -13,23 +13,24 @@ from typing import Any
 
 import numpy as np
 
-from scenarios import display, library, limits
-from scenarios.axes import read_sweep
-from scenarios.cases import read_cases
-from scenarios.changes import Change, read_changes
+from scenarios import library, limits
 from scenarios.errors import SweepError, quote
-from scenarios.expr import Expr, names_in
-from scenarios.fields import Checker, Entries, Schema, plain
-from scenarios.grid import Axis, Grid
-from scenarios.model import Model
-from scenarios.names import canonical
-from scenarios.observations import Observations, read_observations
-from scenarios.outputs import Outputs, OutputsTable, read_outputs
-from scenarios.parameters import Parameter, read_parameters, read_values
-from scenarios.sampling import Sample, read_sample
-from scenarios.sanity import check_numbers
-from scenarios.text import read_toml
-from scenarios.timing import Time, read_time
+from scenarios.language.expr import Expr, names_in
+from scenarios.language.fields import Checker, Entries, Schema, plain
+from scenarios.language.names import canonical
+from scenarios.model import display
+from scenarios.model.changes import Change, read_changes
+from scenarios.model.model import Model
+from scenarios.model.parameters import Parameter, read_parameters, read_values
+from scenarios.scenario.axes import read_sweep
+from scenarios.scenario.cases import read_cases
+from scenarios.scenario.grid import Axis, Grid
+from scenarios.scenario.observations import Observations, read_observations
+from scenarios.scenario.outputs import Outputs, OutputsTable, read_outputs
+from scenarios.scenario.sampling import Sample, read_sample
+from scenarios.scenario.sanity import check_numbers
+from scenarios.scenario.timing import Time, read_time
+from scenarios.tables.text import read_toml
 
 
 class _ScenarioFile(Schema):

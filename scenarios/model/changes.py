@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from scenarios import limits
-from scenarios.algebra import gradients
-from scenarios.expr import KINKS, TIME, ZERO, Expr, number, replace, substitute, symbol, walk, where
-from scenarios.fields import Checker, Entries, Schema
-from scenarios.parameters import Parameter
+from scenarios.language.algebra import gradients
+from scenarios.language.expr import KINKS, TIME, ZERO, Expr, number, replace, substitute, symbol, walk, where
+from scenarios.language.fields import Checker, Entries, Schema
+from scenarios.model.parameters import Parameter
 
 SINCE = symbol("@since")
 

@@ -7,8 +7,8 @@ from functools import reduce
 
 from scenarios import limits
 from scenarios.errors import SweepError, nearest, quote
-from scenarios.expr import Expr, apply, number, symbol, where
-from scenarios.names import canonical
+from scenarios.language.expr import Expr, apply, number, symbol, where
+from scenarios.language.names import canonical
 
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max")
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from scenarios import limits
-from scenarios.cells import Cell, tidy
 from scenarios.errors import SweepError, nearest, quote
-from scenarios.fields import Schema
-from scenarios.text import decode, read_bytes
+from scenarios.language.fields import Schema
+from scenarios.tables.cells import Cell, tidy
+from scenarios.tables.text import decode, read_bytes
 
 Row = tuple[int, list[Cell]]  # the line number, and the cells
 

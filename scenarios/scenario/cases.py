@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from scenarios.cells import is_gap, number_readings
 from scenarios.errors import SweepError, nearest, quote
-from scenarios.fields import Checker, Entries, Texts
+from scenarios.language.fields import Checker, Entries, Texts
 from scenarios.library import locate_table
-from scenarios.parameters import Parameter, read_values
-from scenarios.sheets import TableOptions
-from scenarios.tables import Table, loose, match_name, read_table
+from scenarios.model.parameters import Parameter, read_values
+from scenarios.tables.cells import is_gap, number_readings
+from scenarios.tables.sheets import TableOptions
+from scenarios.tables.table import Table, loose, match_name, read_table
 
 _NAME_COLUMNS = ("case", "name", "scenario", "label")
 

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from scenarios import limits
-from scenarios.axes import Interval
 from scenarios.errors import SweepError
-from scenarios.fields import Checker, Entries, Schema, Whole
-from scenarios.grid import Axis
-from scenarios.parameters import Parameter
+from scenarios.language.fields import Checker, Entries, Schema, Whole
+from scenarios.model.parameters import Parameter
+from scenarios.scenario.axes import Interval
+from scenarios.scenario.grid import Axis
 
 MORRIS_LEVELS = 4
 

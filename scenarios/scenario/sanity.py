@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import Problems
-from scenarios.expr import Expr, evaluator, walk
+from scenarios.language.expr import Expr, evaluator, walk
 
 if TYPE_CHECKING:
     from scenarios.scenario import Scenario

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
-from scenarios.expr import COMPARISONS, ONE, ZERO, Expr, apply, total, walk, where
+from scenarios.language.expr import COMPARISONS, ONE, ZERO, Expr, apply, total, walk, where
 
 Gradient = dict[str, Expr]  # names with a zero derivative are left out
 Terms = dict[Expr, Expr]  # a sum, as varying factor -> constant coefficient

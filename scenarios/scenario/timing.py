@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from scenarios import limits
-from scenarios.axes import exact, progression
 from scenarios.errors import SweepError, quote
-from scenarios.fields import Checker, Number, Schema, to_number
+from scenarios.language.fields import Checker, Number, Schema, to_number
+from scenarios.scenario.axes import exact, progression
 
 DEFAULT_TOLERANCE = 1e-6
 

@@ -10,9 +10,9 @@ from pydantic import Field
 
 from scenarios import limits
 from scenarios.errors import SweepError, quote
-from scenarios.fields import Checker, Entries, Number, Schema, Whole, to_number
-from scenarios.grid import Axis
-from scenarios.parameters import Parameter
+from scenarios.language.fields import Checker, Entries, Number, Schema, Whole, to_number
+from scenarios.model.parameters import Parameter
+from scenarios.scenario.grid import Axis
 
 
 class Interval(Schema):

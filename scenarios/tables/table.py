@@ -12,10 +12,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from scenarios.cells import Cell, date_readings, is_gap, number_readings
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
-from scenarios.names import canonical
-from scenarios.sheets import Row, Sheet, TableOptions, read_sheets
+from scenarios.language.names import canonical
+from scenarios.tables.cells import Cell, date_readings, is_gap, number_readings
+from scenarios.tables.sheets import Row, Sheet, TableOptions, read_sheets
 
 _HEADER_WITHIN = 50
 

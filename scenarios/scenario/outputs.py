@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from scenarios.axes import Interval
 from scenarios.errors import SweepError
-from scenarios.fields import Checker, Entries, Schema, Texts
-from scenarios.model import Model
-from scenarios.parameters import Parameter
+from scenarios.language.fields import Checker, Entries, Schema, Texts
+from scenarios.model.model import Model
+from scenarios.model.parameters import Parameter
+from scenarios.scenario.axes import Interval
 
 SUMMARY_KINDS = ("peak", "peak_time", "final", "total")
 EFFECTIVE = "Rt"

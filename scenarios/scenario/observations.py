@@ -9,14 +9,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from scenarios.axes import number_list
-from scenarios.cells import date_readings, number_readings
 from scenarios.errors import SweepError, quote
-from scenarios.fields import Checker, Entries
+from scenarios.language.fields import Checker, Entries
 from scenarios.library import locate_table
-from scenarios.model import Model
-from scenarios.sheets import TableOptions
-from scenarios.tables import Table, match_name, read_table
+from scenarios.model.model import Model
+from scenarios.scenario.axes import number_list
+from scenarios.tables.cells import date_readings, number_readings
+from scenarios.tables.sheets import TableOptions
+from scenarios.tables.table import Table, match_name, read_table
 
 DAILY = "daily_"
 _TIME_COLUMNS = ("t", "time", "day", "date")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from scenarios.names import canonical, display
+from scenarios.language.names import canonical, display
 
 PARAMETER_COLUMNS = ("Parameter", "Value", "Range", "Unit", "Meaning")
 

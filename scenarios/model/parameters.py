@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scenarios.fields import Checker, Entries, Number, Schema
+from scenarios.language.fields import Checker, Entries, Number, Schema
 
 
 @dataclass(frozen=True)

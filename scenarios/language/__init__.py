@@ -1,0 +1,1 @@
+"""The expression language: names, parsing, the graph and its algebra."""
