@@ -32,5 +32,7 @@ class CpuIntegrator:
             values, times = np.append(values, timing.settings), [np.append(timing.stops, [np.inf] * 16)]
         else:
             times = [np.array(timing.stops, float), np.array(timing.steps, np.int64), timing.parts]
-        self.kernel(np.array(values, float), points.columns(), *times, solution.series, solution.summaries)
+        self.kernel(
+            np.append(values, self.system.table_values), points.columns(), *times, solution.series, solution.summaries
+        )
         return solution

@@ -108,7 +108,9 @@ class CudaIntegrator:
         solution, device = Solution.empty(self.system, points.count, len(timing.stops)), devices.own_device()
         with device, self._workspaces.one(device) as space:
             kernel = _kernel(self.source, tuple(device.compute_capability))
-            inputs = [space.holding(name, array) for name, array in _inputs(values, points, timing).items()]
+            inputs = [
+                space.holding(name, array) for name, array in _inputs(self.system, values, points, timing).items()
+            ]
             size = self._piece(space, len(timing.stops), points.count)
             for first in range(0, points.count, size):
                 sets = slice(first, min(first + size, points.count))
@@ -146,13 +148,15 @@ class CudaIntegrator:
             space.fetch(series[row], solution.series[row, sets].T)
 
 
-def _inputs(values: np.ndarray, points: Points, timing: Schedule | Control) -> dict[str, np.ndarray]:
+def _inputs(system: System, values: np.ndarray, points: Points, timing: Schedule | Control) -> dict[str, np.ndarray]:
     """Only the axes go to the device, and each thread looks up its own values. No array may be empty there."""
     lengths = [len(table) for table in points.tables]
     layout = [*zip(np.cumsum([0, *lengths]), points.repeats, lengths, strict=False), (0, 1, 1)]
     is_adaptive = isinstance(timing, Control)
     return {
-        "fixed": np.append(values, timing.settings if isinstance(timing, Control) else 0.0),
+        "fixed": np.concatenate(
+            [system.table_values, values, timing.settings if isinstance(timing, Control) else [0.0]]
+        ),
         "table": np.concatenate([*points.tables, [0.0]]),
         "layout": np.array(layout, np.int64),
         "stops": np.append(timing.stops, np.inf) if is_adaptive else np.array(timing.stops, float),

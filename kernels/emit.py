@@ -7,7 +7,7 @@ import keyword
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
@@ -15,9 +15,9 @@ from kernels.phases import Phase
 from scenarios.language.expr import COMPARISONS, Expr, walk
 
 FUNCTIONS = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "fma", "turn", "has_turned")}
-FUNCTIONS |= {"rough_power": "rough_power"}
+FUNCTIONS |= {name: name for name in ("rough_power", "floor", "atan", "log2", "log10")}
 FUNCTIONS |= {"abs": "fabs", "min": "minimum", "max": "maximum", "pow": "power"}
-IMPORTED = sorted([*FUNCTIONS.values(), "where", "float32", "float64", "inf", "nan"])
+IMPORTED = sorted([*FUNCTIONS.values(), "where", "lookup", "float32", "float64", "inf", "nan"])
 
 _INFIX = {"add": ("+", 1), "sub": ("-", 1), "mul": ("*", 2), "div": ("/", 2)}
 _SIGNS = {"lt": "<", "le": "<=", "eq": "=="}
@@ -49,7 +49,7 @@ class Identifiers:
         self._given: dict[str, str] = {}
 
     def fresh(self, wanted: str) -> str:
-        base = name = re.sub(r"[^A-Za-z0-9_]", "u", wanted.replace("@", "").replace(" ", "_"))
+        base = name = re.sub(r"[^A-Za-z0-9_]", "u", re.sub(r"[ [,.-]", "_", re.sub(r"[]@]", "", wanted)))
         while name in self._taken:
             self._repeats[base] += 1
             name = f"{base}_{self._repeats[base]}"
@@ -70,6 +70,8 @@ class Writer:
         self.lines: list[str] = []
         self.precision, self.guard, self.each = precision, guard, each
         self.locals = Identifiers()
+        self.tables: Mapping[Expr, int] = {}  # where each starts in `table_source`
+        self.table_source = ""
         self._depth = 0
 
     def line(self, *lines: str) -> None:
@@ -139,6 +141,8 @@ class _Printer:
         return self.done[root][0]
 
     def _leaf(self, node: Expr) -> tuple[str, int]:
+        if node.op == "table":
+            return f"{self.writer.table_source}, {self.writer.tables[node]}, {len(node.data)}", _ATOM
         if not node.name:
             return _cast(repr(node.value), "float64", self.dtype), _NEGATION if math.copysign(
                 1, node.value
@@ -179,4 +183,6 @@ class _Printer:
         if node.op == "where":
             condition = self.conditions.get(node.args[0]) or f"{args[0]} != {_cast('0.0', 'float64', self.dtype)}"
             return f"where({condition}, {args[1]}, {args[2]})", _ATOM
+        if node.op == "lookup":
+            return _cast(f"lookup({args[0]}, {_cast(args[1], self.dtype, 'float64')})", "float64", self.dtype), _ATOM
         return f"{FUNCTIONS[node.op]}({', '.join(args)})", _ATOM

@@ -1,6 +1,6 @@
 """Expressions evaluated over columns of points: compiled when there is enough work to repay it, else by NumPy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from kernels.cache import compiled
 from kernels.cpu_printer.tile import TileSource
-from kernels.phases import Hoisting, Phase
+from kernels.phases import Hoisting, Phase, Statement, phases_in, rewritten, tables_in
 from scenarios.language.expr import Expr, evaluator, names_in, walk
 
 COMPILE_ABOVE = 4e6  # operations in the whole job
@@ -19,8 +19,7 @@ _LOOP = """
 def evaluate(fixed, columns, results):
     raw = np.zeros(SIZE + 8)
     work = raw[-np.intp(raw.ctypes.data) % 64 // 8 :]  # starts on a cache line
-    for index in range(len(fixed)):
-        work[index] = fixed[index]
+    {loading}
     set_constants(work, 1)
     count = results.shape[1]
     for first in range(0, count, LANES):
@@ -35,6 +34,23 @@ def evaluate(fixed, columns, results):
 """
 
 
+def over_columns(
+    statements: Sequence[Statement], results: Sequence[str], fixed: Collection[str], varying: Sequence[str]
+) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
+    """A kernel that takes the fixed values and the columns, runs the statements at each, and fills in the results."""
+    shared, tables = frozenset(fixed), tables_in(x for phase in phases_in(statements) for x in phase.exprs)
+    hoisting = Hoisting(phases_in(statements), "c", lambda node: bool(node.args) and node.names <= shared)
+    constants = Phase("", hoisting.assignments)
+    tile = TileSource(shared=[*fixed, *constants.slots], rows=[*varying, *results], tables=tables)
+    tile.phases("set_constants", [constants])
+    tile.phases("formulas", rewritten(statements, hoisting.cut))
+    offsets = {"FIXED": next(iter(fixed), None), "COLUMNS": next(iter(varying), None), "RESULTS": results[0]}
+    source = tile.module(_LOOP.format(loading=tile.loading(len(fixed))), offsets)
+    kernel = compiled(source, "evaluate", "void(float64[::1], float64[:, ::1], float64[:, ::1])")
+    data = np.concatenate([[], *(table.data for table in tables)])
+    return lambda values, columns, out: kernel(np.append(values, data), columns, out)
+
+
 class Formulas:
     """Maps an array with a row for each `varying` name to one with a row for each expression.
 
@@ -44,29 +60,29 @@ class Formulas:
     def __init__(
         self, exprs: Sequence[Expr], fixed: Mapping[str, float], varying: Sequence[str], points: float
     ) -> None:
-        used = names_in(exprs)
         self.exprs, self.varying = list(exprs), list(varying)
+        places = {expr: place for place, expr in enumerate(dict.fromkeys(exprs))}
+        # A large matrix is mostly zeros, which are worked out once.
+        self._rows = [places[expr] for expr in exprs] if 2 * len(places) < len(exprs) else None
+        self._distinct = self.exprs if self._rows is None else list(places)
+        used, self._size = names_in(places), len(walk(places))
         self.fixed = {name: value for name, value in fixed.items() if name in used}
-        self._size = len(walk(exprs))
         self._compile = points * self._size > COMPILE_ABOVE and self._size <= _LARGEST_COMPILED
 
     @cached_property
     def _function(self) -> Any:
         if not self._compile:
-            return evaluator(self.exprs)
-        phase = Phase("", [(f"@result{row}", expr) for row, expr in enumerate(self.exprs)])
-        hoisting = Hoisting([phase], "c", lambda node: bool(node.args) and node.names <= self.fixed.keys())
-        phase, constants = hoisting.cut(phase), Phase("", hoisting.assignments)
-        tile = TileSource(shared=[*self.fixed, *constants.slots], rows=[*self.varying, *phase.slots])
-        tile.phases("set_constants", [constants])
-        tile.phases("formulas", [phase])
-        source = tile.module(_LOOP, {"COLUMNS": next(iter(self.varying), None), "RESULTS": phase.slots[0]})
-        return compiled(source, "evaluate", "void(float64[::1], float64[:, ::1], float64[:, ::1])")
+            return evaluator(self._distinct)
+        phase = Phase("", [(f"@result{row}", expr) for row, expr in enumerate(self._distinct)])
+        return over_columns([phase], phase.slots, self.fixed, self.varying)
 
     def __call__(self, *parts: np.ndarray) -> np.ndarray:
         """The input may come in several arrays, whose rows follow each other."""
-        columns = np.require(parts[0] if len(parts) == 1 else np.concatenate(parts), float, ["C", "W"])
-        results = np.empty((len(self.exprs), columns.shape[1]))
+        results = self._evaluated(np.require(parts[0] if len(parts) == 1 else np.concatenate(parts), float, ["C", "W"]))
+        return results if self._rows is None else results.take(self._rows, axis=0)
+
+    def _evaluated(self, columns: np.ndarray) -> np.ndarray:
+        results = np.empty((len(self._distinct), columns.shape[1]))
         if not results.size:
             return results
         if self._compile:

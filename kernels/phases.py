@@ -8,6 +8,7 @@ swept decides only where a value is computed, so a set gives the same bits alone
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -144,6 +145,12 @@ class Hoisting:
             assignments=list(zip(phase.slots, replace(phase.exprs, self._slots), strict=True)),
             labels=dict(zip(replace(labels, self._slots), labels.values(), strict=True)),
         )
+
+
+def tables_in(exprs: Iterable[Expr]) -> dict[Expr, int]:
+    """Where each table starts, when they are laid end to end."""
+    tables = [node for node in walk(exprs) if node.op == "table"]
+    return dict(zip(tables, itertools.accumulate((len(table.data) for table in tables), initial=0), strict=False))
 
 
 def fma(a: Expr | float, b: Expr, c: Expr) -> Expr:

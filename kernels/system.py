@@ -11,7 +11,9 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from kernels.phases import tables_in
 from scenarios.language.expr import Expr, walk
+from scenarios.model.rules import Rule
 from scenarios.scenario.grid import Points
 
 _REPORT_ROWS = 4
@@ -23,15 +25,16 @@ class Trouble(IntEnum):
     NONE = 0
     TROUGH = 1  # RK4 followed the infected back from below the error floor
     UNDERFLOW = 2  # RK4 lost them, and they could have grown again
-    STUCK = 3  # the step shrank to nothing
-    EXHAUSTED = 4  # the steps allowed ran out
-    CHATTER = 5  # switches flipped without end
-    STIFF = 6  # a fast rate kept an explicit method's steps too short
+    GRAZE = 3  # a trigger was only just met, or only just missed, which magnifies errors
+    STUCK = 4  # the step shrank to nothing
+    EXHAUSTED = 5  # the steps allowed ran out
+    CHATTER = 6  # switches flipped without end
+    STIFF = 7  # a fast rate kept an explicit method's steps too short
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """An initial-value problem over many parameter sets. Expressions name parameters, states, `t` and `SINCE`."""
+    """An initial-value problem over many sets. Expressions name parameters, states, registers, `t` and `SINCE`."""
 
     rates: Mapping[str, Expr]
     initial: Mapping[str, Expr]
@@ -39,6 +42,10 @@ class System:
     swept: tuple[str, ...]  # parameters with a value for each set
     integrals: Mapping[str, Expr] = field(default_factory=dict)  # further states, from 0, that feed nothing back
     events: tuple[Expr, ...] = ()  # times at which SINCE moves on
+    registers: Mapping[str, Expr] = field(default_factory=dict)  # with their starting values. Only rules change them.
+    rules: tuple[Rule, ...] = ()  # tried at the start, at events, and where one of `watched` flips
+    watched: tuple[Expr, ...] = ()
+    repeats: bool = False  # some events come again and again
     series: Mapping[str, Expr] = field(default_factory=dict)  # recorded at every stop
     peaks: Mapping[str, Expr] = field(default_factory=dict)
     finals: Mapping[str, Expr] = field(default_factory=dict)
@@ -54,6 +61,39 @@ class System:
     def operations(self) -> int:
         """Roughly, the arithmetic in one step of one set."""
         return 3 * len(walk([*self.rates.values(), *self.integrals.values()])) + 8 * len(self.rates)
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self.events or self.rules)
+
+    @cached_property
+    def tables(self) -> dict[Expr, int]:
+        """Where each table starts among the values that follow the fixed parameters."""
+        fields = (
+            self.rates,
+            self.integrals,
+            self.series,
+            self.peaks,
+            self.finals,
+            *(rule.values for rule in self.rules),
+        )
+        roots = [
+            *self.events,
+            *(rule.condition for rule in self.rules),
+            *(x for exprs in fields for x in exprs.values()),
+        ]
+        return tables_in(roots)
+
+    @cached_property
+    def table_values(self) -> np.ndarray:
+        return np.concatenate([[], *(table.data for table in self.tables)])
+
+    @cached_property
+    def rows(self) -> dict[tuple[str, str], int]:
+        """The place of each summary, by its kind and its quantity."""
+        finals = [("final", name) for name in (*self.rates, *self.finals)]
+        peaks = [(kind, name) for kind in ("peak", "peak_time") for name in self.peaks]
+        return {key: row for row, key in enumerate([*finals, *peaks])}
 
     @property
     def summary_rows(self) -> int:
@@ -154,12 +194,7 @@ class Solution:
         return self.summaries[-1]
 
     def summary(self, kind: str, name: str) -> np.ndarray:
-        system = self.system
-        rows = [
-            *(("final", state) for state in (*system.rates, *system.finals)),
-            *((part, peak) for part in ("peak", "peak_time") for peak in system.peaks),
-        ]
-        return self.summaries[rows.index((kind, name))]
+        return self.summaries[self.system.rows[kind, name]]
 
     def take(self, sets: np.ndarray) -> Solution:
         return Solution(self.system, self.series[:, sets], self.summaries[:, sets])

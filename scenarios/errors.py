@@ -50,9 +50,13 @@ class Problems:
     def __init__(self, source: str) -> None:
         self.source = source
         self.found: list[str] = []
+        self.count = 0
 
     def add(self, key: str, message: str) -> None:
-        self.found.append(f"{key if key.isprintable() else quote(key)}: {message}")
+        problem = f"{key if key.isprintable() else quote(key)}: {message}"
+        self.count += 1
+        if problem not in self.found:  # one line stands for many entries
+            self.found.append(problem)
         if len(self.found) >= SHOWN_PROBLEMS:
             self._raise(f"stopped after {SHOWN_PROBLEMS} problems")
 

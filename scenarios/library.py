@@ -1,6 +1,7 @@
 """Finding a model or scenario: by path, or by the name of a built-in file."""
 
 import os
+import tomllib
 from pathlib import Path
 
 from scenarios.errors import SweepError, nearest, quote
@@ -11,6 +12,17 @@ BUILTIN = Path(__file__).parent / "builtin"
 def builtin(kind: str) -> dict[str, Path]:
     """The built-in `models` or `scenarios`, by name."""
     return dict(sorted((path.stem, path) for path in (BUILTIN / kind).glob("*.toml")))
+
+
+def templates() -> dict[str, tuple[Path, Path]]:
+    """A scenario and its model to start from. A built-in goes by its name, the first word of that, or its model's."""
+    found = {"basic": (BUILTIN / "templates/scenario.toml", BUILTIN / "templates/model.toml")}
+    for name, path in builtin("scenarios").items():
+        model = tomllib.loads(path.read_text(encoding="utf-8"))["model"]
+        found[name] = path, builtin("models")[model]
+        for other in (name.partition("-")[0], model):
+            found.setdefault(other, found[name])
+    return found
 
 
 def locate(reference: str | os.PathLike[str], kinds: tuple[str, ...], folder: Path = Path()) -> Path:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from sweep.studies.analyze import analyze
     from sweep.studies.bench import bench
     from sweep.studies.bifurcate import bifurcate
-    from sweep.studies.catalogue import catalogue, new, show
+    from sweep.studies.catalogue import catalogue, diagram, new, show
     from sweep.studies.fit import fit
     from sweep.studies.reproduce import reproduce
     from sweep.studies.sensitivity import sensitivity
@@ -36,6 +36,7 @@ __all__ = [
     "bench",
     "bifurcate",
     "catalogue",
+    "diagram",
     "export",
     "fit",
     "new",
@@ -61,6 +62,7 @@ _HOMES = {
     "plot": "sweep.plots.choose",
     "export": "sweep.sharing.export",
     "report": "sweep.sharing.report",
+    "diagram": "sweep.studies.catalogue",
     "new": "sweep.studies.catalogue",
     "show": "sweep.studies.catalogue",
 }

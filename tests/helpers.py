@@ -158,3 +158,25 @@ TWO_STRAINS = {
     "initial": {"S": 0.98, "A": 0.01, "B": 0.01},
     "new_infections": {"A": "a*S*A", "B": "b*S*B"},
 }
+
+AGES = ["0-19", "20-64", "65+"]
+CONTACTS = [[8, 4, 0.5], [4 / 3, 7, 1], [0.5, 3, 2]]
+
+
+def by_age(**tables):
+    """SIR in three age groups as a dict, with entries of its tables added or replaced."""
+    model = {
+        "infected": ["I"],
+        "groups": {"age": AGES},
+        "parameters": {"beta": 0.04, "gamma": 0.2, "v": 0, "N[age]": [1e6, 3e6, 1e6], "C[age, age]": CONTACTS},
+        "definitions": {
+            "force[age]": "beta * sum(C[age, b] * I[b] / N[b] for b in age)",
+            "cover[age]": [0, "v/2", "v"],
+            "infectious": "sum(I)",
+            "old": 'I["65+"]',
+        },
+        "flows": {"S[age] -> I[age]": "force[age] * S[age]", "I[age] -> R[age]": "gamma * I[age]"},
+        "initial": {"S[age]": "(1 - cover[age])*N[age] - 1", "I[age]": 1},
+        "disease_free": {"S[age]": "(1 - cover[age])*N[age]"},
+    }
+    return _with(model, tables)

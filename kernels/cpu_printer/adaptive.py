@@ -1,7 +1,5 @@
 """An adaptive method's source for the CPU. Each lane holds a set at its own time, and takes a new one when it ends."""
 
-from collections.abc import Iterable
-
 from kernels.cpu_printer.tile import TileSource, register_bytes
 from kernels.phases import (
     SAVED_TIME,
@@ -10,9 +8,7 @@ from kernels.phases import (
     STOP_TIME,
     TARGET,
     UNTIL,
-    Call,
     Phase,
-    Save,
     Statement,
     When,
     phases_in,
@@ -35,8 +31,7 @@ def integrate(fixed, swept, stops, series, summaries):
     work = raw[-np.intp(raw.ctypes.data) % 64 // 8 :]  # starts on a cache line
     whole = work.view(np.int64)
     mode = flush_denormals()
-    for index in range(len(fixed)):
-        work[FIXED + index] = fixed[index]
+    {loading}
     count, length = summaries.shape[1], series.shape[2]
     whole[STOPS_AT], whole[SERIES_AT], whole[PLANE] = stops.ctypes.data, series.ctypes.data, count * length
     set_constants(work, 1)
@@ -87,6 +82,7 @@ def source(system: System) -> str:
             *(s.name for s in (ACTIVE, _DONE, _FRESH, _ORIGIN, STOP, STOP_TIME, UNTIL)),
         ],
         states=program.states,
+        tables=system.tables,
     )
     tile.phases("set_constants", [program.constants])
     for name, routine in program.routines.items():
@@ -101,11 +97,11 @@ def source(system: System) -> str:
     }
     for name, statements in functions.items():
         with tile.function(name, local=[SAVED_TIME.name, *saved]):
-            _print(tile, statements, is_outermost=True)
+            tile.statements(statements, is_outermost=True)
     offsets: dict[str, str | None] = {"STOPS_AT": "@stops_at", "SERIES_AT": "@series_at", "FIXED": inputs[0]}
     offsets |= {slot.name[1:].upper(): slot.name for slot in (_PLANE, ACTIVE, _DONE, _FRESH, _ORIGIN)}
     offsets |= {"SWEPT": next(iter(system.swept), None), "SUMMARY": program.summaries[0]}
-    return tile.module(_LOOP, offsets, _lanes(program))
+    return tile.module(_LOOP.format(loading=tile.loading(len(inputs))), offsets, _lanes(program))
 
 
 def _lanes(program: AdaptiveProgram) -> int:
@@ -115,34 +111,3 @@ def _lanes(program: AdaptiveProgram) -> int:
     width = register_bytes() // 8
     fitting = _CACHE_BYTES // (8 * (len(vectors) * len(program.states) + 16))
     return min(32, max(2 * width, fitting // width * width))
-
-
-def _print(tile: TileSource, statements: Iterable[Statement], is_outermost: bool = False) -> None:
-    """At the outermost level, each stage has its own lane loop, in which the processor overlaps lanes' chains."""
-    out = tile.out
-    for statement in statements:
-        if isinstance(statement, Phase):
-            out.phases([statement], tile.place)
-        elif isinstance(statement, Call):
-            vectors = (tile.vector(vector.name) for vector in (statement.source, statement.target))
-            out.line(f"{statement.routine}(lane, tile, {', '.join(vectors)})", *["next_loop()"] * is_outermost)
-        elif isinstance(statement, Save):
-            with out.block(f"for {tile.place(SAVED_TIME.name).text} in each_stop():"):
-                out.phases([statement.values], tile.place)
-                out.line(f"save({', '.join(tile.place(slot).text for slot in statement.values.slots)})")
-        else:
-            out.line(*["next_loop()"] * is_outermost)
-            _print_when(tile, statement)
-            out.line(*["next_loop()"] * is_outermost)
-
-
-def _print_when(tile: TileSource, when: When) -> None:
-    out = tile.out
-    out.comment(when.name)
-    if when.repeats:
-        with out.block("with loop():"), out.guarded(when.condition, tile.place):
-            _print(tile, when.body)
-            out.line("again()")
-    else:
-        with out.guarded(when.condition, tile.place):
-            _print(tile, when.body)

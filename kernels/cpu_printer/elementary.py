@@ -137,6 +137,23 @@ def log(x: Value) -> Value:
     return _unless(_is_normal(x), high + low, lambda: simd.log(x))
 
 
+def _in_base(x: Value, inverse: tuple[float, float], library: Callable[[Value], Value]) -> Value:
+    """With 1 / log(base) in two parts, a power of the base gives a whole number exactly."""
+    high, low = _logarithm(x)
+    value = _exact_fma(high, inverse[0], fma(high, inverse[1], low * inverse[0]))
+    return _unless(_is_normal(x), value, lambda: library(x))
+
+
+@_in_float64
+def log2(x: Value) -> Value:
+    return _in_base(x, (1.4426950408889634, 2.0355273740931033e-17), simd.log2)
+
+
+@_in_float64
+def log10(x: Value) -> Value:
+    return _in_base(x, (0.4342944819032518, 1.098319650216765e-17), simd.log10)
+
+
 @_in_float64
 def power(x: Value, y: Value) -> Value:
     """exp(y log x). The product is kept in two parts, since exp turns its absolute error into a relative one."""

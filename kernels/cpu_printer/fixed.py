@@ -1,12 +1,13 @@
 """RK4's source for the CPU: tiles outside, time steps next, and the lanes of a tile innermost."""
 
 from kernels.cpu_printer.tile import TileSource
-from kernels.phases import NOW, STEP, Phase
+from kernels.phases import NOW, STEP, Phase, assign
 from kernels.stepping.checks import ROUGHNESS
 from kernels.stepping.events import NEXT_EVENT
 from kernels.stepping.fixed import AUDIT_DUE, AUDIT_EVERY, WATCH_DUE, WATCH_EVERY, FixedProgram, describe
+from kernels.stepping.switches import CROSSED
 from kernels.system import System
-from scenarios.language.expr import TIME, Expr, apply, symbol, where
+from scenarios.language.expr import TIME, Expr, apply, smaller, symbol, where
 
 _T, _H, _T_NEXT, _LAST = map(symbol, ("@tile t", "@tile h", "@tile t_next", "@last"))
 _PART, _PARTS, _OWN_T, _OWN_H = map(symbol, ("@part", "@parts", "@own t", "@own h"))
@@ -18,8 +19,7 @@ def integrate(fixed, swept, stops, steps, parts, series, summaries):
     hold = min(len(stops), 8 + 3000 // (len(series) + 1))  # about 2 MB
     held = np.empty((len(series), hold, ROW), series.dtype)
     mode = flush_denormals()
-    for index in range(len(fixed)):
-        work[FIXED + index] = fixed[index]
+    {loading}
     set_constants(work, 1)
     count = summaries.shape[1]
     for first in range(0, count, LANES):
@@ -71,9 +71,18 @@ _EVENT_STEP = """
                         step_together(work, width)
                     if earliest <= t_next:
                         pass_events(work, width)
-                        earliest = inf
-                        for lane in range(width):
-                            earliest = min(earliest, work[NEXT_EVENT + lane])"""
+                        earliest = least(work, NEXT_EVENT, width)"""
+_TRIGGER_STEP = """
+                # Each lane goes as far as its next event or trigger, until all have reached the end of the step.
+                work[T_NEXT] = t_next = stops[stop] if step == final else now + step * h
+                work[PARTS], behind = parts, True
+                while behind:
+                    aim(work, width)
+                    for part in range(parts):
+                        work[PART] = part
+                        step_apart(work, width)
+                    pass_events(work, width)
+                    work[AUDIT] = behind = least(work, OWN_NOW, width) < t_next"""
 _RECORD = """
             record(work, width)
             # Stops are held back and written together, so that each set's output goes out in long runs.
@@ -97,24 +106,26 @@ def signature(system: System) -> str:
 
 def source(system: System) -> str:
     step = describe(system)
-    now = symbol("@tile now") if system.events else NOW  # with events, each lane keeps its own time
+    now = symbol("@tile now") if system.has_events else NOW  # with events, each lane keeps its own time
     saved, summaries = step.record.slots, step.finish[-1].slots
     clock = {"T": _T, "H": _H, "AUDIT": AUDIT_DUE, "WATCH": WATCH_DUE, "NOW": now}
-    clock |= {"T_NEXT": _T_NEXT, "LAST": _LAST, "PART": _PART, "PARTS": _PARTS} if system.events else {}
+    clock |= {"T_NEXT": _T_NEXT, "LAST": _LAST, "PART": _PART, "PARTS": _PARTS} if system.has_events else {}
     tile = TileSource(
         shared=[*system.fixed, *(slot.name for slot in clock.values()), *step.constants.slots],
         rows=[*system.swept, *system.rates, *saved, *summaries],
         precision=system.precision,
         narrow=step.narrow,
         system_math=system.system_math,
+        tables=system.tables,
     )
     tile.phases("set_constants", [step.constants])
     tile.phases("start", step.start)
     for count, stage in enumerate(step.stages, 1):
         with tile.function(f"stage_{count}", [TIME.name, STEP.name], step.transient):
-            tile.out.phases(stage, tile.place)
-    _step_function(tile, "step_together", _T, _H, [Phase("", [(NOW.name, _T_NEXT)])] if system.events else [])
-    if system.events:
+            tile.statements(stage)
+    if not step.cuts_steps:
+        _step_function(tile, "step_together", _T, _H, [Phase("", [(NOW.name, _T_NEXT)])] if system.has_events else [])
+    if system.has_events:
         _event_functions(tile, step)
     tile.phases("check", [Phase("", [("@health", ROUGHNESS)])])
     tile.phases("record", [step.record])
@@ -122,10 +133,11 @@ def source(system: System) -> str:
     offsets: dict[str, str | None] = {"HEALTH": "@health", **{key: slot.name for key, slot in clock.items()}}
     firsts = {"FIXED": system.fixed, "SWEPT": system.swept, "SAVED": saved, "SUMMARY": summaries}
     offsets |= {key: next(iter(slots), None) for key, slots in firsts.items()}
-    offsets |= {"NEXT_EVENT": NEXT_EVENT.name} if system.events else {}
+    offsets |= {"NEXT_EVENT": NEXT_EVENT.name, "OWN_NOW": NOW.name} if system.has_events else {}
     loop = _LOOP.format(
-        steps="steps[stop]" if system.events else "steps[stop] * parts",
-        step=_EVENT_STEP if system.events else _PLAIN_STEP,
+        loading=tile.loading(len(system.fixed)),
+        steps="steps[stop]" if system.has_events else "steps[stop] * parts",
+        step=_TRIGGER_STEP if step.cuts_steps else _EVENT_STEP if system.has_events else _PLAIN_STEP,
         record=_RECORD if saved else "",
         audit_every=AUDIT_EVERY,
         watch_every=WATCH_EVERY,
@@ -147,9 +159,11 @@ def _step_function(tile: TileSource, name: str, t: Expr, h: Expr, after: list[Ph
 
 def _event_functions(tile: TileSource, step: FixedProgram) -> None:
     target = where(_LAST, _T_NEXT, where(NEXT_EVENT < _T_NEXT, NEXT_EVENT, NOW))
+    target = smaller(NEXT_EVENT, _T_NEXT) if step.cuts_steps else target
     whole = apply("eq", NOW, _T) * apply("eq", target, _T_NEXT)
     length = where(whole, _H, target - NOW) / _PARTS
     tile.phases("aim", [Phase("", [(_OWN_T.name, NOW), (_OWN_H.name, length), (NOW.name, target)])])
-    _step_function(tile, "step_apart", _OWN_T + _PART * _OWN_H, _OWN_H, [])
+    rest = [assign("", {_OWN_H: where(CROSSED, 0, _OWN_H)})] if step.cuts_steps else []  # of the parts
+    _step_function(tile, "step_apart", _OWN_T + _PART * _OWN_H, _OWN_H, rest)
     with tile.function("pass_events"), tile.out.guarded(NEXT_EVENT <= NOW, tile.place):
-        tile.out.phases(step.event, tile.place)
+        tile.statements(step.event)

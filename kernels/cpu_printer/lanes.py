@@ -5,6 +5,7 @@ from __future__ import annotations
 import platform
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from math import inf
 from typing import Any
 
 from llvmlite import ir
@@ -280,6 +281,27 @@ class Tile:
             caller.body.call(compiled, args)
 
         return call
+
+
+@intrinsic
+def least(context: Any, work: Any, start: Any, count: Any) -> Any:
+    """The smallest of `count` numbers in a row of whole vectors, none of them NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, places = ir.VectorType(DOUBLE, 8), ir.VectorType(_INDEX, 8)
+        row = builder.gep(context.make_array(signature.args[0])(context, builder, args[0]).data, [args[1]])
+        spread, best = Trace(8, builder, builder).spread, cgutils.alloca_once_value(builder, kind([inf] * 8))
+        with cgutils.for_range_slice(builder, _INDEX(0), args[2], _INDEX(8)) as (first, _):
+            values = builder.load(builder.bitcast(builder.gep(row, [first]), kind.as_pointer()), align=8)
+            counts = builder.icmp_signed("<", places(list(range(8))), spread(builder.sub(args[2], first), builder))
+            is_less = builder.and_(counts, builder.fcmp_ordered("<", values, builder.load(best)))
+            builder.store(builder.select(is_less, values, builder.load(best)), best)
+        reduce = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(DOUBLE, [kind]), "llvm.vector.reduce.fmin.v8f64"
+        )
+        return builder.call(reduce, [builder.load(best)])
+
+    return types.float64(work, types.int64, types.int64), generate
 
 
 def _control_register(builder: Any, instruction: str, value: Any) -> Any:

@@ -103,7 +103,36 @@ def llvm_function(name: str) -> Callable[..., Value]:
 
 exp, log, sqrt, sin, cos, tanh, fabs = map(llvm_function, ("exp", "log", "sqrt", "sin", "cos", "tanh", "fabs"))
 power, minimum, maximum, fma = map(llvm_function, ("pow", "minimum", "maximum", "fmuladd"))
+floor, atan, log2, log10 = map(llvm_function, ("floor", "atan", "log2", "log10"))
 where = _operator("select")
+
+
+def lookup(address: Value, start: int, length: int, index: Value) -> Value:
+    """From the table that begins `start` numbers past an address. Lanes are usually at one place in it."""
+
+    def loaded(builder: Any, place: Any) -> Any:
+        base = builder.inttoptr(builder.bitcast(address.code, ir.IntType(64)), DOUBLE.as_pointer())
+        return builder.load(
+            builder.gep(base, [builder.add(builder.fptosi(place, ir.IntType(64)), ir.IntType(64)(start))])
+        )
+
+    def build(builder: Any, places: Any) -> Any:
+        if not isinstance(places.type, ir.VectorType):
+            return loaded(builder, places)
+        trace, lanes = Trace.current, [cgutils.int32_t(lane) for lane in range(places.type.count)]
+        first = builder.extract_element(places, lanes[0])
+        same, before = trace.spread(loaded(builder, first), builder), builder.block
+        with builder.if_then(trace.anywhere(builder.fcmp_ordered("!=", places, trace.spread(first, builder))), False):
+            apart = same
+            for lane in lanes[1:]:
+                apart = builder.insert_element(apart, loaded(builder, builder.extract_element(places, lane)), lane)
+            gathered = builder.block
+        merged = builder.phi(places.type)
+        merged.add_incoming(same, before)
+        merged.add_incoming(apart, gathered)
+        return merged
+
+    return emit(build, where(index > 0.0, where(index < length - 1.0, index, length - 1.0), 0.0))
 
 
 def _converter(element: Any) -> Callable[[Value | float], Value]:

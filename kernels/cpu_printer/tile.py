@@ -1,20 +1,23 @@
 """Generated modules for the CPU: functions that run in every lane of a tile, and the numba loop that calls them."""
 
 import textwrap
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 
 from kernels.emit import IMPORTED, Identifiers, Place, Writer, entry_label
-from kernels.phases import SOURCE, TARGET, Phase, vector_entry
+from kernels.phases import SAVED_TIME, SOURCE, TARGET, Call, Phase, Save, Statement, When, vector_entry
+from scenarios.language.expr import Expr
 
+TABLES_AT = "@tables_at"
 _LANES = 64
-_ELEMENTARY = ["cos", "exp", "log", "power", "sin", "tanh"]
+_ELEMENTARY = ["cos", "exp", "log", "log10", "log2", "power", "sin", "tanh"]
 _HELPERS = [
     "Tile",
     "again",
     "each_state",
     "flush_denormals",
+    "least",
     "loop",
     "next_loop",
     "only",
@@ -45,6 +48,7 @@ class TileSource:
         narrow: Collection[str] = (),
         system_math: bool = False,
         states: Sequence[str] = (),
+        tables: Mapping[Expr, int] | None = None,
     ) -> None:
         self.out = Writer(precision, "with only({}):", "for i in each_state():")
         self.names = Identifiers()
@@ -56,6 +60,9 @@ class TileSource:
         self.vectors: dict[str, str] = {}
         self.narrow, self.system_math, self.states = narrow, system_math, states
         self.locals: Collection[str] = ()
+        if tables:
+            self.shared[TABLES_AT] = self.names.of(TABLES_AT)
+            self.out.tables, self.out.table_source = tables, self.place(TABLES_AT).text
 
     def vector(self, name: str) -> str:
         if name in (SOURCE.name, TARGET.name):
@@ -85,13 +92,50 @@ class TileSource:
         with self.out.block(f"def {name}({', '.join(['lane', 'tile', *map(self.out.locals.of, arguments)])}):"):
             yield
 
-    def phases(self, name: str, phases: Sequence[Phase]) -> None:
+    def phases(self, name: str, statements: Sequence[Statement]) -> None:
         with self.function(name):
-            self.out.phases(phases, self.place)
+            self.statements(statements)
+
+    def statements(self, statements: Iterable[Statement], is_outermost: bool = False) -> None:
+        """At the outermost level, each stage has its own lane loop, in which the processor overlaps lanes' chains."""
+        out = self.out
+        for statement in statements:
+            if isinstance(statement, Phase):
+                out.phases([statement], self.place)
+            elif isinstance(statement, Call):
+                vectors = (self.vector(vector.name) for vector in (statement.source, statement.target))
+                out.line(f"{statement.routine}(lane, tile, {', '.join(vectors)})", *["next_loop()"] * is_outermost)
+            elif isinstance(statement, Save):
+                with out.block(f"for {self.place(SAVED_TIME.name).text} in each_stop():"):
+                    out.phases([statement.values], self.place)
+                    out.line(f"save({', '.join(self.place(slot).text for slot in statement.values.slots)})")
+            else:
+                out.line(*["next_loop()"] * is_outermost)
+                self._when(statement)
+                out.line(*["next_loop()"] * is_outermost)
+
+    def _when(self, when: When) -> None:
+        out = self.out
+        out.comment(when.name)
+        if when.repeats:
+            with out.block("with loop():"), out.guarded(when.condition, self.place):
+                self.statements(when.body)
+                out.line("again()")
+        else:
+            with out.guarded(when.condition, self.place):
+                self.statements(when.body)
+
+    def loading(self, count: int) -> str:
+        """The lines of a loop that take in `count` fixed values. The tables follow them, and stay where they are."""
+        lines = [f"for index in range({count}):", "    work[FIXED + index] = fixed[index]"]
+        if self.out.tables:
+            lines.append(f"work.view(np.int64)[TABLES_AT] = fixed[{count}:].ctypes.data")
+        return "\n    ".join(lines)
 
     def module(self, loop: str, offsets: Mapping[str, str | None], lanes: int = _LANES) -> str:
         """The whole source. `offsets` names the constants by which `loop` finds slots in the scratch array."""
         places = self.shared | self.rows
+        offsets = {**offsets, **({"TABLES_AT": TABLES_AT} if self.out.tables else {})}
         single = [name for slot, name in places.items() if self.dtype(slot) == "float32"]
         width = register_bytes() // (4 if single else 8)
         own_math = [] if self.system_math else _ELEMENTARY

@@ -35,6 +35,7 @@ class _Printer:
         self.size = len(self.program.states)
         self.out = Writer("float64", "if {}:", f"for i in range({self.size}):")
         self.out.locals = Identifiers(f"{thread.OWN_NAMES} i")
+        self.out.tables, self.out.table_source = system.tables, "fixed"
         self.inputs = [*system.fixed, *(setting.name for setting in SETTINGS)]
         self.steady = {*self.inputs, *system.swept, *self.program.constants.slots}
         self.bound: Mapping[str, str] = {}  # the vectors of the routine being printed
@@ -87,15 +88,8 @@ class _Printer:
                 out.phases([self.program.routines[statement.routine]], self.place)
             elif isinstance(statement, Save):
                 self._print_save(statement.values)
-            elif statement.repeats:
-                out.comment(statement.name)
-                with out.block("while True:"):
-                    out.line(f"if not {out.condition(statement.condition, self.place)}:", "    break")
-                    self._print(statement.body)
             else:
-                out.comment(statement.name)
-                with out.guarded(statement.condition, self.place):
-                    self._print(statement.body)
+                thread.print_when(out, statement, self.place, self._print)
 
     def _print_save(self, values: Phase) -> None:
         stop, time, saved_time, until = (self.place(slot.name).text for slot in (STOP, STOP_TIME, SAVED_TIME, UNTIL))

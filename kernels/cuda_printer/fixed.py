@@ -1,14 +1,15 @@
 """RK4's source for CUDA: one thread a parameter set, with every slot in a register."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import chain
 
 from kernels.cuda_printer import thread
 from kernels.emit import Identifiers, Place, Writer
-from kernels.phases import NOW, STEP, Statement, When
+from kernels.phases import NOW, STEP, Phase, Statement, When, phases_in
 from kernels.stepping.checks import ROUGHNESS
 from kernels.stepping.events import NEXT_EVENT
 from kernels.stepping.fixed import AUDIT_DUE, AUDIT_EVERY, WATCH_DUE, WATCH_EVERY, FixedProgram, describe
+from kernels.stepping.switches import CROSSED
 from kernels.system import System
 from scenarios.language.expr import TIME
 
@@ -19,6 +20,7 @@ _POSITION = [Place("now"), Place("begin"), Place("stop", "int"), Place("step", "
 def source(system: System) -> str:
     step, out = describe(system), Writer(system.precision, "if {}:")
     out.locals = Identifiers(f"{thread.OWN_NAMES} {_OWN_NAMES}")
+    out.tables, out.table_source = system.tables, "fixed"
     places = {slot.name: Place(name, steady=True) for slot, name in ((TIME, "t"), (STEP, "h"), (NOW, "now"))}
     places |= {AUDIT_DUE.name: Place("audit", steady=True), WATCH_DUE.name: Place("watch", steady=True)}
     # The thread is the last index, so neighbouring threads write neighbouring addresses.
@@ -32,15 +34,19 @@ def source(system: System) -> str:
         name = out.locals.of(slot if steady else f"{slot} held")
         return places.get(slot) or Place(name, system.precision if slot in step.narrow else "float64", steady)
 
-    body: list[Statement] = [*chain(*step.stages), When("", NEXT_EVENT <= NOW, step.event if system.events else [])]
+    body: list[Statement] = [*chain(*step.stages), When("", NEXT_EVENT <= NOW, step.event if system.has_events else [])]
     carried = [*_POSITION, *map(place, thread.lasting(body, [step.record, *step.finish], {}, 0))]
     with out.block(f"def integrate({thread.ARGUMENTS}):"):
         thread.load_parameters(out, system.fixed, system.swept, place)
         out.line("now = begin = float64(0.0)", "stop = step = taken = 0")
-        out.phases([step.constants, *step.start], place)
+        for slot in sorted(
+            {slot for phase in phases_in([*step.start, *body]) for slot in phase.slots} if system.rules else ()
+        ):
+            out.line(f"{place(slot).text} = {place(slot).dtype}(0.0)")  # a loop may read what only a branch sets
+        _print(out, [step.constants, *step.start], place)
         thread.resume(out, carried)
         with out.block("while stop < len(stops) and budget > 0:"):
-            out.line("final = steps[stop]" if system.events else "final = steps[stop] * parts")
+            out.line("final = steps[stop]" if system.has_events else "final = steps[stop] * parts")
             out.line("whole = (stops[stop] - begin) / max(final, 1)")
             with out.block(f"while step < final and budget > 0 and {place(ROUGHNESS.name).text} >= 0:  # still finite"):
                 _one_step(out, system, step, place)
@@ -56,11 +62,11 @@ def source(system: System) -> str:
 def _one_step(out: Writer, system: System, step: FixedProgram, place: Callable[[str], Place]) -> None:
     out.line("t = begin + step * whole", f"due = (taken < 4) | (taken % {AUDIT_EVERY} == 0)")
     out.line(f"watch = float64(taken % {WATCH_EVERY} == 0)")
-    if system.events:
+    if system.has_events:
         _step_through_events(out, step, place)
     else:
         out.line("h, audit = whole, float64(due)", "budget -= 1")
-        out.phases(chain(*step.stages), place)
+        _print(out, chain(*step.stages), place)
     out.line("step, taken = step + 1, taken + 1")
 
 
@@ -73,6 +79,16 @@ def _step_through_events(out: Writer, step: FixedProgram, place: Callable[[str],
         out.line("h, audit = (now - origin if parted else whole) / parts, float64(due or not last)")
         with out.block("for part in range(parts):"):
             out.line("t = origin + part * h", "budget -= 1")
-            out.phases(chain(*step.stages), place)
+            _print(out, chain(*step.stages), place)
+            if step.cuts_steps:
+                out.line(f"if {place(CROSSED.name).text} > 0:", "    last, parted = now >= t_next, True", "    break")
         with out.guarded(NEXT_EVENT <= NOW, place):
-            out.phases(step.event, place)
+            _print(out, step.event, place)
+
+
+def _print(out: Writer, statements: Iterable[Statement], place: Callable[[str], Place]) -> None:
+    for statement in statements:
+        if isinstance(statement, When):
+            thread.print_when(out, statement, place, lambda body: _print(out, body, place))
+        elif isinstance(statement, Phase):
+            out.phases([statement], place)

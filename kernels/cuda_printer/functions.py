@@ -46,6 +46,7 @@ _library: Any = np if config.ENABLE_CUDASIM else math
 exp, log, sqrt, sin, cos, tanh, fabs, power = (
     getattr(_library, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "fabs", "pow")
 )
+log2, log10, atan = _library.log2, _library.log10, np.arctan if config.ENABLE_CUDASIM else math.atan
 fma = _in_line(lambda a, b, c: a * b + c, _fused)
 where = _in_line(
     lambda condition, a, b: np.asarray(a if condition else b)[()], lambda builder, *args: builder.select(*args)
@@ -63,6 +64,25 @@ _rough_power = _in_line(
 @_on_device
 def rough_power(x: float, exponent: float) -> float:
     return _rough_power(x, exponent, x)
+
+
+def _rounded_down(builder: Any, x: Any, *_: Any) -> Any:
+    return builder.call(
+        builder.module.declare_intrinsic("llvm.floor", [x.type], ir.FunctionType(x.type, [x.type])), [x]
+    )
+
+
+_floor = _in_line(lambda x, *_: np.floor(x), _rounded_down)  # math.floor would give an integer
+
+
+@_on_device
+def floor(x: float) -> float:
+    return _floor(x, x, x)
+
+
+@_on_device
+def lookup(values: Any, start: int, length: int, index: float) -> float:
+    return values[start + (int(min(index, length - 1.0)) if index > 0 else 0)]
 
 
 @_on_device

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from kernels.emit import IMPORTED, Place, Writer
-from kernels.phases import SOURCE, TARGET, Call, Phase, Save, Statement, vector_entry
+from kernels.phases import SOURCE, TARGET, Call, Phase, Save, Statement, When, vector_entry
 from scenarios.language.expr import Expr, names_in
 
 ARGUMENTS = "fixed, table, layout, stops, steps, parts, first, launch, budget, request, carried, series, summaries"
@@ -29,10 +29,23 @@ def load_parameters(out: Writer, fixed: Sequence[str], swept: Sequence[str], pla
     out.line("thread = cuda.grid(1)")
     out.line("if thread >= summaries.shape[1] or (launch > 0 and carried[0, thread] > 0):", "    return")
     out.line("point = first + thread")
-    for row, name in enumerate(fixed):
+    for row, name in enumerate(fixed, sum(len(table.data) for table in out.tables)):  # the tables come first
         out.line(f"{place(name).text} = fixed[{row}]")
     for row, name in enumerate(swept):  # a layout row is the table's offset, repeat and length
         out.line(f"{place(name).text} = table[layout[{row}, 0] + point // layout[{row}, 1] % layout[{row}, 2]]")
+
+
+def print_when(
+    out: Writer, when: When, place: Callable[[str], Place], print_body: Callable[[Sequence[Statement]], None]
+) -> None:
+    out.comment(when.name)
+    if when.repeats:
+        with out.block("while True:"):
+            out.line(f"if not {out.condition(when.condition, place)}:", "    break")
+            print_body(when.body)
+    else:
+        with out.guarded(when.condition, place):
+            print_body(when.body)
 
 
 def resume(out: Writer, carried: Sequence[Place]) -> None:

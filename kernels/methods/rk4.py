@@ -71,6 +71,18 @@ def error_slopes(rates: Mapping[str, Expr]) -> list[Expr]:
     return [slope_slot(4, name) - slope for name, slope in zip(rates, slopes, strict=True)]
 
 
+def interpolant(name: str, x: Expr) -> Expr:
+    """After a step, a state at a share x of it, to third order (Hairer, Nørsett and Wanner, section II.6).
+
+    The stages have the weights b1 = x - 3x²/2 + 2x³/3, b2 = b3 = x² - 2x³/3 and b4 = 2x³/3 - x²/2. The state at the
+    start is gone, so these are counted back from the end, with u = 1 - x.
+    """
+    k1, k2, k3, k4 = (slope_slot(stage, name) for stage in (1, 2, 3, 4))
+    u, middle = 1 - x, k2 + k3
+    bend, twist = middle - 0.5 * k1 - 1.5 * k4, (2 / 3) * (k1 - middle + k4)
+    return fma(-STEP * u, fma(u, fma(u, twist, bend), k4), symbol(name))
+
+
 def top_of_cubic(start: Expr, rise: Expr, first: Expr, last: Expr) -> tuple[Expr, Expr]:
     """Where in [0, 1] RK4's interpolant is highest, and its value there, for a slope from `first` > 0 to `last` < 0.
 

@@ -33,16 +33,30 @@ from kernels.phases import (
 from kernels.stepping import control
 from kernels.stepping.checks import FLOOR, LOWEST, REPORT, TROUBLE, fresh_report
 from kernels.stepping.control import ACCEPTED, ACTIVE, ARRIVAL, END, TOLERANCE
-from kernels.stepping.events import NEXT_EVENT, coefficients, is_steady
+from kernels.stepping.events import NEXT_EVENT, apply_rules, coefficients, is_steady
 from kernels.stepping.forcing import steps_per_time
 from kernels.stepping.peaks import DensePeak, Ends
 from kernels.stepping.switches import CROSSED, REACH, Switches
 from kernels.stepping.troughs import Sleep
 from kernels.system import System, Trouble
-from scenarios.language.expr import ONE, TIME, ZERO, Expr, every, larger, replace, smaller, symbol, total, where
-from scenarios.model.changes import SINCE
+from scenarios.language.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    every,
+    larger,
+    names_in,
+    replace,
+    smaller,
+    symbol,
+    total,
+    where,
+)
+from scenarios.model.clock import SINCE
 
 _RESTART, _WITHIN, _STALLS, _PER_STEP = map(symbol, ("@restart", "@within", "@stalls", "@per step"))
+_GRAZES, _GRAZED = symbol("@grazes"), symbol("@grazed")  # in this step, and in any so far
 _FLOORS = Vector("floors")
 _MOST_STALLS = 100  # switches in a row with next to no time between them
 _FEWEST_STEPS = 16  # where the equations depend on time
@@ -62,7 +76,7 @@ class AdaptiveProgram:
 def describe(system: System) -> AdaptiveProgram:
     run = _Run(system)
     step = [*run.attempt(), *run.examine(), *run.use_interpolant(), *run.advance()]
-    steady = {*system.fixed, *system.swept, SINCE.name, *(slot.name for slot in run.steady_slots)}
+    steady = {*system.fixed, *system.swept, *system.registers, SINCE.name, *(slot.name for slot in run.steady_slots)}
     hoisting = Hoisting(
         [*phases_in(step), *run.method.routines.values()], "c", lambda node: bool(node.args) and is_steady(node, steady)
     )
@@ -85,7 +99,7 @@ class _Run:
     def __init__(self, system: System) -> None:
         self.system, self.states = system, [*system.rates, *system.integrals]
         rates = {**system.rates, **system.integrals}
-        self.switches = Switches(rates, list(system.peaks.values()), TOLERANCE)
+        self.switches = Switches(rates, [*system.peaks.values(), *system.watched], TOLERANCE)
         self.sleep = Sleep(system, self.states, TOLERANCE)
         self.steady_slots = [*self.switches.slots, *self.sleep.slots]  # they change only at a restart
         self.frozen_rates = self.switches.frozen(rates)
@@ -95,6 +109,7 @@ class _Run:
         self.rates = Rates(fused(shifted, self.states))
         self.method = self._method(shifted)
         self.reach = REACH if self.switches.modes else ONE
+        self._can_graze = bool(self.switches.modes) and not names_in(system.watched).isdisjoint(rates)
 
     def _method(self, rates: Mapping[str, Expr]) -> Embedded:
         if self.system.method == "rodas5p":
@@ -135,13 +150,23 @@ class _Run:
         values = {STATE.at(place): value for place, value in enumerate(initial)} | fresh_report(self.system)
         values |= control.start() | dict.fromkeys([SINCE, STOP, _STALLS, *self.steady_slots], ZERO)
         values |= {_RESTART: ONE, NEXT_EVENT: ZERO + math.inf, STOP_TIME: ZERO}
+        values |= {symbol(name): value for name, value in self.system.registers.items()}
+        values |= {_GRAZED: ZERO} if self._can_graze else {}
         for peak in self.peaks:
             values |= peak.start()
         return [assign("Start", values), assign("", {_FLOORS.each: FLOOR, self.method.last_slope.each: 0}, each=True)]
 
     def _new_modes(self) -> list[Statement]:
-        passed = [assign("Pass the event", {SINCE: where(NEXT_EVENT <= NOW, NOW, SINCE)})] if self.system.events else []
-        return [*passed, *self.switches.settle(self._here)]
+        system = self.system
+        since = NOW if system.rules else where(NEXT_EVENT <= NOW, NOW, SINCE)
+        statements: list[Statement] = [assign("Pass the event", {SINCE: since})] if system.has_events else []
+        if system.rules:
+            present = self.sleep.true_values(STATE) | {TIME: NOW}
+            rules = apply_rules(
+                system, lambda x: replace([x], present)[0], lambda doses: self.sleep.dosed(doses, STATE)
+            )
+            statements += [*rules, assign("", {ACTIVE: ACTIVE * (TROUBLE <= 0)})]
+        return [*statements, *self.switches.settle(self._here)]
 
     def restart(self, own_coefficients: Phase) -> Statement:
         """The equations have changed, or the set is new: nothing carries over from the last step but the state."""
@@ -151,7 +176,7 @@ class _Run:
         return When("Restart", _RESTART * ACTIVE > 0, [*body, self._touch(), assign("", {_RESTART: 0})])
 
     def attempt(self) -> list[Statement]:
-        horizon = smaller(END, NEXT_EVENT) if self.system.events else END
+        horizon = smaller(END, NEXT_EVENT) if self.system.has_events else END
         pace = self._here(steps_per_time(self.system))
         pace = larger(_FEWEST_STEPS / END, pace) if self.rates.is_timed or pace is not ZERO else ZERO
         floors = {_FLOORS.at(place): floor for place, floor in self.sleep.floors(STATE, NEXT).items()}
@@ -177,7 +202,8 @@ class _Run:
         retry = ONE
         if self.switches.modes:
             detect, retry = self.switches.detect(self._ends, self._here)
-            statements += [detect, assign("", {REACH: 1})]
+            grazes = self.switches.grazes(self.system.watched, self._ends, self._here)
+            statements += [detect, assign("", {REACH: ONE} | ({_GRAZES: grazes} if self._can_graze else {}))]
         for peak in self.peaks:
             hides = peak.may_hide(self._ends(peak.expr), fma(10, self._slack(peak), TOLERANCE * FLOOR))
             retry = where(hides, smaller(retry, ZERO + 0.5), retry)
@@ -216,7 +242,7 @@ class _Run:
     def advance(self) -> list[Statement]:
         is_accepted = ACCEPTED > 0
         depths, restarts = self.sleep.after_step(NEXT, ARRIVAL - NOW)
-        if self.system.events:
+        if self.system.has_events:
             restarts = where(NEXT_EVENT <= ARRIVAL, 1, restarts)
         nonnegative = (NEXT.at(self.states.index(name)) for name in self.system.nonnegative)
         values = {NOW: ARRIVAL, LOWEST: reduce(smaller, nonnegative, LOWEST), **depths}
@@ -228,6 +254,7 @@ class _Run:
         for peak in self.peaks:
             values |= peak.best_of([(self._at(peak.expr, NEXT, ARRIVAL), ARRIVAL)])
         values[_RESTART] = restarts
+        values |= {_GRAZED: larger(_GRAZED, _GRAZES)} if self._can_graze else {}
         moves = {STATE.each: NEXT.each, SLOPE.each: NEXT_SLOPE.each}
         trouble = where(NOW < END, trouble, 0)
         return [
@@ -242,5 +269,6 @@ class _Run:
         rows = [*self._outputs(finals, held, NOW), *(p.peak for p in self.peaks), *(p.peak_time for p in self.peaks)]
         summaries = {symbol(f"@summary{row}"): value for row, value in enumerate([*rows, *REPORT])}
         last_stop: list[Statement] = [assign("Save", {UNTIL: math.inf}), self._save(held, NOW)] if self.series else []
-        statements = [*self._new_modes(), self._touch(), *last_stop, assign("Sum up", summaries)]
+        verdict = {TROUBLE: larger(TROUBLE, _GRAZED * Trouble.GRAZE)} if self._can_graze else {}
+        statements = [*self._new_modes(), self._touch(), *last_stop, assign("", verdict), assign("Sum up", summaries)]
         return statements, [slot.name for slot in summaries]

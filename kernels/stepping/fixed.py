@@ -1,25 +1,28 @@
 """RK4 on a schedule that all sets share, with its peaks, events and checks."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 from kernels.methods import rk4
-from kernels.phases import NOW, STEP, Hoisting, Phase, assign, fused
-from kernels.stepping.checks import FLOOR, LOWEST, REPORT, ROUGHNESS, fresh_report
-from kernels.stepping.events import coefficients, is_steady
+from kernels.phases import NOW, STEP, Hoisting, Phase, Statement, assign, fused, phases_in
+from kernels.stepping.checks import FLOOR, LOWEST, REPORT, ROUGHNESS, TROUBLE, fresh_report
+from kernels.stepping.events import NEXT_EVENT, apply_rules, coefficients, is_steady
 from kernels.stepping.forcing import wave_speed
 from kernels.stepping.peaks import FixedStepPeak
+from kernels.stepping.triggers import Triggers
 from kernels.stepping.troughs import Watch
-from kernels.system import System
+from kernels.system import System, Trouble
+from scenarios import limits
 from scenarios.language.expr import TIME, ZERO, Expr, apply, larger, replace, smaller, symbol, total, where
-from scenarios.model.changes import SINCE
+from scenarios.model.clock import SINCE
 
 AUDIT_DUE, AUDIT_EVERY = symbol("@audit"), 8
 # Growing back from a trough that matters takes many more steps than this.
 WATCH_DUE, WATCH_EVERY = symbol("@watch"), 32
-_DIPPED = symbol("@dipped")
+_DIPPED, _EVENTS = symbol("@dipped"), symbol("@events")
+_MOST_EVENTS = 4 * limits.REPEATS
 
 
 @dataclass(frozen=True)
@@ -27,38 +30,55 @@ class FixedProgram:
     """The phases, from the least often run to the most."""
 
     constants: Phase  # once
-    start: list[Phase]  # once a set
-    event: list[Phase]  # when a set reaches NEXT_EVENT
-    stages: list[list[Phase]]  # RK4's four, from t by STEP
+    start: list[Statement]  # once a set
+    event: list[Statement]  # when a set reaches NEXT_EVENT
+    stages: Sequence[Sequence[Statement]]  # RK4's four, from t by STEP
     record: Phase  # at every stop, at time NOW
     finish: list[Phase]  # the last of them gives the rows of the summaries
     narrow: frozenset[str]  # the slots kept in the working precision
     transient: frozenset[str]  # the slots that do not outlive their stage
+    cuts_steps: bool  # a step can end early, with CROSSED set and NOW moved back
 
 
 def describe(system: System) -> FixedProgram:
     states = [*system.rates, *system.integrals]
     rates = fused(system.rates, states) | fused(system.integrals, states)
     peaks, watch = [FixedStepPeak(name, expr) for name, expr in system.peaks.items()], Watch(system)
-    early = [rk4.early_stage(stage, rates) for stage in (1, 2, 3)]
-    closing = [_last_stage(system, rates, peaks), _audit(system, rates), _look_at_troughs(watch)]
+    triggers, early = Triggers(system, peaks), [rk4.early_stage(stage, rates) for stage in (1, 2, 3)]
+    closing = [_last_stage(system, rates, peaks, bool(triggers)), _audit(system, rates), _look_at_troughs(watch)]
     hoisted = _Hoisted(system, [*([stage] for stage in early), closing])
-    *stages, (last_clock, last_stage, *audits) = hoisted.stages
-    rare = [*(peak.refine() for peak in peaks), _note_dip(system), *audits]
-    stages.append([last_clock, last_stage, *(phase for phase in rare if phase.assignments)])
+    *early_stages, (last_clock, last_stage, audit, look) = hoisted.stages
+    refinements = [peak.refine(triggers.length) for peak in peaks]
+    rare = [audit, *triggers.after_step(), *refinements, _note_dip(system), look]
     touch = assign("Show the peaks the present values", {k: x for peak in peaks for k, x in peak.touch().items()})
-    finish = [touch, assign("Look for an underflow", watch.look(NOW)), _summaries(system, peaks)]
+    rules = apply_rules(system, lambda x: replace([x], {TIME: NOW})[0], lambda doses: _dosed(system, watch, doses))
+    renewal = [*rules, *triggers.settle(), hoisted.coefficients, touch]
     lasting = {*states, *(peak.slope_after.name for peak in peaks), *(rk4.carry_slot(name).name for name in states)}
+    lasting |= {slot for phase in phases_in(triggers.after_step()) for slot in phase.slots}
+    passing = {*last_stage.slots, *(slot for clock, *_ in hoisted.stages for slot in clock.slots)}
     return FixedProgram(
         constants=hoisted.constants,
-        start=[_start(system, peaks, watch), hoisted.coefficients, touch],
-        event=[touch, assign("Pass the event", {SINCE: NOW}), hoisted.coefficients, touch],
-        stages=stages,
+        start=[_start(system, peaks, watch), assign("", triggers.start()), *renewal],
+        event=[touch, assign("Pass the event", {SINCE: NOW}), *renewal, _count_event(system)],
+        stages=[*early_stages, [last_clock, last_stage, *rare]],
         record=_outputs("saved", replace(system.series.values(), {TIME: NOW})),
-        finish=finish,
+        finish=[touch, assign("Look for an underflow", watch.look(NOW)), _summaries(system, peaks)],
         narrow=frozenset({FLOOR.name, LOWEST.name, *hoisted.narrow}),
-        transient=frozenset({*last_stage.slots, *(slot for clock, *_ in stages for slot in clock.slots)} - lasting),
+        transient=frozenset(passing - lasting),
+        cuts_steps=bool(triggers),
     )
+
+
+def _count_event(system: System) -> Phase:
+    """Events that repeat could come without end. A set that has had too many is given no more."""
+    is_over = _EVENTS > _MOST_EVENTS
+    verdict = {TROUBLE: where(is_over, Trouble.EXHAUSTED, TROUBLE), NEXT_EVENT: where(is_over, math.inf, NEXT_EVENT)}
+    return assign("", {_EVENTS: _EVENTS + 1, **verdict} if system.repeats else {})
+
+
+def _dosed(system: System, watch: Watch, doses: Mapping[str, Expr]) -> dict[Expr, Expr]:
+    carries = map(rk4.carry_slot, doses if system.precision != "float64" else ())
+    return {symbol(name): value for name, value in doses.items()} | dict.fromkeys(carries, ZERO) | watch.dosed(doses)
 
 
 class _Hoisted:
@@ -69,7 +89,7 @@ class _Hoisted:
     """
 
     def __init__(self, system: System, stages: list[list[Phase]]) -> None:
-        parameters, timed = {*system.fixed, *system.swept, SINCE.name}, {TIME.name, STEP.name}
+        parameters, timed = {*system.fixed, *system.swept, *system.registers, SINCE.name}, {TIME.name, STEP.name}
 
         def is_known_ahead(node: Expr) -> bool:
             return bool(node.names & timed) and node.names <= parameters | timed
@@ -101,23 +121,25 @@ def _start(system: System, peaks: list[FixedStepPeak], watch: Watch) -> Phase:
     values = {symbol(name): value for name, value in states.items()} | fresh_report(system) | watch.start()
     if system.precision != "float64":
         values |= dict.fromkeys(map(rk4.carry_slot, states), ZERO)
-    if system.events:
-        values |= {SINCE: ZERO, NOW: ZERO}
+    if system.has_events:
+        values |= {SINCE: ZERO, NOW: ZERO} | {symbol(name): value for name, value in system.registers.items()}
+    values |= {_EVENTS: ZERO} if system.repeats else {}
     for peak in peaks:
         values |= peak.start()
     return assign("Start", values)
 
 
-def _last_stage(system: System, rates: Mapping[str, Expr], peaks: list[FixedStepPeak]) -> Phase:
+def _last_stage(system: System, rates: Mapping[str, Expr], peaks: list[FixedStepPeak], is_dense: bool) -> Phase:
     """The fourth stage, the new state, and what the peaks and the checks need to know of the step."""
 
     def unless_idle(new: Expr, old: Expr) -> Expr:
         # While other sets step to their events, this one takes steps of length 0, which must leave no trace.
-        return where(STEP > 0, new, old) if system.events else new
+        return where(STEP > 0, new, old) if system.has_events else new
 
     ending = rk4.ending(rates, system.precision != "float64", unless_idle)
     values = {symbol(slot): value for slot, value in ending.updates.items()}
-    values |= {rk4.slope_slot(4, name): k4 for name, k4 in zip(system.rates, ending.last_slopes, strict=False)}
+    kept = rates if is_dense else system.rates
+    values |= {rk4.slope_slot(4, name): k4 for name, k4 in zip(kept, ending.last_slopes, strict=False)}
     for peak in peaks:
         values |= peak.track(rates, ending, unless_idle)
     values[_DIPPED] = ZERO

@@ -10,7 +10,7 @@ from kernels.methods import rk4
 from kernels.phases import NOW, STEP, Phase, Statement, When, assign, fma, fused
 from scenarios.language.algebra import gradients
 from scenarios.language.expr import (
-    COMPARISONS,
+    JUMPS,
     TIME,
     ZERO,
     Expr,
@@ -73,17 +73,17 @@ class FixedStepPeak(Peak):
 
         slope_after = unless_idle(slope(last, ending.last_slopes), self.slope_after)
         turned = apply("turn", ZERO, self.slope_after, slope_after)
-        if any(node.op in COMPARISONS and not node.names.isdisjoint({*rates, TIME.name}) for node in walk([self.expr])):
+        if any(node.op in JUMPS and not node.names.isdisjoint({*rates, TIME.name}) for node in walk([self.expr])):
             # A jump can make a peak with no change of slope, so every step is looked at.
             turned = apply("turn", turned, ZERO, where(STEP > 0, -1, 0))
         ends = {self.before: first[""], self.slope_before: slope(first, ending.first_slopes), self.after: last[""]}
         return ends | {self.slope_after: slope_after, self.turned: turned}
 
-    def refine(self) -> Phase:
-        first, last = STEP * self.slope_before, STEP * self.slope_after
+    def refine(self, length: Expr) -> Phase:
+        first, last = length * self.slope_before, length * self.slope_after
         x, top = rk4.top_of_cubic(self.before, self.after - self.before, first, last)
         inside = where((first > 0) * (last < 0) * (x > 0), top, self.before)
-        best = self.best_of([(self.before, TIME), (inside, TIME + x * STEP), (self.after, TIME + STEP)])
+        best = self.best_of([(self.before, TIME), (inside, TIME + x * length), (self.after, TIME + length)])
         return assign("Find the peak within the step", best, only=apply("has_turned", self.turned))
 
 

@@ -1,4 +1,4 @@
-"""Switches at times that only the solution knows: `if` on a compartment or a wave, and the corners of min, max and abs.
+"""Switches at times that only the solution knows: `if` on a compartment or a wave, triggers, corners and `floor`.
 
 Within a step each switch is frozen in its mode, so the equations are smooth and the method keeps its order. Its margin
 is how far it is from flipping. If a margin ends the step below 0, the step is cut at the first such time, which is
@@ -19,6 +19,7 @@ from kernels.stepping.peaks import Ends
 from scenarios.language.algebra import magnitudes
 from scenarios.language.expr import (
     KINKS,
+    LOGARITHMS,
     ONE,
     TIME,
     ZERO,
@@ -29,6 +30,7 @@ from scenarios.language.expr import (
     number,
     replace,
     smaller,
+    some,
     symbol,
     total,
     walk,
@@ -40,16 +42,22 @@ _SLIDING, _HIT = symbol("@sliding"), symbol("@hit")  # the number of a surface, 
 _LOW, _AT_LOW, _AT_HIGH, _SIDE, _TRIES = (
     symbol(f"@root {part}") for part in ("low", "at low", "at high", "side", "tries")
 )
-_ROUNDING = 1e-14  # of the terms of a gap, which must be passed by this much to count as crossed
+# Of the terms of a gap, which must be passed by this much to count as crossed.
+_ROUNDING = {"float64": 1e-14, "float32": 5e-7}
+# Also of those terms. A trigger that would turn back within the first of crossing has an error in its time five times
+# the usual, and one that comes within the second may have been missed by an error.
+_SHALLOW, _NEAR = 0.02, 1e-3
 _MOST_TRIES = 200
-_PARTIAL = frozenset({"sqrt", "log", "pow"})
+_PARTIAL = frozenset({"sqrt", "pow", *LOGARITHMS})
 
 
 class Switches:
-    """The switches in `rates` and `watched`. `at(exprs)` puts expressions at the present state and time."""
+    """The switches in `rates` and `watched`. `here(expr)` puts an expression at the present state and time."""
 
-    def __init__(self, rates: Mapping[str, Expr], watched: Sequence[Expr], tolerance: Expr) -> None:
-        self._moving, self._tolerance = {*rates, TIME.name}, tolerance
+    def __init__(
+        self, rates: Mapping[str, Expr], watched: Sequence[Expr], tolerance: Expr, precision: str = "float64"
+    ) -> None:
+        self._moving, self._tolerance, self._rounding = {*rates, TIME.name}, tolerance, _ROUNDING[precision]
         nodes = walk([*rates.values(), *watched])
         guards = self._guards(nodes)
         self._kinks: dict[Expr, Expr] = {}
@@ -57,7 +65,8 @@ class Switches:
             if node.op in KINKS and node not in guards and self._is_hidden(node):
                 self._kinks[node] = _as_choice(node.op, *replace(node.args, self._kinks))
         guards = set(replace(guards, self._kinks))
-        found = (node for node in walk(replace([*rates.values(), *watched], self._kinks)) if node.op in ("lt", "le"))
+        everything = walk(replace([*rates.values(), *watched], self._kinks))
+        found = (node for node in everything if node.op in ("lt", "le", "floor"))
         located = [node for node in found if node not in guards and not node.names.isdisjoint(self._moving)]
         self.modes = {node: symbol(f"@mode {count}") for count, node in enumerate(located, 1)}
         jumps = replace([node for node in walk(rates.values()) if node.op in ("lt", "le")], self._kinks)
@@ -108,6 +117,18 @@ class Switches:
         low, high = replace(node.args, self.modes)
         return high - low
 
+    def _sides(self) -> list[tuple[Expr, Expr, Expr]]:
+        """Each way to leave a mode: its node, its margin, and the size of that margin's terms."""
+        sides = []
+        for node, mode in self.modes.items():
+            if node.op == "floor":
+                [x] = replace(node.args, self.modes)
+                sides += [(node, margin, abs(x) + 1) for margin in (x - mode, mode + 1 - x)]
+            else:
+                gap = self._gap(node)
+                sides.append((node, where(self._slides(node), 1, where(mode, gap, -gap)), magnitudes([gap])[0]))
+        return sides
+
     def _pull(self, rates: Mapping[str, Expr], side: int) -> Expr:
         slopes = dict(zip(rates, self._on_side(list(rates.values()), side), strict=True))
         return total(where(self._slides(n), rate_of_change(self._gap(n), slopes), 0) for n in self._surfaces.values())
@@ -143,10 +164,7 @@ class Switches:
     @property
     def margins(self) -> list[Expr]:
         """Expressions that stay at or above 0 for as long as the modes are right."""
-        margins = []
-        for node, mode in self.modes.items():
-            gap = self._gap(node)
-            margins.append(where(self._slides(node), 1, where(mode, gap, -gap)))
+        margins = [margin for _, margin, _ in self._sides()]
         if self._surfaces:
             margins += [where(_SLIDING > 0, pull, 1) for pull in (self._pulls[0], -self._pulls[1])]
         return margins
@@ -160,19 +178,38 @@ class Switches:
         Each margin gets the limit below which it has crossed, or -∞ if it has not.
         """
         limits, retry = {}, ONE
-        sizes = [here(size) for size in magnitudes([self._gap(node) for node in self.modes])]
+        sizes = [here(size) for *_, size in self._sides()]
         for place, margin in enumerate(self.margins):
             ends, size = ends_of(margin), sizes[place] if place < len(sizes) else ZERO
-            limit = smaller(ZERO, ends.before) - _ROUNDING * size
+            limit = smaller(ZERO, ends.before) - self._rounding * size
             limits[self._limit(place)] = where(ends.after < limit, limit, -math.inf)
             if place < len(sizes):
                 # Near its lowest point a margin lies above both tangents, so it can cross only if both do.
                 reached = larger(ends.before + ends.first, ends.after - ends.last)
-                grazes = every([ends.first < 0, ends.last > 0, ends.after >= limit, reached < limit - _ROUNDING * size])
+                grazes = every(
+                    [ends.first < 0, ends.last > 0, ends.after >= limit, reached < limit - self._rounding * size]
+                )
                 lowest = smaller(number(0.9), larger(number(0.1), ends.first / (ends.first - ends.last)))
                 retry = where(grazes, smaller(retry, lowest), retry)
         crossed = reduce(larger, limits.values()) > -math.inf
         return assign("Has a switch flipped?", limits | {CROSSED: crossed}), retry
+
+    def grazes(self, conditions: Sequence[Expr], ends_of: Callable[[Expr], Ends], here: Callable[[Expr], Expr]) -> Expr:
+        """Whether a step, before it is cut, has a comparison of the conditions near a tangent.
+
+        A parabola with slope s and second derivative b turns after falling a further s² / 2b.
+        """
+        nodes, signs = set(walk(replace(conditions, self._kinks))), []
+        for place, (node, margin, size) in enumerate(self._sides()):
+            if node in nodes and not node.names.isdisjoint(self._moving - {TIME.name}):
+                ends, size = ends_of(margin), here(size)
+                bend, is_crossed = ends.last - ends.first, self._limit(place) > -math.inf
+                behind = ends.before - ends.first * ends.first / (2 * bend)
+                ahead = ends.after - ends.last * ends.last / (2 * bend)
+                only_just_misses = every([ends.first < 0, ends.last > 0, smaller(behind, ahead) < _NEAR * size])
+                turn = where(bend > 0, ahead, behind)
+                signs += [only_just_misses, every([is_crossed, abs(turn) < _SHALLOW * size])]
+        return some(signs)
 
     def locate(self, along: Callable[[Expr, Expr], Expr]) -> list[Statement]:
         """Set REACH just past the first crossing, by false position with the Illinois rule and some bisection."""
@@ -186,21 +223,23 @@ class Switches:
         width = REACH - _LOW
         share = _AT_LOW / (_AT_LOW - _AT_HIGH)
         # Each try stays off the ends, and a side that has won three times running gets a bisection.
-        share = where(every([abs(_SIDE) < 3, share >= 0]), smaller(number(0.999), larger(number(0.001), share)), 0.5)
+        share = where(every([abs(_SIDE) < 3, share >= 0]), smaller(number(1 - 1e-6), larger(number(1e-6), share)), 0.5)
         x = fma(share, width, _LOW)
         value = least(x)
         is_past = value < 0
+        # False position soon has the crossing to rounding, long before the two ends meet.
+        is_close = every([is_past, value * width > 1e-13 * (_AT_HIGH - _AT_LOW)])
         search = {
             _LOW: where(is_past, _LOW, x),
             REACH: where(is_past, x, REACH),
             _AT_LOW: where(is_past, where(_SIDE > 0, 0.5 * _AT_LOW, _AT_LOW), value),
             _AT_HIGH: where(is_past, value, where(_SIDE < 0, 0.5 * _AT_HIGH, _AT_HIGH)),
             _SIDE: where(is_past, larger(ZERO, _SIDE) + 1, smaller(ZERO, _SIDE) - 1),
-            _TRIES: where(width > 1e-15, _TRIES - 1, 0),
+            _TRIES: where(every([width > 1e-15, 1 - is_close]), _TRIES - 1, 0),
         }
         start = {_LOW: ZERO, _AT_LOW: least(ZERO), _AT_HIGH: least(ONE), _SIDE: ZERO, _TRIES: number(_MOST_TRIES)}
         hit = ZERO
-        for node, excess in zip(self.modes, excesses(REACH), strict=False):
+        for (node, *_), excess in zip(self._sides(), excesses(REACH), strict=False):
             hit = where(excess < 0, self._number(node), hit) if self._number(node) else hit
         found = [assign("", {_HIT: hit})] if self._surfaces else []
         return [assign("", start), When("", _TRIES > 0, [assign("", search)], repeats=True), *found]

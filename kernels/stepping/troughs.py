@@ -17,6 +17,7 @@ from kernels.stepping.checks import FLOOR, TROUBLE
 from kernels.system import System, Trouble
 from scenarios.language.algebra import coefficients_of, factor, gradients
 from scenarios.language.expr import (
+    LOGARITHMS,
     ONE,
     TIME,
     ZERO,
@@ -34,7 +35,7 @@ from scenarios.language.expr import (
     walk,
     where,
 )
-from scenarios.model.changes import SINCE
+from scenarios.model.clock import SINCE
 
 TINY = 1e-290
 _NEGLIGIBLE = 1e-6  # of the absolute error allowed: the size at which a group sleeps
@@ -88,7 +89,7 @@ def groups_of(system: System) -> list[Group]:
 
 
 def _cycles(system: System, names: list[str]) -> list[Group]:
-    nobody, moving = dict.fromkeys(names, ZERO), {*system.rates, TIME.name, SINCE.name}
+    nobody, moving = dict.fromkeys(names, ZERO), {*system.rates, *system.registers, TIME.name, SINCE.name}
     slopes = [substitute(row, nobody) for row in gradients([system.rates[name] for name in names], names)]
     fed_by = np.array([[row.get(name, ZERO) is not ZERO for name in names] for row in slopes])
     np.fill_diagonal(fed_by, True)
@@ -100,7 +101,7 @@ def _cycles(system: System, names: list[str]) -> list[Group]:
         for cycle in cycles
         if not names_in(slopes[i].get(names[j], ZERO) for i in cycle for j in cycle).isdisjoint(moving)
     ]
-    magnified = _magnified(system, nobody)
+    magnified = _magnified(system, nobody) | names_in(system.watched)
     groups = []
     for cycle in varying:
         members = tuple(names[i] for i in cycle)
@@ -113,7 +114,9 @@ def _cycles(system: System, names: list[str]) -> list[Group]:
 def _magnified(system: System, nobody: Mapping[str, Expr]) -> frozenset[str]:
     """The names in whatever is 0 without disease and has a root, a logarithm or an inverse taken."""
     nodes = walk([*system.rates.values(), *system.integrals.values(), *system.peaks.values()])
-    operands = [node.args[-1 if node.op == "div" else 0] for node in nodes if node.op in ("div", "sqrt", "log", "pow")]
+    operands = [
+        node.args[-1 if node.op == "div" else 0] for node in nodes if node.op in {"div", "sqrt", "pow", *LOGARITHMS}
+    ]
     at_zero = substitute({str(place): operand for place, operand in enumerate(operands)}, nobody)
     return names_in(operand for operand, value in zip(operands, at_zero.values(), strict=True) if value is ZERO)
 
@@ -144,6 +147,19 @@ class Sleep:
             for name in group.names
         }
         return {name: value * scales.get(name, ONE) for name, value in values.items()}
+
+    def dosed(self, doses: Mapping[str, Expr], state: Vector) -> dict[Expr, Expr]:
+        """The slots to set for some states to have new true values. A group that one of them is in wakes."""
+        held, updates = self._entries(state), dict[Expr, Expr]()
+        for group in (group for group in self.groups if not doses.keys().isdisjoint(group.names)):
+            updates |= {held[name]: held[name] * apply("exp", group.depth) for name in group.names}
+            updates |= {group.depth: ZERO, group.shift: ZERO}
+        return updates | {held[name]: value for name, value in doses.items()}
+
+    def true_values(self, state: Vector) -> dict[Expr, Expr]:
+        """Swaps that make an expression of the states one of a vector, between two steps."""
+        scales = {name: apply("exp", group.depth) for group in self.groups for name in group.names}
+        return {symbol(name): value * scales.get(name, ONE) for name, value in self._entries(state).items()}
 
     def floors(self, first: Vector, last: Vector) -> dict[int, Expr]:
         """By place, the error floors that follow their group down. A chain that starts empty can then fill."""
@@ -199,6 +215,12 @@ class Watch:
     def start(self) -> dict[Expr, Expr]:
         """A group that starts empty has nothing to lose, and is marked by -1."""
         loads = {slot: group.load(self.system.initial) for group, slot in self.deepest.items()}
+        return {slot: where(load > 0, load, -1) for slot, load in loads.items()}
+
+    def dosed(self, doses: Mapping[str, Expr]) -> dict[Expr, Expr]:
+        """A group that a dose fills or empties starts afresh."""
+        dosed = {group: slot for group, slot in self.deepest.items() if not doses.keys().isdisjoint(group.names)}
+        loads = {slot: g.load({name: doses.get(name, symbol(name)) for name in g.names}) for g, slot in dosed.items()}
         return {slot: where(load > 0, load, -1) for slot, load in loads.items()}
 
     def look(self, time: Expr) -> dict[Expr, Expr]:

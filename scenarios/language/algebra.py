@@ -1,10 +1,11 @@
 """Derivatives, like terms and linear systems on the expression graph."""
 
+import math
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from scenarios.language.expr import COMPARISONS, ONE, ZERO, Expr, apply, total, walk, where
+from scenarios.language.expr import JUMPS, ONE, ZERO, Expr, apply, total, walk, where
 
 Gradient = dict[str, Expr]  # names with a zero derivative are left out
 Terms = dict[Expr, Expr]  # a sum, as varying factor -> constant coefficient
@@ -15,46 +16,60 @@ _MULTIPLIED_POWERS = 8
 
 def gradients(roots: Sequence[Expr], names: Collection[str]) -> list[Gradient]:
     """Exact partial derivatives. Forward mode, so a branch that is not taken cannot leak a NaN."""
-    wanted = frozenset(names)
+    return _forward(roots, {name: {name: ONE} for name in names})
+
+
+def slopes_along(roots: Sequence[Expr], direction: Mapping[str, Expr]) -> list[Expr]:
+    """The Jacobian times a vector, in about as many operations as the roots themselves."""
+    return [slopes.get("", ZERO) for slopes in _forward(roots, {name: {"": x} for name, x in direction.items()})]
+
+
+def _forward(roots: Sequence[Expr], seeds: Mapping[str, Gradient]) -> list[Gradient]:
+    wanted = frozenset(seeds)
     found: dict[Expr, Gradient] = {}
     for node in walk(roots, lambda node: wanted.isdisjoint(node.names)):
-        if wanted.isdisjoint(node.names) or node.op in COMPARISONS:
+        if wanted.isdisjoint(node.names) or node.op in JUMPS or node.op == "lookup":
             found[node] = {}
         elif node.name:
-            found[node] = {node.name: ONE}
+            found[node] = seeds[node.name]
         else:
             inner = [found[arg] for arg in node.args]
-            slopes = {
-                name: _chain(node, [part.get(name, ZERO) for part in inner])
-                for name in dict.fromkeys(name for part in inner for name in part)
-            }
-            found[node] = {name: slope for name, slope in slopes.items() if slope is not ZERO}
+            # A long sum changes one slope at a time, and the others are kept as they are.
+            is_sum = node.op in ("add", "sub")
+            slopes = found[node] = dict(inner[0]) if is_sum else {}
+            for name in dict.fromkeys(name for part in inner[is_sum:] for name in part):
+                slopes[name] = _CHAIN[node.op](node, *node.args, *(part.get(name, ZERO) for part in inner))
+                if slopes[name] is ZERO:
+                    del slopes[name]
     return [found[root] for root in roots]
 
 
-def _chain(node: Expr, slopes: list[Expr]) -> Expr:
-    a, b, da, db = node.args[0], node.args[-1], slopes[0], slopes[-1]
-    rules: dict[str, Callable[[], Expr]] = {
-        "add": lambda: da + db,
-        "sub": lambda: da - db,
-        "neg": lambda: -da,
-        "mul": lambda: da * b + a * db,
-        "fma": lambda: da * node.args[1] + a * slopes[1] + db,
-        "div": lambda: (da - node * db) / b,
-        "pow": lambda: da * b * apply("pow", a, b - 1) + db * where(apply("eq", node, 0), 0, node * apply("log", a)),
-        "where": lambda: where(a, slopes[1], db),
-        "exp": lambda: node * da,
-        "log": lambda: da / a,
-        "sqrt": lambda: da / (2 * node),
-        "sin": lambda: apply("cos", a) * da,
-        "cos": lambda: -(apply("sin", a) * da),
-        "tanh": lambda: (1 - node * node) * da,
-        "abs": lambda: where(a < 0, -da, da),
-        # At a tie, take the slope on the side where the variable grows: max(0, I) has slope 1 at I = 0.
-        "min": lambda: where(a < b, da, where(b < a, db, apply("min", da, db))),
-        "max": lambda: where(a < b, db, where(b < a, da, apply("max", da, db))),
-    }
-    return rules[node.op]()
+# Each rule takes the node, its operands, and their slopes.
+_CHAIN: dict[str, Callable[..., Expr]] = {
+    "add": lambda y, a, b, da, db: da + db,
+    "sub": lambda y, a, b, da, db: da - db,
+    "neg": lambda y, a, da: -da,
+    "mul": lambda y, a, b, da, db: da * b + a * db,
+    "fma": lambda y, a, b, c, da, db, dc: da * b + a * db + dc,
+    "div": lambda y, a, b, da, db: (da - y * db) / b,
+    "pow": lambda y, a, b, da, db: (
+        da * b * apply("pow", a, b - 1) + db * where(apply("eq", y, 0), 0, y * apply("log", a))
+    ),
+    "where": lambda y, c, a, b, dc, da, db: where(c, da, db),
+    "exp": lambda y, a, da: y * da,
+    "log": lambda y, a, da: da / a,
+    "log2": lambda y, a, da: da / a / math.log(2),
+    "log10": lambda y, a, da: da / a / math.log(10),
+    "sqrt": lambda y, a, da: da / (2 * y),
+    "sin": lambda y, a, da: apply("cos", a) * da,
+    "cos": lambda y, a, da: -(apply("sin", a) * da),
+    "tanh": lambda y, a, da: (1 - y * y) * da,
+    "atan": lambda y, a, da: da / (1 + a * a),
+    "abs": lambda y, a, da: where(a < 0, -da, da),
+    # At a tie, take the slope on the side where the variable grows: max(0, I) has slope 1 at I = 0.
+    "min": lambda y, a, b, da, db: where(a < b, da, where(b < a, db, apply("min", da, db))),
+    "max": lambda y, a, b, da, db: where(a < b, db, where(b < a, da, apply("max", da, db))),
+}
 
 
 def jacobian(roots: Sequence[Expr], names: Sequence[str]) -> list[list[Expr]]:
@@ -105,6 +120,8 @@ def collect(
         if node.op in ("mul", "div"):
             (left, left_coefficient), (right, right_coefficient) = single(a), single(b)
             return {apply(node.op, left, right): apply(node.op, left_coefficient, right_coefficient)}
+        if node.op == "lookup":
+            return {apply(node.op, a, add_up(sums[b])): ONE}
         return {_plain(node.op, [add_up(sums[arg]) for arg in node.args]): ONE}
 
     for node in nodes:

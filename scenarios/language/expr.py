@@ -34,19 +34,28 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "min": np.minimum,
     "max": np.maximum,
+    "floor": np.floor,
+    "atan": np.arctan,
+    "log2": np.log2,
+    "log10": np.log10,
+    "lookup": lambda data, index: data.take(np.nan_to_num(index).astype(int), mode="clip"),
 }
 COMPARISONS = frozenset({"lt", "le", "eq"})
 KINKS = frozenset({"abs", "min", "max"})
+JUMPS = COMPARISONS | {"floor"}
+LOGARITHMS = frozenset({"log", "log2", "log10"})
+_NO_DATA = np.empty(0)
 
 
 class Expr:
-    """A number, a name, or an operation on other expressions. Comparisons have the value 1 or 0."""
+    """A number, a name, a table, or an operation on other expressions. Comparisons have the value 1 or 0."""
 
-    __slots__ = ("__weakref__", "args", "name", "names", "op", "value")
+    __slots__ = ("__weakref__", "args", "data", "name", "names", "op", "value")
     op: str
     args: tuple[Expr, ...]
     name: str
     value: float
+    data: np.ndarray  # of a table
     names: frozenset[str]
 
     def __add__(self, other: Expr | float) -> Expr:
@@ -94,20 +103,23 @@ class Expr:
     def __reduce__(self) -> tuple[Any, ...]:
         # Flat, because pickle would recurse down a long sum.
         place = {node: index for index, node in enumerate(walk([self]))}
-        return _unflatten, ([(node.op, [place[arg] for arg in node.args], node.name, node.value) for node in place],)
+        rows = [(node.op, [place[arg] for arg in node.args], node.name, node.value, node.data) for node in place]
+        return _unflatten, (rows,)
 
 
 _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 _nodes_lock = threading.Lock()
 
 
-def _node(op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> Expr:
-    key = (op, name, value.hex(), *map(id, args))
+def _node(
+    op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0, data: np.ndarray = _NO_DATA
+) -> Expr:
+    key = (op, *map(id, args)) if args else (op, name, value.hex(), data.tobytes())
     with _nodes_lock:
         node = _nodes.get(key)
         if node is None:
             node = _nodes[key] = Expr()
-            node.op, node.args, node.name, node.value = op, args, name, value
+            node.op, node.args, node.name, node.value, node.data = op, args, name, value, data
             node.names = frozenset([name] if name else [])
             for arg in args:
                 if not arg.names <= node.names:
@@ -115,10 +127,10 @@ def _node(op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0
         return node
 
 
-def _unflatten(rows: list[tuple[str, list[int], str, float]]) -> Expr:
+def _unflatten(rows: list[tuple[str, list[int], str, float, np.ndarray]]) -> Expr:
     nodes: list[Expr] = []
-    for op, args, name, value in rows:
-        nodes.append(_node(op, tuple(nodes[index] for index in args), name, value))
+    for op, args, *leaf in rows:
+        nodes.append(_node(op, tuple(nodes[index] for index in args), *leaf))  # type: ignore[arg-type]
     return nodes[-1]
 
 
@@ -128,6 +140,13 @@ def number(value: float) -> Expr:
 
 def symbol(name: str) -> Expr:
     return _node("symbol", name=name)
+
+
+def lookup(values: np.ndarray, index: Expr) -> Expr:
+    """The value at a whole-numbered place, counted from 0. A table is one node, however long it is."""
+    if index.op == "number":
+        return number(OPERATIONS["lookup"](values, index.value))
+    return _node("lookup", (_node("table", data=np.array(values, float)), index))
 
 
 ZERO, ONE, TIME = number(0), number(1), symbol("t")
@@ -155,6 +174,8 @@ def _shortcut(op: str, args: tuple[Expr, ...]) -> Expr | None:
         return first.args[0]
     if op == "pow" and last in (ZERO, ONE):
         return ONE if last is ZERO else first
+    if op == "lookup":
+        return lookup(first.data, last)
     if op == "where" and (first.op == "number" or args[1] is last):
         return last if first is ZERO else args[1]
     return None
@@ -174,6 +195,23 @@ def every(conditions: Iterable[Expr]) -> Expr:
     for condition in conditions:
         result = where(condition, result, ZERO)
     return result
+
+
+def some(conditions: Iterable[Expr]) -> Expr:
+    """1 where any of the conditions holds."""
+    result = ZERO
+    for condition in conditions:
+        result = where(condition, ONE, result)
+    return result
+
+
+def floor(x: Expr) -> Expr:
+    return apply("floor", x)
+
+
+def remainder(a: Expr, b: Expr) -> Expr:
+    """With the sign of b, as in Python."""
+    return a - b * floor(a / b)
 
 
 def smaller(a: Expr, b: Expr) -> Expr:
@@ -230,7 +268,7 @@ def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, Any]], np.ndarray
     place = {node: index for index, node in enumerate(nodes)}
     inputs = [(place[node], node.name) for node in nodes if node.name]
     program = [(place[node], OPERATIONS[node.op], [place[arg] for arg in node.args]) for node in nodes if node.args]
-    constants = [node.value for node in nodes]
+    constants = [node.data if node.op == "table" else node.value for node in nodes]
     outputs = [place[root] for root in roots]
 
     def evaluate(values: Mapping[str, Any]) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from datetime import date
 from decimal import Decimal
 from typing import Annotated, Any, TypeVar
 
@@ -13,7 +14,8 @@ from scenarios import limits
 from scenarios.errors import Problems, SweepError, quote
 from scenarios.language import names
 from scenarios.language.expr import Expr, number, replace, symbol
-from scenarios.language.parser import parse
+from scenarios.language.parser import NOW, Parsed, parse
+from scenarios.language.scope import Scope, TooLargeError
 
 PI = {symbol("pi"): number(math.pi)}
 
@@ -22,7 +24,7 @@ def to_number(value: Any) -> float:
     """A finite number, from a number or from arithmetic in text such as "1/5.2"."""
     if isinstance(value, str):
         parsed = parse(value)
-        if set(parsed.names) - {"pi"}:
+        if set(parsed.written) - {"pi"}:
             raise SweepError("must be a finite number (a formula of other names belongs in the model's [definitions]).")
         value = replace([parsed.expr], PI)[0].value
     if isinstance(value, np.ndarray) and value.shape == ():
@@ -60,7 +62,21 @@ S = TypeVar("S", bound=Schema)
 
 
 class Checker(Problems):
-    """Reads values, recording a problem and going on where one is bad."""
+    """Reads values, recording a problem and going on where one is bad.
+
+    `hints` says what to do about a name that exists, where one of another kind is wanted.
+    """
+
+    def __init__(self, source: str) -> None:
+        super().__init__(source)
+        self.hints: dict[tuple[str, str], str] = {}  # by that kind and the name
+        self._parsed: dict[str, Parsed] = {}
+
+    def unknown(self, key: str, kind: str, name: str, valid: Iterable[str]) -> None:
+        if (kind, name) in self.hints:
+            self.add(key, self.hints[kind, name])
+        else:
+            super().unknown(key, kind, name, valid)
 
     def table(self, key: str, schema: type[S], raw: Any) -> S:
         if not isinstance(raw, Mapping):
@@ -107,43 +123,47 @@ class Checker(Problems):
     def listed(self, key: str, raw: list[str], among: Collection[str], kind: str) -> tuple[str, ...]:
         return tuple(self.named(key, dict.fromkeys(map(names.canonical, raw)), among, kind))
 
-    def expression(self, key: str, raw: Any, known: Collection[str]) -> Expr:
-        """The expression, with any name outside `known` reported. After a problem, a placeholder."""
+    def expression(self, key: str, raw: Any, scope: Scope, is_change: bool = False) -> Expr:
+        """The expression, with any name that the scope lacks reported. After a problem, a placeholder."""
         if not isinstance(raw, str):
             value = self.number(key, raw)
             return number(1 if value is None else value)
+        place, known = f"{key}: in {quote(raw)}", scope.shapes or {}
         try:
-            parsed = parse(raw)
+            parsed = self._parsed[raw] = self._parsed.get(raw) or parse(raw)
+            unknown = [name for name in parsed.written if name not in known and name not in (*scope.bound, "pi", "t")]
+            expr = number(1) if unknown else parsed.at(scope)
         except SweepError as error:
-            self.add(key, f"in {quote(raw)}: {error}")
+            self.add(place, str(error))
+            if isinstance(error, TooLargeError):
+                self.raise_any()
             return number(1)
-        unknown = [name for name in parsed.names if name not in known and name not in ("pi", "t")]
         for name in unknown:
             cuts = range(1, min(len(name), limits.NAME_LENGTH))
             products = [f"{name[:cut]}*{name[cut:]}" for cut in cuts if name[:cut] in known and name[cut:] in known]
-            self.unknown(f"{key}: in {quote(raw)}", "name", name, products or known)
-        if unknown:
+            if name in scope.groups:
+                self.add(
+                    place, f'{name} is a group, and has no single label here. Put it in the key, as in "x[{name}]".'
+                )
+            else:
+                super().unknown(place, "name", name, products or known)
+        if not is_change and any(name.startswith(NOW) for name in expr.names):
+            self.add(place, "now() belongs in a [[change]]. Here a name has its current value already.")
             return number(1)
-        return parsed.expr if "pi" in known else replace([parsed.expr], PI)[0]
-
-    def constant(
-        self, key: str, raw: Any, known: Collection[str], definitions: Mapping[str, Expr], fixed: Collection[str]
-    ) -> Expr:
-        """An expression that, with `definitions` written out, depends on the `fixed` names alone."""
-        expr = self.expression(key, raw, known)
-        [expr] = replace([expr], {symbol(name): definitions[name] for name in expr.names if name in definitions})
-        if moving := sorted(name for name in expr.names if name not in fixed):
-            self.add(key, f"{quote(raw)} depends on {', '.join(moving)}. Use numbers and parameters only.")
+        if stray := [name for name in expr.names if "[" in name and names.base_of(name).removeprefix(NOW) not in known]:
+            self.add(place, f"{names.base_of(stray[0])} takes no brackets. Remove them.")
             return number(1)
-        return expr
+        return expr if "pi" in known else replace([expr], PI)[0]
 
 
 def plain(value: Any) -> Any:
     """A checked document as JSON values, copied so that the caller's later edits cannot reach it."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, date):
+        return value.isoformat()
     if isinstance(value, str | bool | int | None):
         return value
     if isinstance(value, list | tuple) or np.ndim(value) > 0:
         return [plain(item) for item in value]
-    return float(value)
+    return int(value) if isinstance(value, np.integer) else float(value)

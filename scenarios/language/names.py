@@ -1,7 +1,11 @@
-"""Names: `δ` and `delta` are one name, kept in ASCII and shown in Greek."""
+"""Names: `δ` and `delta` are one name, kept in ASCII and shown in Greek.
+
+An entry of a name with groups is itself a name, such as `I[65+]` or `C[0-19,65+]`.
+"""
 
 import re
 import unicodedata
+from collections.abc import Collection, Iterable
 
 from scenarios import limits
 
@@ -17,20 +21,65 @@ _SHOWN_IN_GREEK = re.compile(f"({'|'.join(_GREEK)})([0-9]*)(_.+)?")
 
 RESERVED = frozenset({"t", "if", "else"})
 
+QUOTED = r""""[^"]*"|'[^']*'"""
+BRACKETS = rf"""\[(?:{QUOTED}|[^]["'])*\]"""
+_ENTRY = re.compile(rf"""([^]["']*)({BRACKETS})""")
+# An entry's name may become that of a folder, or stand in a list with spaces between.
+_UNSAFE = re.compile(r"""[]\s[,/\\"'\x00-\x1f\x7f]""")
+
+
+def parts(text: str, separator: str = ",") -> list[str]:
+    """The text cut at each separator that is not within brackets or quotes."""
+    found = [""]
+    for piece in re.findall(rf"(?s){BRACKETS}|{QUOTED}|{re.escape(separator)}|.", text):
+        if piece == separator:
+            found.append("")
+        else:
+            found[-1] += piece
+    return found
+
+
+def split_entry(text: str) -> tuple[str, list[str]]:
+    """The name, and what stands in each place within its brackets, quotes included."""
+    match = _ENTRY.fullmatch(text.strip())
+    name, inside = (match[1], parts(match[2][1:-1])) if match else (text, [])
+    return unicodedata.normalize("NFKC", name.strip()).translate(_TO_ASCII), [part.strip() for part in inside]
+
+
+def base_of(name: str) -> str:
+    return name.partition("[")[0]
+
+
+def unquoted(text: str) -> str:
+    return text[1:-1] if re.fullmatch(QUOTED, text) else text
+
+
+def label_key(label: object) -> str:
+    """A label as it stands in the name of an entry."""
+    text = " ".join(unicodedata.normalize("NFC", str(label)).split())
+    return _UNSAFE.sub("_", re.sub("[−–‐‑]", "-", text))
+
+
+def entry_name(name: str, labels: Iterable[object]) -> str:
+    inside = ",".join(map(label_key, labels))
+    return f"{name}[{inside}]" if inside else name
+
 
 def canonical(name: str) -> str:
-    """The ASCII spelling of Greek letters and subscripts: `β₁` gives `beta1`."""
-    return unicodedata.normalize("NFKC", name.strip()).translate(_TO_ASCII)
+    """The one spelling of a name: `β₁` gives `beta1`, and `N["65+"]` gives `N[65+]`."""
+    base, inside = split_entry(name)
+    return entry_name(base, map(unquoted, inside))
 
 
 def display(name: str) -> str:
     """The name as a paper prints it: `beta1` gives `β₁`."""
     if name == "R0":
         return "R₀"
-    match = _SHOWN_IN_GREEK.fullmatch(name)
+    base = base_of(name)
+    match = _SHOWN_IN_GREEK.fullmatch(base)
     if not match:
         return name
-    return _GREEK[match[1]] + match[2].translate(_TO_SUBSCRIPT) + (match[3] or "")
+    return _GREEK[match[1]] + match[2].translate(_TO_SUBSCRIPT) + (match[3] or "") + name[len(base) :]
 
 
 def objection(name: str) -> str | None:
@@ -42,3 +91,9 @@ def objection(name: str) -> str | None:
     if not name.isidentifier() or name.startswith("__"):
         return "not a valid name. Use letters, digits and _, beginning with a letter."
     return None
+
+
+def shortened(names: Collection[str], among: Iterable[str]) -> list[str]:
+    """With a name in place of its entries, where it has all those that are `among`."""
+    partial = {base_of(name) for name in set(among).difference(names)}
+    return list(dict.fromkeys(name if base_of(name) in partial else base_of(name) for name in names))

@@ -1,103 +1,153 @@
-"""Interventions: `[[change]]` tables, and switches on `t` inside equations.
+"""Reading `[[change]]`: what is set, and when."""
 
-Both become expressions of `SINCE`, the time of the latest event that a scenario has passed. It is constant between
-events, so an integrator that stops at each event never steps across a jump.
-"""
+from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from scenarios import limits
-from scenarios.language.algebra import gradients
-from scenarios.language.expr import KINKS, TIME, ZERO, Expr, number, replace, substitute, symbol, walk, where
-from scenarios.language.fields import Checker, Entries, Schema
-from scenarios.model.parameters import Parameter
+from scenarios.errors import SweepError, quote
+from scenarios.language.expr import JUMPS, ONE, ZERO, Expr, names_in, replace, substitute, symbol, walk
+from scenarios.language.fields import Entries, Schema
+from scenarios.language.functions import is_logical
+from scenarios.language.names import base_of
+from scenarios.language.parser import NOW
+from scenarios.model import calendar
+from scenarios.model.vocabulary import Entry, Vocabulary
 
-SINCE = symbol("@since")
+TIMINGS = ("at", "when", "every", "until", "lasts")
 
 
 class _ChangeTable(Schema):
     at: Any = None
+    when: Any = None
+    once: bool = False
+    every: Any = None
+    until: Any = None
+    lasts: Any = None
     set: Entries = {}
 
 
 @dataclass(frozen=True)
 class Change:
-    """From time `at`, parameters take new values. Both are expressions of the parameters' original values."""
+    """A parameter stands for its original value, except in `when` and behind the prefix NOW."""
 
-    at: Expr
-    values: Mapping[str, Expr]
+    values: Mapping[str, Expr]  # of parameters
+    doses: Mapping[str, Expr]  # new values of compartments
+    at: Expr | None = None
+    when: Expr | None = None
+    every: Expr | None = None
+    until: Expr | None = None
+    lasts: Expr | None = None
+    once: bool = False
+    key: str = field(default="", compare=False)
 
+    @property
+    def timings(self) -> dict[str, Expr]:
+        return {name: expr for name in TIMINGS if (expr := getattr(self, name)) is not None}
 
-@dataclass(frozen=True)
-class Timeline:
-    """Expressions with their interventions written in, and the times at which to stop for them."""
+    @property
+    def exprs(self) -> list[Expr]:
+        return [*self.timings.values(), *self.values.values(), *self.doses.values()]
 
-    exprs: dict[str, Expr]
-    events: tuple[Expr, ...]
-    hidden_switch: bool  # a switch on t whose time has no formula
+    def substituted(self, swaps: Mapping[str, Expr]) -> Change:
+        values, doses = substitute(self.values, swaps), substitute(self.doses, swaps)
+        return dataclasses.replace(self, values=values, doses=doses, **substitute(self.timings, swaps))  # type: ignore[arg-type]
 
 
 def read_changes(
-    check: Checker, raw: Any, parameters: Mapping[str, Parameter], constant: Callable[[str, Any], Expr]
-) -> tuple[Change, ...]:
-    entries = [raw] if isinstance(raw, Mapping) else raw
-    if not isinstance(entries, list | tuple) or len(entries) > limits.CHANGES:
-        check.add("change", f"must be at most {limits.CHANGES} [[change]] tables, each with at and set.")
-        return ()
-    changes = []
-    for count, entry in enumerate(entries, 1):
-        key = f"change[{count}]"
-        table = check.table(key, _ChangeTable, entry)
-        if table.at is None or not table.set:
-            check.add(key, "needs a time and new values, as in at = 30 and set = { eta = 0.6 }.")
-        values = check.named(f"{key}.set", table.set, parameters, "parameter")
-        at = ZERO if table.at is None else constant(f"{key}.at", table.at)
-        changes.append(Change(at, {name: constant(f"{key}.set.{name}", value) for name, value in values.items()}))
-    return tuple(changes)
+    words: Vocabulary, raw: Any, parameters: Collection[str], compartments: Collection[str], time_unit: str
+) -> tuple[tuple[Change, ...], Any]:
+    """The changes, and their tables as a document keeps them."""
+    tables = [raw] if isinstance(raw, Mapping) else raw
+    if not isinstance(tables, list | tuple) or len(tables) > limits.CHANGES:
+        words.check.add("change", f"must be at most {limits.CHANGES} [[change]] tables, each with set, and at or when.")
+        return (), []
+    reader = _Reader(words, parameters, compartments, time_unit)
+    found = [reader.read(f"change[{count}]", table) for count, table in enumerate(tables, 1)]
+    return tuple(change for change, _ in found), [document for _, document in found]
 
 
-def current_values(changes: Sequence[Change]) -> dict[str, Expr]:
-    """Each changed parameter at time `SINCE`. The latest change wins, and of two at one time, the later in the file."""
-    values: dict[str, Expr] = {}
-    latest: dict[str, Expr] = {}
-    for change in changes:
-        for name, value in change.values.items():
-            previous = latest.get(name, number(-math.inf))
-            applies = (change.at <= SINCE) * (previous <= change.at)
-            values[name] = where(applies, value, values.get(name, symbol(name)))
-            latest[name] = where(applies, change.at, previous)
-    return values
+class _Reader:
+    def __init__(self, words: Vocabulary, parameters: Collection[str], compartments: Collection[str], time_unit: str):
+        self.words, self.check, self.time_unit = words, words.check, time_unit
+        self.parameters, self.compartments = parameters, compartments
+
+    def read(self, key: str, raw: Any) -> tuple[Change, dict[str, Any]]:
+        table, words = self.check.table(key, _ChangeTable, raw), self.words
+        if fault := _fault(table):
+            self.check.add(key, fault)
+        bare = {base_of(name) for name in self.parameters}
+        among = [*self.parameters, *self.compartments]
+        entries, written = words.entries(f"{key}.set", table.set, among, "parameter", bare)
+        values = {name: self._value(entry, name in self.parameters) for name, entry in entries.items()}
+        if table.lasts is not None and values and values.keys().isdisjoint(self.parameters):
+            self.check.add(f"{key}.lasts", "can undo a parameter, but not a dose. Remove it, or add a second change.")
+        timings = {
+            name: self._timing(words.single(f"{key}.{name}", value), name)
+            for name in TIMINGS
+            if (value := getattr(table, name)) is not None
+        }
+        change = Change(
+            {name: value for name, value in values.items() if name in self.parameters},
+            {name: value for name, value in values.items() if name not in self.parameters},
+            once=table.once,
+            key=key,
+            **timings,
+        )
+        return change, {**raw, "set": written} if isinstance(raw, Mapping) else {}
+
+    def _expression(self, entry: Entry) -> Expr:
+        """`now` of a definition is that of its parameters, and anything else has only a current value."""
+        expr, swaps = self.words.expression(entry, is_change=True), {}
+        for name in (name.removeprefix(NOW) for name in expr.names if name.startswith(NOW)):
+            meaning = self.words.expanded(symbol(name))
+            current = {symbol(each): symbol(NOW + each) for each in meaning.names if each in self.parameters}
+            [swaps[symbol(NOW + name)]] = replace([meaning], current)
+        return replace([expr], swaps)[0]
+
+    def _value(self, entry: Entry, is_parameter: bool) -> Expr:
+        value = self._expression(entry)
+        if is_parameter and (inputs := [n for n in value.names if self.words.tables.get(base_of(n)) == "inputs"]):
+            self.check.add(
+                entry.key,
+                f"a parameter is set once, and would not follow the input {min(inputs)}. Use the input in the "
+                "equations, times a parameter that the change sets.",
+            )
+        return value
+
+    def _timing(self, entry: Entry, name: str) -> Expr:
+        if name == "when":
+            return self._condition(entry)
+        try:
+            if (moment := calendar.as_date(entry.value)) and name not in ("at", "until"):
+                raise SweepError("is a length of time, not a date. Give a number.")
+            return calendar.time_of(moment, self.time_unit) if moment else self.words.constant(entry)
+        except SweepError as error:
+            self.check.add(entry.key, str(error))
+            return ONE
+
+    def _condition(self, entry: Entry) -> Expr:
+        before, condition = self.check.count, self._expression(entry)
+        moving = {name for name in condition.names if name.removeprefix(NOW) not in self.parameters}
+        if self.check.count == before and not is_logical(condition):
+            self.check.add(entry.key, f'{quote(entry.value)} is not a condition. Write one such as "I > 1000".')
+        for node in (node for node in walk([condition]) if node.op == "eq"):
+            if not moving.isdisjoint(names_in(part for part in walk(node.args, lambda x: x.op in JUMPS) if part.name)):
+                self.check.add(entry.key, "a moving value is equal to another only for an instant. Use > or <.")
+                return ZERO
+        return condition
 
 
-def timeline(exprs: Mapping[str, Expr], changes: Sequence[Change], states: Sequence[str]) -> Timeline:
-    exprs = substitute(exprs, current_values(changes))
-    events = [change.at for change in changes]
-    swaps: dict[Expr, Expr] = {}
-    hidden = False
-    for node in walk(exprs.values()):
-        if node.op not in {"lt", "le", "eq", *KINKS} or "t" not in node.names or not node.names.isdisjoint(states):
-            continue
-        [gap] = replace([node.args[0] if node.op == "abs" else node.args[1] - node.args[0]], swaps)
-        slope = gradients([gap], ["t"])[0].get("t", ZERO)
-        smooth = all(part.op in ("add", "sub", "mul", "div", "neg") for part in walk([gap]) if _moves(part))
-        if node.op == "eq" or not smooth or slope is ZERO or "t" in slope.names:
-            hidden |= node.op not in KINKS
-            continue
-        crossing = -replace([gap], {TIME: ZERO})[0] / slope
-        events.append(crossing)
-        if node.op not in KINKS:
-            always = replace([node], swaps | {TIME: ZERO})[0]
-            swaps[node] = where(slope > 0, crossing <= SINCE, where(slope < 0, crossing > SINCE, always))
-    return Timeline(dict(zip(exprs, replace(exprs.values(), swaps), strict=True)), tuple(dict.fromkeys(events)), hidden)
-
-
-def _moves(node: Expr) -> bool:
-    return "t" in node.names and node is not TIME
-
-
-def at_start(exprs: Mapping[str, Expr], changes: Sequence[Change]) -> dict[str, Expr]:
-    """The expressions frozen at t = 0, with any change made by then."""
-    return substitute(substitute(exprs, current_values(changes)), {"t": ZERO, SINCE.name: ZERO})
+def _fault(table: _ChangeTable) -> str | None:
+    if (table.at is None and table.when is None) or not table.set:
+        return 'needs a time and new values, as in at = 30 (or when = "I > 1000") and set = { eta = 0.6 }.'
+    if table.when is not None and (table.at is not None or table.every is not None):
+        return 'cannot have `when` beside `at` or `every`. Put the time in the condition: "t >= 30 and I > 1000".'
+    if table.once and table.when is None:
+        return "`once` goes with `when`. Remove it."
+    if table.until is not None and table.when is None and table.every is None:
+        return "`until` ends the repeats of `every` or `when`. To undo a change after a while, use `lasts`."
+    return None

@@ -2,34 +2,94 @@
 
 import html
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from scenarios.language.names import canonical, display
+import numpy as np
+
+from scenarios.language.expr import Expr
+from scenarios.language.names import BRACKETS, QUOTED, base_of, canonical, display
+from scenarios.language.printing import text_of
+from scenarios.model.flows import Flow, sides_of
 
 PARAMETER_COLUMNS = ("Parameter", "Value", "Range", "Unit", "Meaning")
 
 
+_SHOWN_VALUES = 6
+
+
 def printed(expression: object) -> str:
-    """An expression as written, with Greek letters and multiplication dots."""
-    text = " ".join(str(expression).split()).replace("**", "^").replace("*", "·")
-    return re.sub(r"(?<![\w.])[^\W\d]\w*", lambda match: display(canonical(match[0])), text)
+    """An expression as written, with Greek letters and multiplication dots. Labels stay as they are."""
+    if isinstance(expression, list):
+        return f"[{', '.join(map(printed, expression[:_SHOWN_VALUES]))}{', …' * (len(expression) > _SHOWN_VALUES)}]"
+
+    def piece(match: re.Match[str]) -> str:
+        return match["kept"] or {"**": "^", "*": "·"}.get(match[0]) or display(canonical(match[0]))
+
+    return re.sub(
+        rf"(?P<kept>{BRACKETS}|{QUOTED})|\*\*?|(?<![\w.])[^\W\d]\w*", piece, " ".join(str(expression).split())
+    )
 
 
-def equation_lines(model: Mapping[str, Any]) -> list[str]:
-    return [
-        *(f"{display(name)} = {printed(text)}" for name, text in model["definitions"].items()),
-        *(f"d{display(name)}/dt = {printed(text)}" for name, text in model["equations"].items()),
+def equation_lines(
+    model: Mapping[str, Any], rates: Mapping[str, Expr], flows: Sequence[Flow], infected: Collection[str]
+) -> list[str]:
+    """`model` is the document, and `rates` the flat equations."""
+    lines = [f"{printed(name)} = {printed(text)}" for name, text in model["definitions"].items()]
+    arrows = {sides_of(key): value for key, value in model.get("flows", {}).items()}
+    for base in dict.fromkeys(map(base_of, rates)):
+        written = _as_written(base, model["equations"], arrows)
+        flat = {name: text_of(rate) for name, rate in rates.items() if base_of(name) == base and written is None}
+        lines += [f"d{printed(name)}/dt = {printed(text)}" for name, text in (written or flat).items()]
+    if flows and not model["new_infections"]:
+        bases = {(base_of(flow.source or ""), base_of(flow.target or "")) for flow in flows if flow.infects(infected)}
+        keys = [f"{a} → {b}" for a, b in arrows if (base_of(canonical(a)), base_of(canonical(b))) in bases]
+        lines += [f"New infections: {', '.join(keys)}"] if keys else []
+    return lines + change_lines(model)
+
+
+def _as_written(
+    base: str, equations: Mapping[str, Any], arrows: Mapping[tuple[str, str], Any]
+) -> dict[str, Any] | None:
+    """A compartment's equations from the file's own text, or None if its entries have different flows."""
+    own = {key: text for key, text in equations.items() if base_of(canonical(key)) == base}
+    terms = [
+        (ends, side, value)
+        for side in (1, 0)
+        for ends, value in arrows.items()
+        if ends[side] and base_of(canonical(ends[side])) == base
     ]
+    if not terms:
+        return own
+    key = terms[0][0][terms[0][1]]
+    brackets = {canonical(end).partition("[")[2] for ends, _, _ in terms for end in ends if end}
+    if own or len(brackets) > 1 or any(isinstance(value, list) for *_, value in terms):
+        return None
+    text = ""
+    for _, is_gain, value in terms:
+        is_sum = not re.fullmatch(r"[\w\s*/^.·×,]*", _without_brackets(str(value)))
+        text += (" + " if is_gain else " - ") + (f"({value})" if is_sum else str(value))
+    return {key: text[3:] if text.startswith(" + ") else f"-{text[3:]}"}
 
 
-def change_lines(scenario: Mapping[str, Any]) -> list[str]:
-    changes = scenario.get("change", [])
-    return [
-        f"From t = {printed(change['at'])}: "
-        + ", ".join(f"{printed(name)} = {printed(value)}" for name, value in change["set"].items())
-        for change in ([changes] if isinstance(changes, Mapping) else changes)
+def _without_brackets(text: str) -> str:
+    text, count = re.subn(rf"{BRACKETS}|\([^()]*\)", "", text)
+    return _without_brackets(text) if count else re.sub(r"\bif\b", "?", text)
+
+
+def change_lines(document: Mapping[str, Any]) -> list[str]:
+    """The inputs and changes of a model or a scenario."""
+    lines = [
+        f"Input {printed(name)}: {len(table['times']):,} values from {table['times'][0]} to {table['times'][-1]}, "
+        + ("in steps" if table["between"] == "steps" else "joined by lines")
+        for name, table in document.get("inputs", {}).items()
     ]
+    for change in document.get("change", []):
+        opening = "First when" if change.get("once") else "When"
+        words = {"at": "From t =", "when": opening, "every": "every", "until": "until", "lasts": "for"}
+        timing = ", ".join(f"{word} {printed(change[key])}" for key, word in words.items() if key in change)
+        lines.append(f"{timing}: " + ", ".join(f"{printed(name)} = {printed(x)}" for name, x in change["set"].items()))
+    return lines
 
 
 def parameter_rows(parameters: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, ...]]:
@@ -37,8 +97,14 @@ def parameter_rows(parameters: Mapping[str, Mapping[str, Any]]) -> list[tuple[st
     for name, entry in parameters.items():
         bounds = [f"{sign} {entry[key]:g}" for sign, key in (("≥", "min"), ("≤", "max")) if key in entry]
         shown = name if display(name) == name else f"{name} ({display(name)})"
-        rows.append((shown, f"{entry['value']:.10g}", ", ".join(bounds), entry.get("unit", ""), entry.get("label", "")))
+        rows.append((shown, _values(entry["value"]), ", ".join(bounds), entry.get("unit", ""), entry.get("label", "")))
     return rows
+
+
+def _values(value: Any) -> str:
+    if np.ndim(value) > 1 or np.size(value) > _SHOWN_VALUES:
+        return f"{' × '.join(map(str, np.shape(value)))} values"
+    return ", ".join(x if isinstance(x, str) else f"{x:.10g}" for x in (value if isinstance(value, list) else [value]))
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -70,27 +136,28 @@ def html_lines(lines: Iterable[str]) -> str:
 def _facts(model: Mapping[str, Any]) -> list[str]:
     start = ", ".join(f"{name} = {printed(value)}" for name, value in model["initial"].items())
     return [
+        *(f"Group {name}: {', '.join(map(str, labels))}" for name, labels in model.get("groups", {}).items()),
         f"Time unit: {model['time_unit']}",
         f"Infected: {', '.join(model['infected']) or 'none named'}",
         f"Start: {start or 'all 0'}",
     ]
 
 
-def model_text(model: Mapping[str, Any]) -> str:
+def model_text(model: Mapping[str, Any], equations: Sequence[str]) -> str:
     parts = [
         model["title"],
         model.get("description", "").strip(),
-        "\n".join(equation_lines(model)),
+        "\n".join(equations),
         "\n".join(_facts(model)),
         text_table(PARAMETER_COLUMNS, parameter_rows(model["parameters"])),
     ]
     return "\n\n".join(filter(None, parts))
 
 
-def model_html(model: Mapping[str, Any]) -> str:
+def model_html(model: Mapping[str, Any], equations: Sequence[str]) -> str:
     return html_section(
         model["title"],
         f"<p>{html.escape(model.get('description', ''))}</p>",
-        html_lines([*equation_lines(model), "", *_facts(model)]),
+        html_lines([*equations, "", *_facts(model)]),
         html_table(PARAMETER_COLUMNS, parameter_rows(model["parameters"])),
     )

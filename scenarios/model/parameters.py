@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from scenarios import limits
 from scenarios.language.fields import Checker, Entries, Number, Schema
+from scenarios.language.names import base_of, split_entry
+from scenarios.model.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)
@@ -30,39 +33,60 @@ class Parameter:
         return {key: item for key, item in vars(self).items() if item not in ("", math.inf, -math.inf)}
 
 
-class _ParameterTable(Schema):
-    value: Number = math.nan
+class _Description(Schema):
     min: Number = -math.inf
     max: Number = math.inf
     unit: str = ""
     label: str = ""
 
 
-def read_parameters(check: Checker, raw: Entries) -> dict[str, Parameter]:
-    parameters = {}
-    for name, entry in check.named("parameters", raw).items():
-        key = f"parameters.{name}"
-        if isinstance(entry, Mapping):
-            if entry.get("value") is None:
-                check.add(key, "has no value. Add value = …")
-            # min = -inf and max = inf say "no bound", which is the default.
-            unbounded = (("min", -math.inf), ("max", math.inf))
-            entry = {k: v for k, v in entry.items() if not (isinstance(v, float) and (k, v) in unbounded)}
-            parameter = Parameter(**check.table(key, _ParameterTable, entry).model_dump())
-        else:
-            value = check.number(key, entry)
-            parameter = Parameter(math.nan if value is None else value)
-        if objection := parameter.objection(parameter.value):
-            check.add(key, objection)
-        parameters[name] = parameter
-    return parameters
+def read_parameters(words: Vocabulary, raw: Entries) -> tuple[dict[str, Parameter], dict[str, Any]]:
+    """Every entry's parameter, and the table as a document keeps it."""
+    check, before = words.check, words.check.count
+    names = words.declare("parameters", words.keys("parameters", raw), limits.PARAMETERS)
+    apart = {text: _value_and_description(check, str(text), entry) for text, entry in raw.items()}
+    descriptions = {f"parameters.{text}": description for text, (_, description) in apart.items()}
+    entries, values = words.entries("parameters", {text: value for text, (value, _) in apart.items()}, names)
+    if check.count == before:
+        words.require_all("parameters", entries, names)
+    parameters = dict.fromkeys(names, Parameter(math.nan))
+    for name, entry in entries.items():
+        value = check.number(entry.key, entry.value)
+        # A line for one entry keeps the bounds and the wording of the line for all.
+        wider = (each for key, each in descriptions.items() if key.startswith(f"parameters.{base_of(name)}["))
+        described = descriptions[entry.key] or next(filter(None, wider if "[" in name else ()), {})
+        parameters[name] = Parameter(math.nan if value is None else value, **described)
+        if objection := parameters[name].objection(parameters[name].value):
+            check.add(entry.key, objection)
+    pairs = zip(values.items(), apart.values(), strict=False)  # they match unless there is a problem
+    document = {key: {"value": value} | description for (key, value), (_, description) in pairs}
+    return parameters, document | {name: each.to_dict() for name, each in parameters.items() if "[" not in name}
 
 
-def read_values(check: Checker, key: str, raw: Entries, parameters: Mapping[str, Parameter]) -> dict[str, float]:
+def _value_and_description(check: Checker, text: str, entry: Any) -> tuple[Any, dict[str, Any]]:
+    key, has_groups = f"parameters.{text}", bool(split_entry(text)[1])
+    if not isinstance(entry, Mapping) or (has_groups and entry.keys().isdisjoint({"value", "file"})):
+        return entry, {}
+    # min = -inf and max = inf say "no bound", which is the default.
+    unbounded = (("min", -math.inf), ("max", math.inf))
+    table = {k: v for k, v in entry.items() if not (isinstance(v, float) and (k, v) in unbounded)}
+    value = table.pop("value", None)
+    if value is None and has_groups and "file" in table:
+        value = {k: table.pop(k) for k in list(table) if k not in _Description.model_fields}
+    elif value is None:
+        hint = 'For a table, name its groups: "N[age]" = { file = … }.' if table.pop("file", None) else "Add value = …"
+        check.add(key, f"has no value. {hint}")
+    return 1 if value is None else value, check.table(key, _Description, table).model_dump(exclude_defaults=True)
+
+
+def read_values(words: Vocabulary, key: str, raw: Entries, parameters: Mapping[str, Parameter]) -> dict[str, float]:
     """A table of other values for parameters, each within its bounds."""
-    values = {}
-    for name, entry in check.named(key, raw, parameters, "parameter").items():
-        if (value := check.number(f"{key}.{name}", entry)) is None:
+    values, check = {}, words.check
+    is_flat = not any(words.shapes.values())  # which is quicker for a table of many cases
+    flat = check.named(key, raw, parameters, "parameter") if is_flat else {}
+    entries = {} if is_flat else words.entries(key, raw, parameters, "parameter", bare=words.shapes)[0]
+    for name, written in (flat | {name: entry.value for name, entry in entries.items()}).items():
+        if (value := check.number(f"{key}.{name}", written)) is None:
             continue
         if objection := parameters[name].objection(value):
             check.add(f"{key}.{name}", objection)

@@ -39,9 +39,9 @@ def read_sweep(check: Checker, raw: Entries, parameters: Mapping[str, Parameter]
     """The axes, and the table to keep in the scenario's document."""
     axes, document = [], {}
     for name, entry in check.named("sweep", raw, parameters, "parameter").items():
-        key, before = f"sweep.{name}", len(check.found)
+        key, before = f"sweep.{name}", check.count
         spec = check.table(key, _Range, entry) if isinstance(entry, Mapping) else None
-        if len(check.found) > before:
+        if check.count > before:
             continue
         try:
             values = _spread(spec) if spec else _listed(entry)

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from scenarios.errors import SweepError, nearest, quote
-from scenarios.language.fields import Checker, Entries, Texts
+from scenarios.language.fields import Entries, Texts
 from scenarios.library import locate_table
 from scenarios.model.parameters import Parameter, read_values
+from scenarios.model.vocabulary import Vocabulary
 from scenarios.tables.cells import is_gap, number_readings
 from scenarios.tables.sheets import TableOptions
 from scenarios.tables.table import Table, loose, match_name, read_table
@@ -22,14 +22,15 @@ class _CasesFile(TableOptions):
     ignore: Texts = []
 
 
-def read_cases(check: Checker, raw: Entries, parameters: Mapping[str, Parameter], folder: Path) -> dict[str, Any]:
+def read_cases(words: Vocabulary, raw: Entries, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
     """Each case's own values. A parameter that a case leaves out keeps the scenario's value."""
+    check = words.check
     if "file" in raw and not isinstance(raw["file"], Mapping):
         options = check.table("cases", _CasesFile, raw)
         if options.file is None:
             return {}
         try:
-            table = read_table(locate_table(options.file, folder), options, [*parameters, *_NAME_COLUMNS])
+            table = read_table(locate_table(options.file, words.folder), options, [*parameters, *_NAME_COLUMNS])
             raw = _rows(table, parameters, options.ignore)
         except SweepError as error:
             check.add("cases.file", str(error))
@@ -37,7 +38,7 @@ def read_cases(check: Checker, raw: Entries, parameters: Mapping[str, Parameter]
     cases = {}
     for name, row in raw.items():
         if isinstance(row, Mapping):
-            cases[str(name)] = read_values(check, f"cases.{name}", row, parameters)
+            cases[str(name)] = read_values(words, f"cases.{name}", row, parameters)
         else:
             check.add(f"cases.{name}", 'write each case as name = { eta = 0.5 }, or give file = "cases.csv".')
     return cases

@@ -12,15 +12,15 @@ import numpy as np
 from scenarios.errors import SweepError, quote
 from scenarios.language.fields import Checker, Entries
 from scenarios.library import locate_table
-from scenarios.model.model import Model
+from scenarios.model import Model
+from scenarios.model.calendar import days_in
 from scenarios.scenario.axes import number_list
-from scenarios.tables.cells import date_readings, number_readings
+from scenarios.tables.cells import date_readings
+from scenarios.tables.series import TIME_COLUMNS, is_in_days, moments, time_column
 from scenarios.tables.sheets import TableOptions
-from scenarios.tables.table import Table, match_name, read_table
+from scenarios.tables.table import Table, read_table
 
 DAILY = "daily_"
-_TIME_COLUMNS = ("t", "time", "day", "date")
-_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
 class _ObservationsTable(TableOptions):
@@ -43,15 +43,19 @@ class Observations:
 
 
 def read_observations(
-    check: Checker, raw: Entries, model: Model, end: float, folder: Path
+    check: Checker, raw: Entries, model: Model, end: float, folder: Path, start: datetime | None
 ) -> tuple[Observations | None, dict[str, Any]]:
     """The observations up to `end`, and all of them as the scenario's document keeps them."""
-    before = len(check.found)
+    before = check.count
     table = check.table("observations", _ObservationsTable, raw)
+    if start and table.start is None:
+        table = table.model_copy(update={"start": start})
     quantities = [*model.variables, *(DAILY + name for name in model.variables)]
+    for (kind, name), hint in list(check.hints.items()):
+        check.hints[kind, DAILY + name] = hint
     key = "observe" if table.file else "values"
     matched = check.named(f"observations.{key}", getattr(table, key), quantities, "compartment or definition")
-    if len(check.found) > before:
+    if check.count > before:
         return None, {}
     try:
         if not matched or (table.file is None) == (table.times is None):
@@ -76,28 +80,16 @@ def _with_gaps(entry: Any) -> np.ndarray:
     return np.where(gaps, math.nan, number_list([0 if gap else item for item, gap in zip(items, gaps, strict=True)]))
 
 
-def _days_in_unit(model: Model) -> float:
-    days = _DAYS.get(model.time_unit.casefold().removesuffix("s"))
-    if days is None:
-        raise SweepError(
-            f"days cannot be converted to the time_unit {quote(model.time_unit)}. Use one of {list(_DAYS)}."
-        )
-    return days
-
-
 def _from_file(
     path: Path, options: _ObservationsTable, columns: Mapping[str, Any], model: Model
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    table = read_table(path, options, [*map(str, columns.values()), *_TIME_COLUMNS])
+    table = read_table(path, options, [*map(str, columns.values()), *TIME_COLUMNS])
     values = {name: table.numbers(table.find(str(column))) for name, column in columns.items()}
-    name = next((name for name in ("date", *_TIME_COLUMNS) if match_name(name, table.header)), None)
-    if name is None:
-        raise SweepError(f"{path}: no column gives the time. Call one of them date, t, time or day.")
-    place = table.find(name)
-    if name == "date" or not number_readings(table.rows[0][1][place]):
-        times = _days_since(table, place, options.start) / _days_in_unit(model)
+    found = moments(table, place := time_column(table))
+    if isinstance(found, list):
+        times = _days_since(table, found, options.start) / days_in(model.time_unit)
     else:
-        times = table.numbers(place) / (_days_in_unit(model) if name == "day" else 1)
+        times = found / (days_in(model.time_unit) if is_in_days(table, place) else 1)
     seen = set()
     for (line, cells), time in zip(table.rows, times.tolist(), strict=True):
         if math.isnan(time) or time in seen:
@@ -106,8 +98,7 @@ def _from_file(
     return times, values
 
 
-def _days_since(table: Table, place: int, start: date | str | None) -> np.ndarray:
-    dates = table.dates(place)
+def _days_since(table: Table, dates: list[datetime], start: date | str | None) -> np.ndarray:
     readings = date_readings(str(start or min(dates)))
     origins = {readings[order] for order in readings if table.options.date_order in (None, order)}
     if len(origins) != 1:
@@ -125,7 +116,7 @@ def _within(times: np.ndarray, values: Mapping[str, np.ndarray], loss: str, mode
     order = [index for index in np.argsort(times) if 0 <= times[index] <= end]
     times, values = times[order], {name: column[order] for name, column in values.items()}
     daily = [name for name in values if name not in model.variables]
-    day = 1 / _days_in_unit(model) if daily else 1.0
+    day = 1 / days_in(model.time_unit) if daily else 1.0
     for name in daily:
         if not np.isnan(values[name][times < day]).all():
             notes.append(f"{name} is the increase over the day before, so it is not compared before t = {day:g}.")

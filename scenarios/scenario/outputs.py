@@ -1,16 +1,18 @@
 """Reading `[outputs]`: which results to keep."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from scenarios.errors import SweepError
 from scenarios.language.fields import Checker, Entries, Schema, Texts
-from scenarios.model.model import Model
+from scenarios.language.names import base_of, canonical, shortened
+from scenarios.model import Model
 from scenarios.model.parameters import Parameter
+from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import Interval
 
-SUMMARY_KINDS = ("peak", "peak_time", "final", "total")
+SUMMARY_KINDS = ("peak", "peak_time", "final", "total", "first_time")
 EFFECTIVE = "Rt"
 
 
@@ -32,13 +34,13 @@ class Outputs:
     sensitivity: tuple[str, ...]
     thresholds: Mapping[str, tuple[float, float]]
     dtype: str | None
+    summary_names: tuple[str, ...] = field(default=(), compare=False)  # with a name in place of all its entries
 
 
 def read_outputs(
-    check: Checker, table: OutputsTable, model: Model, parameters: Mapping[str, Parameter], timed: bool
+    words: Vocabulary, table: OutputsTable, model: Model, parameters: Mapping[str, Parameter], timed: bool
 ) -> Outputs:
-    possible = {f"{kind}_{name}": (kind, name) for kind in SUMMARY_KINDS for name in model.variables}
-    trajectories, summaries = table.trajectories, table.summaries
+    check, trajectories, summaries = words.check, table.trajectories, table.summaries
     for key in ("trajectories", "summaries"):
         if getattr(table, key) and not timed:
             check.add(f"outputs.{key}", "needs a time span. Add [time] with end = 365.")
@@ -51,20 +53,37 @@ def read_outputs(
         defaults = [*(f"peak_{name}" for name in model.infected), *(f"final_{name}" for name in model.compartments)]
         summaries = defaults if timed else []
     thresholds = check.named("outputs.thresholds", table.thresholds, parameters, "parameter")
-    storable = dict.fromkeys([*model.variables, EFFECTIVE])
-    trajectories = list(check.listed("outputs.trajectories", trajectories, storable, "compartment or definition"))
+    storable = dict.fromkeys([*model.variables, *[EFFECTIVE] * (EFFECTIVE not in map(base_of, model.variables))])
+    trajectories = list(words.listed("outputs.trajectories", trajectories, storable, "compartment or definition"))
     effective = EFFECTIVE in trajectories and EFFECTIVE not in model.variables
     if effective and not model.new_infections:
         check.add("outputs.trajectories", f"{EFFECTIVE} needs to know the new infections. Add [new_infections].")
+    summarised = _summaries(words, summaries, model)
     return Outputs(
         tuple(trajectories),
         effective,
-        {name: possible[name] for name in check.listed("outputs.summaries", summaries, possible, "summary")},
+        summarised,
         table.equilibria,
-        check.listed("outputs.sensitivity", table.sensitivity, parameters, "parameter"),
+        words.listed("outputs.sensitivity", table.sensitivity, parameters, "parameter"),
         {name: _search_range(check, name, entry, parameters[name]) for name, entry in thresholds.items()},
         table.dtype,
+        tuple(shortened(summarised, (f"{kind}_{name}" for kind in SUMMARY_KINDS for name in model.variables))),
     )
+
+
+def _summaries(words: Vocabulary, wanted: list[str], model: Model) -> dict[str, tuple[str, str]]:
+    quantities = dict.fromkeys(map(base_of, model.variables))
+    possible = {f"{kind}_{name}": (kind, name) for kind in SUMMARY_KINDS for name in quantities}
+    found: dict[str, tuple[str, str]] = {}
+    for text in wanted:
+        base, bracket, labels = canonical(text).partition("[")
+        if base not in possible:
+            words.check.unknown(f"outputs.summaries.{text}", "summary", base, possible)
+            continue
+        kind, quantity = possible[base]
+        entries = words.listed("outputs.summaries", [quantity + bracket + labels], model.variables, "summary")
+        found |= {f"{kind}_{name}": (kind, name) for name in entries}
+    return found
 
 
 def _search_range(check: Checker, name: str, entry: Any, parameter: Parameter) -> tuple[float, float]:

@@ -70,7 +70,7 @@ class Sample:
 
 
 def read_sample(check: Checker, raw: Entries, parameters: Mapping[str, Parameter]) -> Sample | None:
-    before = len(check.found)
+    before = check.count
     intervals = {key: entry for key, entry in raw.items() if isinstance(entry, Mapping) or key in parameters}
     settings = check.table("sample", _Settings, {key: entry for key, entry in raw.items() if key not in intervals})
     ranges = {}
@@ -90,4 +90,4 @@ def read_sample(check: Checker, raw: Entries, parameters: Mapping[str, Parameter
         check.add("sample.count", f"must be a power of 2 for Sobol indices. Use {2 ** sample.count.bit_length()}.")
     if not 0 <= sample.seed < 2**32:
         check.add("sample.seed", "must be from 0 to 4294967295.")
-    return sample if len(check.found) == before else None
+    return sample if check.count == before else None

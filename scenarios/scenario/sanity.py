@@ -1,43 +1,62 @@
-"""Checks that need the numbers: a division by zero, a start or an intervention that is out of bounds."""
+"""Checks that need the numbers: a division by zero, a start or an intervention that is out of bounds.
 
-from __future__ import annotations
+`values` has every parameter at some probed points.
+"""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from scenarios import limits
 from scenarios.errors import Problems
-from scenarios.language.expr import Expr, evaluator, walk
+from scenarios.language.expr import ZERO, Expr, evaluator, walk
+from scenarios.model import Model
+from scenarios.model.agenda import Agenda
+from scenarios.model.parameters import Parameter
 
-if TYPE_CHECKING:
-    from scenarios.scenario import Scenario
 
-
-def check_numbers(problems: Problems, scenario: Scenario) -> None:
+def check_start(problems: Problems, model: Model, agenda: Agenda, values: Mapping[str, Any]) -> None:
     """Report what is wrong at every probed point. What is wrong at only some of them is flagged there by the run."""
-    model = scenario.model
-    values = scenario.values_at(scenario.grid.probe())
-    start = dict(zip(model.compartments, evaluator(list(scenario.initial.values()))(values), strict=True))
+    start = dict(zip(model.compartments, evaluator(list(agenda.initial.values()))(values), strict=True))
     for name, value in start.items():
-        cause = _cause(scenario.initial[name], values)
         if not np.isfinite(value).any():
-            problems.add(f"initial.{name}", f"is not a finite number{cause}. Change the values.")
+            problems.add(
+                f"initial.{name}", f"is not a finite number{_cause(agenda.initial[name], values)}. Change the values."
+            )
         elif np.all(value < 0) and name not in model.allow_negative:
+            cause = _cause(agenda.initial[name], values)
             problems.add(f"initial.{name}", f"is negative{cause}. Change it, or list {name} in allow_negative.")
     divisors = {node.args[1]: None for node in walk(model.equations.values(), _is_guard) if node.op == "div"}
-    at_start = values | start | {"t": 0.0}
+    at_start = {**values, **start, "t": 0.0} | {name: x.value for name, x in agenda.inputs_at(ZERO, ZERO).items()}
     for divisor, value in zip(divisors, evaluator(list(divisors))(at_start), strict=True):
         if np.all(value == 0) and not problems.found:
-            key = ", ".join(sorted(divisor.names)) or "equations"
+            key = ", ".join(sorted(divisor.names)[:8]) or "equations"
             problems.add(key, f"the equations divide by zero{_cause(divisor, at_start)}. Change the values.")
-    for count, change in enumerate(scenario.changes, 1):
-        results = evaluator([change.at, *change.values.values()])(values)
-        for key, value in zip(["at", *(f"set.{name}" for name in change.values)], results, strict=True):
-            if not np.isfinite(value).all():
-                problems.add(f"change[{count}].{key}", "is not a finite number in every scenario. Change the formula.")
-            elif key != "at" and (objection := scenario.parameters[key.removeprefix("set.")].objection(value)):
-                problems.add(f"change[{count}].{key}", objection)
+
+
+def check_changes(
+    problems: Problems, agenda: Agenda, parameters: Mapping[str, Parameter], values: Mapping[str, Any], end: float
+) -> None:
+    for change in agenda.changes:
+        parts = change.timings | {f"set.{name}": expr for name, expr in change.values.items()}
+        known = {key: expr for key, expr in parts.items() if key != "when" and expr.names <= values.keys()}
+        for key, value in zip(known, evaluator(list(known.values()))(values), strict=True):
+            if objection := _objection(key, value, parameters, end):
+                problems.add(f"{change.key}.{key}", objection)
+    for name, series in agenda.inputs.items():
+        if name in parameters and (objection := parameters[name].objection(np.array(series.values))):
+            problems.add(f"inputs.{name}", objection)
+
+
+def _objection(key: str, value: np.ndarray, parameters: Mapping[str, Parameter], end: float) -> str | None:
+    if not np.isfinite(value).all():
+        return "is not a finite number in every scenario. Change the formula."
+    if key == "lasts" and value.min() < 0:
+        return f"is {value.min():g}, and must not be negative."
+    if key == "every" and not value.min() > end / limits.REPEATS:
+        return f"is {value.min():g}, and must be above 0, with at most {limits.REPEATS:,} repeats in the run. Raise it."
+    return parameters[key.removeprefix("set.")].objection(value) if key.startswith("set.") else None
 
 
 def _is_guard(node: Expr) -> bool:

@@ -110,8 +110,11 @@ def _proven(readings: list[dict[str, float]]) -> set[str]:
     return {mark for reading in readings if len(reading) == 1 for mark in reading}
 
 
-def read_table(path: Path, options: TableOptions, expected: Collection[str]) -> Table:
-    """The table in a file. Its header is the row, under the best delimiter, that has most of the `expected` names."""
+def read_table(path: Path, options: TableOptions, expected: Collection[str], has_numbers: bool = True) -> Table:
+    """The table in a file. Its header is the row, under the best delimiter, that has most of the `expected` names.
+
+    If it `has_numbers`, a last row without one is a footer.
+    """
     wanted = set(map(loose, expected))
 
     def likeness(cells: list[Cell]) -> tuple[int, int]:
@@ -135,7 +138,8 @@ def read_table(path: Path, options: TableOptions, expected: Collection[str]) -> 
     if len(rivals) > 1:
         raise SweepError(f'{path}: the sheets {rivals} all fit. Choose one with sheet = "…" (--sheet).')
     header = sheet.rows[place][1]
-    rows = _body(path, header, sheet.rows[place + 1 :])
+    below = sheet.rows[place + 1 :]
+    rows = _body(path, header, below, has_numbers or any(number_readings(cell) for _, cells in below for cell in cells))
     return Table(path, [str(cell) for cell in header], rows, sheet, options)
 
 
@@ -143,10 +147,10 @@ def _fits(sheet: Sheet, place: int) -> bool:
     return all(len(cells) <= len(sheet.rows[place][1]) for _, cells in sheet.rows[place : place + _HEADER_WITHIN])
 
 
-def _body(path: Path, header: list[Cell], below: list[Row]) -> list[Row]:
+def _body(path: Path, header: list[Cell], below: list[Row], has_numbers: bool) -> list[Row]:
     width = max(place for place, cell in enumerate(header, 1) if cell != "")
     rows = [(line, cells) for line, cells in below if cells != header and not _is_comment(cells)]
-    while len(rows) > 1 and width > 1 and _is_footnote(rows[-1][1]):
+    while has_numbers and len(rows) > 1 and width > 1 and _is_footnote(rows[-1][1]):
         line, cells = rows.pop()
         warnings.warn(f"{path}, line {line}: {quote(cells[0])} was left out as a footer.", SweepWarning, stacklevel=2)
     for line, cells in rows:

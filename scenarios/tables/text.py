@@ -18,8 +18,12 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _STRING_OR_COMMENT = r'"""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*'
+# Keys that TOML wants in quotes: dS/dt, S[age] and S -> I.
+_NAME = r"\w+(?:\[[^]['\n]*\])?"
+_PAPER_KEY = rf"d{_NAME}/dt|(?:{_NAME})?[ \t]*(?:->|→)[ \t]*(?:{_NAME})?|\w+\[[^]['\n]*\]"
 _TYPED = re.compile(
-    rf"(?P<kept>{_STRING_OR_COMMENT})|[“„](?P<curly>[^“”\"\n]*)[”“]|(?P<minus>[−–])|(?P<space>[^\S\n\t ]|\u200b)"
+    rf"(?P<kept>{_STRING_OR_COMMENT})|(?m:^)[ \t]*(?P<key>{_PAPER_KEY})(?=[ \t]*=)"
+    r"|[“„](?P<curly>[^“”\"\n]*)[”“]|(?P<minus>[−–])|(?P<space>[^\S\n\t ]|\u200b)"
     r"|(?P<word>\w+)",
     re.DOTALL,
 )
@@ -70,6 +74,8 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def _as_toml(match: re.Match[str]) -> str:
     """Outside strings and comments, allow what TOML does not: Greek keys, and marks pasted from a document."""
+    if match["key"]:
+        return f"'{match['key'].strip()}'"
     if match["curly"] is not None:
         return f'"{match["curly"]}"'
     if match["word"] and not match["word"].isascii():

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from scenarios.language.algebra import jacobian
-from scenarios.language.expr import COMPARISONS, KINKS, walk
+from scenarios.language.expr import JUMPS, KINKS, walk
 from sweep.analysis.dynamics import flat
 from sweep.analysis.endemic import Endemic
 from sweep.analysis.linear import solve_each
@@ -29,7 +29,7 @@ class Continuation:
         self._values = dynamics.formulas(
             [*equations, *flat(jacobian(equations, [*endemic.states, *dynamics.varying]))], endemic.states, 0
         )
-        self.has_kinks = any(node.op in KINKS | COMPARISONS for node in walk(equations))
+        self.has_kinks = any(node.op in KINKS | JUMPS for node in walk(equations))
         self.corners: list[np.ndarray] = []
         self.typical = np.zeros(self.size)  # each state's largest known size
 

@@ -13,7 +13,6 @@ from kernels.formulas import Formulas
 from kernels.stepping.checks import error_floor
 from scenarios.errors import SweepError
 from scenarios.language.expr import TIME, ZERO, Expr, names_in, replace, substitute, total, walk
-from scenarios.model.changes import at_start
 from scenarios.scenario import Scenario
 from sweep.analysis.forcing import read_forcing
 
@@ -45,12 +44,12 @@ class Dynamics:
             self.probe = np.vstack([np.repeat(self.probe, 8, axis=1), np.tile(spread, self.probe.shape[1])])
         self.all_rates, self.new_infections = dict(model.equations), dict(model.new_infections)
         self.forcing = read_forcing(scenario, self._read(()), self.values_at(self.probe))
-        self.all_rates = at_start(model.equations, scenario.changes)
-        self.new_infections = at_start(model.new_infections, scenario.changes)
+        self.all_rates = scenario.agenda.at_start(model.equations)
+        self.new_infections = scenario.agenda.at_start(model.new_infections)
         if self.forcing.period is not None:
             self.all_rates |= self.forcing.averaged(self.forcing.rates)
             self.new_infections = self.forcing.averaged(self.forcing.new_infections)
-        self.stated = at_start(model.disease_free, scenario.changes)
+        self.stated = scenario.agenda.at_start(model.disease_free)
         self._keep(self._read(()))
         self.floor = error_floor(self.initial.values())
         self.size = total(map(abs, self.initial.values())) + self.floor  # a first guess at that of an equilibrium
@@ -80,6 +79,8 @@ class Dynamics:
         periods = self.at_probes([self.forcing.period])[0]
         length = f"a period of {periods[0]:.10g}" if (periods == periods[0]).all() else "a period"
         later = " Both are for the parameters at t = 0." if self.forcing.switches_later else ""
+        if self.forcing.doses:
+            return f"The doses have {length}: R0 is the periodic one, and equilibria are those without doses.{later}"
         return f"The rates have {length}: R0 is the periodic one, and equilibria are those of the average rates.{later}"
 
     @property

@@ -6,12 +6,13 @@ import numpy as np
 
 from scenarios.language.algebra import gradients
 from scenarios.language.expr import TIME, ZERO, Expr, names_in, replace, substitute, symbol, walk
-from scenarios.model.changes import SINCE, current_values
+from scenarios.language.parser import NOW
+from scenarios.model.clock import SINCE
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import Dynamics, flat
 from sweep.analysis.generations import Generations
 from sweep.analysis.linear import batches
-from sweep.analysis.splitting import at_state, split
+from sweep.analysis.splitting import at_state, split, spread
 
 
 class Effective:
@@ -19,7 +20,10 @@ class Effective:
 
     def __init__(self, scenario: Scenario) -> None:
         dynamics, model = Dynamics(scenario), scenario.model
-        now = substitute(current_values(scenario.changes), {SINCE.name: TIME})
+        agenda = scenario.agenda
+        # Values that only the run knows are recorded beside the compartments.
+        recorded = {name: symbol(NOW + name) for name in agenda.changed if agenda.needs_memory}
+        now = (recorded or substitute(agenda.changed, {SINCE.name: TIME})) | agenda.inputs_at(TIME, TIME)
         rates = substitute({name: model.equations[name] for name in model.compartments}, now)
         new_infections = substitute(model.new_infections, now)
         read = names_in([*rates.values(), *new_infections.values()])
@@ -29,16 +33,21 @@ class Effective:
         rates, new_infections = (dict(zip(x, replace(x.values(), swaps), strict=True)) for x in (rates, new_infections))
         state = dict.fromkeys(infected, ZERO) | {value.name: symbol(name) for name, value in held.items()}
         F, V = (at_state(matrix, state) for matrix in split(infected, rates, new_infections))
-        self.needs = [name for name in model.compartments if name in names_in([*flat(F), *flat(V)])]
+        used = names_in({*flat(F), *flat(V)})
+        self.needs = [name for name in (*model.compartments, *(x.name for x in recorded.values())) if name in used]
         dynamics.points *= len(scenario.time.saved()) if scenario.time else 1
-        self.generations = Generations(dynamics, F, V, [TIME.name, *self.needs])
+        self.generations = Generations(
+            dynamics, F, V, [TIME.name, *self.needs], spread(infected, new_infections, state)
+        )
 
     def __call__(self, columns: np.ndarray, times: np.ndarray, series: Mapping[str, np.ndarray]) -> np.ndarray:
         """A row for each point. `series` has the compartments in `needs` at the times."""
         values = np.empty((columns.shape[1], len(times)))
         for batch in batches(len(values), len(times) * (len(columns) + len(self.needs) + 1)):
             # A compartment that is used up may end a rounding below 0.
-            states = [np.abs(series[name][batch]).ravel() for name in self.needs]
+            states = [
+                (x if name.startswith(NOW) else np.abs(x)).ravel() for name in self.needs for x in [series[name][batch]]
+            ]
             count = len(values[batch])
             inputs = np.vstack([np.repeat(columns[:, batch], len(times), axis=1), np.tile(times, count), *states])
             values[batch] = self.generations.radius(inputs).reshape(count, -1)

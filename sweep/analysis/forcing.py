@@ -1,5 +1,6 @@
 """How a model's rates depend on time: not at all, with a period, or in some other way."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,12 +11,15 @@ import numpy as np
 from scenarios.errors import SweepError
 from scenarios.language.algebra import collect, gradients, magnitudes
 from scenarios.language.expr import (
+    ONE,
     TIME,
     ZERO,
     Expr,
     apply,
     evaluator,
     names_in,
+    number,
+    remainder,
     replace,
     substitute,
     symbol,
@@ -23,7 +27,8 @@ from scenarios.language.expr import (
     walk,
     where,
 )
-from scenarios.model.changes import SINCE, timeline
+from scenarios.model.changes import Change
+from scenarios.model.clock import SINCE, clocked
 from scenarios.scenario import Scenario
 
 SAMPLES = 96  # times in a period at which rates are averaged: exact for fewer harmonics than this
@@ -33,12 +38,13 @@ _WAVE = symbol("@wave")
 
 @dataclass(frozen=True)
 class Forcing:
-    """The equations and new infections as functions of t, with the changes made by t = 0 and no later ones."""
+    """The equations and new infections as functions of t, with the changes made by t = 0 or repeated for ever."""
 
     rates: dict[str, Expr]
     new_infections: dict[str, Expr]
     period: Expr | None
     switches_later: bool = False
+    doses: tuple[Change, ...] = ()  # those that come in every period
 
     @property
     def drifts(self) -> bool:
@@ -73,33 +79,77 @@ class Forcing:
 
 def read_forcing(scenario: Scenario, names: Sequence[str], values: Mapping[str, np.ndarray]) -> Forcing:
     """The forcing of the named compartments. `values` holds every parameter at some points of the grid."""
+    agenda, parameters, doses = scenario.agenda, *scenario.agenda.in_the_long_run()
+    doses = [dose for each in doses if (dose := _among(each, names))]
+    found = _forcing(scenario, names, values, parameters, doses)
+    if agenda.endless and (found.period is None or not all(_spares_the_uninfected(d, names, scenario) for d in doses)):
+        found = _forcing(scenario, names, values, agenda.starting_values, [])
+    is_periodic = found.period is not None and len(agenda.endless) == len(agenda.changes) and not agenda.inputs
+    return dataclasses.replace(found, switches_later=found.switches_later or (bool(agenda) and not is_periodic))
+
+
+def _among(change: Change, names: Sequence[str]) -> Change | None:
+    doses = {name: value for name, value in change.doses.items() if name in names}
+    return dataclasses.replace(change, doses=doses) if doses else None
+
+
+def _spares_the_uninfected(change: Change, names: Sequence[str], scenario: Scenario) -> bool:
+    """Whether a disease-free cycle can go through it: it brings in no cases, and reads only what the equations do."""
+    infected = scenario.model.infected
+    idle = substitute(change.doses, dict.fromkeys(infected, ZERO))
+    is_known = names_in(idle.values()) <= {*names, *scenario.parameters}
+    return is_known and all(value is ZERO for name, value in idle.items() if name in infected)
+
+
+def _forcing(
+    scenario: Scenario,
+    names: Sequence[str],
+    values: Mapping[str, np.ndarray],
+    parameters: Mapping[str, Expr],
+    doses: Sequence[Change],
+) -> Forcing:
     model = scenario.model
-    equations = {name: model.equations[name] for name in names}
-    lines = [timeline(exprs, scenario.changes, model.compartments) for exprs in (equations, model.new_infections)]
+    tables = ({name: model.equations[name] for name in names}, model.new_infections)
+    lines = [clocked(substitute(exprs, parameters), model.equations, repeating=False) for exprs in tables]
     rates, new_infections = (substitute(line.exprs, {SINCE.name: ZERO}) for line in lines)
     exprs = [*rates.values(), *new_infections.values()]
-    if TIME.name not in names_in(exprs):
-        return Forcing(rates, new_infections, None, switches_later=bool(lines[0].events))
-    period = _common_period(_frequencies(exprs, model.compartments), values)
-    if model.period is not None:
+    is_timed = TIME.name in names_in(exprs)
+    frequencies = _frequencies(exprs, model.compartments) if is_timed else []
+    # A stated period speaks of the equations, and not of parameters that changes move in a cycle.
+    is_stated = is_timed and model.period is not None and TIME.name not in names_in(parameters.values())
+    if is_stated:
         _require_repeating(scenario, exprs, values)
-        period = model.period if period is None else period
-    return Forcing(rates, new_infections, period, bool(lines[0].events))
+    beats = [2 * math.pi / dose.every for dose in doses if dose.every is not None]
+    period = _common_period([*frequencies, *beats], values) if frequencies or not is_timed else None
+    if period is None and is_stated and model.period is not None:
+        period = _common_period([2 * math.pi / model.period, *beats], values) if beats else model.period
+    return Forcing(rates, new_infections, period, bool(lines[0].events), () if period is None else tuple(doses))
+
+
+def _cycle(node: Expr) -> tuple[Expr, Expr] | None:
+    """The argument of a sin, a cos or a remainder, and by how much it must grow for the value to come back."""
+    if node.op in ("sin", "cos"):
+        return node.args[0], number(2 * math.pi)
+    if node.op == "sub" and node.args[1].op in ("mul", "floor"):
+        whole, taken = node.args
+        length = taken.args[0] if taken.op == "mul" else ONE
+        return (whole, length) if remainder(whole, length) is node else None
+    return None
 
 
 def _frequencies(exprs: Sequence[Expr], states: Sequence[str]) -> list[Expr]:
-    """The ω of each sin or cos(ωt + φ), where φ may be a wave itself. Empty if t also appears in any other way."""
+    """The ω of each cycle in ωt + φ, where φ may be a cycle itself. Empty if t also appears in any other way."""
     waves: dict[Expr, Expr] = {}
     found = []
     for node in walk(exprs):
-        if node.op in ("sin", "cos") and TIME.name in node.names:
-            [angle] = replace(node.args, waves)
+        if TIME.name in node.names and (cycle := _cycle(node)):
+            [angle], length = replace(cycle[:1], waves), cycle[1]
             slope = gradients([angle], [TIME.name])[0].get(TIME.name, ZERO)
             timed = (part for part in walk([angle]) if TIME.name in part.names and part.args)
             is_linear = all(part.op in ("add", "sub", "mul", "div", "neg") for part in timed)
-            if is_linear and slope.names.isdisjoint({TIME.name, _WAVE.name, *states}):
+            if is_linear and (slope.names | length.names).isdisjoint({TIME.name, _WAVE.name, *states}):
                 waves[node] = symbol(f"{_WAVE.name} {len(waves)}") * _WAVE
-                found.append(abs(slope))
+                found.append(abs(slope * (2 * math.pi / length)))
     return [] if TIME.name in names_in(replace(exprs, waves)) else list(dict.fromkeys(found))
 
 

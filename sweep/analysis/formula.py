@@ -1,6 +1,7 @@
 """R0's closed form for people, as text and LaTeX, when it is short enough to read."""
 
 import operator
+import re
 from typing import Any
 
 from scenarios.language.expr import Expr, walk
@@ -16,8 +17,8 @@ def written(expr: Expr, starred: list[str]) -> dict[str, str] | None:
 
     functions = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
     operations: dict[str, Any] = functions | {"neg": operator.neg, "pow": operator.pow, "abs": sympy.Abs}
-    operations |= {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")}
-    operations |= {name: sympy.Function(name) for name in ("min", "max")}
+    operations |= {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "floor")}
+    operations |= {name: sympy.Function(name) for name in ("min", "max", "log2", "log10")}
     nodes = walk([expr])
     size: dict[Expr, int] = {}
     for node in nodes:
@@ -39,4 +40,10 @@ def written(expr: Expr, starred: list[str]) -> dict[str, str] | None:
     )
     text = sympy.sstr(best, full_prec=False).replace("**", "^")
     stars = {sympy.Symbol(f"{name}_star"): f"{{{sympy.latex(sympy.Symbol(name))}}}^*" for name in starred}
+    for entry in (each for each in best.free_symbols if "[" in each.name):  # a label is text, whatever is in it
+        name, _, labels = entry.name.removesuffix("_star").removesuffix("]").partition("[")
+        escaped = re.sub(r"[#$%&_{}]", r"\\\g<0>", re.sub(r"[~^]", " ", labels))
+        stars[entry] = f"{{{sympy.latex(sympy.Symbol(name))}}}_{{\\text{{{escaped}}}}}" + "^*" * entry.name.endswith(
+            "_star"
+        )
     return {"text": text, "latex": sympy.latex(best, symbol_names=stars)} if len(text) <= _LONGEST_TEXT else None

@@ -6,26 +6,46 @@ from functools import cached_property
 import numpy as np
 
 from kernels.formulas import Formulas
-from scenarios.language.algebra import solve
-from scenarios.language.expr import COMPARISONS, KINKS, ONE, TIME, ZERO, Expr, apply, every, replace, total, walk, where
+from kernels.iteration import PowerIteration
+from scenarios.language.algebra import factor, solve
+from scenarios.language.expr import (
+    JUMPS,
+    KINKS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    every,
+    replace,
+    symbol,
+    total,
+    walk,
+    where,
+)
+from scenarios.language.parser import NOW
 from sweep.analysis.dynamics import Dynamics, flat, stacked
 from sweep.analysis.linear import batches, eigenvalues_each, null_space, solve_each
-from sweep.analysis.splitting import Matrix
+from sweep.analysis.splitting import Matrix, Product
 
 _ELIMINATION_BUDGET = 20_000
+_ITERATE_ABOVE = 2e6  # entries of F in the whole job, from which a kernel repays its compilation
 _TIE = 1e-9
 
 
 class Generations:
-    """A closed form where the matrix has rank 1 or size 2, and LAPACK at each point otherwise.
+    """A closed form where the matrix has rank 1 or size 2. Otherwise power iteration in a large job, or LAPACK.
 
     F and V are expressions of the parameters and of `inputs`. The radius is NaN where `valid` does not hold.
     """
 
-    def __init__(self, dynamics: Dynamics, F: Matrix, V: Matrix, inputs: Sequence[str], valid: Expr = ONE) -> None:
+    def __init__(
+        self, dynamics: Dynamics, F: Matrix, V: Matrix, inputs: Sequence[str], product: Product, valid: Expr = ONE
+    ) -> None:
         self.dynamics, self.F, self.V, self.inputs = dynamics, F, V, inputs
         self.entered = [i for i, row in enumerate(F) if any(entry is not ZERO for entry in row)]
-        self.valid = every([valid, *(entry >= 0 for entry in flat(F))])
+        self._product, self._given_valid = product, valid
+        self.valid = every([valid, *(entry >= 0 for entry in dict.fromkeys(flat(F)))])
         self._tied = ZERO
         self.formula = self._closed_form()
 
@@ -52,9 +72,10 @@ class Generations:
         return (trace + spread) / 2
 
     def _has_rank_one(self) -> bool:
-        if any(node.op in COMPARISONS | KINKS | {"where"} for node in walk(flat(self.F))):
+        if any(node.op in JUMPS | KINKS | {"where", "lookup"} for node in walk(flat(self.F))):
             return False  # another branch could have another rank
-        entries = replace(flat(self.F), {TIME: ONE * 0.7391})
+        original = {symbol(name): symbol(name.removeprefix(NOW)) for name in self.inputs}
+        entries = replace(flat(self.F), original | {TIME: ONE * 0.7391})
         matrices = stacked(self.dynamics.at_random(entries, 4, "all"), len(self.F))
         return len(matrices) > 0 and all(len(null_space(matrix)) >= len(matrix) - 1 for matrix in matrices)
 
@@ -66,15 +87,33 @@ class Generations:
 
     @cached_property
     def _entries(self) -> Formulas:
-        return self.dynamics.formulas([self.valid, *flat(self.F), *flat(self.V)], self.inputs, self.formula is None)
+        return self.dynamics.formulas(
+            [self.valid, *flat(self.F), *flat(self.V)], self.inputs, self.formula is None and self._iteration is None
+        )
 
     def radius(self, inputs: np.ndarray) -> np.ndarray:
         if self.formula is not None:
             return self._radius(inputs)[0]
-        radius = np.empty(inputs.shape[1])
-        for batch in batches(len(radius), 4 * len(self.F) ** 2):
-            radius[batch] = np.abs(eigenvalues_each(self._matrices(inputs[:, batch])[0])).max(axis=1, initial=0)
+        radius = self._iteration(inputs) if self._iteration else np.full(inputs.shape[1], np.nan)
+        unsettled = np.flatnonzero(np.isnan(radius))
+        for batch in batches(len(unsettled), 4 * len(self.F) ** 2):
+            generations = self._matrices(inputs[:, unsettled[batch]])[0]
+            radius[unsettled[batch]] = np.abs(eigenvalues_each(generations)).max(axis=1, initial=0)
         return radius
+
+    @cached_property
+    def _iteration(self) -> PowerIteration | None:
+        dynamics, size = self.dynamics, len(self.F)
+        if dynamics.points * size**2 < _ITERATE_ABOVE or not (factors := factor(self.V, _ELIMINATION_BUDGET, 1)):
+            return None
+        cases = {i: symbol(f"@cases {i}") for i in self.entered}
+        offspring = self._product(factors.solve([cases.get(i, ZERO) for i in range(size)]))
+        # That every factor is at least 0 is far less to check than every entry. Where it fails, LAPACK decides.
+        parts = walk(flat(self.F), lambda node: node.op not in ("mul", "div", "add"))
+        signs = [part >= 0 for part in parts if part.op not in ("mul", "div", "add")]
+        valid = every([self._given_valid, *signs, *(pivot > 0 for pivot in factors.pivots)])
+        images = {case.name: offspring[i] for i, case in cases.items()}
+        return PowerIteration(images, valid, dynamics.fixed, [*dynamics.varying, *self.inputs])
 
     def is_tied(self, inputs: np.ndarray) -> np.ndarray:
         """Where the largest eigenvalue is a multiple one, as when two strains have the same R0."""

@@ -2,7 +2,8 @@
 
 Near the disease-free state the infected follow z' = (F(t) - V(t)) z. R0 is the number by which all new infections
 must be divided for z to come back to its own size after a period: the λ at which the monodromy matrix of
-F/λ - V has spectral radius 1. With constant rates that is the spectral radius of F V⁻¹.
+F/λ - V has spectral radius 1. With constant rates that is the spectral radius of F V⁻¹. Doses that repeat make the
+disease-free state a cycle with jumps, and one that takes a share of the infected multiplies z.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,6 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
+from kernels.stepping.troughs import TINY
+from scenarios.language.algebra import slopes_along
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, every, names_in, replace, substitute, symbol, total
 from sweep.analysis.conservation import laws_of
 from sweep.analysis.disease_free import DiseaseFree, without_disease
@@ -25,6 +28,7 @@ NO_PERIODIC_R0 = (
 _SHARE, _GROWTH = "@share of new infections", "@growth"
 _ITERATIONS = 40
 _SETTLED = 1e-8
+_SPENT = 1e-3  # of its size without doses: a compartment that they empty is judged on this scale
 _NUDGE = 1e-6
 
 
@@ -36,7 +40,8 @@ class Periodic:
         new_infections = substitute(dynamics.forcing.new_infections, dynamics.unread)
         self.F, self.V = (at_state(matrix, nobody) for matrix in split(dynamics.infected, rates, new_infections))
         idle = substitute({name: rates[name] for name in dynamics.uninfected}, nobody)
-        moving = {TIME.name}
+        self._doses = [substitute(dose.doses, nobody | dynamics.unread) for dose in dynamics.forcing.doses]
+        moving = {TIME.name, *(name for doses in self._doses for name in doses if name in idle)}
         while more := {name for name, rate in idle.items() if not rate.names.isdisjoint(moving)} - moving:
             moving |= more
         # With seasonal births, say, the disease-free state is itself a cycle.
@@ -46,7 +51,16 @@ class Periodic:
     def _season(self, rates: Mapping[str, Expr], extra: Sequence[str] = ()) -> Season:
         """Its inputs are the disease-free state in full, then the starts of the other states, then `extra`."""
         names = [*self.free.state, *(name for name in rates if name not in self.cycling), *extra]
-        return Season(self.dynamics, rates, names, relative=[name for name in rates if name.startswith("@z ")])
+        shares = {name: symbol(f"@z {name}") for name in self.dynamics.infected if f"@z {name}" in rates}
+        doses = []
+        for dose, idle in zip(self.dynamics.forcing.doses, self._doses, strict=True):
+            hit = [name for name in dose.doses if name in shares]
+            moved = slopes_along([dose.doses[name] for name in hit], shares)
+            linear = substitute(
+                {shares[name].name: x for name, x in zip(hit, moved, strict=True)}, dict.fromkeys(shares, ZERO)
+            )
+            doses.append({name: value for name, value in idle.items() if name in self.cycling} | linear)
+        return Season(self.dynamics, rates, names, [z.name for z in shares.values()], doses)
 
     @cached_property
     def _idle_season(self) -> Season:
@@ -60,7 +74,7 @@ class Periodic:
             total((symbol(_SHARE) * new - move) * z for new, move, z in zip(news, moves, shares, strict=True))
             for news, moves in zip(self.F, self.V, strict=True)
         ]
-        growth = total(slopes) / total(shares)
+        growth = total(slopes) / (total(shares) + TINY if self._doses else total(shares))  # a dose may leave nobody
         rates = {z.name: slope - growth * z for z, slope in zip(shares, slopes, strict=True)}
         return self._season({**self.cycling, **rates, _GROWTH: growth}, [_SHARE])
 
@@ -80,13 +94,20 @@ class Periodic:
             # A conserved total makes the map singular, and stands in for its leader's row.
             matrix = np.where(is_law, weights[going], slopes - np.eye(len(self.rows)))
             step = solve_each(matrix, np.where(is_law, weights[going] @ (average[going] - now), now - later))
-            states[np.ix_(self.rows, going)] = (now + step)[..., 0].T
-            going = going[(np.abs(step) > _SETTLED * np.abs(now).max(axis=1, keepdims=True)).any(axis=(1, 2))]
+            size = np.maximum(np.abs(now), _SPENT * np.abs(average[going])).max(axis=1, keepdims=True)
+            step[(np.abs(now - later) <= 1e-15 * size).all(axis=(1, 2))] = (
+                0  # as with a dose of 0 in a closed population
+            )
+            following = np.where(np.abs(now + step) < _SETTLED * _SPENT * np.abs(average[going]), 0, now + step)
+            states[np.ix_(self.rows, going)] = following[..., 0].T
+            going = going[(np.abs(step) > _SETTLED * size).any(axis=(1, 2))]
         states[:, going] = np.nan
         return states
 
     def _laws(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         idle = without_disease(self.dynamics, {})
+        for doses in self._doses:  # a total must come through each of them too
+            idle |= {name: idle[name] + (doses[name] - symbol(name)) for name in doses if name in idle}
         laws = laws_of(self.dynamics, {name: idle[name] for name in self.cycling} | idle)
         weights = [laws.get(leader, {}).get(name, ZERO) for leader in self.cycling for name in self.cycling]
         values = self.dynamics.formulas(weights, repeats=0)(columns)
@@ -159,6 +180,11 @@ class Periodic:
         # An average of 0 means an R0 of 0, unless a short season fell between the times that were sampled.
         idle = np.flatnonzero(radius == 0)
         radius[idle] = growth(np.zeros(len(idle)), idle) > growth(np.full(len(idle), np.inf), idle) + _SETTLED
+        if self._doses:  # which may leave nobody to infect
+            points = np.flatnonzero(radius > 0)
+            with np.errstate(invalid="ignore"):
+                gain = growth(np.log(radius[points]), points) - growth(np.full(len(points), np.inf), points)
+            radius[points[~(gain > 1e-3 * _SETTLED)]] = 0
         points = np.flatnonzero(radius > 0)
         start = np.log(radius[points])
         bracket = start - 0.1, start + 0.1

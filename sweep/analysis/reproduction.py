@@ -15,7 +15,7 @@ from sweep.analysis.dynamics import NoR0Error, flat, stacked
 from sweep.analysis.generations import Generations
 from sweep.analysis.linear import batches, eigenvalues_each, solve_each
 from sweep.analysis.periodic import Periodic
-from sweep.analysis.splitting import Splitting, at_state, require_all_infected_listed
+from sweep.analysis.splitting import Splitting, at_state, require_all_infected_listed, spread
 from sweep.analysis.state_space import Places, Regime, StateSpace
 
 _NUDGE = 1e-3  # in the logarithm of a parameter. Five-point differences then have an error near 1e-12.
@@ -84,7 +84,8 @@ class RegimeR0:
         self.regime, self.dynamics, self.free = regime, regime.dynamics, regime.disease_free
         self.splitting = Splitting(self.free)
         F, V = self.splitting.F, self.splitting.V
-        self.generations = Generations(self.dynamics, F, V, self.free.numeric, self.splitting.valid)
+        product = spread(self.dynamics.infected, self.dynamics.new_infections, self.free.state)
+        self.generations = Generations(self.dynamics, F, V, self.free.numeric, product, self.splitting.valid)
         self.periodic = None if self.dynamics.forcing.period is None else Periodic(self.free)
         self.formula = None if self.periodic else self.generations.formula
         self._slopes: dict[tuple[str, ...], Formulas] = {}

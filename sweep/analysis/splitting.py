@@ -1,17 +1,18 @@
 """The modeller's split into infected compartments and new infections, and checks that it is complete."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from scenarios.errors import SweepError
-from scenarios.language.algebra import collect, gradients, jacobian, magnitudes
+from scenarios.language.algebra import collect, gradients, jacobian, magnitudes, slopes_along
 from scenarios.language.expr import ZERO, Expr, every, names_in, replace, substitute, symbol, total
 from sweep.analysis.disease_free import DiseaseFree
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, picked, stacked
 
 Matrix = list[list[Expr]]
+Product = Callable[[Sequence[Expr]], list[Expr]]
 
 _ROUNDING = 1e-9
 
@@ -25,8 +26,20 @@ def split(
 ) -> tuple[Matrix, Matrix]:
     """F and V at any state: the slopes of the new infections, and of all other movement out of the infected."""
     new = [new_infections.get(name, ZERO) for name in infected]
-    other = [collect([gain - rates[name]], rates)[0] for gain, name in zip(new, infected, strict=True)]
+    moving = frozenset(rates)
+    other = [collect([gain - rates[name]], moving)[0] for gain, name in zip(new, infected, strict=True)]
     return jacobian(new, infected), jacobian(other, infected)
+
+
+def spread(infected: Sequence[str], new_infections: Mapping[str, Expr], state: Mapping[str, Expr]) -> Product:
+    """F times a vector, at a state. It keeps the model's own factors, such as one force of infection for each age."""
+
+    def product(vector: Sequence[Expr]) -> list[Expr]:
+        marks = {name: symbol(f"@along {name}") for name in infected}
+        [slopes] = at_state([slopes_along([new_infections.get(name, ZERO) for name in infected], marks)], state)
+        return replace(slopes, dict(zip(marks.values(), vector, strict=True)))
+
+    return product
 
 
 def at_state(matrix: Matrix, state: Mapping[str, Expr]) -> Matrix:

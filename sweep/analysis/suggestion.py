@@ -25,7 +25,9 @@ def question(dynamics: Dynamics, laws: Laws, error: OpenError, works: Callable[[
     if not lines or not works({**dynamics.stated, **stated}):
         return f"{asked} State {' and '.join(error.names)} in [disease_free], as numbers or expressions of parameters."
     place = "to the table" if dynamics.stated else f'with numbers or expressions such as "{example}"'
-    table = "".join(f"\n  {name if name.isascii() else repr(name)} = {text}" for name, text in lines.items())
+    table = "".join(
+        f"\n  {name if name.isascii() and name.isidentifier() else repr(name)} = {text}" for name, text in lines.items()
+    )
     return f"{asked} Add these lines{' ' if dynamics.stated else ', '}{place}:\n  [disease_free]{table}"
 
 
@@ -44,6 +46,6 @@ def _natural_lines(dynamics: Dynamics, laws: Laws, names: list[str]) -> tuple[di
         written = None if name in natural.numeric else formula.written(natural.state[name], [])
         is_constant = np.ptp(row) <= 1e-12 * np.abs(row).max() and name not in shared
         lines[name] = f'"{written["text"]}"' if written and not is_constant else f"{row[0]:z.12g}"
-        if written and not example and parse(written["text"]).names:
+        if written and not example and parse(written["text"]).written:
             example = written["text"]
     return lines, example or "N"

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from scenarios.errors import SweepError, quote
-from scenarios.language.names import canonical
+from scenarios.language.names import canonical, parts
 from sweep.files import unclaimed
 
 
@@ -19,7 +19,9 @@ def _repeated(flag: str, metavar: str, text: str) -> Any:
 
 Source = Annotated[str, typer.Argument(metavar="SCENARIO|MODEL", help="A built-in's name, a file or a store.")]
 Store = Annotated[str, typer.Argument(metavar="STORE", help="The path or URL that `sweep run` printed.")]
-Set = Annotated[list[str] | None, _repeated("--set", "P=V", "Give a parameter another value.")]
+Set = Annotated[
+    list[str] | None, _repeated("--set", "P=V", "Give a parameter another value, or a compartment another start.")
+]
 Sweep = Annotated[
     list[str] | None, _repeated("--sweep", "P=FROM:TO:COUNT", "Sweep a range (add :log) or a list, P=A,B,C.")
 ]
@@ -43,8 +45,8 @@ NoPlot = Annotated[bool, typer.Option("--no-plot", help="Draw no figure.")]
 def pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in texts or ():
-        name, sign, value = text.partition("=")
-        if not sign or not name.strip() or not value.strip():
+        name, *rest = parts(text, "=")  # a label may have the sign in it
+        if not (value := "=".join(rest)).strip() or not name.strip():
             raise SweepError(f"{flag} {quote(text)}: write it as NAME=VALUE.")
         if canonical(name) in found:
             raise SweepError(f"{flag}: {canonical(name)} is given twice. Keep one.")

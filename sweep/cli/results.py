@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import sweep
+from scenarios.language.names import parts
 from sweep.cli import flags
 
 
@@ -54,7 +55,7 @@ def export(
     """Write a store as CSV, Parquet or NetCDF."""
     from sweep.store.location import locate
 
-    names = [name for text in variables or () for name in text.split(",")]
+    names = [name for text in variables or () for name in parts(text)]
     target = out or file or locate(store).beside(".csv")
     chosen = flags.pairs("--at", at)
     flags.emit(sweep.export(store, target, variables=names, at=chosen, overwrite=overwrite, progress=True))

@@ -68,12 +68,19 @@ def show(
     backend: flags.Backend = "cpu",
     method: flags.Method = None,
     toml: Annotated[bool, typer.Option("--toml", help="Print the file itself, to copy and edit.")] = False,
+    diagram: Annotated[bool, typer.Option("--diagram", help="Also draw the compartments and flows.")] = False,
+    out: flags.Figure = None,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Check a model or scenario, and print its equations and parameters."""
     flags.emit(sweep.show(source, kernel=kernel, backend=backend, toml=toml, method=method))
+    flags.draw(lambda: sweep.diagram(source), out, f"{flags.stem(source)}-diagram" if diagram else None, overwrite)
 
 
-def new(name: Annotated[str, typer.Argument(help="Writes NAME.toml and NAME-model.toml.")] = "my-sweep") -> None:
+def new(
+    name: Annotated[str, typer.Argument(help="Writes NAME.toml and NAME-model.toml.")] = "my-sweep",
+    template: Annotated[str, typer.Option(metavar="NAME", help="basic, age, or a built-in scenario.")] = "basic",
+) -> None:
     """Write a commented model and scenario to edit."""
-    scenario, model = sweep.new(name)
+    scenario, model = sweep.new(name, template)
     flags.emit(f"Wrote {model} and {scenario}. Edit them, then:\n  sweep run {shlex.quote(str(scenario))}")

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import sweep
+from scenarios.language.names import parts
 from sweep.cli import flags
 
 Parameter = Annotated[str, typer.Argument(metavar="P", help="The parameter.")]
@@ -143,8 +144,8 @@ def fit(
     out: flags.Figure = None,
 ) -> None:
     """Fit parameters to data, with intervals."""
-    entries = (entry.partition("=") for text in free for entry in text.split(","))
-    ranges = {name: flags.spread("--free", text, ("from", "to")) if text else None for name, _, text in entries}
+    entries = (parts(entry, "=") for text in free for entry in parts(text))
+    ranges = {name: flags.spread("--free", ends[0], ("from", "to")) if any(ends) else None for name, *ends in entries}
     table = {"start": start, "decimal": decimal, "date_order": date_order, "encoding": encoding, "sheet": sheet}
     found = sweep.fit(
         scenario,

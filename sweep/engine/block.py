@@ -43,14 +43,12 @@ class Engine:
         return {name: Threshold(self.scenario, name, span) for name, span in self.scenario.outputs.thresholds.items()}
 
     def block(self, layout: Layout, block: int) -> tuple[dict[str, np.ndarray], Tally]:
-        box = layout.box(block)
-        points = self.scenario.grid.points(box)
+        points = self.scenario.grid.points(layout.box(block))
         results, reruns = {"status": np.zeros(points.count, np.int8)}, 0
         if self.scenario.time:
             results, reruns = self.solver.solve(points, Stepping.of(layout.stepping))
         results |= self.analysed(layout, points.columns(), results["status"])
-        shape = tuple(part.stop - part.start for part in box)
-        results = {name: values.reshape((*shape, *values.shape[1:])) for name, values in results.items()}
+        results = layout.gathered(block, results)
         return results, Tally.of(layout, block, results, reruns)
 
     def analysed(self, layout: Layout, columns: np.ndarray, status: np.ndarray) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ import psutil
 from kernels import devices
 from scenarios.errors import SweepError, SweepWarning, warned
 from scenarios.language.expr import names_in
+from scenarios.language.parser import NOW
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import NoR0Error
 from sweep.engine.block import Engine
@@ -96,6 +97,7 @@ def working_bytes(engine: Engine, layout: Layout) -> int:
     searching = 16 * len(layout.endemic_states) + 400 * len(engine.scenario.outputs.thresholds)
     return (
         max(integrating, layout.bytes_each)
+        + layout.bytes_each * bool(engine.scenario.model.groups)  # entries are copied into their variables
         + layout.bytes_each // 3
         + searching
         + 8 * len(engine.scenario.grid.values)
@@ -135,8 +137,8 @@ def _warn_of_unused(scenario: Scenario) -> None:
     model = scenario.model
     tables = [model.equations, model.definitions, scenario.initial, model.disease_free, model.new_infections]
     tables += [{"": model.period}] if model.period else []
-    tables += [{"": change.at, **change.values} for change in scenario.changes]
-    used = names_in(expr for table in tables for expr in table.values())
+    changes = (expr for change in scenario.agenda.changes for expr in change.exprs)
+    used = {name.removeprefix(NOW) for name in names_in([*changes, *(x for table in tables for x in table.values())])}
     for name in scenario.grid.values:
         if name not in used:
             warnings.warn(f"{scenario.source}: {name} is varied, but nothing uses it.", SweepWarning, stacklevel=2)
@@ -148,6 +150,12 @@ def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
         doubts.append(
             "an equation switches on t at times that RK4 cannot solve for, so steps may cross or miss them. "
             'Write each as a [[change]], or use method = "auto" and step = "auto".'
+        )
+    time, is_yearly = solver.time, solver.scenario.model.time_unit.casefold().removesuffix("s") == "year"
+    if is_yearly and solver.scenario.outputs.trajectories and not time.is_spacing_stated and time.save_every >= 1:
+        doubts.append(
+            "trajectories are saved only once a year, which hides anything seasonal. "
+            'Set save_every = "1/52" in [time], or save_every = 1 to keep this.'
         )
     for key, advice in (
         ("estimated_error", 'Use a shorter step, or step = "auto".'),
@@ -211,7 +219,7 @@ class Plan:
             rows.append(("Note", layout.time_note))
         if layout.r0_name == "R0_ngm":
             rows.append(("Note", "the model uses the name R0, so the computed one is stored as R0_ngm"))
-        return rows + [("Note", note) for note in (scenario.observations.notes if scenario.observations else ())]
+        return rows + [("Note", note) for note in scenario.notes]
 
     def _method_text(self) -> str:
         stepping = Stepping.of(self.layout.stepping)

@@ -25,14 +25,23 @@ def _essence(scenario: Scenario) -> dict[str, Any]:
         "sweep": {name: values.tobytes() for name, values in scenario.grid.values.items()},
         "grid": {"dimensions": ", ".join(f"{axis.size} {axis.name}" for axis in scenario.grid.axes)},
         "cases": {"names": [axis.labels for axis in scenario.grid.axes if axis.labels]},
-        "time": dataclasses.asdict(scenario.time) | {"step": scenario.time.step or "auto"} if scenario.time else {},
+        "time": _time(scenario),
         "outputs": vars(scenario.outputs),
-        "change": {str(count): change for count, change in enumerate(scenario.changes, 1)},
+        "change": {str(count): change for count, change in enumerate(scenario.agenda.changes, 1)},
+        "inputs": scenario.agenda.inputs,
+        "groups": model.groups,
     }
     if observations:
         columns = {"times": observations.times, **observations.values}
         tables["observations"] = {name: x.tobytes() for name, x in columns.items()} | {"loss": observations.loss}
     return {f"{table}.{key}": value for table, entries in tables.items() for key, value in entries.items()}
+
+
+def _time(scenario: Scenario) -> dict[str, Any]:
+    if scenario.time is None:
+        return {}
+    worded = {"step": scenario.time.step or "auto", "start": scenario.start and str(scenario.start)}
+    return dataclasses.asdict(scenario.time) | worded | {"is_spacing_stated": None}
 
 
 def _describe(key: str, stored: Any, asked: Any) -> str:

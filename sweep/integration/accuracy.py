@@ -12,6 +12,11 @@ def is_whole(solution: Solution) -> np.ndarray:
     return np.asarray(np.isfinite(solution.states).all(axis=0) & (solution.trouble < Trouble.STUCK))
 
 
+def is_ordinary(solution: Solution) -> np.ndarray:
+    """Whether a pilot should learn from each set. One that grazes a trigger is always checked by itself."""
+    return np.asarray(is_whole(solution) & (solution.trouble != Trouble.GRAZE))
+
+
 def is_negative(solution: Solution, tolerance: float = 0) -> np.ndarray:
     return solution.lowest < -max(_NEGATIVE, tolerance) * solution.floor
 

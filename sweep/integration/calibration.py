@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from sweep.integration.accuracy import disagreement, is_whole
+from sweep.integration.accuracy import disagreement, is_ordinary
 from sweep.integration.pilot import Pilot
 from sweep.integration.problem import Problem
 from sweep.integration.recipe import Stepping
@@ -25,7 +25,7 @@ def calibrated(problem: Problem, pilot: Pilot, checking: Stepping) -> Stepping:
             break
         stepping = dataclasses.replace(checking, local_tolerance=float(f"{local:.3g}"))
         solution = problem.exact(pilot.columns, timing_of(problem, stepping))
-        if not (finished := is_whole(solution)).any():  # those that are not will go to another method
+        if not (finished := is_ordinary(solution)).any():  # those that are not will go to another method
             break
         worst = float(disagreement(solution, pilot.reference, tolerance)[finished].max())
         if worst <= _MOST * tolerance:

@@ -6,36 +6,44 @@ from collections.abc import Mapping
 
 from kernels.system import System
 from scenarios.language.expr import Expr, symbol, where
-from scenarios.model.changes import timeline
+from scenarios.language.parser import NOW
+from scenarios.model.agenda import Timeline
+from scenarios.model.rules import first_time
 from scenarios.scenario import Scenario
 from sweep.integration import misfit
 
 _PULSE_STEPS = 8
 
 
-def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, bool]:
-    """The system, and whether it switches on t at times that have no formula."""
+def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Timeline]:
     assert scenario.time
     model, parts = scenario.model, _parts(scenario, also_recorded)
     everything = {f"{part} {name}": expr for part, exprs in parts.items() for name, expr in exprs.items()}
-    line = timeline(everything, scenario.changes, model.compartments)
+    awaited = (name for kind, name in scenario.outputs.summaries.values() if kind == "first_time")
+    firsts = {name: model.definitions.get(name, symbol(name)) for name in awaited}
+    line = scenario.agenda.timeline(everything, firsts)
     timed = {part: {name: line.exprs[f"{part} {name}"] for name in exprs} for part, exprs in parts.items()}
+    lasting = tuple(event for event in line.events if event.names.issubset(scenario.parameters))
     system = System(
         rates=timed["rates"],
         initial=scenario.initial,
         fixed=tuple(scenario.fixed),
         swept=tuple(scenario.grid.values),
         integrals=timed["integrals"],
-        events=(*line.events, *_within_pulses(line.events, scenario.time.step)),
+        events=(*line.events, *_within_pulses(lasting, scenario.time.step)),
+        registers=line.registers,
+        rules=line.rules,
+        watched=line.watched,
+        repeats=line.repeats,
         series=timed["series"],
         peaks=timed["peaks"],
-        finals=timed["finals"],
+        finals=timed["finals"] | {first_time(name).name: first_time(name) for name in firsts},
         nonnegative=tuple(name for name in model.compartments if name not in model.allow_negative),
         infected=model.infected,
         precision=scenario.time.precision,
         system_math=scenario.time.step is not None,  # a step of the user's gives the same bits in every release
     )
-    return system, line.hidden_switch
+    return system, line
 
 
 def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[str, Expr]]:
@@ -46,9 +54,11 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
         return [quantity for kind, quantity in outputs.summaries.values() if kind in kinds]
 
     compared = misfit.series_needed(scenario)
-    totals = [name for name in model.variables if name in summarised("total") or misfit.integral(name) in compared]
+    totalled = set(summarised("total"))
+    totals = [name for name in model.variables if name in totalled or misfit.integral(name) in compared]
     integrals = [misfit.integral(name) for name in totals]
     quantities = {name: symbol(name) for name in (*model.compartments, *integrals)} | dict(model.definitions)
+    quantities |= {NOW + name: symbol(name) for name in scenario.agenda.changed}
     recorded = [*outputs.trajectories, *compared, *also_recorded]
     return {
         "rates": model.equations,

@@ -6,7 +6,7 @@ import numpy as np
 
 from kernels.system import Solution
 from scenarios.scenario.grid import Grid, Points
-from sweep.integration.accuracy import is_whole
+from sweep.integration.accuracy import is_ordinary
 from sweep.integration.problem import Problem
 from sweep.integration.recipe import Stepping
 from sweep.integration.settling import settle, timing_of
@@ -52,8 +52,8 @@ class _Seen:
 
     def add(self, cells: np.ndarray) -> None:
         found = settle(self.problem, Points.of(self.points.take(cells)), self.checking)
-        whole = np.flatnonzero(is_whole(found.solution))
-        self.have_settled &= Status.TOO_COARSE not in found.status
+        whole = np.flatnonzero(is_ordinary(found.solution))
+        self.have_settled &= Status.TOO_COARSE not in found.status[whole]
         self.references.append(found.solution.take(whole))
         self.cells = np.append(self.cells, cells[whole])
         self.errors = np.append(self.errors, np.nan_to_num(found.first_gap[whole]))

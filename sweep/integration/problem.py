@@ -29,14 +29,17 @@ _STEP_COSTS = {"dopri5": 3.0, "dop853": 6.5, STIFF: 5.0}
 _CONTROL = 350  # operations more, to judge a step and choose the next
 _FORCING = 1.2  # times the cost of a step: each lane computes its own waves, which RK4 shares
 _INTERPOLATION = 1.5  # times the cost of a step that holds a time to save
+_KNOT = 0.5  # steps of RK4, to pass one at the end of a step
 _SINGLE_SPEED = 1.7  # of RK4 in float32
 _TRANSPOSING = 30  # operations for each value that RK4 saves, beyond what an adaptive method spends
 
 
 class Problem:
-    def __init__(self, system: System, fixed: np.ndarray, stops: np.ndarray, tolerance: float, backend: str) -> None:
+    def __init__(
+        self, system: System, fixed: np.ndarray, stops: np.ndarray, tolerance: float, backend: str, knots: int = 0
+    ) -> None:
         self.system, self.fixed, self.stops, self.tolerance, self.backend = system, fixed, stops, tolerance, backend
-        self.end = float(stops[-1])
+        self.end, self.knots = float(stops[-1]), knots
         self._integrators: dict[tuple[str, str], Integrator] = {}
         self._building = threading.Lock()
 
@@ -67,7 +70,7 @@ class Problem:
     @property
     def explicit(self) -> str:
         """The pair for this problem. The grid has no say, so that a scenario is the same alone and in any grid."""
-        return "dopri5" if self.tolerance >= _LOOSE or len(self.system.events) > _MANY_EVENTS else "dop853"
+        return "dopri5" if self.tolerance >= _LOOSE or len(self.system.events) + self.knots > _MANY_EVENTS else "dop853"
 
     @cached_property
     def _linear_operations(self) -> int | None:
@@ -109,7 +112,7 @@ class Problem:
     @property
     def _rk4_overhead(self) -> float:
         saving = _TRANSPOSING * len(self.system.series) * len(self.stops) / self.system.operations
-        return saving + len(self.system.events)
+        return saving + len(self.system.events) + _KNOT * self.knots
 
     def rk4_steps_for(self, cost: float) -> float:
         return cost * self._rk4_speed - self._rk4_overhead

@@ -6,7 +6,8 @@ import numpy as np
 
 from kernels.system import Solution
 from scenarios.errors import SweepError
-from scenarios.language.expr import COMPARISONS, KINKS, walk
+from scenarios.language.expr import JUMPS, KINKS, walk
+from scenarios.model.rules import NOT_YET, first_time
 from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
 from scenarios.scenario.outputs import EFFECTIVE
@@ -27,11 +28,17 @@ class Solver:
         assert scenario.time
         self.scenario, self.time = scenario, scenario.time
         self.effective = Effective(scenario) if scenario.outputs.effective else None
-        system, self.hidden_switch = system_of(scenario, self.effective.needs if self.effective else [])
+        system, line = system_of(scenario, self.effective.needs if self.effective else [])
+        self.hidden_switch = line.hidden_switch
         self.system = dataclasses.replace(system, system_math=True) if system_math else system
         self.saved = self.time.saved() if scenario.outputs.trajectories else np.array([0, self.time.end])
         stops, fixed = np.union1d(self.saved, misfit.times_needed(scenario)), np.array(list(scenario.fixed.values()))
-        self.problem = Problem(self.system, fixed, stops, self.time.tolerance, backend)
+        knots = [knot for knot in line.knots if 0 < knot < self.time.end]
+        if not system.series or len(knots) <= 2 * len(
+            stops
+        ):  # RK4's steps then end on them, but every stop is recorded
+            stops = np.union1d(stops, knots)
+        self.problem = Problem(self.system, fixed, stops, self.time.tolerance, backend, len(knots))
 
     def _switches_on_state(self, ops: frozenset[str]) -> bool:
         system = self.system
@@ -40,12 +47,12 @@ class Solver:
 
     @property
     def jumps_on_state(self) -> bool:
-        return self._switches_on_state(COMPARISONS)
+        return self._switches_on_state(JUMPS)
 
     @property
     def is_smooth(self) -> bool:
         """Whether RK4 keeps its order: no jump or kink at a time that only the solution knows."""
-        return not (self._switches_on_state(COMPARISONS | KINKS) or self.hidden_switch)
+        return not (self._switches_on_state(JUMPS | KINKS) or self.hidden_switch or self.system.watched)
 
     def kernel_asked_for(self) -> str | None:
         """None where the choice is left to the pilot."""
@@ -67,6 +74,8 @@ class Solver:
         for name, values in results.items():
             if name not in self.system.rates:  # a state that is finite at the end was finite all along
                 status[_is_spoilt(values) & ~is_lost] = Status.NOT_FINITE
+        for name in (name for name, (kind, _) in self.scenario.outputs.summaries.items() if kind == "first_time"):
+            results[name] = np.where(results[name] == NOT_YET, np.nan, results[name])
         if self.effective:
             series = {name: self._saved(solution, name) for name in self.effective.needs}
             results[EFFECTIVE] = self.effective(points.columns(), self.saved, series)
@@ -82,8 +91,10 @@ class Solver:
         outputs = self.scenario.outputs
         results = {name: self._saved(solution, name) for name in outputs.trajectories if name in self.system.series}
         for name, (kind, quantity) in outputs.summaries.items():
-            row = ("final", misfit.integral(quantity)) if kind == "total" else (kind, quantity)
-            results[name] = solution.summary(*row)
+            finals = {"total": misfit.integral(quantity), "first_time": first_time(quantity).name}
+            results[name] = (
+                solution.summary("final", finals[kind]) if kind in finals else solution.summary(kind, quantity)
+            )
         if self.scenario.observations:
             results["misfit"] = misfit.loss(self.scenario.observations, self.predictions(solution))
         return results

@@ -12,11 +12,12 @@ from scenarios.errors import SweepError
 from scenarios.language.names import canonical
 from sweep.plots import curves, derived, maps
 from sweep.plots.style import label, panels, save, setting, spread_along
+from sweep.store.layout import stored_scenario
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, loaded, r0_name, require_name, select
+from sweep.store.reading import as_dataset, group_dims, loaded, r0_name, require_name, select, ungrouped, with_entry
 
 ALL_TRAJECTORIES = "trajectories"
-_MOST = {"axis": 1500, "sample": 20_000, "lines": 8, "panels": 6, "trajectories": 12}
+_MOST = {"axis": 1500, "sample": 20_000, "lines": 8, "panels": 6, "trajectories": 12, "labels": 32}
 _PANELS_OF_MANY = 3
 
 
@@ -36,7 +37,12 @@ def plot(
     `at`, or at the value nearest the parameter's own. Besides the stored variables, `var` may be "trajectories",
     "regime" or "strongest".
     """
-    dataset = select(as_dataset(result), at)
+    dataset = with_entry(select(as_dataset(result), at), var or "")
+    if var in derived.DERIVED and var not in dataset:
+        dataset = ungrouped(dataset)
+    x, y = (
+        "time" if axis == "date" and "time" in dataset.dims and axis not in dataset.dims else axis for axis in (x, y)
+    )
     name = (
         default_variable(dataset)
         if var is None
@@ -67,7 +73,8 @@ def default_variable(dataset: xr.Dataset) -> str:
     if _timed(dataset) and dataset["status"].size == 1:
         return ALL_TRAJECTORIES
     others = [str(name) for name in dataset.data_vars if name not in (*_timed(dataset), r0_name(dataset), "status")]
-    intervenes = "change" in json.loads(dataset.attrs.get("scenario", "{}"))
+    documents = (json.loads(dataset.attrs.get(key, "{}")) for key in ("model", "scenario"))
+    intervenes = any("change" in document for document in documents)
     candidates = ["misfit" in dataset and "misfit", intervenes and next(iter(others), None), r0_name(dataset), *others]
     return next(
         (name for name in candidates if isinstance(name, str)), ALL_TRAJECTORIES if _timed(dataset) else "status"
@@ -79,6 +86,8 @@ def reference_place(dataset: xr.Dataset, dim: str) -> int:
     parameters: dict[str, Any] = {}
     for key in ("model", "scenario"):
         parameters |= json.loads(dataset.attrs.get(key, "{}")).get("parameters", {})
+    if "[" in dim and "scenario" in dataset.attrs:  # an entry, which the file may give in many ways
+        parameters[dim] = stored_scenario(dataset.attrs, "the result").parameters[dim].to_dict()
     return int(np.abs(dataset[dim].values - parameters[dim]["value"]).argmin()) if dim in parameters else 0
 
 
@@ -92,10 +101,16 @@ def _slices(dataset: xr.Dataset, kept: Mapping[str | None, str]) -> tuple[xr.Dat
             continue
         numeric = dataset[dim].dtype.kind == "f"
         most = _PANELS_OF_MANY if role == "panels" and size > _MOST[role] and numeric else _MOST[role]
+        if role in ("lines", "panels") and dim not in (*dataset["status"].dims, "time"):
+            most = _MOST["labels"]
         picked = spread_along(dataset[dim].values, most)
         places[str(dim)] = slice(None) if len(picked) == size and (np.diff(picked) > 0).all() else picked
     part = loaded(dataset.isel(places))
-    held = [setting(name, value.values.item()) for name, value in part.coords.items() if value.ndim == 0]
+    held = [
+        setting(name, value.values[()] if value.dtype.kind == "M" else value.values.item())
+        for name, value in part.coords.items()
+        if value.ndim == 0
+    ]
     return part, f"{dataset.attrs.get('title', '')}\n{', '.join(held)}"
 
 
@@ -105,9 +120,13 @@ def _draw(dataset: xr.Dataset, names: list[str], x: str | None, y: str | None) -
     dims = sorted(
         (str(d) for d in dataset["status"].dims if dataset.sizes[d] > 1), key=lambda d: dataset[d].dtype.kind != "f"
     )
-    dims = ["time", *dims] if _timed(dataset) else dims
+    is_sample = dims == ["sample"] and not _timed(dataset)
+    # Groups take the place of the panels, or among several variables that of the lines.
+    groups = list(dict.fromkeys(dim for name in dataset.data_vars for dim in group_dims(dataset, str(name))))
+    before = 0 if len(names) > 1 else 1 if _timed(dataset) else 2
+    dims = [*["time"] * bool(_timed(dataset)), *dims[:before], *groups, *dims[before:]]
     along = next((dataset[axis].dims[0] for axis in (x, y) if axis and axis not in dataset.dims), None)
-    if along or (dims == ["sample"] and "sample" not in (x, y)):
+    if along or (is_sample and "sample" not in (x, y)):
         return _draw_sample(dataset, names[0], str(along or "sample"), x, y)
     others = [dim for dim in dims if dim not in (x, y)]
     x = x or (others.pop(0) if others else y)

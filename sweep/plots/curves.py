@@ -42,15 +42,17 @@ def _legend(figure: Figure, axes: list[Axes]) -> None:
 
 
 def lines(
-    parts: list[tuple[str, xr.DataArray, xr.DataArray]], x: str, hue: str | None, title: str, is_r0: bool
+    parts: list[tuple[str, xr.DataArray, xr.DataArray]], x: str, wanted_hue: str | None, title: str, is_r0: bool
 ) -> Figure:
-    """A panel for each heading, values and flags, with a line for each value of `hue`."""
+    """A panel for each heading, values and flags, with a line for each value of `wanted_hue`."""
     same = len({part.name for _, part, _ in parts}) == 1
     figure, axes = panels(len(parts), title, share_y=same, size=(3.7, 2.7))
     for panel, (heading, data, flagged) in zip(axes, parts, strict=True):
+        hue = wanted_hue if wanted_hue in data.dims else None  # a total has no groups
         across, count = positions(panel, "x", data[x]), data.sizes[hue] if hue else 1
-        ordered = hue is not None and data[hue].dtype.kind == "f"
+        ordered = hue is not None and (data[hue].dtype.kind == "f" or count > len(COLOURS))
         colours = colormaps["viridis"](np.linspace(0, 0.85, count)) if ordered else np.resize(COLOURS, count)
+        colours = np.array(["black"]) if wanted_hue and not hue else colours
         style = "o" if data[x].dtype.kind not in "fi" else "o-" if len(across) < 15 and x != "time" else "-"
         for place, colour in enumerate(colours):
             at = {hue: place} if hue else {}

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from scenarios.errors import SweepError
-from scenarios.language.names import display
+from scenarios.language.names import base_of, display
 from sweep.store.reading import r0_name
 
 REGIMES = ("disease-free", "endemic", "bistable", "unstable endemic", "no stable state")
@@ -24,7 +24,7 @@ def _an_infected_state(dataset: xr.Dataset) -> str:
         json.loads(dataset.attrs["plan"])["endemic_states"],
         json.loads(dataset.attrs["model"])["infected"],
     )
-    return str(next(name for name in states if name in infected))
+    return str(next(name for name in states if name in infected or base_of(name) in infected))
 
 
 def _is_periodic(dataset: xr.Dataset) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, ListedColormap, LogNorm, Normalize, TwoSlopeNorm
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
@@ -59,10 +60,18 @@ def colour_key(figure: Figure, axes: list[Axes], drawn: Any, data: xr.DataArray)
 def positions(panel: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
     """Label and scale one axis of the panel, and return where the coordinate's values lie on it."""
     axis = getattr(panel, f"{which}axis")
+    if coordinate.name == "time" and "date" in coordinate.coords and coordinate["date"].dtype.kind == "M":
+        axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        axis.set_major_formatter(ConciseDateFormatter(locator))
+        return np.asarray(date2num(coordinate["date"].values))
     axis.set_label_text(label(coordinate))
+    if coordinate.dtype.kind == "i":
+        axis.set_major_locator(MaxNLocator("auto", integer=True))
     if coordinate.dtype.kind not in "fi":
         shown = evenly(coordinate.size, 30)
-        axis.set_ticks(shown, [literal(name, 20) for name in coordinate.values[shown]])
+        names = [literal(name, 20) for name in coordinate.values[shown]]
+        is_crowded = which == "x" and sum(map(len, names)) > 45
+        axis.set_ticks(shown, names, **({"rotation": 45, "ha": "right"} if is_crowded else {}))
         return np.arange(coordinate.size)
     if coordinate.attrs.get("scale") == "log":
         getattr(panel, f"set_{which}scale")("log")

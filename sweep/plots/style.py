@@ -44,13 +44,17 @@ def label(variable: Any, width: int = 48) -> str:
 
 
 def setting(name: object, value: Any) -> str:
-    return str(value) if isinstance(value, str) else f"{display(str(name))} = {value:.6g}"
+    if isinstance(value, np.datetime64):
+        return str(value.astype("datetime64[s]")).removesuffix("T00:00:00")
+    if isinstance(value, str):
+        return value if name == "case" else f"{name} {value}"
+    return f"{display(str(name))} = {value:.6g}"
 
 
 def panels(
     count: int, title: str, share_y: bool = True, size: tuple[float, float] = (3.7, 3.4)
 ) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count == 4 else min(count, _COLUMNS)
+    columns = 2 if count == 4 else min(count, _COLUMNS + (count > 12))
     rows = -(-count // columns)
     width, height = (6.8, 4.8) if count == 1 else (size[0] * columns + 1.2, size[1] * rows + 0.6)
     figure = Picture(figsize=(width, height), dpi=130, layout="constrained")

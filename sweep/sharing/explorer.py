@@ -23,10 +23,11 @@ _SHADES = 65
 
 
 def summaries(dataset: xr.Dataset) -> list[str]:
+    grid = set(dataset["status"].dims)
     return [
         str(name)
         for name, data in dataset.data_vars.items()
-        if data.dims == dataset["status"].dims and name != "status"
+        if grid <= set(data.dims) and "time" not in data.dims and name != "status"
     ]
 
 
@@ -50,7 +51,8 @@ def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
         map(str, dataset["status"].dims),
         key=lambda dim: (dataset.sizes[dim] == 1, "fOTUi".find(dataset[dim].dtype.kind)),
     )
-    names = [*summaries(dataset)[:_MOST_VARIABLES], *derived.available(dataset)]
+    whole_first = sorted(summaries(dataset), key=lambda name: "[" in name)
+    names = [*whole_first[:_MOST_VARIABLES], *derived.available(dataset)]
     if not names or len(dims) < 2 or dims[1] == "sample" or dataset.sizes[dims[1]] == 1:
         return None
     kept = _thinned_sizes([dataset.sizes[dim] for dim in dims], _VALUES // len(names))

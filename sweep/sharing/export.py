@@ -1,5 +1,6 @@
 """`sweep.export`: a result as CSV, Parquet or NetCDF, a piece at a time."""
 
+import functools
 import itertools
 import math
 import re
@@ -21,7 +22,7 @@ from sweep.engine.plan import size_text
 from sweep.engine.progress import is_watched, progress_bar, say
 from sweep.files import replacing
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, explaining_damage, require_name, select
+from sweep.store.reading import as_dataset, explaining_damage, require_name, select, with_entry
 
 _CELLS = 4_000_000  # in memory at once
 _CELLS_A_TASK = 200_000
@@ -40,7 +41,7 @@ def export(
 ) -> Path:
     """Write a store or dataset to `out`, whose ending (.csv, .parquet or .nc) gives the format.
 
-    A table has a row for each scenario, or for each scenario and time if it includes a trajectory. `status` is always
+    A table has a row for each scenario, and for each label and time that its variables have. `status` is always
     included.
     """
     path = Path(out)
@@ -50,11 +51,9 @@ def export(
     write = formats[path.suffix.lower()]
     if write is _netcdf and find_spec("netCDF4") is None:
         raise SweepError(f"{path}: this format needs netCDF4. In episweep's folder, run pip install '.[export]'.")
-    dataset = select(as_dataset(result), at)
-    names = [
-        require_name(name, dataset.data_vars, "variable")
-        for name in ([variables] if isinstance(variables, str) else variables or ())
-    ]
+    dataset, wanted = select(as_dataset(result), at), [variables] if isinstance(variables, str) else variables or ()
+    dataset = functools.reduce(with_entry, wanted, dataset)
+    names = [require_name(name, dataset.data_vars, "variable") for name in wanted]
     names = names or list(map(str, dataset.data_vars))
     dataset = dataset[[*(name for name in dict.fromkeys(names) if name != "status"), "status"]]
     shown = is_watched() if progress is None else progress
@@ -67,7 +66,8 @@ def export(
 
 
 def _row_dims(dataset: xr.Dataset) -> list[Hashable]:
-    return list(dict.fromkeys([*dataset["status"].dims, *(dim for data in dataset.values() for dim in data.dims)]))
+    dims = dict.fromkeys([*dataset["status"].dims, *(dim for data in dataset.values() for dim in data.dims)])
+    return sorted(dims, key=lambda dim: dim == "time")
 
 
 def _rows(dataset: xr.Dataset) -> int:
@@ -87,6 +87,9 @@ def _size_note(dataset: xr.Dataset, is_text: bool) -> str:
 def _tables(dataset: xr.Dataset, as_text: bool = False) -> Iterator[pyarrow.Table]:
     """The rows in the grid's order. `as_text`, a column that repeats its values has them formatted once, before."""
     dims = _row_dims(dataset)
+    for name, dates in [(name, x) for name, x in dataset.coords.items() if x.dtype.kind == "M"]:
+        is_daily = (dates.values == dates.values.astype("datetime64[D]")).all()  # decided once, for every piece
+        dataset = dataset.assign_coords({name: dates.assign_attrs(resolution="D" if is_daily else "s")})
     room, cuts = max(1, _CELLS // len(dataset.variables)), []
     for place, dim in enumerate(dims):
         length = max(1, room // math.prod(dataset.sizes[later] for later in dims[place + 1 :]))
@@ -94,7 +97,7 @@ def _tables(dataset: xr.Dataset, as_text: bool = False) -> Iterator[pyarrow.Tabl
     coordinates = sorted(
         dataset.coords,
         key=lambda name: (
-            name == "time",
+            name in ("time", "date"),
             dims.index(dataset[name].dims[0]) if dataset[name].ndim else -1,
             name not in dims,
         ),
@@ -107,7 +110,9 @@ def _tables(dataset: xr.Dataset, as_text: bool = False) -> Iterator[pyarrow.Tabl
 
 def _column(variable: xr.Variable, sizes: Mapping[Hashable, int], as_text: bool) -> pyarrow.Array:
     values = variable.values.ravel()
-    if values.dtype.kind in "OTU":
+    if values.dtype.kind == "M":
+        array = pyarrow.array(values.astype(f"datetime64[{variable.attrs['resolution']}]"))
+    elif values.dtype.kind in "OTU":
         array = pyarrow.array([_cell(text) if as_text else text for text in values.tolist()])
     else:  # as float64, a float32 reads back exactly whichever type the reader takes
         array = pyarrow.array(
@@ -135,7 +140,8 @@ def _lines(rows: pyarrow.Table) -> pyarrow.Buffer:
 
 def _csv(dataset: xr.Dataset, path: Path, advance: Callable[[int], None]) -> None:
     # The byte-order mark makes Excel read names outside ASCII, and is left out when there are none.
-    texts = [*dataset.variables, *(np.ravel(dataset["case"].values).tolist() if "case" in dataset.coords else [])]
+    labels = (np.ravel(values).tolist() for values in dataset.coords.values() if values.dtype.kind in "OTU")
+    texts = [*dataset.variables, *labels]
     with path.open("wb") as file, ThreadPoolExecutor(CPU_COUNT) as pool:
         for count, table in enumerate(_tables(dataset, as_text=True)):
             if count == 0:

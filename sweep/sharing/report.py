@@ -26,7 +26,7 @@ from sweep.plots.style import setting, spread_along
 from sweep.sharing.explorer import explorer, summaries
 from sweep.store.layout import stored_scenario
 from sweep.store.location import PathLike, locate
-from sweep.store.reading import as_dataset, explaining_damage, r0_name
+from sweep.store.reading import as_dataset, explaining_damage, group_dims, r0_name, ungrouped
 from sweep.store.survey import status
 from sweep.studies.analyze import analyze
 from sweep.studies.sensitivity import sensitivity
@@ -47,12 +47,12 @@ def report(store: PathLike, out: PathLike | None = None, *, overwrite: bool = Fa
 def _page(store: PathLike) -> str:
     dataset = as_dataset(store)
     scenario = stored_scenario(dataset.attrs, str(store))
-    model, document = scenario.model.to_dict(), scenario.to_dict()
+    document, flat = scenario.to_dict(), ungrouped(dataset)
     swept = [axis.name for axis in scenario.grid.axes if axis.name in axis.values and axis.name in dataset.coords]
     # A copy may have been cut down to one value of a dimension.
     reference = {name: float(dataset[name]) for name in swept if name not in dataset.dims}
     reference |= {name: float(dataset[name][reference_place(dataset, name)]) for name in swept if name in dataset.dims}
-    interactive = explorer(dataset)
+    interactive = explorer(flat)
     text = json.dumps(document, ensure_ascii=False, indent=1)
     folder = Path(__file__).parent
     environment = jinja2.Environment(
@@ -65,12 +65,12 @@ def _page(store: PathLike) -> str:
         survey=[(key, line) for key, line in status(store).rows if key not in ("Store", "Next")],
         explorer=interactive,
         figures=[_image(figure) for figure in _overview(dataset, mapped=interactive is not None)],
-        outcomes=list(_outcomes(dataset)),
+        outcomes=list(_outcomes(flat)),
         reference=", ".join(setting(name, value) for name, value in reference.items()),
-        **_analysis(dataset, scenario, reference),
+        **_analysis(flat, scenario, reference),
         model_title=scenario.model.title,
         model_description=scenario.model.description,
-        equations=[line[:_LONGEST_TEXT] for line in display.equation_lines(model)[:_MOST_ROWS]],
+        equations=[line[:_LONGEST_TEXT] for line in scenario.model.equation_lines()[:_MOST_ROWS]],
         parameter_columns=display.PARAMETER_COLUMNS,
         parameters=_parameter_rows(scenario)[:_MOST_ROWS],
         command=f"sweep run {shlex.quote(Path(str(store)).name)} -o again.zarr",
@@ -88,9 +88,10 @@ def _image(figure: Figure) -> str:
 
 
 def _overview(dataset: xr.Dataset, mapped: bool) -> Iterator[Figure]:
-    if not mapped and dataset["status"].size > 1:
-        yield from (plot(dataset, name) for name in summaries(dataset)[:4])
-    if any(data.ndim > dataset["status"].ndim for data in dataset.data_vars.values()):
+    grouped = [name for name in summaries(dataset) if group_dims(dataset, name)]
+    shown = summaries(dataset) if not mapped and dataset["status"].size > 1 else grouped
+    yield from (plot(dataset, name) for name in shown[:4])
+    if "time" in dataset.dims:
         yield plot(dataset, ALL_TRAJECTORIES)
 
 
@@ -129,7 +130,7 @@ def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, floa
         if r0_name(dataset) is None:
             return found
         with contextlib.suppress(SweepError):
-            analysis = analyze(draft.replacing(time=None, outputs=None, observations=None).checked())
+            analysis = analyze(draft.timeless().replacing(outputs=None).checked())
             found["sensitivity_figures"].append(_image(analysis.plot()))
             found["formula"] = analysis.formula and display.printed(analysis.formula["text"])
         levers = [name for name in reference if name in dataset.dims][:_MOST_LEVERS]

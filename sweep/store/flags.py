@@ -42,7 +42,10 @@ _ADVICE = {
     Status.TOO_MANY_STEPS: (
         "The run needs more steps than one scenario may take. Look for a very fast cycle, or shorten the run."
     ),
-    Status.CHATTERS: "Switches flip back and forth without end. Smooth one of them, with tanh for example.",
+    Status.CHATTERS: (
+        "Switches or triggers flip back and forth without end. Leave a gap between the thresholds that set and undo a "
+        "change, or smooth a switch, with tanh for example."
+    ),
     Status.R0_UNDEFINED: "There is no disease-free equilibrium here, or the infected have no way out.",
     Status.R0_MISLEADING: (
         "R0 and the stability of the disease-free state disagree here. Check `infected` and [disease_free], and try "

@@ -6,14 +6,15 @@ import contextlib
 import json
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
 from scenarios.language.fields import to_number
-from scenarios.language.names import canonical
+from scenarios.language.names import base_of, canonical, entry_name, label_key
+from scenarios.model import calendar
 from sweep.store.flags import Status
 from sweep.store.layout import Layout
 from sweep.store.location import Location, PathLike, locate
@@ -112,7 +113,35 @@ def in_memory(layout: Layout, arrays: Mapping[str, np.ndarray], attrs: Mapping[s
         for name, variable in layout.variables.items()
     }
     coordinates = {name: (v.dims, values.copy(), v.attrs) for name, (values, v) in layout.coordinates.items()}
-    return xr.Dataset(variables, coordinates, dict(attrs))
+    dataset = xr.Dataset(variables, coordinates, dict(attrs))
+    return xr.decode_cf(dataset, mask_and_scale=False, decode_timedelta=False) if "date" in coordinates else dataset
+
+
+def group_dims(dataset: xr.Dataset, name: str) -> list[str]:
+    return [str(dim) for dim in dataset[name].dims if dim not in (*dataset["status"].dims, "time")]
+
+
+def ungrouped(dataset: xr.Dataset, names: Collection[str] | None = None) -> xr.Dataset:
+    """With each entry of the variables that have groups as a variable of its own, such as `peak_I[65+]`."""
+    import xarray as xr
+
+    found = {}
+    for name, data in dataset.data_vars.items():
+        dims = group_dims(dataset, str(name)) if names is None or name in names else []
+        for places in np.ndindex(*(dataset.sizes[dim] for dim in dims)):
+            labels = [dataset[dim].values[place] for dim, place in zip(dims, places, strict=True)]
+            wording = (
+                {"long_name": f"{data.attrs.get('long_name', name)}, {', '.join(map(str, labels))}"} if dims else {}
+            )
+            entry = data.isel(dict(zip(dims, places, strict=True)), drop=True).assign_attrs(wording)
+            found[entry_name(str(name), labels)] = entry
+    return xr.Dataset(found, attrs=dataset.attrs)
+
+
+def with_entry(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """The dataset such that `name` is in it, if that is an entry of one of its variables."""
+    base = base_of(canonical(name))
+    return ungrouped(dataset, [base]) if canonical(name) not in dataset and base in dataset.data_vars else dataset
 
 
 def r0_name(dataset: xr.Dataset) -> str | None:
@@ -131,12 +160,17 @@ def select(dataset: xr.Dataset, at: Mapping[str, Any] | None) -> xr.Dataset:
     """The dataset at given coordinate values. One between grid values takes the nearest, with a warning."""
     places = {}
     for written, wanted in (at or {}).items():
+        if written == "date" and "date" in dataset.coords and dataset["date"].dims == ("time",):
+            written, wanted = "time", _time_of(dataset, wanted)
         name = require_name(written, dataset.dims, "dimension")
         values = dataset[name].values
         if values.dtype.kind not in "fi":
-            if str(wanted) not in (labels := values.tolist()):
+            labels = values.tolist()
+            if not (
+                found := [k for spell in (str, label_key) for k, x in enumerate(labels) if spell(x) == spell(wanted)]
+            ):
                 raise SweepError(f"at {name}: there is no {quote(wanted)}. {nearest(str(wanted), labels)}")
-            places[name] = labels.index(str(wanted))
+            places[name] = found[0]
             continue
         try:
             value = to_number(wanted)
@@ -151,3 +185,11 @@ def select(dataset: xr.Dataset, at: Mapping[str, Any] | None) -> xr.Dataset:
             )
         warnings.warn(f"{name} = {value:g} is not on the grid; using {values[place]:g}.", SweepWarning, stacklevel=2)
     return dataset.isel(places)
+
+
+def _time_of(dataset: xr.Dataset, date: Any) -> float:
+    if (moment := calendar.as_date(date)) is None:
+        raise SweepError(f"at date: {quote(date)} is no date. Write it as 2021-07-31.")
+    dates, times = dataset["date"].values, dataset["time"].values
+    share = (np.datetime64(moment) - dates[0]) / max(dates[-1] - dates[0], np.timedelta64(1, "s"))
+    return float(times[0] + share * (times[-1] - times[0]))

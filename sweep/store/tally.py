@@ -9,15 +9,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from scenarios.language.names import shortened
 from sweep.store.flags import Status, advice
 from sweep.store.layout import Layout
 
 Region = dict[str, tuple[float, float]]
 
 
+def _levers(layout: Layout) -> list[str]:
+    return shortened(layout.scenario.outputs.sensitivity, layout.scenario.parameters)
+
+
 def tallied(layout: Layout) -> list[str]:
     """The variables that a tally is made from."""
-    indices = (f"sensitivity_{name}" for name in layout.scenario.outputs.sensitivity)
+    indices = (f"sensitivity_{name}" for name in _levers(layout))
     return [layout.r0_name, *indices, "status"] if layout.r0_name else ["status"]
 
 
@@ -48,8 +53,9 @@ class Tally:
             tally.r0_low = float(np.fmin.reduce(r0, axis=None, initial=math.inf))
             tally.r0_high = float(np.fmax.reduce(r0, axis=None, initial=-math.inf))
             tally.r0_below_one = int(np.count_nonzero(r0 < 1))
-            for name in layout.scenario.outputs.sensitivity:
-                tally.no_index += Counter({name: int(np.sum(np.isnan(results[f"sensitivity_{name}"]) & (r0 > 0)))})
+            for name in _levers(layout):
+                is_missing = np.isnan(results[f"sensitivity_{name}"]).reshape(*r0.shape, -1).any(axis=-1)
+                tally.no_index += Counter({name: int(np.sum(is_missing & (r0 > 0)))})
         return tally
 
     def add(self, other: Tally) -> None:

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, warned
-from scenarios.language.names import canonical
+from scenarios.language.names import base_of, canonical, shortened
 from scenarios.scenario import Scenario, ScenarioLike
 from sweep.analysis.branches import Branch, Point, Tracer
 from sweep.analysis.reproduction import RegimeR0
 from sweep.analysis.splitting import UnlistedError
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
-from sweep.store.layout import parameter_wording
+from sweep.store.contents import parameter_wording
 from sweep.store.location import PathLike
 from sweep.store.reading import require_name
 from sweep.studies.results import Result, Section, at_one_point, left_out
@@ -64,12 +64,14 @@ class Bifurcation(Result):
         from sweep.plots import charts, style
 
         model, states = self._scenario.model, self.branches[0].states
-        shown = (
-            [require_name(var, states, "compartment")] if var else [name for name in model.infected if name in states]
-        )
+        shown = [name for name in model.infected if name in states]
+        if var:
+            chosen = require_name(var, dict.fromkeys([*map(base_of, states), *states]), "compartment")
+            shown = [name for name in states if chosen in (name, base_of(name))]
+        names = shortened(shown, states)
         wording, unit = parameter_wording(self._scenario, self.parameter), model.variables[shown[0]].unit
         across = wording["long_name"] + f" [{wording['units']}]" * (wording["units"] != "1")
-        up = f"{' + '.join(shown) if len(shown) < 6 else 'all infected'} at equilibrium" + f" [{unit}]" * bool(unit)
+        up = f"{' + '.join(names) if len(names) < 6 else 'all infected'} at equilibrium" + f" [{unit}]" * bool(unit)
         return style.save(charts.branches(self, shown, self.title, across, up), out)
 
 

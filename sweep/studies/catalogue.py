@@ -1,16 +1,23 @@
 """Looking at models and scenarios, and starting new ones."""
 
+from __future__ import annotations
+
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from scenarios import library
-from scenarios.errors import SweepError
+from scenarios.errors import SweepError, nearest, quote
 from scenarios.scenario import ScenarioLike
 from scenarios.tables.text import read_toml
 from sweep.files import replacing
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,18 +68,32 @@ def show(
     return repr(scenario.model) if draft.document.keys() == {"model"} else f"{scenario!r}\n\n{scenario.model!r}"
 
 
-def new(name: PathLike = "my-sweep") -> tuple[Path, Path]:
-    """Write a commented scenario, NAME.toml, and its model, NAME-model.toml. Returns their paths."""
+def diagram(source: ScenarioLike, out: PathLike | None = None, *, overwrite: bool = False) -> Figure:
+    """A model's compartments as boxes and its flows as arrows. The figure is saved if `out` is given."""
+    from sweep.engine.run import prepare
+    from sweep.plots import boxes, style
+
+    return style.save(boxes.draw(prepare(source).checked().model), out, overwrite)
+
+
+def new(name: PathLike = "my-sweep", template: str = "basic") -> tuple[Path, Path]:
+    """Write a commented scenario, NAME.toml, and its model, NAME-model.toml. Returns their paths.
+
+    The `template` is "basic", "age" for groups, flows and a trigger, or a built-in scenario to copy.
+    """
+    templates = library.templates()
+    if template not in templates:
+        raise SweepError(f"unknown template {quote(template)}. {nearest(str(template), templates)}")
     scenario = Path(f"{name}".removesuffix(".toml") + ".toml")
     model = scenario.with_stem(f"{scenario.stem}-model")
-    templates = library.BUILTIN / "templates"
     texts = {
-        path: (templates / f"{kind}.toml").read_text(encoding="utf-8")
-        for kind, path in (("scenario", scenario), ("model", model))
+        path: file.read_text(encoding="utf-8")
+        for path, file in zip((scenario, model), templates[template], strict=True)
     }
     if taken := [str(path) for path in texts if path.exists()]:
         raise SweepError(f"{' and '.join(taken)} would be overwritten. Choose another name.")
     with replacing(scenario, overwrite=False) as first, replacing(model, overwrite=False) as second:
         for partial, text in zip((first, second), texts.values(), strict=True):
-            partial.write_text(text.replace("MODEL_FILE", json.dumps(model.name, ensure_ascii=False)), encoding="utf-8")
+            line = f"model = {json.dumps(model.name, ensure_ascii=False)}"
+            partial.write_text(re.sub(r"(?m)^model = .*$", line.replace("\\", r"\\"), text), encoding="utf-8")
     return scenario, model

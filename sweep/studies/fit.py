@@ -13,8 +13,10 @@ import numpy as np
 
 from kernels.system import Control
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
-from scenarios.language.names import canonical, display
+from scenarios.language.names import base_of, canonical, display, parts
+from scenarios.language.scope import entries_of
 from scenarios.library import locate_table
+from scenarios.model import calendar
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.scenario.grid import Points
 from scenarios.scenario.observations import Observations
@@ -110,9 +112,13 @@ def fit(
     columns. `table_options` are `start`, `decimal`, `date_order`, `encoding` and `sheet`.
     """
     given = prepare(scenario, set, end=end)
-    listed = free.split(",") if isinstance(free, str) else free
-    wanted = {canonical(name): listed[name] if isinstance(listed, Mapping) else None for name in listed}
+    listed = parts(free) if isinstance(free, str) else free
     base = _with_data(given, data, {"observe": observe, "loss": loss, **table_options})
+    wanted = {
+        entry: listed[name] if isinstance(listed, Mapping) else None
+        for name in listed
+        for entry in entries_of(canonical(name), base.shapes.get(canonical(name), ()))
+    }
     observations = base.observations
     assert observations
     bounds, notes = _bounds(base, wanted)
@@ -153,7 +159,7 @@ def fit(
         assumptions="The intervals assume that the model is right and near linear across them, and that "
         f"{ASSUMPTIONS[observations.loss]}.",
         warnings=doubts,
-        notes=[*observations.notes, *notes, *left_out(given, names)],
+        notes=[*base.notes, *notes, *left_out(given, names)],
         _observations=observations,
         _fitted={name: rows[0] for name, rows in fitted.items()},
         _time_unit=base.model.time_unit,
@@ -170,6 +176,8 @@ def _with_data(draft: Draft, data: PathLike | None, options: Mapping[str, Any]) 
     if not table or ("file" in table and "observe" not in table):
         raise SweepError(f"{draft.source}: say what to fit to: a data file, and --observe NAME=COLUMN.")
     time = {"end": _WHOLE_TABLE} | draft.table("time")
+    if options.get("start") and "start" not in time and calendar.as_date(options["start"]):
+        time["start"] = options["start"]  # which dated inputs and changes then share
     return (
         at_one_point(draft)
         .replacing(time=time, observations=table, outputs={"trajectories": [], "summaries": []})
@@ -182,6 +190,11 @@ def _bounds(scenario: Scenario, wanted: Mapping[str, Any]) -> tuple[dict[str, tu
         raise SweepError("name the parameters to fit, as in --free eta,zeta.")
     bounds, notes = {}, []
     for name, ends in wanted.items():
+        if base_of(name) in map(base_of, scenario.initial):
+            raise SweepError(
+                f'free: {name} is a compartment. To fit its start, write [initial] "{name}" = "start" with a parameter '
+                "start, and free that."
+            )
         if name not in scenario.parameters:
             raise SweepError(f"free: unknown parameter {quote(name)}. {nearest(name, scenario.parameters)}")
         parameter = scenario.parameters[name]

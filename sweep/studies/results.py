@@ -68,7 +68,7 @@ def _jsonable(value: Any) -> Any:
 
 def at_one_point(draft: Draft) -> Draft:
     """Without the grid, the time span and the outputs: the model at the scenario's own values."""
-    return draft.replacing(sweep=None, sample=None, cases=None, time=None, outputs=None, observations=None)
+    return draft.timeless().replacing(sweep=None, sample=None, cases=None, outputs=None)
 
 
 def left_out(draft: Draft, kept: Collection[str] = ()) -> list[str]:

@@ -17,7 +17,7 @@ from scenarios.scenario.sampling import MORRIS_LEVELS, Sample
 from sweep.engine.run import is_store, prepare, run
 from sweep.store.layout import stored_scenario
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, loaded, r0_name, require_name, select
+from sweep.store.reading import as_dataset, loaded, r0_name, require_name, select, with_entry
 from sweep.studies.results import Result, Section, require_pair
 
 if TYPE_CHECKING:
@@ -131,7 +131,7 @@ def _design(
     if var.startswith(tuple(f"{kind}_" for kind in SUMMARY_KINDS)):
         outputs |= {"summaries": list(dict.fromkeys([*np.atleast_1d(outputs.get("summaries", [])).tolist(), var]))}
     elif var == "R0" and not keep:
-        draft = draft.replacing(time=None, observations=None)
+        draft = draft.timeless()
     else:
         outputs = draft.table("outputs") | {
             "equilibria": var.startswith("endemic_") or draft.table("outputs").get("equilibria")
@@ -142,6 +142,7 @@ def _design(
 def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str, Any] | None) -> Sensitivity:
     sample = scenario.sample
     assert sample
+    dataset = with_entry(dataset, var)
     name = require_name((r0_name(dataset) or var) if var == "R0" else var, dataset.data_vars, "variable")
     part = select(dataset, at)[[name, "status"]]
     is_whole = "sample" in part.dims and np.array_equal(part["sample"], np.arange(sample.axis().size))

@@ -20,7 +20,7 @@ def solving_for(draft: Draft, parameter: str, between: Any = None) -> Draft:
     name = canonical(parameter)
     axes = {canonical(key): entry for key, entry in draft.table("sweep").items() if canonical(key) != name}
     outputs = {"thresholds": {name: {} if between is None else require_pair(name, between)}}
-    return draft.replacing(sweep=axes, time=None, observations=None, outputs=outputs)
+    return draft.timeless().replacing(sweep=axes, outputs=outputs)
 
 
 def threshold(

@@ -13,6 +13,7 @@ from scenarios.language.algebra import collect, gradients, solve
 from scenarios.language.expr import ZERO, evaluator, number, symbol, total
 from scenarios.language.names import canonical, display
 from scenarios.language.parser import parse
+from scenarios.language.printing import text_of
 
 VALUES = {"a": 2.0, "b": 3.0, "c": 0.5, "lambda": 7.0, "beta1": 11.0}
 
@@ -38,6 +39,14 @@ def value(text, values=VALUES):
         ("λ + lambda + β₁", 25),
         ("a × b − c · a ÷ 4", 5.75),
         ("a² + b⁻¹ + 2×10⁻¹", 4 + 1 / 3 + 0.2),
+        ("a > 1 and b > 5 or not c > 1", 1),
+        ("a > 5 or b > 1 and not a", 0),
+        ("(a and b) + (not 0) + (0 or c)", 3),
+        ("7 % b + -7 % b + mod(7.5, a)", 4.5),
+        ("floor(-c) + ceil(c) + round(a + c) + sign(-b)", 2),
+        ("log10(1000) + log2(8) + ln(1) + pow(a, b)", 14),
+        ("tan(c) + atan(a) + asin(c) + acos(c)", math.tan(0.5) + math.atan(2) + math.pi / 2),
+        ("sinh(c) + cosh(a) + asin(1)", math.sinh(0.5) + math.cosh(2) + math.pi / 2),
         ("1_000 +\n .5e1", 1005),
     ],
 )
@@ -51,10 +60,13 @@ def test_expression_values(text, expected):
         ("9**9**9", "not a finite number"),
         ("__import__('os').system('true')", "unknown function '__import__'"),
         ("a.real", "unexpected '.'"),
-        ("a[0]", "unexpected '\\['"),
+        ("a[0", "unexpected '\\['"),
+        ("a for b in c", "belongs within sum"),
+        ("sum(a)", "no group to run over"),
+        ("a + 'b'", "is no number"),
         ("2a", "Write products with"),
         ("a(b + c)", "write \\* before the bracket"),
-        ("ln(a)", "Did you mean 'log'"),
+        ("flor(a)", "Did you mean 'floor'"),
         ("0,5*a", "decimals with a point"),
         ("(a + b", "'\\)' is missing"),
         ("a +", "missing at the end"),
@@ -69,7 +81,7 @@ def test_expression_values(text, expected):
 )
 def test_bad_expressions_say_what_to_do(text, hint):
     with pytest.raises(SweepError, match=hint):
-        parse(text)
+        assert parse(text).expr
 
 
 def test_a_long_sum_neither_recurses_nor_loses_its_identity_in_a_pickle():
@@ -83,7 +95,31 @@ def test_greek_names(greek, ascii_name):
     assert (canonical(greek), display(ascii_name)) == (ascii_name, greek)
 
 
-PIECES = ["a", "β", "t", "1", "0", "1e308", "9", "if", "else", "min", "exp", "²", " ", *"()+-*/^<>=!,._'\\\0"]
+PIECES = [
+    "a",
+    "β",
+    "t",
+    "1",
+    "0",
+    "1e308",
+    "9",
+    "if",
+    "else",
+    "min",
+    "exp",
+    "sum",
+    "for",
+    "in",
+    "not",
+    "or",
+    "now",
+    "[",
+    "]",
+    "%",
+    "²",
+    " ",
+    *"()+-*/^<>=!,._'\\\0",
+]
 
 
 @settings(max_examples=1500)
@@ -98,7 +134,7 @@ FORMULAS = st.recursive(
     lambda inner: st.one_of(
         st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner),
         st.builds("({} / (1 + ({})**2))".format, inner, inner),
-        st.builds("{}({})".format, st.sampled_from(["sin", "cos", "tanh", "-"]), inner),
+        st.builds("{}({})".format, st.sampled_from(["sin", "cos", "tanh", "atan", "-"]), inner),
         st.builds("{}(1 + ({})**2)".format, st.sampled_from(["log", "sqrt"]), inner),
         st.builds("exp(-({})**2)*(1 + a)**sin({})".format, inner, inner),
     ),
@@ -122,6 +158,11 @@ def test_values_derivatives_and_regrouping_agree_with_sympy(text):
 )
 def test_derivatives_at_zero_take_the_growing_side(text, slope):
     assert evaluator([gradients([parse(text).expr], "x")[0]["x"]])({"x": 0.0})[0] == slope
+
+
+@given(FORMULAS)
+def test_printed_text_reads_back(text):
+    assert value(text_of(parse(text).expr)) == pytest.approx(value(text), rel=1e-12)
 
 
 def test_regrouping_leaves_parameters_out_of_the_loop():

@@ -94,7 +94,7 @@ def test_all_problems_of_a_scenario_come_together():
         ({"outputs": {"summaries": ["peak_I"]}}, "needs a time span"),
         ({"sample": {"method": "saltelli", "count": 100, "beta": {"from": 0, "to": 1}}}, "Use 128"),
         ({"model": "seihrcd"}, "Did you mean 'seihcrd'?"),
-        ({"model": sir(equations={f"X{k}": "0" for k in range(501)})}, "limit of 500"),
+        ({"model": sir(equations={f"X{k}": "0" for k in range(2001)})}, "limit of 2,000"),
         ({"model": sir(equations={"R": "γI"})}, "Did you mean 'gamma*I'?"),
         ({"model": sir(parameters={"t": 1})}, "part of the expression language"),
         ({"model": sir(parameters={"S": 1})}, "already used"),
@@ -177,7 +177,7 @@ def test_the_probe_has_every_corner():
     assert {(1, 3), (1, 4), (2, 3), (2, 4)} <= set(map(tuple, grid.probe().T))
 
 
-FULL = {
+PLAIN = {
     "title": "all keys",
     "model": sir(
         parameters={"w": {"value": 1, "min": 0, "max": 2}}, variables={"S": {"label": "s"}}, allow_negative=["R"]
@@ -198,6 +198,32 @@ FULL = {
     },
     "observations": {"times": [1, 2], "values": {"daily_R": [1, None]}, "loss": "poisson"},
 }
+
+
+GROUPED = {
+    "model": {
+        "groups": {"age": ["a", "b"], "stage": 2},
+        "infected": ["I"],
+        "parameters": {
+            "k": 1,
+            "N[age]": {"value": [1, 2], "min": 0},
+            "C[age, age]": [[1, 2], [3, 4]],
+            "w[age]": {"a": 1, "b": 2},
+        },
+        "inputs": {"u[age]": {"times": ["2021-01-01", "2021-02-01"], "values": [[1, 2], [3, 4]], "between": "steps"}},
+        "definitions": {"f[age]": "u[age]*sum(C[age, b]*I[b, 1] for b in age)", "c[age]": [0, "k"]},
+        "flows": {"S[age] -> I[age, 1]": "f[age]*S[age]", "I[age, stage] -> I[age, stage + 1]": "I[age, stage]"},
+        "initial": {"S[age]": "N[age]"},
+        "change": [{"when": "sum(I) > 1", "once": True, "lasts": 3, "until": 9, "set": {"k": "now(k)/2"}}],
+    },
+    "inputs": {"w[age]": {"times": [0, 1], "values": [1, 2]}},
+    "set": {"N": [3, 4], "S[a]": 1},
+    "sweep": {"C[a,b]": [1, 2]},
+    "change": [{"at": "2021-01-05", "every": 7, "set": {"S[age]": "S[age]/2"}}],
+    "time": {"start": "2021-01-01", "end": "2021-03-01"},
+    "outputs": {"trajectories": ["S", "I[a,1]"], "summaries": ["first_time_f"], "sensitivity": ["N"]},
+}
+FULL = {"plain": PLAIN, "grouped": GROUPED}
 
 
 def paths(document):
@@ -226,15 +252,21 @@ JUNK = st.recursive(
 
 
 @settings(max_examples=1500)
-@given(st.sampled_from(paths(FULL)), JUNK)
+@given(st.sampled_from([path for path in paths(FULL) if len(path) > 1]), JUNK)
 def test_any_value_under_any_key_loads_or_gives_our_error(path, junk):
-    place = document = copy.deepcopy(FULL)
+    place = documents = copy.deepcopy(FULL)
     for key in path[:-1]:
         place = place[key]
     place[path[-1]] = junk
     with contextlib.suppress(SweepError):
-        scenario = Scenario.load(document)
+        scenario = Scenario.load(documents[path[0]])
         assert Scenario(**json.loads(json.dumps(scenario.to_dict()))).grid.shape == scenario.grid.shape
+
+
+@pytest.mark.parametrize("document", FULL.values(), ids=FULL)
+def test_the_documents_that_are_damaged_are_sound_at_first(document):
+    written = Scenario.load(document).to_dict()
+    assert Scenario(**json.loads(json.dumps(written))).to_dict() == written
 
 
 @settings(max_examples=300)

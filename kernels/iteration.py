@@ -1,0 +1,51 @@
+"""The spectral radius of a non-negative matrix at many points, from its product with a vector.
+
+For z > 0, the radius lies between the least and the largest of (K z)ᵢ / zᵢ (Collatz and Wielandt). Repeating z ← K z
+closes that gap unless the matrix falls into parts or cycles, so an answer is never given without its proof.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+
+from kernels.formulas import over_columns
+from kernels.phases import Hoisting, Phase, Statement, When, assign, fused
+from scenarios.language.expr import ZERO, Expr, every, larger, names_in, number, smaller, symbol, total, where
+
+_RADIUS, _TRIES = symbol("@radius"), symbol("@tries")
+_GAP = 1e-13
+_MOST_TRIES = 2000
+
+
+class PowerIteration:
+    """`images` has (K z)ᵢ under the name of zᵢ. The radius is NaN where `valid` fails or the gap stays open."""
+
+    def __init__(self, images: Mapping[str, Expr], valid: Expr, fixed: Mapping[str, float], varying: Sequence[str]):
+        used = names_in([valid, *images.values()])
+        self._fixed = {name: value for name, value in fixed.items() if name in used}
+        multiply = Phase("Multiply", [(f"{name} image", x) for name, x in fused(images, images).items()])
+        own = Hoisting(
+            [multiply], "k", lambda x: bool(x.args) and x.names.isdisjoint(images) and not x.names <= fixed.keys()
+        )
+        start = dict.fromkeys(map(symbol, images), number(1)) | {_TRIES: valid * _MOST_TRIES, _RADIUS: number(math.nan)}
+        statements: list[Statement] = [Phase("Coefficients", own.assignments), assign("Start", start)]
+        statements.append(When("", _TRIES > 0, [own.cut(multiply), _judge(list(images))], repeats=True))
+        self._kernel = over_columns(statements, [_RADIUS.name], self._fixed, varying)
+
+    def __call__(self, columns: np.ndarray) -> np.ndarray:
+        radius = np.empty((1, columns.shape[1]))
+        self._kernel(np.array(list(self._fixed.values()), float), np.require(columns, float, ["C", "W"]), radius)
+        return radius[0]
+
+
+def _judge(names: Sequence[str]) -> Phase:
+    """An entry that has become 0 stays so, and its ratio is NaN, which `smaller` and `larger` drop."""
+    images = {symbol(name): symbol(f"{name} image") for name in names}
+    ratios = [image / z for z, image in images.items()]
+    low, high = reduce(smaller, ratios, number(math.inf)), reduce(larger, ratios, ZERO)
+    everything = total(images.values())  # NaN if any is
+    is_closed = every([high - low <= _GAP * high, high < math.inf, everything >= 0])
+    verdict = {_RADIUS: where(is_closed, high, _RADIUS), _TRIES: where(is_closed, 0, _TRIES - 1)}
+    return assign("Compare, and scale", {z: image * (1 / high) for z, image in images.items()} | verdict)

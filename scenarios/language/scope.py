@@ -1,0 +1,164 @@
+"""Groups, and what the names and indices in an expression mean for one of their entries."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from scenarios import limits
+from scenarios.errors import SweepError, nearest, quote
+from scenarios.language.names import canonical, entry_name, label_key, unquoted
+
+Label = str | int | float
+
+_NEIGHBOUR = re.compile(r"([^\W\d]\w*)\s*(?:([-+−])\s*([0-9]{1,9}))?")
+
+
+class OutOfRangeError(SweepError):
+    """An index such as `stage + 1` has run off the end of its group."""
+
+
+class TooLargeError(SweepError):
+    """The expansion has passed its limit, and nothing more should be tried."""
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    labels: tuple[Label, ...]
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {label_key(label): place for place, label in enumerate(self.labels)}
+
+    @property
+    def is_numbered(self) -> bool:
+        return not isinstance(self.labels[0], str)
+
+    def place_of(self, label: Label) -> int:
+        if (place := self.places.get(label_key(label))) is not None:
+            return place
+        if self.is_numbered and len(self.labels) > 1:
+            hint = f"Its labels run from {self.labels[0]} to {self.labels[-1]}."
+        else:
+            hint = nearest(str(label), map(str, self.labels))
+        raise SweepError(f"the group {self.name} has no label {quote(label)}. {hint}")
+
+
+@dataclass(frozen=True)
+class Index:
+    """One label of a group."""
+
+    group: Group
+    place: int
+
+    @property
+    def label(self) -> Label:
+        return self.group.labels[self.place]
+
+
+Shape = tuple[Group, ...]
+
+
+def entries_of(name: str, shape: Shape) -> list[str]:
+    """The names of all the entries, with the last group changing fastest."""
+    return [entry_name(name, labels) for labels in itertools.product(*(group.labels for group in shape))]
+
+
+def pattern_of(name: str, shape: Shape) -> str:
+    return f"{name}[{', '.join(group.name for group in shape)}]" if shape else name
+
+
+def index_named(subscript: str) -> str | None:
+    """The name in `stage` or `stage + 1`."""
+    match = _NEIGHBOUR.fullmatch(subscript)
+    return canonical(match[1]) if match else None
+
+
+@dataclass(frozen=True)
+class Scope:
+    """`shapes` has the groups of every name, or is None if names are not checked. `bound` has the indices in force."""
+
+    groups: Mapping[str, Group] = field(default_factory=dict)
+    shapes: Mapping[str, Shape] | None = None
+    bound: Mapping[str, Index] = field(default_factory=dict)
+    summed: Mapping[str, Index] = field(default_factory=dict)  # by group, for the names that stand bare in a sum
+    _spent: list[int] = field(default_factory=lambda: [0])  # shared with the scopes that are made from this
+
+    def group(self, name: str) -> Group:
+        if name not in self.groups:
+            raise SweepError(f"unknown group {quote(name)}. {nearest(name, self.groups)}")
+        return self.groups[name]
+
+    def shape(self, name: str) -> Shape:
+        return (self.shapes or {}).get(name, ())
+
+    def each(self, indices: Mapping[str, Group], summed: Sequence[Group] = ()) -> Iterator[Scope]:
+        """A scope for every combination of the indices' labels."""
+        groups = [*indices.values(), *summed]
+        self.spend(math.prod(len(group.labels) for group in groups))
+        for places in itertools.product(*(range(len(group.labels)) for group in groups)):
+            found = list(map(Index, groups, places))
+            yield dataclasses.replace(
+                self,
+                bound={**self.bound, **dict(zip(indices, found, strict=False))},
+                summed={index.group.name: index for index in found[len(indices) :]},
+            )
+
+    def spend(self, terms: int) -> None:
+        self._spent[0] += terms
+        if self._spent[0] > limits.EXPANSION:
+            raise TooLargeError(
+                f"the groups expand to more than the limit of {limits.EXPANSION:,} terms. Use fewer labels."
+            )
+
+    def entry(self, name: str, subscripts: Sequence[str]) -> str:
+        """The flat name of `name[subscripts]`."""
+        if self.shapes is None or name not in self.shapes:  # an unknown name is reported with the others
+            return entry_name(name, map(unquoted, subscripts))
+        shape = self.shapes[name]
+        if shape and not subscripts and all(group.name in self.summed for group in shape):
+            return entry_name(name, (self.summed[group.name].label for group in shape))
+        if len(subscripts) != len(shape):
+            raise SweepError(_miscount(name, shape, len(subscripts)))
+        return entry_name(name, (self._label(name, *pair) for pair in zip(shape, subscripts, strict=True)))
+
+    def _label(self, name: str, group: Group, subscript: str) -> Label:
+        match = _NEIGHBOUR.fullmatch(subscript)
+        index = self.bound.get(canonical(match[1])) if match else None
+        if match and index is None and canonical(match[1]) in self.groups:
+            raise SweepError(
+                f'{match[1]} has no single label here. Put it in the key, as in "x[{match[1]}]", or add up with '
+                f"sum(… for {match[1]} in {match[1]}). In a key with a group twice, write [a in …, b in …]."
+            )
+        if match is None or index is None:
+            return group.labels[group.place_of(unquoted(subscript))]
+        place = index.place + int(match[3] or 0) * (1 if match[2] == "+" else -1)
+        if not 0 <= place < len(index.group.labels):
+            label = index.label if index.group.is_numbered else f'"{index.label}"'
+            raise OutOfRangeError(
+                f"{name}[{subscript}] is out of range at {match[1]} = {label}. Give that entry a line of its own, or "
+                f"write ({name}[{subscript}] if {match[1]} != {label} else 0)."
+            )
+        label = index.group.labels[place]
+        # A group of some of another's labels can index it. Numbers would match by chance.
+        if index.group != group and (index.group.is_numbered or label_key(label) not in group.places):
+            raise SweepError(
+                f"{match[1]} runs over {index.group.name}, where {pattern_of(name, self.shape(name))} needs "
+                f"{group.name}. Check the order of the indices."
+            )
+        return label
+
+
+def _miscount(name: str, shape: Shape, given: int) -> str:
+    if not shape:
+        return f"{name} has no groups, so it takes no brackets. Remove them, or give it groups where it is declared."
+    whole = "" if given else f", or sum({name}) for the total"
+    return (
+        f"{name} has an entry for each {' and '.join(g.name for g in shape)}. Write {pattern_of(name, shape)}{whole}."
+    )

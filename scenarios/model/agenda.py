@@ -1,0 +1,143 @@
+"""All that happens to a model in the course of a run, written into its expressions."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, remainder, substitute, symbol, where
+from scenarios.language.functions import is_logical
+from scenarios.language.parser import NOW
+from scenarios.model.changes import Change
+from scenarios.model.clock import SINCE, clocked
+from scenarios.model.inputs import Input
+from scenarios.model.rules import Memory, Rule, settled
+
+_UNSURE_ROUNDS = 2  # at t = 0, of changes whose times or conditions are swept
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Expressions with the changes and inputs written in, and what a kernel must do to follow them."""
+
+    exprs: dict[str, Expr]
+    events: tuple[Expr, ...]  # times at which to stop
+    repeats: bool  # some of them come again and again
+    knots: tuple[float, ...]  # the times of the inputs' events
+    hidden_switch: bool  # a switch on t whose time has no formula
+    registers: Mapping[str, Expr]  # with their starting values
+    rules: tuple[Rule, ...]
+    watched: tuple[Expr, ...]  # conditions at whose flips the rules are tried
+
+
+@dataclass(frozen=True, eq=False)
+class Agenda:
+    changes: tuple[Change, ...]
+    inputs: Mapping[str, Input]
+    initial: Mapping[str, Expr]  # of every compartment
+
+    def __bool__(self) -> bool:
+        return bool(self.changes or self.inputs)
+
+    def _is_of_parameters(self, change: Change) -> bool:
+        """Whether its values are the same whenever it comes."""
+        names = names_in(change.values.values())
+        return not any(name.startswith(NOW) or name == TIME.name or name in self.initial for name in names)
+
+    @cached_property
+    def needs_memory(self) -> bool:
+        """Without it, each parameter is an expression of SINCE."""
+        return any(c.doses or c.timings.keys() != {"at"} or not self._is_of_parameters(c) for c in self.changes)
+
+    @cached_property
+    def changed(self) -> dict[str, Expr]:
+        """Each changed parameter, in terms of SINCE or of registers."""
+        return Memory(self.changes).current if self.needs_memory else _latest_values(self.changes)
+
+    def inputs_at(self, since: Expr, time: Expr) -> dict[str, Expr]:
+        return {name: series.value(since, time) for name, series in self.inputs.items()}
+
+    def timeline(self, exprs: Mapping[str, Expr], firsts: Mapping[str, Expr] | None = None) -> Timeline:
+        """`firsts` are quantities whose first time above 0 is to be kept in a register."""
+        memory, inputs = Memory(self.changes if self.needs_memory else ()), self.inputs_at(SINCE, TIME)
+        whens = {f"@when {place}": c.when for place, c in enumerate(self.changes) if c.when is not None}
+        above = {f"@first {name}": x if is_logical(x) else x > 0 for name, x in (firsts or {}).items()}
+        everything = substitute({**exprs, **whens, **above}, _unprefixed(list(whens.values())))
+        used = names_in([*everything.values(), *(x for change in self.changes for x in change.doses.values())])
+        series = [each for name, each in self.inputs.items() if name in used and len(each.knots)]
+        line, moving = clocked(substitute(everything, self.changed | inputs), self.initial), {*self.initial, TIME.name}
+        rules, watched = memory.rules({int(key.split()[1]): line.exprs[key] for key in whens}, moving)
+        noting, awaited = memory.firsts({name: line.exprs[f"@first {name}"] for name in firsts or {}}, moving)
+        ats = [change.at for change in self.changes if change.at is not None and not self.needs_memory]
+        return Timeline(
+            exprs={name: line.exprs[name] for name in exprs},
+            events=tuple(dict.fromkeys([*ats, *memory.events, *line.events, *(s.next_knot(SINCE) for s in series)])),
+            repeats=line.repeats or any(change.every is not None for change in self.changes),
+            knots=tuple(sorted({knot for each in series for knot in each.knots.tolist()})),
+            hidden_switch=line.hidden_switch,
+            registers=memory.registers,
+            # A condition may hold only for the instant before a change ends it.
+            rules=tuple(Rule(rule.condition, substitute(rule.values, inputs)) for rule in (*noting, *rules)),
+            watched=tuple(x for x in (*watched, *awaited) if not x.names.isdisjoint(moving)),
+        )
+
+    @cached_property
+    def starting_values(self) -> dict[str, Expr]:
+        """The changed parameters and the inputs at t = 0, after any change made by then."""
+        moment = {TIME.name: ZERO, SINCE.name: ZERO}
+        if self.needs_memory:
+            line = self.timeline({})
+            moment = settled(line.rules, {**self.initial, **line.registers, **moment}, _UNSURE_ROUNDS)
+        return substitute(self.changed, moment) | self.inputs_at(ZERO, ZERO)
+
+    def at_start(self, exprs: Mapping[str, Expr]) -> dict[str, Expr]:
+        """The expressions frozen at t = 0."""
+        return substitute(exprs, self.starting_values | {TIME.name: ZERO})
+
+    @cached_property
+    def endless(self) -> tuple[Change, ...]:
+        """The changes that repeat for ever, unless one of them builds on its own past."""
+        found = tuple(change for change in self.changes if change.every is not None and change.until is None)
+        return found if all(map(self._is_of_parameters, found)) else ()
+
+    def in_the_long_run(self) -> tuple[dict[str, Expr], list[Change]]:
+        """The parameters as expressions of t, and the doses, once the endless changes have been going for long.
+
+        All else is as it is at t = 0.
+        """
+        if not self.endless:
+            return self.starting_values, []
+        others = tuple(change for change in self.changes if change not in self.endless)
+        values = dict(dataclasses.replace(self, changes=others).starting_values)
+        freshest: dict[str, Expr] = {}
+        for change in self.endless:
+            assert change.at is not None and change.every is not None
+            age = remainder(TIME - change.at, change.every)
+            for name, value in change.values.items():
+                applies = number(1) if change.lasts is None else age < change.lasts
+                applies = applies * (age <= freshest[name]) if name in freshest else applies
+                values[name] = where(applies, value, values.get(name, symbol(name)))
+                freshest[name] = where(applies, age, freshest.get(name, number(1e300)))
+        swaps = _unprefixed([x for change in self.endless for x in change.exprs]) | self.inputs_at(ZERO, ZERO)
+        swaps |= {NOW + name: value for name, value in values.items()}
+        doses = [Change({}, c.doses, at=c.at, every=c.every).substituted(swaps) for c in self.endless if c.doses]
+        return values, doses
+
+
+def _unprefixed(exprs: Sequence[Expr]) -> dict[str, Expr]:
+    return {name: symbol(name.removeprefix(NOW)) for name in names_in(exprs) if name.startswith(NOW)}
+
+
+def _latest_values(changes: Sequence[Change]) -> dict[str, Expr]:
+    """Each changed parameter at time SINCE. The latest change wins, and of two at one time, the later in the file."""
+    values: dict[str, Expr] = {}
+    latest: dict[str, Expr] = {}
+    for change in changes:
+        assert change.at is not None
+        for name, value in change.values.items():
+            previous = latest.get(name, number(-math.inf))
+            applies = (change.at <= SINCE) * (previous <= change.at)
+            values[name] = where(applies, value, values.get(name, symbol(name)))
+            latest[name] = where(applies, change.at, previous)
+    return values

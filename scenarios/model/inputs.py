@@ -1,0 +1,248 @@
+"""Reading `[inputs]`: rates that are given over time, and their values as expressions."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from scenarios import limits
+from scenarios.errors import SweepError, SweepWarning, quote
+from scenarios.language.expr import ZERO, Expr, floor, larger, lookup, number, smaller, where
+from scenarios.language.fields import Entries, to_number
+from scenarios.language.scope import Group
+from scenarios.library import locate_table
+from scenarios.model import calendar
+from scenarios.model.groups import ColumnOptions
+from scenarios.model.keys import Key, written_out
+from scenarios.model.vocabulary import Vocabulary
+from scenarios.tables.labels import Matcher
+from scenarios.tables.series import TIME_COLUMNS, is_in_days, moments, time_column
+from scenarios.tables.table import Table, match_name, read_table
+
+Times = Sequence[float] | Sequence[datetime]
+
+
+class _InputTable(ColumnOptions):
+    time: str | None = None
+    between: Literal["linear", "steps"] = "linear"
+    times: Any = None
+    values: Any = None
+
+
+@dataclass(frozen=True)
+class Input:
+    """Values at rising times, which are day numbers if it `is_dated`. The first and the last hold beyond them."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    between: str
+    is_dated: bool = False
+
+    def from_day(self, start: float, days_in_unit: float) -> Input:
+        times = tuple((day - start) / days_in_unit for day in self.times)
+        return dataclasses.replace(self, times=times, is_dated=False)
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """The times at which the value jumps or bends."""
+        times, values = np.array(self.times), np.array(self.values)
+        if self.between == "steps":
+            return times[np.diff(values, prepend=values[0]) != 0]
+        return times[np.diff(np.diff(values) / np.diff(times), prepend=0, append=0) != 0]
+
+    def _passed(self, since: Expr) -> Expr:
+        """How many of the times are not after `since`."""
+        times, count = np.append(self.times, np.inf), len(self.times)
+        spacing = (times[-2] - times[0]) / max(count - 1, 1)
+        if count > 4 and np.abs(times[:-1] - times[0] - spacing * np.arange(count)).max() < spacing / 4:
+            nearest = smaller(number(count - 1), larger(ZERO, floor((since - times[0]) * (1 / spacing) + 0.5)))
+            return nearest + (lookup(times, nearest) <= since)
+        passed = ZERO
+        for stride in reversed([2**power for power in range(count.bit_length())]):  # a binary search
+            passed = where(lookup(times, passed + (stride - 1)) <= since, passed + stride, passed)
+        return passed
+
+    def value(self, since: Expr, time: Expr) -> Expr:
+        """At a time with no knot between `since` and it."""
+        if not len(self.knots):
+            return number(self.values[0])
+        passed, times, values = self._passed(since), np.array(self.times), np.array(self.values)
+        level = lookup(np.append(values[0], values), passed)
+        if self.between == "steps":
+            return level
+        slopes = np.concatenate([[0], np.diff(values) / np.diff(times), [0]])
+        return level + lookup(slopes, passed) * (time - lookup(np.append(times[0], times), passed))
+
+    def next_knot(self, since: Expr) -> Expr:
+        following = np.append(self.knots, np.inf)[np.searchsorted(self.knots, np.append(self.times, np.inf))]
+        return lookup(following, self._passed(since))
+
+
+def read_inputs(
+    words: Vocabulary, raw: Entries, names: Sequence[str], time_unit: str
+) -> tuple[dict[str, Input], dict[str, Any]]:
+    """The inputs of the declared `names`, and the table as a document keeps it: with any file written in."""
+    check, before = words.check, words.check.count
+    series, document = {}, {}
+    for (place, key), (text, entry) in zip(words.keys("inputs", raw), raw.items(), strict=False):
+        problems, table = check.count, check.table(place, _InputTable, entry)
+        try:
+            if check.count == problems:
+                times, values = _read(words, place, key, table, time_unit)
+                series[text] = _inputs(times, values, table.between, len(key.indices))
+                stamps = [calendar.written(time) if isinstance(time, datetime) else time for time in times]
+                document[text] = {"times": stamps, "values": values, "between": table.between}
+        except SweepError as error:
+            check.add(place, str(error))
+    entries = words.entries("inputs", series, names)[0]
+    if check.count == before:
+        words.require_all("inputs", entries, names)
+    return {name: entry.value for name, entry in entries.items()}, document
+
+
+def _inputs(times: Times, values: list[Any], between: str, depth: int) -> Any:
+    """An input for each series in nested lists."""
+    if depth and isinstance(values[0], list):
+        return [_inputs(times, row, between, depth - 1) for row in values]
+    numbers = tuple(calendar.day_number(time) if isinstance(time, datetime) else time for time in times)
+    return Input(numbers, tuple(values), between, isinstance(times[0], datetime))
+
+
+def _read(words: Vocabulary, place: str, key: Key, table: _InputTable, time_unit: str) -> tuple[Times, list[Any]]:
+    if (table.file is None) == (table.times is None) or (table.times is None) != (table.values is None):
+        raise SweepError('needs file = "data.csv" and column = "name", or else times = […] and values = […].')
+    groups = list(key.indices.values())
+    if table.file is not None:
+        return _from_file(words, key.name, table, groups, time_unit)
+    times = [calendar.as_date(time) or _number("times", time) for time in _listed("times", table.times)]
+    if len({type(time) for time in times}) > 1:
+        raise SweepError("times has both dates and numbers. Use one kind.")
+    if fault := _disorder(times):  # type: ignore[arg-type]
+        raise SweepError(f"times: {fault[1]}")
+    is_shared = not isinstance(table.values, Mapping) and all(np.ndim(x) == 0 for x in _listed("values", table.values))
+    steps = [] if is_shared else groups
+    ticks = Group("times", tuple(range(1, len(times) + 1)))
+    try:
+        values = written_out(
+            words.check,
+            place,
+            table.values if steps else _listed("values", table.values),
+            [*steps, ticks],
+            words.folder,
+        )
+    except SweepError as error:
+        raise SweepError(f"values {error}".replace("labels. Give", "entries. Give")) from None
+    return times, _numbers(values)  # type: ignore[return-value]
+
+
+def _listed(key: str, items: Any) -> list[Any]:
+    if not isinstance(items, list | tuple | range) and not (hasattr(items, "__array__") and np.ndim(items)):
+        raise SweepError(f"{key} must be a list, not {quote(items)}.")
+    if not 1 <= len(items) <= limits.KNOTS:
+        raise SweepError(f"{key} needs from 1 to the limit of {limits.KNOTS:,} entries.")
+    return list(items)
+
+
+def _number(key: str, item: Any) -> float:
+    try:
+        return to_number(item)
+    except SweepError as error:
+        raise SweepError(f"{key}: {quote(item)} {error}") from None
+
+
+def _numbers(values: Any) -> Any:
+    return list(map(_numbers, values)) if isinstance(values, list) else _number("values", values)
+
+
+def _disorder(times: Sequence[Any]) -> tuple[int, str] | None:
+    for place, (earlier, later) in enumerate(itertools.pairwise(times), 1):
+        if not earlier < later:
+            a, b = (calendar.written(x) if isinstance(x, datetime) else f"{x:g}" for x in (earlier, later))
+            if earlier == later:
+                return place, f'the time {b} is repeated. Keep one; for a jump, use between = "steps".'
+            return place, f"the time {b} comes after {a}. Sort the times into rising order."
+    return None
+
+
+def _from_file(
+    words: Vocabulary, name: str, options: _InputTable, groups: Sequence[Group], time_unit: str
+) -> tuple[Times, list[Any]]:
+    """With a group, the file has a column for each label, or one of labels, or one series for them all."""
+    assert options.file is not None
+    labels = [str(label) for group in groups for label in (group.name, *group.labels)]
+    expected = [options.column or name, options.time or "", *TIME_COLUMNS, *labels]
+    table = read_table(locate_table(options.file, words.folder), options, list(filter(None, expected)))
+    clock = time_column(table, options.time)
+    if len(groups) > 1:
+        raise SweepError("a file can give an input with one group. Give values = […] for more.")
+    parts = _parts_by_label(table, groups[0], clock, options.column or name) if groups else []
+    series = [
+        _series(part, clock, column, time_unit)
+        for part, column in parts or [(table, _column(table, clock, options, name))]
+    ]
+    times = sorted({time for each in series for time in each})
+    if len(times) > limits.KNOTS:
+        raise SweepError(f"{table.path}: more than the limit of {limits.KNOTS:,} times. Thin it out.")
+    values = [_at(each, times, options.between) for each in series]
+    return times, values if parts else values[0]
+
+
+def _column(table: Table, clock: int, options: _InputTable, name: str) -> int:
+    others = [place for place, title in enumerate(table.header) if title and place != clock]
+    return others[0] if len(others) == 1 and options.column is None else table.find(options.column or name)
+
+
+def _parts_by_label(table: Table, group: Group, clock: int, column: str) -> list[tuple[Table, int]]:
+    """For each label, its rows and its column. Empty if the table does not name the labels."""
+    matcher, size = Matcher(group), len(group.labels)
+    if match_name(group.name, table.header):
+        place = table.find(group.name)
+        rows: list[list[Any]] = [[] for _ in range(size)]
+        for line, cells in table.rows:
+            if (found := matcher(cells[place])) is None:
+                table.fail(line, place, f"{quote(cells[place])} is not a label of {group.name}. Correct it.")
+            rows[found].append((line, cells))
+        others = [k for k, title in enumerate(table.header) if title and k not in (clock, place)]
+        values = others[0] if len(others) == 1 else table.find(column)
+        parts = {k: (dataclasses.replace(table, rows=own), values) for k, own in enumerate(rows) if own}
+    else:
+        parts = {found: (table, k) for k, title in enumerate(table.header) if (found := matcher(title)) is not None}
+    if parts and (missing := [label for place, label in enumerate(group.labels) if place not in parts]):
+        raise SweepError(f"{table.path}: there are no values for {group.name} {quote(missing[0])}. Add them.")
+    return [parts[place] for place in sorted(parts)]
+
+
+def _series(table: Table, clock: int, column: int, time_unit: str) -> dict[Any, float]:
+    """The values by time, without the gaps."""
+    found, values = moments(table, clock), table.numbers(column)
+    if isinstance(found, np.ndarray):
+        for line, _ in itertools.compress(table.rows, np.isnan(found)):
+            table.fail(line, clock, "the time is missing. Give each row its own.")
+        found = (found / (calendar.days_in(time_unit) if is_in_days(table, clock) else 1)).tolist()
+    is_newest_first = len(found) > 2 and not _disorder(found[::-1])
+    if not is_newest_first and (fault := _disorder(found)):
+        table.fail(table.rows[fault[0]][0], clock, fault[1])
+    if (gaps := np.isnan(values)).all():
+        table.fail(table.rows[0][0], column, "the column has no values. Choose another.")
+    if gaps.any():
+        first = f"{table.path}, line {table.rows[int(gaps.argmax())][0]}, column {quote(table.header[column])}"
+        message = f"{first}: {gaps.sum()} of the values are missing, and are filled in from those beside them."
+        warnings.warn(message, SweepWarning, stacklevel=2)
+    return dict(sorted((time, value) for time, value, gap in zip(found, values.tolist(), gaps, strict=True) if not gap))
+
+
+def _at(series: Mapping[Any, float], times: Sequence[Any], between: str) -> list[float]:
+    """A series at further times, where another label has values."""
+    own, wanted = ([calendar.day_number(x) if isinstance(x, datetime) else x for x in each] for each in (series, times))
+    values = np.array(list(series.values()))
+    if between == "steps":
+        return list(values[np.maximum(np.searchsorted(own, wanted, "right") - 1, 0)].tolist())
+    return list(np.interp(wanted, own, values).tolist())

@@ -1,0 +1,203 @@
+"""The checks that turn a file into a model."""
+
+import graphlib
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from scenarios import limits
+from scenarios.language.expr import ZERO, Expr, substitute, walk
+from scenarios.language.fields import Checker, Entries, Schema, Texts, plain
+from scenarios.language.names import base_of, canonical, shortened
+from scenarios.model.changes import read_changes
+from scenarios.model.flows import infections_in, rates_of, read_arrows, read_flows, require_known_sources
+from scenarios.model.groups import read_groups
+from scenarios.model.inputs import read_inputs
+from scenarios.model.parameters import read_parameters
+from scenarios.model.vocabulary import Vocabulary
+
+_DERIVATIVE = re.compile(r"d\s*(.+?)\s*/\s*dt|(.+?)\s*['′]")
+
+
+class Variable(Schema):
+    """How a compartment or definition is worded in results."""
+
+    label: str = ""
+    unit: str = ""
+
+
+class _ModelFile(Schema):
+    title: str = ""
+    description: str = ""
+    time_unit: str = "day"
+    unit: str = ""
+    infected: Texts = []
+    period: Any = None
+    allow_negative: bool | Texts = False
+    groups: Entries = {}
+    parameters: Entries = {}
+    inputs: Entries = {}
+    definitions: Entries = {}
+    equations: Entries = {}
+    flows: Entries = {}
+    initial: Entries = {}
+    new_infections: Entries = {}
+    disease_free: Entries = {}
+    change: Any = ()
+    variables: Entries = {}
+
+
+def read_model(check: Checker, document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The fields of a `Model`."""
+    file = check.table("", _ModelFile, document)
+    _check_length(check, file)
+    before, groups = check.count, read_groups(check, file.groups, folder)
+    if check.count > before:  # every key that uses the group would be a problem too
+        check.raise_any()
+    reader = _Reader(Vocabulary(check, groups, folder), file)
+    fields = reader.fields()
+    if len(walk([*fields["equations"].values(), *fields["definitions"].values()])) > limits.OPERATIONS:
+        check.add("equations", f"the model has more than {limits.OPERATIONS:,} operations. Make it smaller.")
+    check.raise_any()
+    normal = {key: fields[key] for key in ("title", "time_unit")}
+    normal |= {key: shortened(fields[key], reader.states) for key in ("infected", "allow_negative")}
+    normal |= {"groups": {name: group.labels for name, group in groups.items()}} if groups else {}
+    return fields | {"_document": plain(document | reader.written | normal)}
+
+
+def _check_length(check: Checker, file: _ModelFile) -> None:
+    tables = (file.equations, file.definitions, file.new_infections, file.flows)
+    if (
+        sum(len(entry) for table in tables for entry in table.values() if isinstance(entry, str))
+        > 10 * limits.OPERATIONS
+    ):
+        check.add("equations", f"more than the limit of {10 * limits.OPERATIONS:,} characters. Make the model smaller.")
+        check.raise_any()
+
+
+class _Reader:
+    """Declares every name first, since any table may use any of them. `written` gathers the document's tables."""
+
+    def __init__(self, words: Vocabulary, file: _ModelFile) -> None:
+        self.words, self.check, self.file = words, words.check, file
+        self.written: dict[str, Any] = {}
+        self.parameters, self.written["parameters"] = read_parameters(words, file.parameters)
+        self.input_names = words.declare("inputs", words.keys("inputs", file.inputs), limits.INPUTS)
+        self.defined = words.declare("definitions", words.keys("definitions", file.definitions), limits.DEFINITIONS)
+        self.arrows, self.equations = read_arrows(words, file.flows), self._without_derivative_signs()
+        keys = [*words.keys("equations", self.equations), *((a.place, key) for a in self.arrows for key in a.ends)]
+        self.states = dict.fromkeys(words.declare("equations", keys, limits.COMPARTMENTS))
+        if not file.equations and not file.flows:
+            self.check.add(
+                "equations", 'a model needs at least one. Add [equations] with lines such as S = "-beta*S*I/N".'
+            )
+
+    def _without_derivative_signs(self) -> dict[str, Any]:
+        equations = {}
+        for text, value in self.file.equations.items():
+            match = _DERIVATIVE.fullmatch(str(text).strip())
+            if (name := match[1] or match[2] if match else str(text)) in equations:
+                self.check.add(f"equations.{text}", f"{name!r} is given twice. Remove one.")
+            equations[name] = value
+        return equations
+
+    def _expressions(self, table: str, raw: Entries, among: Collection[str], kind: str = "") -> dict[str, Expr]:
+        """Still naming the definitions."""
+        entries, self.written[table] = self.words.entries(table, raw, among, kind)
+        return {name: self.check.expression(entry.key, entry.value, entry.scope) for name, entry in entries.items()}
+
+    def _complete(
+        self, table: str, raw: Entries, among: Collection[str], optional: Collection[str] = ()
+    ) -> dict[str, Expr]:
+        before, found = self.check.count, self._expressions(table, raw, among)
+        if self.check.count == before:
+            self.words.require_all(table, found, (name for name in among if base_of(name) not in optional))
+        return {name: found.get(name, ZERO) for name in among}
+
+    def fields(self) -> dict[str, Any]:
+        words, file, states = self.words, self.file, self.states
+        definitions = words.definitions = _write_out(
+            self.check, self._complete("definitions", file.definitions, self.defined)
+        )
+        infected = words.listed("infected", file.infected, states, "compartment")
+        flowing = {key.name for arrow in self.arrows for key in arrow.ends}
+        equations = self._complete("equations", self.equations, states, flowing)
+        declared = [arrow for arrow in self.arrows if all(key.name in words.shapes for key in arrow.ends)]
+        flows, written_flows = read_flows(words, declared, file.flows)
+        initial, self.written["initial"] = words.constants("initial", file.initial, states)
+        inputs, written_inputs = read_inputs(words, file.inputs, self.input_names, file.time_unit)
+        changes, written_changes = read_changes(words, file.change, self.parameters, states, file.time_unit)
+        optional = {"flows": written_flows, "inputs": written_inputs, "change": written_changes}
+        self.written |= {key: table for key, table in optional.items() if table}
+        if not self.check.count:
+            filled = [*map(canonical, self.equations), *initial, *(name for change in changes for name in change.doses)]
+            require_known_sources(words, self.arrows, flows, set(map(base_of, filled)))
+        new_infections = self._new_infections(infected) if file.new_infections else infections_in(flows, set(infected))
+        self.written.setdefault("new_infections", {})
+        signed = list(states) if file.allow_negative is True else file.allow_negative or []
+        return {
+            "source": self.check.source,
+            "title": file.title or Path(self.check.source).stem,
+            "description": file.description,
+            "time_unit": file.time_unit,
+            "period": None if file.period is None else words.constant(words.single("period", file.period)),
+            "infected": infected,
+            "allow_negative": words.listed("allow_negative", signed, states, "compartment"),
+            "groups": words.groups,
+            "shapes": words.shapes,
+            "parameters": self.parameters,
+            "inputs": inputs,
+            "changes": changes,
+            "definitions": definitions,
+            "flows": tuple(flows),
+            "own_equations": equations,
+            "equations": substitute(rates_of(flows, equations), definitions),
+            "new_infections": substitute(new_infections, definitions),
+            "initial": dict.fromkeys(states, ZERO) | initial,
+            "disease_free": self._disease_free(infected),
+            "variables": self._variables(),
+        }
+
+    def _new_infections(self, infected: Collection[str]) -> dict[str, Expr]:
+        found = self._expressions("new_infections", self.file.new_infections, self.states, "compartment")
+        for name in dict.fromkeys(base_of(name) for name in found if name not in infected):
+            self.check.add(f"new_infections.{name}", f"{name} is not infected. Add it to infected = [...] at the top.")
+        return found
+
+    def _disease_free(self, infected: Collection[str]) -> dict[str, Expr]:
+        stated, self.written["disease_free"] = self.words.constants("disease_free", self.file.disease_free, self.states)
+        for name in infected:
+            if stated.pop(name, ZERO) is not ZERO:
+                self.check.add(f"disease_free.{name}", "an infected compartment is 0 without disease. Remove the line.")
+        return stated
+
+    def _variables(self) -> dict[str, Variable]:
+        """An entry is worded as its whole name is."""
+        known = [*self.states, *self.defined]
+        whole = {base_of(str(text)): entry for text, entry in self.file.variables.items()}
+        given = self.check.named("variables", whole, dict.fromkeys(map(base_of, known)), "compartment or definition")
+        wordings = {
+            name: self.check.table(f"variables.{name}", Variable, {"label": entry} if isinstance(entry, str) else entry)
+            for name, entry in given.items()
+        }
+        variables = {}
+        for name in known:
+            wording = wordings.get(base_of(name), Variable())
+            variables[name] = Variable(label=wording.label, unit=wording.unit or self.file.unit * (name in self.states))
+        return variables
+
+
+def _write_out(check: Checker, definitions: dict[str, Expr]) -> dict[str, Expr]:
+    """Each definition in terms of parameters, inputs, compartments and time alone."""
+    needs = {name: sorted(expr.names & definitions.keys()) for name, expr in definitions.items()}
+    try:
+        order = list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1]
+        check.add(f"definitions.{cycle[0]}", f"defined in a circle: {' → '.join(reversed(cycle))}. Break the circle.")
+        return dict.fromkeys(definitions, ZERO)
+    done: dict[str, Expr] = {}
+    for name in order:
+        done |= substitute({name: definitions[name]}, {need: done[need] for need in needs[name]})
+    return {name: done[name] for name in definitions}

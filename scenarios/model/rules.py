@@ -1,0 +1,199 @@
+"""Changes that need a memory, as rules over registers: values that a scenario keeps from one event to the next.
+
+At the start and at every event, the rules are tried in order, round after round, until none applies. Whatever the
+keys of a change say is put in these terms, so a kernel knows nothing of them.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+from scenarios.language.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    every,
+    floor,
+    larger,
+    number,
+    replace,
+    smaller,
+    some,
+    substitute,
+    symbol,
+    walk,
+    where,
+)
+from scenarios.language.parser import NOW
+from scenarios.model.changes import Change
+from scenarios.model.clock import as_typed
+
+NOT_YET = -1.0  # a first time that has not come
+
+_NEVER = number(math.inf)
+_COUNT, _TURN = symbol("@changes made"), symbol("@turn")
+
+
+@dataclass(frozen=True)
+class Rule:
+    """If the condition holds, compartments and registers take new values, all at once."""
+
+    condition: Expr
+    values: Mapping[str, Expr]
+
+
+def first_time(name: str) -> Expr:
+    return symbol(f"@first time {name}")
+
+
+def _slot(kind: str, place: int, name: str = "") -> Expr:
+    return symbol(f"@{kind} {place + 1} {name}".rstrip())
+
+
+class Memory:
+    """The registers of some changes. `current` has each changed parameter in terms of them.
+
+    A parameter has the value of the latest change that is in force. Changes that last only a while therefore keep their
+    values apart, each with a stamp that says how late it came, and may overlap in any way.
+    """
+
+    def __init__(self, changes: Sequence[Change]) -> None:
+        self.changes = changes
+        self.registers: dict[str, Expr] = {}
+        self.current: dict[str, Expr] = {}
+        for name in dict.fromkeys(name for change in changes for name in change.values):
+            value, stamp = self._register(symbol(f"@value {name}"), symbol(name)), symbol(f"@stamp {name}")
+            for place, change in enumerate(changes):
+                if name in change.values and change.lasts is not None:
+                    self.registers |= {f"@stamp {name}": ZERO, _COUNT.name: ZERO}
+                    own = self._register(_slot("stamp", place), -ONE)
+                    value = where(own > stamp, self._register(_slot("value", place, name), ZERO), value)
+                    stamp = larger(stamp, own)
+            self.current[name] = value
+        self.dues = {
+            place: self._register(_slot("due", place), _occurrence(change, self._first_repeat(place, change)))
+            for place, change in enumerate(changes)
+            if change.at is not None
+        }
+        self.ends = {
+            place: self._register(_slot("ends", place), _NEVER)
+            for place, change in enumerate(changes)
+            if change.lasts is not None
+        }
+
+    def _register(self, slot: Expr, start: Expr) -> Expr:
+        self.registers[slot.name] = start
+        return slot
+
+    def _first_repeat(self, place: int, change: Change) -> Expr:
+        """Of the repeats before t = 0, no dose is given, and the last may have left parameters changed."""
+        if change.at is None or change.every is None:
+            return ZERO
+        before = -change.at / change.every
+        first = larger(ZERO, -floor(1e-9 - before) if change.doses else floor(before + 1e-9))
+        self._register(_slot("repeat", place), first)
+        return first
+
+    @property
+    def events(self) -> list[Expr]:
+        return [*self.ends.values(), *self.dues.values()]
+
+    def rules(self, conditions: Mapping[int, Expr], moving: Collection[str]) -> tuple[list[Rule], list[Expr]]:
+        """The rules, and the conditions to watch. `conditions` has the `when` of each change, by its place."""
+        rules, is_quiet = [], ONE
+        if self.events:
+            # Several times can be overdue at t = 0, and they take their turns.
+            earliest = reduce(smaller, self.events)
+            rules.append(Rule(earliest <= TIME, {self._register(_TURN, -_NEVER).name: earliest}))
+            is_quiet = earliest > TIME
+        for place, ends in self.ends.items():
+            rules.append(Rule(ends <= _TURN, {ends.name: _NEVER, _slot("stamp", place).name: -ONE}))
+        for place, due in self.dues.items():
+            rules.append(Rule(due <= _TURN, self._effect(place, due) | self._next_due(place)))
+        triggers, watched = self._triggers(conditions, moving, is_quiet)
+        return rules + triggers, watched
+
+    def _effect(self, place: int, time: Expr) -> dict[str, Expr]:
+        change, now = self.changes[place], {NOW + name: value for name, value in self.current.items()}
+        unchanged = {
+            name: symbol(name.removeprefix(NOW)) for x in change.exprs for name in x.names if name.startswith(NOW)
+        }
+        values, effect = (substitute(exprs, unchanged | now) for exprs in (change.values, change.doses))
+        if change.lasts is not None:
+            effect |= {_slot("value", place, name).name: value for name, value in values.items()}
+            effect |= {_slot("stamp", place).name: _COUNT + 1, self.ends[place].name: as_typed(time + change.lasts)}
+        else:
+            effect |= {f"@value {name}": value for name, value in values.items()}
+            effect |= {f"@stamp {name}": _COUNT + 1 for name in values if f"@stamp {name}" in self.registers}
+        return effect | ({_COUNT.name: _COUNT + 1} if _COUNT.name in self.registers else {})
+
+    def _next_due(self, place: int) -> dict[str, Expr]:
+        change, due, repeat = self.changes[place], self.dues[place], _slot("repeat", place)
+        if change.every is None:
+            return {due.name: _NEVER}
+        following = _occurrence(change, repeat + 1)
+        return {due.name: where(following > due, following, _NEVER), repeat.name: repeat + 1}
+
+    def _triggers(
+        self, conditions: Mapping[int, Expr], moving: Collection[str], is_quiet: Expr
+    ) -> tuple[list[Rule], list[Expr]]:
+        """All that turn true together are noted first, so that each fires whatever the others do."""
+        noted: dict[str, Expr] = {}
+        rules, watched, turns = [], [], []
+        for place, condition in conditions.items():
+            change = self.changes[place]
+            held, waits = (self._register(_slot(kind, place), ZERO) for kind in ("held", "waits"))
+            spent = {}
+            if change.once:
+                spent = {self._register(_slot("spent", place), ZERO).name: ONE}
+                condition = _unless(_slot("spent", place), condition, moving)
+            is_in_time = ONE if change.until is None else change.until >= TIME
+            noted |= {held.name: condition, waits.name: every([condition > held, is_in_time])}
+            turns.append(abs(condition - held) > 0)
+            rules.append(Rule(waits > 0, self._effect(place, TIME) | spent | {waits.name: ZERO}))
+            watched.append(condition)
+        return ([Rule(every([is_quiet, some(turns)]), noted), *rules] if rules else []), watched
+
+    def firsts(self, conditions: Mapping[str, Expr], moving: Collection[str]) -> tuple[list[Rule], list[Expr]]:
+        """Rules that note when each condition first holds, and the conditions to watch."""
+        slots = [self._register(first_time(name), number(NOT_YET)) for name in conditions]
+        watched = [
+            _unless(slot >= 0, condition, moving) for slot, condition in zip(slots, conditions.values(), strict=True)
+        ]
+        return [Rule(condition > 0, {slot.name: TIME}) for slot, condition in zip(slots, watched, strict=True)], watched
+
+
+def _occurrence(change: Change, repeat: Expr) -> Expr:
+    assert change.at is not None
+    if change.every is None:
+        return change.at
+    time = as_typed(change.at + repeat * change.every)
+    return time if change.until is None else where(time <= change.until + 1e-9 * change.every, time, _NEVER)
+
+
+def _unless(is_over: Expr, condition: Expr, moving: Collection[str]) -> Expr:
+    """False once it is over. Its comparisons then stand still, so that no more steps are cut for them."""
+    swaps: dict[Expr, Expr] = {}
+    for node in walk([condition]):
+        if node.op in ("lt", "le") and not node.names.isdisjoint(moving):
+            low, high = replace(node.args, swaps)
+            compare: Callable[[Expr, Expr], Expr] = Expr.__lt__ if node.op == "lt" else Expr.__le__
+            swaps[node] = compare(where(is_over, 1, low), where(is_over, 0, high))
+    return where(is_over, 0, replace([condition], swaps)[0])
+
+
+def settled(rules: Sequence[Rule], values: Mapping[str, Expr], rounds: int) -> dict[str, Expr]:
+    """What the rules make of some values, as expressions. Rounds that may or may not apply count against `rounds`."""
+    values = dict(values)
+    for _ in range(rounds + 2 * len(rules)):
+        tests = []
+        for rule in rules:
+            tests.append(test := substitute({"": rule.condition}, values)[""])
+            if test is not ZERO:
+                values |= {name: where(test, x, values[name]) for name, x in substitute(rule.values, values).items()}
+        rounds -= ONE not in tests
+        if rounds < 0 or all(test is ZERO for test in tests):
+            break
+    return values

@@ -1,0 +1,225 @@
+"""The checks that turn a file into a scenario."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Collection, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scenarios import limits
+from scenarios.errors import SweepError
+from scenarios.language.expr import ZERO, Expr, names_in, number, substitute
+from scenarios.language.fields import Checker, Entries, Schema, plain
+from scenarios.language.names import base_of, canonical
+from scenarios.model import Model, calendar
+from scenarios.model.agenda import Agenda
+from scenarios.model.changes import Change, read_changes
+from scenarios.model.inputs import Input, read_inputs
+from scenarios.model.parameters import Parameter, read_parameters, read_values
+from scenarios.model.vocabulary import Vocabulary
+from scenarios.scenario.axes import read_sweep
+from scenarios.scenario.cases import read_cases
+from scenarios.scenario.grid import Axis, Grid
+from scenarios.scenario.observations import read_observations
+from scenarios.scenario.outputs import Outputs, OutputsTable, read_outputs
+from scenarios.scenario.sampling import read_sample
+from scenarios.scenario.timing import has_span, read_start, read_time
+
+
+class _ScenarioFile(Schema):
+    title: str = ""
+    description: str = ""
+    model: Any = None
+    parameters: Entries = {}
+    inputs: Entries = {}
+    set: Entries = {}
+    initial: Entries = {}
+    sweep: Entries = {}
+    sample: Entries = {}
+    cases: Entries = {}
+    change: Any = ()
+    time: Any = None
+    outputs: Any = {}
+    observations: Entries = {}
+
+
+def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The fields of a `Scenario`."""
+    file = check.table("", _ScenarioFile, document)
+    wanted, timed = check.table("outputs", OutputsTable, file.outputs), has_span(file.time)
+    model, start = _read_model(check, file.model, folder), read_start(check, file.time)
+    time = read_time(check, file.time, wanted.trajectories != [], start, model.time_unit) if timed else None
+    words = _vocabulary(check, model, folder, file.inputs)
+    written: dict[str, Any] = {"model": None}
+    parameters, written["parameters"] = _parameters(words, model, file.parameters)
+    names = words.declare("inputs", words.keys("inputs", file.inputs), limits.INPUTS)
+    inputs, written_inputs = read_inputs(words, file.inputs, names, model.time_unit)
+    changes, written_changes = read_changes(words, file.change, parameters, model.equations, model.time_unit)
+    written |= {"inputs": written_inputs or None} | ({"change": written_changes} if written_changes else {})
+
+    starts = {text: value for text, value in file.set.items() if words.tables.get(_base(text)) == "equations"}
+    values = read_values(words, "set", {k: x for k, x in file.set.items() if k not in starts}, parameters)
+    parameters |= {name: dataclasses.replace(parameters[name], value=value) for name, value in values.items()}
+    overruled = set(map(canonical, starts))
+    starts = {text: value for text, value in file.initial.items() if canonical(text) not in overruled} | starts
+    initial, written["initial"] = words.constants("initial", starts, model.equations)
+
+    grid, fields = _read_grid(words, file, parameters, written)
+    outputs = read_outputs(words, wanted, model, parameters, timed)
+    _check_grid(check, grid, values.keys() & map(canonical, file.set), outputs)
+    written["set"] = {name: value for name, value in values.items() if name not in _swept(grid)}
+    if file.observations and not timed:
+        check.add("observations", "needs a time span. Add [time] with end = 365.")
+    observations, written["observations"] = (
+        read_observations(check, file.observations, model, time.end, folder, start)
+        if time and file.observations
+        else (None, {})
+    )
+    check.raise_any()
+    agenda, notes = _agenda(check, model, changes, inputs, {**model.initial, **initial}, start)
+    check.raise_any()
+    return fields | {
+        "source": check.source,
+        "title": file.title or model.title,
+        "model": model,
+        "parameters": parameters,
+        "shapes": words.shapes,
+        "initial": agenda.initial,
+        "agenda": agenda,
+        "start": start,
+        "time": time,
+        "outputs": outputs,
+        "observations": observations,
+        "notes": (*notes, *(observations.notes if observations else ())),
+        "_document": plain(document | written),
+    }
+
+
+def _base(key: object) -> str:
+    return base_of(canonical(str(key)))
+
+
+def _read_model(check: Checker, reference: Any, folder: Path) -> Model:
+    try:
+        if reference is None:
+            raise SweepError('is missing. Add model = "sir", or the path of a model file.')
+        return Model.load(reference, folder)
+    except SweepError as error:
+        check.add("model", str(error).replace("\n", "\n  "))
+        check.raise_any()
+        raise
+
+
+def _vocabulary(check: Checker, model: Model, folder: Path, inputs: Entries) -> Vocabulary:
+    """The model's names, but for the parameters and inputs that the scenario's `inputs` replace."""
+    words = Vocabulary(check, model.groups, folder)
+    words.definitions = model.definitions
+    replaced = {key.name: key for _, key in words.keys("inputs", inputs)}
+    for table in ("parameters", "inputs", "definitions", "equations"):
+        shapes = {name: model.shapes[name] for name in map(base_of, getattr(model, table))}
+        for name in replaced.keys() & shapes.keys() if table in ("parameters", "inputs") else ():
+            if len(replaced[name].subscripts) != len(shape := shapes.pop(name)):
+                groups = ", ".join(group.name for group in shape)
+                check.add(
+                    f"inputs.{name}",
+                    f"must have the groups of what it replaces. Write {name}{f'[{groups}]' * bool(shape)}.",
+                )
+        words.know(table, shapes)
+    return words
+
+
+def _parameters(words: Vocabulary, model: Model, raw: Entries) -> tuple[dict[str, Parameter], dict[str, Any]]:
+    """The model's and the scenario's own, and the document of the latter."""
+    taken = [text for text in raw if _base(text) in model.shapes]
+    for text in taken:
+        words.check.add(f"parameters.{text}", "the model already has this name. Use [set] or [initial], or rename it.")
+    kept = {name: parameter for name, parameter in model.parameters.items() if base_of(name) in words.tables}
+    own, document = read_parameters(words, {text: entry for text, entry in raw.items() if text not in taken})
+    return kept | own, document
+
+
+def _read_grid(
+    words: Vocabulary, file: _ScenarioFile, parameters: Mapping[str, Parameter], written: dict[str, Any]
+) -> tuple[Grid, dict[str, Any]]:
+    axes, written["sweep"] = read_sweep(words.check, file.sweep, parameters)
+    sample = read_sample(words.check, file.sample, parameters) if file.sample else None
+    cases = written["cases"] = read_cases(words, file.cases, parameters)
+    written["sample"] = sample and sample.to_dict()
+    grid = Grid((*axes, *([sample.axis()] if sample else []), *([_case_axis(cases, parameters)] if cases else [])))
+    return grid, {"grid": grid, "sample": sample}
+
+
+def _swept(grid: Grid) -> set[str]:
+    return {name for axis in grid.axes if not axis.labels for name in axis.values}
+
+
+def _case_axis(cases: Mapping[str, Mapping[str, float]], parameters: Mapping[str, Parameter]) -> Axis:
+    names = dict.fromkeys(name for row in cases.values() for name in row)
+    values = {name: np.array([row.get(name, parameters[name].value) for row in cases.values()]) for name in names}
+    return Axis("case", values, tuple(cases))
+
+
+def _check_grid(check: Checker, grid: Grid, given: Collection[str], outputs: Outputs) -> None:
+    varied = Counter(name for axis in grid.axes for name in axis.values)
+    for axis in grid.axes:
+        table = {"case": "cases", "sample": "sample"}[axis.name] if axis.name not in axis.values else "sweep"
+        for name in axis.values:
+            if varied[name] > 1 or (name in given and table != "cases"):
+                check.add(f"{table}.{name}", "is given in two of [set], [sweep], [sample] and [cases]. Keep one.")
+            if name in outputs.thresholds:
+                check.add(f"outputs.thresholds.{name}", f"is solved for, so it cannot be in [{table}]. Remove one.")
+    if grid.size > limits.SCENARIOS or len(grid.axes) > limits.DIMENSIONS:
+        check.add(
+            "sweep",
+            f"{grid.size:,} scenarios in {len(grid.axes)} dimensions pass the limit of {limits.SCENARIOS:,} in "
+            f"{limits.DIMENSIONS}. Use fewer values, or [sample].",
+        )
+
+
+def _agenda(
+    check: Checker,
+    model: Model,
+    own_changes: tuple[Change, ...],
+    own_inputs: Mapping[str, Input],
+    initial: Mapping[str, Expr],
+    start: datetime | None,
+) -> tuple[Agenda, list[str]]:
+    """With dates turned into times. A starting value or a time that names a replaced parameter takes it at t = 0."""
+    changes = [*(dataclasses.replace(change, key=f"model: {change.key}") for change in model.changes), *own_changes]
+    inputs, notes = {**model.inputs, **own_inputs}, []
+    dated = {name: series for name, series in inputs.items() if series.is_dated}
+    origin = calendar.day_number(start) if start else min((series.times[0] for series in dated.values()), default=0)
+    if dated and start is None:
+        first = calendar.written(calendar.of_day_number(origin))
+        notes.append(f"t = 0 is {first}, the first date of the inputs. Set start in [time] for another.")
+    try:
+        inputs |= {name: series.from_day(origin, calendar.days_in(model.time_unit)) for name, series in dated.items()}
+    except SweepError as error:
+        check.add("inputs", str(error))
+    replaced = {name: inputs[name].value(ZERO, ZERO) for name in model.parameters if name in inputs}
+    missing = [
+        name
+        for name in (*model.parameters, *model.inputs)
+        if name not in inputs and base_of(name) in map(base_of, own_inputs)
+    ]
+    if missing or (model.period and not model.period.names.isdisjoint(replaced)):
+        check.add(
+            f"inputs.{base_of((missing or list(replaced))[0])}",
+            "must replace every entry of a name, and not the period.",
+        )
+    for change in changes:
+        if calendar.START.name in names_in(change.exprs) and start is None and not dated:
+            check.add(change.key, "a date needs the date of t = 0. Add start = 2021-07-01 to [time].")
+        for name in sorted(replaced.keys() & {*change.values, *names_in(change.values.values())}):
+            check.add(change.key, f"sets or uses the parameter {name}, which an input replaces. Remove one of the two.")
+    swaps = {calendar.START.name: number(origin)}
+    changes = [_with_times(change.substituted(swaps), replaced) for change in changes]
+    return Agenda(tuple(changes), inputs, substitute(initial, replaced)), notes
+
+
+def _with_times(change: Change, values: Mapping[str, Expr]) -> Change:
+    times = substitute({name: expr for name, expr in change.timings.items() if name != "when"}, values)
+    return dataclasses.replace(change, **times)  # type: ignore[arg-type]

@@ -1,0 +1,257 @@
+"""A vector or matrix from a table: with or without labels, in any order, wide or long.
+
+Every layout is some columns of labels and some of numbers. The groups go to the columns of labels first. One that is
+left runs across the columns of numbers, and one that is still left runs down the rows.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from scenarios.errors import SweepError, SweepWarning, nearest, quote
+from scenarios.language.scope import Group
+from scenarios.tables.cells import Cell, is_gap, number_readings
+from scenarios.tables.labels import Matcher, cell_text, is_total
+from scenarios.tables.sheets import Row, Sheet, TableOptions, read_sheets
+from scenarios.tables.table import Table, match_name
+
+
+def read_array(path: Path, options: TableOptions, groups: Sequence[Group], column: str | None = None) -> np.ndarray:
+    """An axis for each group. Of a matrix, the first is the row."""
+    layouts = [_Layout(path, sheet, options, groups) for sheet in read_sheets(path, options) if sheet.rows]
+    if not layouts:
+        raise SweepError(
+            f"{path}: the file is empty. It needs a number for each {' and '.join(g.name for g in groups)}."
+        )
+    layouts.sort(key=lambda layout: -layout.likeness)
+    found, errors = [], []
+    # Of the ways to split a text file, one makes the most sense. Each sheet of a workbook has its own claim.
+    for layout in (each for each in layouts if each.sheet.name or each.likeness == layouts[0].likeness):
+        try:
+            found.append((layout, layout.values(column)))
+        except SweepError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    if found[0][0].sheet.name and len(found) > 1:
+        names = [layout.sheet.name for layout, _ in found]
+        raise SweepError(f'{path}: the sheets {names} all fit. Choose one with sheet = "…".')
+    for note in found[0][0].notes:
+        warnings.warn(note, SweepWarning, stacklevel=2)
+    return found[0][1]
+
+
+def _is_number(cell: Cell) -> bool:
+    return bool(number_readings(cell))
+
+
+class _Layout:
+    def __init__(self, path: Path, sheet: Sheet, options: TableOptions, groups: Sequence[Group]) -> None:
+        self.path, self.sheet, self.options, self.groups = path, sheet, options, groups
+        self.matchers = list(map(Matcher, groups))
+        self.notes: list[str] = []
+        self.header, self.rows = self._header_and_body()
+        cells = [cell for _, row in self.rows for cell in row if cell != ""]
+        sense = [_is_number(cell) or self._is_label(cell) for cell in cells]
+        is_ragged = len({sum(cell != "" for cell in row) for _, row in self.rows}) > 1
+        is_split_number = sheet.delimiter in (",", " ") and len(self.header) > 0 and "" in self.header[1:]
+        self.likeness = (np.mean(sense) if cells else -1) - 0.1 * is_ragged - 0.05 * is_split_number
+
+    def _is_label(self, cell: Cell) -> bool:
+        return any(matcher(cell) is not None for matcher in self.matchers)
+
+    def _header_and_body(self) -> tuple[list[Cell], list[Row]]:
+        """Without titles, comments, footnotes and empty columns. The header is empty if there is none."""
+        rows = [row for row in self.sheet.rows if not str(row[1][0]).startswith("#") or self._is_label(row[1][0])]
+        numeric = [place for place, (_, cells) in enumerate(rows) if self._holds_values(cells)]
+        if not numeric:
+            return [], []
+        body = rows[numeric[0] : numeric[-1] + 1]
+        body += itertools.takewhile(lambda row: any(map(self._is_label, row[1])), rows[numeric[-1] + 1 :])
+        header = rows[numeric[0] - 1][1] if numeric[0] else []
+        if len(body) > 1 and self._is_numbered_header(body[0][1], body[1:]):
+            header = body.pop(0)[1]
+        width = max(len(cells) for _, cells in body)
+        filled = [k for k in range(width) if any(k < len(cells) and cells[k] != "" for _, cells in body)]
+        if sum(cell != "" for cell in header) == 1 < len(filled) - 1:
+            header = []  # a title
+        if len(filled) > 1 and len(header) == filled[-1] and header[-1] != "" and self._is_label(header[filled[0]]):
+            header = ["", *header]  # R writes no cell above the rows' names
+
+        def kept(cells: list[Cell]) -> list[Cell]:
+            return [cells[k] if k < len(cells) else "" for k in filled]
+
+        return kept(header) if header else [], [(line, kept(cells)) for line, cells in body if cells != header]
+
+    def _holds_values(self, cells: list[Cell]) -> bool:
+        """A title that was split at its spaces may have a number in it, but has more words."""
+        words = sum(cell != "" and not (_is_number(cell) or is_gap(cell) or self._is_label(cell)) for cell in cells)
+        return any(map(_is_number, cells)) and (self.sheet.delimiter != " " or words <= 1)
+
+    def _is_numbered_header(self, cells: list[Cell], below: list[Row]) -> bool:
+        """Whether a first row of numbers names the columns, by their labels or by counting them."""
+        last = self.matchers[-1]
+        size, expected = len(last.group.labels), math.prod(len(group.labels) for group in self.groups[:-1])
+        named = [cell for cell in cells if _is_number(cell)][-size:]
+        is_labels = len({last(cell) for cell in named} - {None}) == size
+        is_count = list(map(cell_text, named)) in ([str(k + first) for k in range(size)] for first in (0, 1))
+        is_alone = len(self.groups) == 1 and list(map(cell_text, filter(None, cells))) == ["0"] and len(below) == size
+        has_room = len([row for row in below if not is_total(row[1][0])]) == expected
+        return is_alone or (
+            size > 1 and (is_labels or is_count) and (has_room or (is_labels and not _is_number(cells[0])))
+        )
+
+    def _fail(self, message: str, line: int | None = None) -> NoReturn:
+        sheet = f", sheet {quote(self.sheet.name)}" if self.sheet.name else ""
+        raise SweepError(f"{self.path}{sheet}{f', line {line}' if line else ''}: {message}")
+
+    def values(self, column: str | None) -> np.ndarray:
+        if not self.rows:
+            self._fail("there are no numbers in it. Check that it is the right file.")
+        self._drop_totals()
+        labelled = self._label_columns(column)
+        left = [axis for axis in range(len(self.groups)) if axis not in labelled]
+        numbers = self._number_columns(set(labelled.values()), column, is_wide=bool(left))
+        is_one_row = len(self.rows) == 1 and len(left) == 1
+        across = left.pop() if left and (len(numbers) > 1 or len(left) > 1 or is_one_row) else None
+        if len(left) > 1 or (across is None and len(numbers) > 1):
+            titles = [cell_text(self.header[k]) for k in numbers if self.header]
+            self._fail(f'it has several columns of numbers {titles or ""}. Choose one with column = "…".')
+        places = {axis: self._places(axis, [(n, cells[k]) for n, cells in self.rows]) for axis, k in labelled.items()}
+        order = None if across is None else self._column_order(across, numbers, places)
+        for axis in left:
+            self._require_count(axis, len(self.rows), "rows")
+            is_square = across is not None and self.groups[across] == self.groups[axis]
+            places[axis] = list(order or ()) if is_square else list(range(len(self.rows)))
+        return self._filled(numbers, places, across, order or [0])
+
+    def _drop_totals(self) -> None:
+        def is_sum(cell: Cell) -> bool:
+            return is_total(cell) and not self._is_label(cell)
+
+        for line, cells in self.rows[:] if len(self.rows) > 1 else ():
+            if any(map(is_sum, cells[: len(self.groups)])):
+                self.rows.remove((line, cells))
+                self.notes.append(f"{self.path}, line {line}: the total was left out.")
+
+    def _label_columns(self, column: str | None) -> dict[int, int]:
+        """By axis, the column that has its labels. Of two with the same labels, the first is the row."""
+        found: dict[int, int] = {}
+        for axis in range(len(self.groups)):
+            free = (k for k in range(len(self.rows[0][1])) if k not in found.values())
+            if (place := next((k for k in free if self._has_labels(k, axis, column)), None)) is not None:
+                found[axis] = place
+        return found
+
+    def _has_labels(self, place: int, axis: int, column: str | None) -> bool:
+        matcher, cells = self.matchers[axis], [row[place] for _, row in self.rows]
+        hits = {matcher(cell) for cell in cells}
+        if not matcher.group.is_numbered and not all(map(_is_number, cells)):
+            return bool(hits - {None})
+        # Numbers are labels only where their title says so, or the rest of the table leaves no doubt.
+        title = cell_text(self.header[place]) if self.header else ""
+        if match_name(matcher.group.name, [title]):
+            return True
+        sizes, width = [len(group.labels) for group in self.groups], len(self.rows[0][1])
+        is_long = len(self.rows) == math.prod(sizes) and width > len(sizes)
+        is_wide = (
+            len(self.rows) == math.prod(sizes[:-1]) and width == len(sizes) - 1 + sizes[-1] and axis < len(sizes) - 1
+        )
+        return hits == set(range(sizes[axis])) and place < len(sizes) and title != column and (is_long or is_wide)
+
+    def _number_columns(self, taken: set[int], column: str | None, is_wide: bool) -> list[int]:
+        free = [k for k in range(len(self.rows[0][1])) if k not in taken]
+        titles = {k: cell_text(self.header[k]) if self.header else "" for k in free}
+        if column is not None and (named := match_name(column, titles.values())):
+            free = [k for k in free if titles[k] in named]
+        elif (
+            column is not None
+            and is_wide
+            and (rows := [row for row in self.rows if match_name(column, [cell_text(row[1][0])])])
+        ):
+            self.rows = rows  # a wide table has its series as rows
+        elif column is not None and any(titles.values()) and not any(map(self._is_label, self.header)):
+            self._fail(f"there is no column {quote(column)}. {nearest(column, titles.values())}")
+        self._require_known_text([k for k in range(len(self.rows[0][1])) if k not in taken], has_labels=bool(taken))
+        numbers = [k for k in free if any(_is_number(cells[k]) for _, cells in self.rows)]
+        if len(numbers) > 1 and self._is_row_count(numbers[0], len(numbers), is_wide):
+            numbers.pop(0)
+        if is_wide and len(numbers) > 1 and is_total(titles[numbers[-1]]) and not self._is_label(titles[numbers[-1]]):
+            self.notes.append(f"{self.path}: the column {quote(titles[numbers.pop()])} was left out.")
+        if not numbers:
+            self._fail("there is no column of numbers beside the labels. Check that it is the right file.")
+        return numbers
+
+    def _require_known_text(self, columns: list[int], has_labels: bool) -> None:
+        """Rows with names of their own are never matched by position."""
+        for k in () if has_labels or len(self.rows) == 1 else columns:
+            cells = [(line, row[k]) for line, row in self.rows]
+            if len({cell for _, cell in cells}) > 1 and not any(_is_number(cell) or is_gap(cell) for _, cell in cells):
+                self._places(0, cells)
+
+    def _is_row_count(self, column: int, width: int, is_wide: bool) -> bool:
+        """pandas and R number the rows in a first column."""
+        texts = [cell_text(cells[column]) for _, cells in self.rows]
+        is_count = texts in ([str(k + first) for k in range(len(texts))] for first in (0, 1))
+        needed = len(self.groups[-1].labels) if is_wide and (len(self.groups) > 1 or len(texts) == 1) else 1
+        return is_count and width == needed + 1 and column == 0 and bool(self.header) and self.header[0] == ""
+
+    def _places(self, axis: int, cells: Sequence[tuple[int | None, Cell]]) -> list[int]:
+        group, places = self.groups[axis], []
+        for line, cell in cells:
+            if (place := self.matchers[axis](cell)) is None:
+                hint = nearest(cell_text(cell), map(str, group.labels))
+                self._fail(f"{quote(cell_text(cell))} is not a label of {group.name}. {hint}", line)
+            places.append(place)
+        return places
+
+    def _require_count(self, axis: int, count: int, what: str) -> None:
+        if count != len((group := self.groups[axis]).labels):
+            self._fail(
+                f"it has {count} {what} of numbers, and {group.name} has {len(group.labels)} labels. "
+                f"Give one for each of {', '.join(map(str, group.labels[:8]))}{', …' * (len(group.labels) > 8)}."
+            )
+
+    def _column_order(self, axis: int, numbers: list[int], rows: dict[int, list[int]]) -> list[int]:
+        titles = [self.header[k] for k in numbers] if self.header else []
+        if titles and not _are_counted(titles, self.matchers[axis]):
+            return self._places(axis, [(None, title) for title in titles])
+        self._require_count(axis, len(numbers), "columns")
+        # A square matrix with labels down the side has its columns in the same order.
+        same = [places for other, places in rows.items() if self.groups[other] == self.groups[axis]]
+        return same[0] if same and len(same[0]) == len(numbers) else list(range(len(numbers)))
+
+    def _filled(
+        self, numbers: list[int], rows: dict[int, list[int]], across: int | None, order: list[int]
+    ) -> np.ndarray:
+        titles = [cell_text(cell) for cell in self.header] or [str(k + 1) for k in range(len(self.rows[0][1]))]
+        table = Table(self.path, titles, self.rows, self.sheet, self.options)
+        array = np.full([len(group.labels) for group in self.groups], np.nan)
+        for k, place in zip(numbers, order, strict=True):
+            for row, ((line, _), value) in enumerate(zip(self.rows, table.numbers(k), strict=True)):
+                index = tuple(place if axis == across else rows[axis][row] for axis in range(array.ndim))
+                if math.isnan(value):
+                    table.fail(line, k, f"the number for {self._named(index)} is missing. Write 0 if there is none.")
+                if not math.isnan(array[index]):
+                    self._fail(f"{self._named(index)} is given twice. Keep one.", line)
+                array[index] = value
+        if np.isnan(array).any():
+            self._fail(f"there is no number for {self._named(np.argwhere(np.isnan(array))[0])}. Add it.")
+        return array
+
+    def _named(self, index: Sequence[int]) -> str:
+        return ", ".join(f"{g.name} {quote(g.labels[place])}" for g, place in zip(self.groups, index, strict=True))
+
+
+def _are_counted(titles: list[Cell], matcher: Matcher) -> bool:
+    """Whether columns are only numbered, as V1, V2, … or 0, 1, …, rather than named by labels."""
+    if all(matcher(title) is not None for title in titles):
+        return False
+    texts = [cell_text(title) for title in titles]
+    stem = texts[0][:-1]
+    return not any(texts) or texts in ([f"{stem}{k + first}" for k in range(len(texts))] for first in (0, 1))
