@@ -11,7 +11,7 @@ import numpy as np
 
 import sweep
 from benchmarks import adaptive
-from benchmarks.problems import AGES, END, HIV, ROBERTSON, WARY, Problem, error
+from benchmarks.problems import END, HIV, ROBERTSON, WARY, Problem, error
 from benchmarks.race import BOUND, CHECKED, ORDERS, TOLERANCES, cheapest
 from benchmarks.timing import best_times, timed
 from scenarios.scenario.grid import Points
@@ -35,13 +35,13 @@ class Contender:
     pilot: float = 0  # seconds
 
 
-class _Contest:
-    def __init__(self, problem: Problem, outputs: str) -> None:
-        self.problem, self.outputs = problem, outputs
-        self.sets = 4096 // (16 if problem is AGES else 1) // (4 if outputs == "daily" else 1)
+class Contest:
+    def __init__(self, problem: Problem, outputs: str, checked: int = CHECKED) -> None:
+        self.problem, self.outputs, self.checked = problem, outputs, checked
+        self.sets = 4096 // (16 if len(problem.start) > 32 else 1) // (4 if outputs == "daily" else 1)
         grid = sweep.Scenario(**problem.scenario(SIDE, SIDE)).grid
         self.columns = grid.points().take(np.random.default_rng(0).integers(grid.size, size=self.sets))
-        self.reference = np.stack([self._exact(*pair) for pair in self.columns.T[:CHECKED].tolist()], axis=1)
+        self.reference = np.stack([self._exact(*pair) for pair in self.columns.T[: self.checked].tolist()], axis=1)
 
     def _exact(self, a: float, b: float) -> np.ndarray:
         if self.outputs == "daily":
@@ -60,19 +60,21 @@ class _Contest:
             return solver, choose_stepping(solver)
 
         solver, stepping = plan()  # compiles
-        found = settle(solver.problem, Points.of(self.columns[:, :CHECKED]), stepping).solution
+        found = settle(solver.problem, Points.of(self.columns[:, : self.checked]), stepping).solution
         miss = error(found.series if self.outputs == "daily" else found.values, self.reference)
         setting = f"{stepping.title}, {solver.problem.typical_steps(stepping):,} steps"
         call = partial(solver.solve, Points.of(self.columns), stepping)
         return Contender(method, setting, call, self.sets, miss, min(timed(plan)[0] for _ in range(2)))
 
     def peer(self, name: str, variant: str, solve: adaptive.Solve, settings: Sequence[float], sets: int) -> Contender:
-        place, misses, _ = cheapest(lambda x: error(solve(*self.columns[:, :CHECKED], x), self.reference), settings)
+        place, misses, _ = cheapest(
+            lambda x: error(solve(*self.columns[:, : self.checked], x), self.reference), settings
+        )
         call = partial(solve, *self.columns[:, :sets], settings[place])
         return Contender(name, f"{variant}, tolerance {settings[place]:.0e}", call, sets, misses[place])
 
-    def heyoka(self) -> list[Contender]:
-        solvers = {f"{lanes} lanes": adaptive.heyoka_batch(self.problem, lanes, self.outputs) for lanes in (8, 16)}
+    def heyoka(self, widths: Sequence[int] = (8, 16)) -> list[Contender]:
+        solvers = {f"{lanes} lanes": adaptive.heyoka_batch(self.problem, lanes, self.outputs) for lanes in widths}
         return [self.peer("heyoka", variant, solve, ORDERS, self.sets // 2) for variant, solve in solvers.items()]
 
     def stiff_peers(self) -> list[Contender]:
@@ -82,7 +84,7 @@ class _Contest:
         return [self.peer(name, variant, solve, TOLERANCES[:16], sets) for name, variant, solve, sets in peers]
 
 
-def _ranked(contenders: list[Contender]) -> dict[str, dict[str, Any]]:
+def ranked(contenders: list[Contender]) -> dict[str, dict[str, Any]]:
     """Each name's fastest variant, of those that meet the bound if any does."""
     seconds = best_times(dict(enumerate(each.call for each in contenders)), rounds=15)
     rows = [
@@ -99,21 +101,21 @@ def _ranked(contenders: list[Contender]) -> dict[str, dict[str, Any]]:
 
 def beside_heyoka(problem: Problem, outputs: str) -> dict[str, dict[str, Any]]:
     print(problem.name, outputs, file=sys.stderr)
-    contest = _Contest(problem, outputs)
+    contest = Contest(problem, outputs)
     methods = ["auto", "rk4", "adaptive", *["stiff"] * (outputs == "finals")]
-    return _ranked([*map(contest.ours, methods), *contest.heyoka()])
+    return ranked([*map(contest.ours, methods), *contest.heyoka()])
 
 
 def stiff_models() -> dict[str, dict[str, dict[str, Any]]]:
     found = {}
     for problem, methods in ((ROBERTSON, ["auto", "stiff"]), (HIV, ["auto", "stiff", "adaptive", "rk4"])):
-        contest = _Contest(problem, "finals")
-        found[problem.name] = _ranked([*map(contest.ours, methods), *contest.stiff_peers()])
+        contest = Contest(problem, "finals")
+        found[problem.name] = ranked([*map(contest.ours, methods), *contest.stiff_peers()])
     return found
 
 
 def elementary_functions() -> dict[str, dict[str, Any]]:
-    return _ranked(list(map(_Contest(WARY, "peaks").ours, ["auto", "rk4", "adaptive", FIRST_RELEASE])))
+    return ranked(list(map(Contest(WARY, "peaks").ours, ["auto", "rk4", "adaptive", FIRST_RELEASE])))
 
 
 def policy_grid() -> dict[str, float]:

@@ -67,6 +67,7 @@ class Formulas:
         self._distinct = self.exprs if self._rows is None else list(places)
         used, self._size = names_in(places), len(walk(places))
         self.fixed = {name: value for name, value in fixed.items() if name in used}
+        self._read = [(row, name) for row, name in enumerate(varying) if name in used]
         self._compile = points * self._size > COMPILE_ABOVE and self._size <= _LARGEST_COMPILED
 
     @cached_property
@@ -90,6 +91,6 @@ class Formulas:
             return results
         batch = max(1, _NUMPY_VALUES // self._size)
         for first in range(0, columns.shape[1], batch):
-            values = self.fixed | dict(zip(self.varying, columns[:, first : first + batch], strict=True))
+            values = self.fixed | {name: columns[row, first : first + batch] for row, name in self._read}
             results[:, first : first + batch] = self._function(values).reshape(len(results), -1)
         return results

@@ -19,6 +19,8 @@ from scenarios.language.expr import ONE, TIME, ZERO, Expr, apply, names_in, numb
 STEP, NOW = symbol("@h"), symbol("@now")
 STOP, STOP_TIME, UNTIL, SAVED_TIME = map(symbol, ("@stop", "@stop time", "@until", "@saved time"))
 
+EACH = -1  # the place that a loop has reached
+
 Assignment = tuple[str, Expr]
 
 
@@ -56,7 +58,7 @@ class Vector:
         return symbol(f"@{self.name}[i]")
 
     def at(self, place: int) -> Expr:
-        return symbol(f"@{self.name}[{place}]")
+        return self.each if place == EACH else symbol(f"@{self.name}[{place}]")
 
     def of(self, states: Iterable[str]) -> dict[Expr, Expr]:
         """Swaps that make an expression of the states one of this vector."""
@@ -83,12 +85,16 @@ class Call:
 
 @dataclass(frozen=True)
 class When:
-    """Statements that run if the condition holds or, if `repeats`, for as long as it does."""
+    """Statements that run if the condition holds or, if `repeats`, for as long as it does.
+
+    With `over`, they run once for each of those places, which `Vector.each` then stands for.
+    """
 
     name: str
     condition: Expr
     body: Sequence[Statement]
     repeats: bool = False
+    over: range | None = None
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from kernels.phases import tables_in
-from scenarios.language.expr import Expr, walk
+from scenarios.language.expr import Expr, names_in, walk
+from scenarios.model.clock import SINCE
 from scenarios.model.rules import Rule
 from scenarios.scenario.grid import Points
 
@@ -65,6 +66,11 @@ class System:
     @property
     def has_events(self) -> bool:
         return bool(self.events or self.rules)
+
+    @property
+    def shares_events(self) -> bool:
+        """Whether all sets have their events at the same times, as with inputs."""
+        return bool(self.events) and not self.rules and names_in(self.events) <= {*self.fixed, SINCE.name}
 
     @cached_property
     def tables(self) -> dict[Expr, int]:

@@ -1,13 +1,17 @@
 """RK4's source for the CPU: tiles outside, time steps next, and the lanes of a tile innermost."""
 
+import contextlib
+import dataclasses
+
 from kernels.cpu_printer.tile import TileSource
-from kernels.phases import NOW, STEP, Phase, assign
+from kernels.phases import NOW, STEP, Phase, assign, rewritten
 from kernels.stepping.checks import ROUGHNESS
 from kernels.stepping.events import NEXT_EVENT
 from kernels.stepping.fixed import AUDIT_DUE, AUDIT_EVERY, WATCH_DUE, WATCH_EVERY, FixedProgram, describe
 from kernels.stepping.switches import CROSSED
 from kernels.system import System
 from scenarios.language.expr import TIME, Expr, apply, smaller, symbol, where
+from scenarios.model.clock import SINCE
 
 _T, _H, _T_NEXT, _LAST = map(symbol, ("@tile t", "@tile h", "@tile t_next", "@last"))
 _PART, _PARTS, _OWN_T, _OWN_H = map(symbol, ("@part", "@parts", "@own t", "@own h"))
@@ -27,8 +31,8 @@ def integrate(fixed, swept, stops, steps, parts, series, summaries):
         for row in range(len(swept)):
             for lane in range(LANES):  # the last tile is padded with its last set
                 work[SWEPT + row * ROW + lane] = swept[row, first + min(lane, width - 1)]
-        work[NOW] = now = earliest = 0.0
-        start(work, width)
+        work[NOW] = now = 0.0
+        {start}
         taken, alive = 0, True
         for stop in range(len(stops)):
             step, final = 0, {steps}
@@ -69,7 +73,7 @@ _EVENT_STEP = """
                             step_apart(work, width)
                     else:
                         step_together(work, width)
-                    if earliest <= t_next:
+                    if earliest <= t_next:{since}
                         pass_events(work, width)
                         earliest = least(work, NEXT_EVENT, width)"""
 _TRIGGER_STEP = """
@@ -110,8 +114,11 @@ def source(system: System) -> str:
     saved, summaries = step.record.slots, step.finish[-1].slots
     clock = {"T": _T, "H": _H, "AUDIT": AUDIT_DUE, "WATCH": WATCH_DUE, "NOW": now}
     clock |= {"T_NEXT": _T_NEXT, "LAST": _LAST, "PART": _PART, "PARTS": _PARTS} if system.has_events else {}
+    if system.shares_events:  # the loop then keeps SINCE, and what follows from it is worked out once for the tile
+        step, clock = _without_own_since(step), clock | {"SINCE": SINCE}
+    epoch = step.epoch.slots if system.shares_events else []
     tile = TileSource(
-        shared=[*system.fixed, *(slot.name for slot in clock.values()), *step.constants.slots],
+        shared=[*system.fixed, *(slot.name for slot in clock.values()), *step.constants.slots, *epoch],
         rows=[*system.swept, *system.rates, *saved, *summaries],
         precision=system.precision,
         narrow=step.narrow,
@@ -126,7 +133,7 @@ def source(system: System) -> str:
     if not step.cuts_steps:
         _step_function(tile, "step_together", _T, _H, [Phase("", [(NOW.name, _T_NEXT)])] if system.has_events else [])
     if system.has_events:
-        _event_functions(tile, step)
+        _event_functions(tile, step, system.shares_events)
     tile.phases("check", [Phase("", [("@health", ROUGHNESS)])])
     tile.phases("record", [step.record])
     tile.phases("finish", step.finish)
@@ -134,10 +141,14 @@ def source(system: System) -> str:
     firsts = {"FIXED": system.fixed, "SWEPT": system.swept, "SAVED": saved, "SUMMARY": summaries}
     offsets |= {key: next(iter(slots), None) for key, slots in firsts.items()}
     offsets |= {"NEXT_EVENT": NEXT_EVENT.name, "OWN_NOW": NOW.name} if system.has_events else {}
+    start = [*["work[SINCE] = 0.0"] * system.shares_events, "start(work, width)"]
+    start += ["earliest = least(work, NEXT_EVENT, width)"] * system.has_events
+    event_step = _EVENT_STEP.format(since="\n                        work[SINCE] = earliest" * system.shares_events)
     loop = _LOOP.format(
+        start="\n        ".join(start),
         loading=tile.loading(len(system.fixed)),
         steps="steps[stop]" if system.has_events else "steps[stop] * parts",
-        step=_TRIGGER_STEP if step.cuts_steps else _EVENT_STEP if system.has_events else _PLAIN_STEP,
+        step=_TRIGGER_STEP if step.cuts_steps else event_step if system.has_events else _PLAIN_STEP,
         record=_RECORD if saved else "",
         audit_every=AUDIT_EVERY,
         watch_every=WATCH_EVERY,
@@ -153,11 +164,20 @@ def _step_function(tile: TileSource, name: str, t: Expr, h: Expr, after: list[Ph
         with tile.out.block("for stage in (stage_1, stage_2, stage_3, stage_4):"):
             tile.out.line("next_loop()")
             tile.out.phases([Phase("", [(TIME.name, t), (STEP.name, h)])], tile.place)
-            tile.out.line(f"stage(lane, tile, {tile.place(TIME.name).text}, {tile.place(STEP.name).text})")
+            time, length = (tile.place(slot.name).text for slot in (TIME, STEP))
+            with tile.out.block(f"with unless_idle({length}):") if h is _OWN_H else contextlib.nullcontext():
+                tile.out.line(f"stage(lane, tile, {time}, {length})")
         tile.out.phases(after, tile.place)
 
 
-def _event_functions(tile: TileSource, step: FixedProgram) -> None:
+def _without_own_since(step: FixedProgram) -> FixedProgram:
+    def without(phase: Phase) -> Phase:
+        return dataclasses.replace(phase, assignments=[pair for pair in phase.assignments if pair[0] != SINCE.name])
+
+    return dataclasses.replace(step, start=rewritten(step.start, without), event=rewritten(step.event, without))
+
+
+def _event_functions(tile: TileSource, step: FixedProgram, are_shared: bool) -> None:
     target = where(_LAST, _T_NEXT, where(NEXT_EVENT < _T_NEXT, NEXT_EVENT, NOW))
     target = smaller(NEXT_EVENT, _T_NEXT) if step.cuts_steps else target
     whole = apply("eq", NOW, _T) * apply("eq", target, _T_NEXT)
@@ -165,5 +185,5 @@ def _event_functions(tile: TileSource, step: FixedProgram) -> None:
     tile.phases("aim", [Phase("", [(_OWN_T.name, NOW), (_OWN_H.name, length), (NOW.name, target)])])
     rest = [assign("", {_OWN_H: where(CROSSED, 0, _OWN_H)})] if step.cuts_steps else []  # of the parts
     _step_function(tile, "step_apart", _OWN_T + _PART * _OWN_H, _OWN_H, rest)
-    with tile.function("pass_events"), tile.out.guarded(NEXT_EVENT <= NOW, tile.place):
+    with tile.function("pass_events"), tile.out.guarded(None if are_shared else NEXT_EVENT <= NOW, tile.place):
         tile.statements(step.event)

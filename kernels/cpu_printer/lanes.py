@@ -81,6 +81,14 @@ def only(condition: Value) -> Iterator[None]:
 
 
 @contextmanager
+def unless_idle(step: Value) -> Iterator[None]:
+    """Skip a block that leaves no trace in lanes with a step of 0, if those are all of them."""
+    trace = _current()
+    with trace.body.if_then(trace.anywhere((step > 0.0).code)):
+        yield
+
+
+@contextmanager
 def loop() -> Iterator[None]:
     """A block that `again` goes back to the top of."""
     trace = _current()
@@ -95,10 +103,10 @@ def again() -> None:
     _current().body.branch(_current().loops[-1])
 
 
-def each_state() -> Iterator[Any]:
+def each_state(start: int = 0, stop: int | None = None) -> Iterator[Any]:
     """A loop over the places in a vector."""
     trace = _current()
-    with cgutils.for_range(trace.body, _INDEX(trace.tile.states)) as turn:
+    with cgutils.for_range(trace.body, _INDEX(stop or trace.tile.states), _INDEX(start)) as turn:
         yield turn.index
 
 
@@ -205,6 +213,8 @@ def each_stop() -> Iterator[Value]:
             first = body.fptosi(body.load(_one("stop")), _INDEX)
             times = Value(body.load(body.bitcast(body.gep(stops, [first]), times_type.as_pointer()), align=8))
             trace.due = (times < _cell("until").load()).code
+            last = body.extract_element(times.code, cgutils.int32_t(trace.width - 1))
+            trace.has_room = body.fcmp_ordered("<", last, DOUBLE(inf))  # the stops are padded with infinities
             trace.place = body.add(body.load(_one("origin", _INDEX)), first)
             yield times
             count = _call("ctpop.i64", _INDEX, body.zext(body.bitcast(trace.due, ir.IntType(trace.width)), _INDEX))
@@ -218,7 +228,11 @@ def each_stop() -> Iterator[Value]:
 
 
 def save(*values: Value | float) -> None:
-    """Within `each_stop`, write a value of each series."""
+    """Within `each_stop`, write a value of each series.
+
+    A masked store is very slow on AMD's processors, so a whole vector is written where the set's row has room for it.
+    The stops that are not due yet get their true values later.
+    """
     trace = _current()
     body, kind = trace.body, ir.VectorType(DOUBLE, trace.width)
     series, plane = body.load(_one("series_at", DOUBLE.as_pointer())), body.load(_one("plane", _INDEX))
@@ -229,7 +243,11 @@ def save(*values: Value | float) -> None:
         _call("prefetch.p0", ir.VoidType(), ahead, *map(cgutils.int32_t, _FOR_WRITING))
         address = body.bitcast(start, kind.as_pointer())
         vector = trace.vector(emit(lambda builder, code: code, value).code)
-        _call(f"masked.store.v{trace.width}f64.p0", ir.VoidType(), vector, address, cgutils.int32_t(8), trace.due)
+        with body.if_else(trace.has_room, likely=True) as (whole, masked):
+            with whole:
+                body.store(vector, address, align=8)
+            with masked:
+                _call(f"masked.store.v{trace.width}f64.p0", ir.VoidType(), vector, address, cgutils.int32_t(8), trace.due)
 
 
 class Tile:

@@ -23,6 +23,7 @@ _HELPERS = [
     "only",
     "restore_denormals",
     "save",
+    "unless_idle",
     "each_stop",
 ]
 _FOUND_BY_NAME = ("@stops_at", "@series_at", "@plane", "@origin", "@stop", "@stop time", "@until")  # by `each_stop`
@@ -117,7 +118,10 @@ class TileSource:
     def _when(self, when: When) -> None:
         out = self.out
         out.comment(when.name)
-        if when.repeats:
+        if when.over:
+            with out.block(f"for i in each_state({when.over.start}, {when.over.stop}):"):
+                self.statements(when.body)
+        elif when.repeats:
             with out.block("with loop():"), out.guarded(when.condition, self.place):
                 self.statements(when.body)
                 out.line("again()")

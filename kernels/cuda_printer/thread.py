@@ -39,7 +39,10 @@ def print_when(
     out: Writer, when: When, place: Callable[[str], Place], print_body: Callable[[Sequence[Statement]], None]
 ) -> None:
     out.comment(when.name)
-    if when.repeats:
+    if when.over:
+        with out.block(f"for i in range({when.over.start}, {when.over.stop}):"):
+            print_body(when.body)
+    elif when.repeats:
         with out.block("while True:"):
             out.line(f"if not {out.condition(when.condition, place)}:", "    break")
             print_body(when.body)

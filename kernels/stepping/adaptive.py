@@ -10,6 +10,7 @@ from kernels.methods.explicit import explicit
 from kernels.methods.rosenbrock import rosenbrock
 from kernels.methods.tableaus import DOP853, DOPRI5
 from kernels.phases import (
+    EACH,
     NOW,
     SAVED_TIME,
     STEP,
@@ -35,7 +36,7 @@ from kernels.stepping.checks import FLOOR, LOWEST, REPORT, TROUBLE, fresh_report
 from kernels.stepping.control import ACCEPTED, ACTIVE, ARRIVAL, END, TOLERANCE
 from kernels.stepping.events import NEXT_EVENT, apply_rules, coefficients, is_steady
 from kernels.stepping.forcing import steps_per_time
-from kernels.stepping.peaks import DensePeak, Ends
+from kernels.stepping.peaks import ANY_STATE, DensePeak, DensePeaks, Ends
 from kernels.stepping.switches import CROSSED, REACH, Switches
 from kernels.stepping.troughs import Sleep
 from kernels.system import System, Trouble
@@ -47,6 +48,7 @@ from scenarios.language.expr import (
     every,
     larger,
     names_in,
+    put_in,
     replace,
     smaller,
     symbol,
@@ -57,6 +59,7 @@ from scenarios.model.clock import SINCE
 
 _RESTART, _WITHIN, _STALLS, _PER_STEP = map(symbol, ("@restart", "@within", "@stalls", "@per step"))
 _GRAZES, _GRAZED = symbol("@grazes"), symbol("@grazed")  # in this step, and in any so far
+_RETRY, _TURNED = symbol("@retry"), symbol("@any turned")
 _FLOORS = Vector("floors")
 _MOST_STALLS = 100  # switches in a row with next to no time between them
 _FEWEST_STEPS = 16  # where the equations depend on time
@@ -103,7 +106,7 @@ class _Run:
         self.sleep = Sleep(system, self.states, TOLERANCE)
         self.steady_slots = [*self.switches.slots, *self.sleep.slots]  # they change only at a restart
         self.frozen_rates = self.switches.frozen(rates)
-        self.peaks = [DensePeak(name, expr) for name, expr in self.switches.frozen(system.peaks).items()]
+        self.peaks = DensePeaks(self.switches.frozen(system.peaks), self.states)
         self.series = list(self.switches.frozen(system.series).values())
         shifted = self.sleep.shifted(self.frozen_rates)
         self.rates = Rates(fused(shifted, self.states))
@@ -117,11 +120,12 @@ class _Run:
         return explicit({"dopri5": DOPRI5, "dop853": DOP853}[self.system.method], self.rates)
 
     def _at(self, expr: Expr, state: Vector, time: Expr) -> Expr:
-        entries = {symbol(name): state.at(place) for name, place in self._places_in(expr).items()}
-        return replace([expr], entries | {TIME: time})[0]
+        entries = {name: state.at(place) for name, place in self._places_in(expr).items()}
+        return put_in([expr], entries | {TIME.name: time})[0]
 
     def _places_in(self, expr: Expr) -> dict[str, int]:
-        return {name: place for place, name in enumerate(self.states) if name in expr.names}
+        places = {name: place for place, name in enumerate(self.states) if name in expr.names}
+        return {ANY_STATE.name: EACH} if expr is ANY_STATE else places
 
     def _here(self, expr: Expr) -> Expr:
         return self._at(expr, STATE, NOW)
@@ -141,9 +145,10 @@ class _Run:
         first, last = self._here(change(self.method.first_slope)), change(self.method.last_slope)
         return Ends(self._here(expr), first, self._at(expr, NEXT, ARRIVAL), self._at(last, NEXT, ARRIVAL))
 
-    def _touch(self) -> Phase:
-        values = {k: x for peak in self.peaks for k, x in peak.best_of([(self._here(peak.expr), NOW)]).items()}
-        return assign("Show the peaks the present values", values)
+    def _touch(self) -> list[Statement]:
+        return self.peaks.assign(
+            "Show the peaks the present values", lambda peak: peak.best_of([(self._here(peak.expr), NOW)])
+        )
 
     def start(self) -> list[Statement]:
         initial = [self.system.initial.get(name, ZERO) for name in self.states]
@@ -152,9 +157,8 @@ class _Run:
         values |= {_RESTART: ONE, NEXT_EVENT: ZERO + math.inf, STOP_TIME: ZERO}
         values |= {symbol(name): value for name, value in self.system.registers.items()}
         values |= {_GRAZED: ZERO} if self._can_graze else {}
-        for peak in self.peaks:
-            values |= peak.start()
-        return [assign("Start", values), assign("", {_FLOORS.each: FLOOR, self.method.last_slope.each: 0}, each=True)]
+        blank = assign("", {_FLOORS.each: FLOOR, self.method.last_slope.each: 0}, each=True)
+        return [assign("Start", values), blank, *self.peaks.assign("", DensePeak.start)]
 
     def _new_modes(self) -> list[Statement]:
         system = self.system
@@ -173,7 +177,7 @@ class _Run:
         body = [*self._new_modes(), *self.sleep.settle(self.frozen_rates, STATE, self.method.last_slope)]
         body += [own_coefficients, self.rates.ahead([0]), *self.rates.at(0, STATE, INPUT)]
         body += [assign("", {SLOPE.each: INPUT.each}, each=True)]
-        return When("Restart", _RESTART * ACTIVE > 0, [*body, self._touch(), assign("", {_RESTART: 0})])
+        return When("Restart", _RESTART * ACTIVE > 0, [*body, *self._touch(), assign("", {_RESTART: 0})])
 
     def attempt(self) -> list[Statement]:
         horizon = smaller(END, NEXT_EVENT) if self.system.has_events else END
@@ -192,22 +196,29 @@ class _Run:
     def _slack(self, peak: DensePeak) -> Expr:
         return 0.1 * TOLERANCE * abs(peak.peak)
 
-    def _turns(self) -> Phase:
-        turned = {peak.turned: peak.has_turned(self._ends(peak.expr), self._slack(peak)) for peak in self.peaks}
-        return assign("Has a quantity passed a top?", turned)
+    def _turns(self) -> list[Statement]:
+        return self.peaks.assign(
+            "Has a quantity passed a top?",
+            lambda peak: {peak.turned: peak.has_turned(self._ends(peak.expr), self._slack(peak))},
+        )
+
+    def _halving(self, retry: Expr, peak: DensePeak) -> Expr:
+        hides = peak.may_hide(self._ends(peak.expr), fma(10, self._slack(peak), TOLERANCE * FLOOR))
+        return where(hides, smaller(retry, ZERO + 0.5), retry)
 
     def examine(self) -> list[Statement]:
         """Look at the two ends of the step for anything that happened within it, and then judge it."""
-        statements: list[Statement] = [self._turns()]
-        retry = ONE
+        statements, retry = self._turns(), ONE
         if self.switches.modes:
             detect, retry = self.switches.detect(self._ends, self._here)
-            grazes = self.switches.grazes(self.system.watched, self._ends, self._here)
+            grazes = self.switches.grazes(
+                self.system.watched, self._ends, self._here, lambda x: self._at(x, NEXT, ARRIVAL)
+            )
             statements += [detect, assign("", {REACH: ONE} | ({_GRAZES: grazes} if self._can_graze else {}))]
-        for peak in self.peaks:
-            hides = peak.may_hide(self._ends(peak.expr), fma(10, self._slack(peak), TOLERANCE * FLOOR))
-            retry = where(hides, smaller(retry, ZERO + 0.5), retry)
-        reasons = [*(peak.turned for peak in self.peaks), *[CROSSED] * bool(self.switches.modes)]
+        hiding, retry = self.peaks.fold(_RETRY, retry, self._halving)
+        turning, turned = self.peaks.fold(_TURNED, ZERO, lambda count, peak: count + peak.turned)
+        statements += [*hiding, *turning]
+        reasons = [*[turned] * bool(self.peaks), *[CROSSED] * bool(self.switches.modes)]
         reasons += [STOP_TIME < ARRIVAL] if self.series else []
         if reasons:
             statements.append(assign("", {_WITHIN: every([ACTIVE > 0, ERROR <= 1, total(reasons) > 0])}))
@@ -218,7 +229,7 @@ class _Run:
         body: list[Statement] = []
         if self.switches.modes:
             body.append(When("Cut the step at the switch", CROSSED > 0, self._cut()))
-        body += [peak.refine(self._ends(peak.expr), self.reach, self._along) for peak in self.peaks]
+        body += self.peaks.statements(lambda peak: peak.refine(self._ends(peak.expr), self.reach, self._along))
         if self.series:
             held = self._interpolated((SAVED_TIME - NOW) * _PER_STEP)
             body += [assign("Save", {_PER_STEP: 1 / STEP, UNTIL: ARRIVAL}), self._save(held, SAVED_TIME)]
@@ -229,7 +240,7 @@ class _Run:
         for place, value in enumerate(self._interpolated(REACH).values()):
             values[NEXT.at(place)] = value
             values[self.method.last_slope.at(place)] = rate_of_change(value, {REACH.name: 1 / STEP})
-        return [*self.switches.locate(self._along), assign("", values), self._turns()]
+        return [*self.switches.locate(self._along), assign("", values), *self._turns()]
 
     def _save(self, held: Mapping[str, Expr], time: Expr) -> Save:
         values = self._outputs(self.series, held, time)
@@ -251,13 +262,16 @@ class _Run:
             restarts = where(CROSSED, 1, restarts)
             values[_STALLS] = where(every([CROSSED, ARRIVAL - NOW < 1e-9 * END]), _STALLS + 1, 0)
             trouble = where(_STALLS > _MOST_STALLS, Trouble.CHATTER, trouble)
-        for peak in self.peaks:
-            values |= peak.best_of([(self._at(peak.expr, NEXT, ARRIVAL), ARRIVAL)])
         values[_RESTART] = restarts
         values |= {_GRAZED: larger(_GRAZED, _GRAZES)} if self._can_graze else {}
         moves = {STATE.each: NEXT.each, SLOPE.each: NEXT_SLOPE.each}
         trouble = where(NOW < END, trouble, 0)
+
+        def at_arrival(peak: DensePeak) -> dict[Expr, Expr]:
+            return peak.best_of([(where(is_accepted, self._at(peak.expr, NEXT, ARRIVAL), -math.inf), ARRIVAL)])
+
         return [
+            *self.peaks.assign("Show the peaks the new values", at_arrival),
             assign("Advance", {slot: where(is_accepted, value, slot) for slot, value in values.items()}),
             assign("", {slot: where(is_accepted, value, slot) for slot, value in moves.items()}, each=True),
             assign("", {ACTIVE: every([ACTIVE > 0, NOW < END, trouble <= 0]), TROUBLE: trouble}),
@@ -266,9 +280,9 @@ class _Run:
     def finish(self) -> tuple[list[Statement], list[str]]:
         held = {name: STATE.at(place) for place, name in enumerate(self.states)}
         finals = [*map(symbol, self.system.rates), *self.switches.frozen(self.system.finals).values()]
-        rows = [*self._outputs(finals, held, NOW), *(p.peak for p in self.peaks), *(p.peak_time for p in self.peaks)]
+        rows = [*self._outputs(finals, held, NOW), *self.peaks.rows]
         summaries = {symbol(f"@summary{row}"): value for row, value in enumerate([*rows, *REPORT])}
         last_stop: list[Statement] = [assign("Save", {UNTIL: math.inf}), self._save(held, NOW)] if self.series else []
         verdict = {TROUBLE: larger(TROUBLE, _GRAZED * Trouble.GRAZE)} if self._can_graze else {}
-        statements = [*self._new_modes(), self._touch(), *last_stop, assign("", verdict), assign("Sum up", summaries)]
+        statements = [*self._new_modes(), *self._touch(), *last_stop, assign("", verdict), assign("Sum up", summaries)]
         return statements, [slot.name for slot in summaries]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 from kernels.methods import rk4
-from kernels.phases import NOW, STEP, Hoisting, Phase, Statement, assign, fused, phases_in
+from kernels.phases import NOW, STEP, Assignment, Hoisting, Phase, Statement, assign, fused, phases_in
 from kernels.stepping.checks import FLOOR, LOWEST, REPORT, ROUGHNESS, TROUBLE, fresh_report
 from kernels.stepping.events import NEXT_EVENT, apply_rules, coefficients, is_steady
 from kernels.stepping.forcing import wave_speed
@@ -15,7 +15,7 @@ from kernels.stepping.triggers import Triggers
 from kernels.stepping.troughs import Watch
 from kernels.system import System, Trouble
 from scenarios import limits
-from scenarios.language.expr import TIME, ZERO, Expr, apply, larger, replace, smaller, symbol, total, where
+from scenarios.language.expr import TIME, ZERO, Expr, apply, larger, names_in, replace, smaller, symbol, total, where
 from scenarios.model.clock import SINCE
 
 AUDIT_DUE, AUDIT_EVERY = symbol("@audit"), 8
@@ -32,6 +32,7 @@ class FixedProgram:
     constants: Phase  # once
     start: list[Statement]  # once a set
     event: list[Statement]  # when a set reaches NEXT_EVENT
+    epoch: Phase  # the part of `start` and `event` that depends on SINCE, and on nothing that is swept
     stages: Sequence[Sequence[Statement]]  # RK4's four, from t by STEP
     record: Phase  # at every stop, at time NOW
     finish: list[Phase]  # the last of them gives the rows of the summaries
@@ -52,20 +53,42 @@ def describe(system: System) -> FixedProgram:
     rare = [audit, *triggers.after_step(), *refinements, _note_dip(system), look]
     touch = assign("Show the peaks the present values", {k: x for peak in peaks for k, x in peak.touch().items()})
     rules = apply_rules(system, lambda x: replace([x], {TIME: NOW})[0], lambda doses: _dosed(system, watch, doses))
-    renewal = [*rules, *triggers.settle(), hoisted.coefficients, touch]
+    steady, epoch, moving = _by_pace(system, hoisted.coefficients)
+    renewal = [*rules, *triggers.settle(), epoch, moving]
+    around = [] if _has_only_kinks(system) else [touch]
     lasting = {*states, *(peak.slope_after.name for peak in peaks), *(rk4.carry_slot(name).name for name in states)}
     lasting |= {slot for phase in phases_in(triggers.after_step()) for slot in phase.slots}
     passing = {*last_stage.slots, *(slot for clock, *_ in hoisted.stages for slot in clock.slots)}
     return FixedProgram(
         constants=hoisted.constants,
-        start=[_start(system, peaks, watch), assign("", triggers.start()), *renewal],
-        event=[touch, assign("Pass the event", {SINCE: NOW}), *renewal, _count_event(system)],
+        start=[_start(system, peaks, watch), assign("", triggers.start()), steady, *renewal, touch],
+        event=[*around, assign("Pass the event", {SINCE: NOW}), *renewal, *around, _count_event(system)],
+        epoch=epoch,
         stages=[*early_stages, [last_clock, last_stage, *rare]],
         record=_outputs("saved", replace(system.series.values(), {TIME: NOW})),
         finish=[touch, assign("Look for an underflow", watch.look(NOW)), _summaries(system, peaks)],
         narrow=frozenset({FLOOR.name, LOWEST.name, *hoisted.narrow}),
         transient=frozenset(passing - lasting),
         cuts_steps=bool(triggers),
+    )
+
+
+def _has_only_kinks(system: System) -> bool:
+    """Inputs have an event in nearly every step. Where no quantity can jump at one, the peaks need not be shown it."""
+    return bool(system.tables) and not system.rules and SINCE.name not in names_in(system.peaks.values())
+
+
+def _by_pace(system: System, coefficients: Phase) -> tuple[Phase, Phase, Phase]:
+    """Those that no event changes, those that events change alike in all sets, and the rest."""
+    paces: list[list[Assignment]] = [[], [], []]
+    for slot, expr in coefficients.assignments:
+        is_lasting = slot != NEXT_EVENT.name and expr.names.isdisjoint({SINCE.name, *system.registers})
+        is_shared = slot != NEXT_EVENT.name and expr.names <= {*system.fixed, SINCE.name}
+        paces[0 if is_lasting else 1 if is_shared else 2].append((slot, expr))
+    return (
+        Phase("Coefficients", paces[0]),
+        Phase("Shared until the next event", paces[1]),
+        Phase("Until then", paces[2]),
     )
 
 
@@ -141,7 +164,7 @@ def _last_stage(system: System, rates: Mapping[str, Expr], peaks: list[FixedStep
     kept = rates if is_dense else system.rates
     values |= {rk4.slope_slot(4, name): k4 for name, k4 in zip(kept, ending.last_slopes, strict=False)}
     for peak in peaks:
-        values |= peak.track(rates, ending, unless_idle)
+        values |= peak.track(rates, ending, unless_idle, _has_only_kinks(system))
     values[_DIPPED] = ZERO
     for name in system.nonnegative:
         values[_DIPPED] = apply("turn", values[_DIPPED], ZERO, ending.updates[name])

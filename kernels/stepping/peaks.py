@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import groupby
 
 from kernels.methods import rk4
-from kernels.phases import NOW, STEP, Phase, Statement, When, assign, fma, fused
+from kernels.phases import NOW, STEP, Phase, Statement, Vector, When, assign, fma, fused
 from scenarios.language.algebra import gradients
 from scenarios.language.expr import (
     JUMPS,
+    ONE,
     TIME,
     ZERO,
     Expr,
@@ -28,6 +31,8 @@ from scenarios.language.expr import (
 _X, _LOW, _HIGH, _TRIES = map(symbol, ("@peak x", "@peak low", "@peak high", "@peak tries"))
 _CLOSE = 3e-4  # of a step. After a Newton step this short, the time is good to its square and the value to its cube.
 _MOST_TRIES = 20
+_SHORTEST_LOOP = 4
+ANY_STATE = symbol("@state")  # the one at the place that a loop has reached
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,12 @@ class Peak:
 
     name: str
     expr: Expr
+    places: range | None = None  # of the states, if it stands for each of them in turn
 
     def __getattr__(self, part: str) -> Expr:
         if part not in ("before", "slope_before", "after", "slope_after", "turned", "peak", "peak_time"):
             raise AttributeError(part)
-        return symbol(f"@{part} {self.name}")
+        return Vector(part).each if self.places else symbol(f"@{part} {self.name}")
 
     def start(self) -> dict[Expr, Expr]:
         return {self.peak: number(-math.inf), self.peak_time: ZERO}
@@ -60,9 +66,12 @@ class FixedStepPeak(Peak):
         return self.best_of([(value, NOW)]) | {self.slope_after: ZERO}  # 0 counts as rising
 
     def track(
-        self, rates: Mapping[str, Expr], ending: rk4.Ending, unless_idle: Callable[[Expr, Expr], Expr]
+        self, rates: Mapping[str, Expr], ending: rk4.Ending, unless_idle: Callable[[Expr, Expr], Expr], has_kinks: bool
     ) -> dict[Expr, Expr]:
-        """The step's two ends, and in the sign bit of `turned` whether the quantity has begun to fall."""
+        """The step's two ends, and in the sign bit of `turned` whether the quantity has begun to fall.
+
+        If it `has_kinks` between steps, the slope may turn there as well as within the step.
+        """
         at_end = {symbol(name): ending.updates[name] for name in rates} | {TIME: TIME + STEP}
         first = fused({"": self.expr} | gradients([self.expr], [*rates, TIME.name])[0], rates)
         last = dict(zip(first, replace(first.values(), at_end), strict=True))
@@ -73,6 +82,9 @@ class FixedStepPeak(Peak):
 
         slope_after = unless_idle(slope(last, ending.last_slopes), self.slope_after)
         turned = apply("turn", ZERO, self.slope_after, slope_after)
+        if has_kinks:
+            slope_before = unless_idle(slope(first, ending.first_slopes), self.slope_after)
+            turned = apply("turn", apply("turn", ZERO, self.slope_after, slope_before), slope_before, slope_after)
         if any(node.op in JUMPS and not node.names.isdisjoint({*rates, TIME.name}) for node in walk([self.expr])):
             # A jump can make a peak with no change of slope, so every step is looked at.
             turned = apply("turn", turned, ZERO, where(STEP > 0, -1, 0))
@@ -134,3 +146,36 @@ class DensePeak(Peak):
         search |= self.best_of([(where(is_over, top[0], -math.inf), top[1])])
         steps = When("", _TRIES > 0, [assign("", search)], repeats=True)
         return When("Find the peak within the step", self.turned > 0, [assign("", start), steps])
+
+
+class DensePeaks:
+    """All of a system's. Those of states that stand side by side share one loop, which keeps a large kernel short."""
+
+    def __init__(self, exprs: Mapping[str, Expr], states: Sequence[str]) -> None:
+        places = {place: name for place, name in enumerate(states) if exprs.get(name) is symbol(name)}
+        runs = [[place for _, place in run] for _, run in groupby(enumerate(places), lambda pair: pair[1] - pair[0])]
+        runs = [run for run in runs if len(run) >= _SHORTEST_LOOP]
+        looped = {places[place]: place for run in runs for place in run}
+        self._singles = [DensePeak(name, expr) for name, expr in exprs.items() if name not in looped]
+        self._loops = [DensePeak("", ANY_STATE, range(run[0], run[-1] + 1)) for run in runs]
+        self.rows = [
+            Vector(part).at(looped[name]) if name in looped else getattr(DensePeak(name, expr), part)
+            for part in ("peak", "peak_time")
+            for name, expr in exprs.items()
+        ]
+
+    def __bool__(self) -> bool:
+        return bool(self.rows)
+
+    def statements(self, make: Callable[[DensePeak], Statement]) -> list[Statement]:
+        return [*map(make, self._singles), *(When("", ONE, [make(peak)], over=peak.places) for peak in self._loops)]
+
+    def assign(self, name: str, values: Callable[[DensePeak], Mapping[Expr, Expr]]) -> list[Statement]:
+        together = assign(name, {slot: x for peak in self._singles for slot, x in values(peak).items()})
+        return [together, *(When("", ONE, [assign(name, values(peak))], over=peak.places) for peak in self._loops)]
+
+    def fold(self, slot: Expr, start: Expr, step: Callable[[Expr, DensePeak], Expr]) -> tuple[list[Statement], Expr]:
+        """One value from all the peaks, after any statements that it needs."""
+        value = reduce(step, self._singles, start)
+        loops = [When("", ONE, [assign("", {slot: step(slot, peak)})], over=peak.places) for peak in self._loops]
+        return ([assign("", {slot: value}), *loops], slot) if loops else ([], value)

@@ -194,12 +194,22 @@ class Switches:
         crossed = reduce(larger, limits.values()) > -math.inf
         return assign("Has a switch flipped?", limits | {CROSSED: crossed}), retry
 
-    def grazes(self, conditions: Sequence[Expr], ends_of: Callable[[Expr], Ends], here: Callable[[Expr], Expr]) -> Expr:
+    def grazes(
+        self,
+        conditions: Sequence[Expr],
+        ends_of: Callable[[Expr], Ends],
+        here: Callable[[Expr], Expr],
+        there: Callable[[Expr], Expr],
+    ) -> Expr:
         """Whether a step, before it is cut, has a comparison of the conditions near a tangent.
 
-        A parabola with slope s and second derivative b turns after falling a further s² / 2b.
+        A parabola with slope s and second derivative b turns after falling a further s² / 2b. The time at which a
+        condition turns false, as `there` shows at the step's end, makes no difference.
         """
         nodes, signs = set(walk(replace(conditions, self._kinks))), []
+        fires = some(
+            there(now) > here(held) for now, held in zip(conditions, self._on_side(conditions, 0), strict=True)
+        )
         for place, (node, margin, size) in enumerate(self._sides()):
             if node in nodes and not node.names.isdisjoint(self._moving - {TIME.name}):
                 ends, size = ends_of(margin), here(size)
@@ -208,7 +218,7 @@ class Switches:
                 ahead = ends.after - ends.last * ends.last / (2 * bend)
                 only_just_misses = every([ends.first < 0, ends.last > 0, smaller(behind, ahead) < _NEAR * size])
                 turn = where(bend > 0, ahead, behind)
-                signs += [only_just_misses, every([is_crossed, abs(turn) < _SHALLOW * size])]
+                signs += [only_just_misses, every([is_crossed, fires, abs(turn) < _SHALLOW * size])]
         return some(signs)
 
     def locate(self, along: Callable[[Expr, Expr], Expr]) -> list[Statement]:

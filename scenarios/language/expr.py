@@ -153,8 +153,10 @@ ZERO, ONE, TIME = number(0), number(1), symbol("t")
 
 
 def apply(op: str, *operands: Expr | float) -> Expr:
-    args = tuple(operand if isinstance(operand, Expr) else number(operand) for operand in operands)
-    if all(arg.op == "number" for arg in args):
+    args = tuple([operand if isinstance(operand, Expr) else number(operand) for operand in operands])
+    if args[0].op == "number" and all(arg.op == "number" for arg in args):
+        if op in ("add", "mul") and args[0] is ZERO and args[1] is ZERO:  # most of a sparse matrix
+            return ZERO
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op](*(arg.value for arg in args)))
     return _shortcut(op, args) or _node(op, args)
@@ -226,7 +228,7 @@ def larger(a: Expr, b: Expr) -> Expr:
 def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> list[Expr]:
     """Every node once, operands before their users. Nothing below a node for which `stop` holds is visited."""
     order: dict[Expr, None] = {}
-    stack = [(root, False) for root in reversed(list(roots))]
+    stack = [(root, False) for root in reversed(dict.fromkeys(roots))]
     while stack:
         node, expanded = stack.pop()
         if node in order:
@@ -240,7 +242,7 @@ def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> l
 
 
 def names_in(roots: Iterable[Expr]) -> frozenset[str]:
-    return frozenset().union(*(root.names for root in roots))
+    return frozenset().union(*(root.names for root in set(roots)))
 
 
 def replace(roots: Iterable[Expr], swaps: Mapping[Expr, Expr]) -> list[Expr]:
@@ -258,8 +260,19 @@ def replace(roots: Iterable[Expr], swaps: Mapping[Expr, Expr]) -> list[Expr]:
 
 def substitute(exprs: Mapping[str, Expr], values: Mapping[str, Expr]) -> dict[str, Expr]:
     """The named expressions with names replaced by `values`."""
-    swaps = {symbol(name): value for name, value in values.items()}
-    return dict(zip(exprs, replace(exprs.values(), swaps), strict=True))
+    return dict(zip(exprs, put_in(exprs.values(), values), strict=True))
+
+
+def put_in(roots: Iterable[Expr], values: Mapping[str, Expr]) -> list[Expr]:
+    """The roots with names replaced by `values`. What has none of those names is not visited."""
+    roots, names = list(roots), frozenset(values)
+    new: dict[Expr, Expr] = {}
+    for node in walk(roots, lambda node: names.isdisjoint(node.names)):
+        if names.isdisjoint(node.names):
+            new[node] = node
+        else:
+            new[node] = values[node.name] if node.name else apply(node.op, *(new[arg] for arg in node.args))
+    return [new[root] for root in roots]
 
 
 def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, Any]], np.ndarray]:

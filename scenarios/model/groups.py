@@ -17,7 +17,7 @@ from scenarios.language.scope import Group, Label
 from scenarios.library import locate_table
 from scenarios.tables.labels import is_total
 from scenarios.tables.sheets import TableOptions
-from scenarios.tables.table import read_table
+from scenarios.tables.table import read_table, without_units
 
 
 class ColumnOptions(TableOptions):
@@ -43,6 +43,7 @@ def _from_file(name: str, options: ColumnOptions, folder: Path) -> list[Any]:
     if options.file is None:
         raise SweepError('needs a list of labels, a count, or { file = "people.csv", column = "age" }.')
     table = read_table(locate_table(options.file, folder), options, [options.column or name], has_numbers=False)
+    table = without_units(table)
     place = table.find(options.column or name)
     for line, cells in table.rows:
         if isinstance(cells[place], datetime):

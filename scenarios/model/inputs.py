@@ -21,11 +21,11 @@ from scenarios.language.scope import Group
 from scenarios.library import locate_table
 from scenarios.model import calendar
 from scenarios.model.groups import ColumnOptions
-from scenarios.model.keys import Key, written_out
+from scenarios.model.keys import Key, is_many, written_out
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.tables.labels import Matcher
 from scenarios.tables.series import TIME_COLUMNS, is_in_days, moments, time_column
-from scenarios.tables.table import Table, match_name, read_table
+from scenarios.tables.table import Table, match_name, read_table, without_units
 
 Times = Sequence[float] | Sequence[datetime]
 
@@ -127,7 +127,7 @@ def _read(words: Vocabulary, place: str, key: Key, table: _InputTable, time_unit
         raise SweepError("times has both dates and numbers. Use one kind.")
     if fault := _disorder(times):  # type: ignore[arg-type]
         raise SweepError(f"times: {fault[1]}")
-    is_shared = not isinstance(table.values, Mapping) and all(np.ndim(x) == 0 for x in _listed("values", table.values))
+    is_shared = not isinstance(table.values, Mapping) and not any(is_many(x) for x in _listed("values", table.values))
     steps = [] if is_shared else groups
     ticks = Group("times", tuple(range(1, len(times) + 1)))
     try:
@@ -180,6 +180,7 @@ def _from_file(
     labels = [str(label) for group in groups for label in (group.name, *group.labels)]
     expected = [options.column or name, options.time or "", *TIME_COLUMNS, *labels]
     table = read_table(locate_table(options.file, words.folder), options, list(filter(None, expected)))
+    table = without_units(table)
     clock = time_column(table, options.time)
     if len(groups) > 1:
         raise SweepError("a file can give an input with one group. Give values = […] for more.")

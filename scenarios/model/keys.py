@@ -21,6 +21,10 @@ from scenarios.tables.arrays import read_array
 _ALIAS = re.compile(r"(\w+)\s+in\s+(\w+)")
 
 
+class _ArrayOptions(ColumnOptions):
+    row: str | None = None
+
+
 @dataclass(frozen=True)
 class Key:
     name: str
@@ -89,26 +93,26 @@ def _group_at(keys: Sequence[Key], place: int, groups: Mapping[str, Group]) -> G
 def written_out(check: Checker, key: str, value: Any, groups: Sequence[Group], folder: Path) -> Any:
     """One value for all as it is, and any other as lists in the groups' order, be it by label or in a file."""
     if groups and isinstance(value, Mapping) and "file" in value and "file" not in groups[0].places:
-        before, options = check.count, check.table(key, ColumnOptions, value)
+        before, options = check.count, check.table(key, _ArrayOptions, value)
         if check.count > before or options.file is None:
             raise SweepError('give the table as { file = "people.csv", column = "people" }.')
-        return read_array(locate_table(options.file, folder), options, groups, options.column).tolist()
-    return _nested(value, groups) if groups and _is_many(value) else value
+        return read_array(locate_table(options.file, folder), options, groups, options.column, options.row).tolist()
+    return _nested(value, groups) if groups and is_many(value) else value
 
 
-def _is_many(value: Any) -> bool:
+def is_many(value: Any) -> bool:
     return isinstance(value, Mapping | list | tuple) or (hasattr(value, "__array__") and np.ndim(value) > 0)
 
 
 def _nested(value: Any, groups: Sequence[Group], within: str = "") -> Any:
     if not groups:
-        if _is_many(value):
+        if is_many(value):
             raise SweepError(
                 f"{within}has a list where one value belongs. Name another group in the key, or remove it."
             )
         return value
     group, size = groups[0], len(groups[0].labels)
-    if not _is_many(value):
+    if not is_many(value):
         raise SweepError(f"{within}needs a list with a value for each {group.name}, not {quote(value)}.")
     value = _by_label(value, group)
     if isinstance(value, Mapping):

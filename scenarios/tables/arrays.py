@@ -6,6 +6,7 @@ left runs across the columns of numbers, and one that is still left runs down th
 
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,20 +21,23 @@ from scenarios.tables.labels import Matcher, cell_text, is_total
 from scenarios.tables.sheets import Row, Sheet, TableOptions, read_sheets
 from scenarios.tables.table import Table, match_name
 
+_ROW_WORDS = {"from", "row", "i", "1", "participant", "part", "individual", "contactor", "ego", "origin", "source"}
+_COLUMN_WORDS = {"to", "column", "col", "j", "2", "contact", "cnt", "contactee", "alter", "destination", "target"}
 
-def read_array(path: Path, options: TableOptions, groups: Sequence[Group], column: str | None = None) -> np.ndarray:
-    """An axis for each group. Of a matrix, the first is the row."""
+
+def read_array(
+    path: Path, options: TableOptions, groups: Sequence[Group], column: str | None = None, row: str | None = None
+) -> np.ndarray:
+    """An axis for each group. Of a matrix, the first is the row, whose labels a long table has in the column `row`."""
     layouts = [_Layout(path, sheet, options, groups) for sheet in read_sheets(path, options) if sheet.rows]
     if not layouts:
-        raise SweepError(
-            f"{path}: the file is empty. It needs a number for each {' and '.join(g.name for g in groups)}."
-        )
+        raise SweepError(f"{path}: the file is empty. Check that it is the right one.")
     layouts.sort(key=lambda layout: -layout.likeness)
     found, errors = [], []
     # Of the ways to split a text file, one makes the most sense. Each sheet of a workbook has its own claim.
     for layout in (each for each in layouts if each.sheet.name or each.likeness == layouts[0].likeness):
         try:
-            found.append((layout, layout.values(column)))
+            found.append((layout, layout.values(column, row)))
         except SweepError as error:
             errors.append(error)
     if not found:
@@ -48,6 +52,16 @@ def read_array(path: Path, options: TableOptions, groups: Sequence[Group], colum
 
 def _is_number(cell: Cell) -> bool:
     return bool(number_readings(cell))
+
+
+def _rowness(title: str) -> int:
+    words = set(re.findall(r"[a-z]+|[0-9]+", title.casefold()))
+    return len(words & _ROW_WORDS) - len(words & _COLUMN_WORDS)
+
+
+def _is_comment(cell: Cell) -> bool:
+    """A spreadsheet's errors, such as #DIV/0!, begin with the same sign."""
+    return str(cell).startswith("#") and not re.match(r"#[A-Z][A-Z/0]+[!?]|#N/A", str(cell))
 
 
 class _Layout:
@@ -67,14 +81,23 @@ class _Layout:
 
     def _header_and_body(self) -> tuple[list[Cell], list[Row]]:
         """Without titles, comments, footnotes and empty columns. The header is empty if there is none."""
-        rows = [row for row in self.sheet.rows if not str(row[1][0]).startswith("#") or self._is_label(row[1][0])]
+        rows = [row for row in self.sheet.rows if not _is_comment(row[1][0]) or self._is_label(row[1][0])]
         numeric = [place for place, (_, cells) in enumerate(rows) if self._holds_values(cells)]
         if not numeric:
             return [], []
+        # A row whose number is missing or spoilt is part of the body, and is reported there.
+        while (
+            numeric[0] > 1
+            and self._is_label(rows[numeric[0] - 1][1][0])
+            and not self._is_label(rows[numeric[0] - 1][1][-1])
+        ):
+            numeric[0] -= 1
         body = rows[numeric[0] : numeric[-1] + 1]
         body += itertools.takewhile(lambda row: any(map(self._is_label, row[1])), rows[numeric[-1] + 1 :])
-        header = rows[numeric[0] - 1][1] if numeric[0] else []
-        if len(body) > 1 and self._is_numbered_header(body[0][1], body[1:]):
+        above = [cells for _, cells in rows[: numeric[0]]]
+        # A row of units may stand between the labels and the numbers.
+        header = max(above[:-3:-1], key=lambda cells: sum(map(self._is_label, cells)) > 1, default=[])
+        if len(body) > 1 and not any(map(self._is_label, header)) and self._is_numbered_header(body[0][1], body[1:]):
             header = body.pop(0)[1]
         width = max(len(cells) for _, cells in body)
         filled = [k for k in range(width) if any(k < len(cells) and cells[k] != "" for _, cells in body)]
@@ -100,6 +123,7 @@ class _Layout:
         named = [cell for cell in cells if _is_number(cell)][-size:]
         is_labels = len({last(cell) for cell in named} - {None}) == size
         is_count = list(map(cell_text, named)) in ([str(k + first) for k in range(size)] for first in (0, 1))
+        is_count &= cells[0] == "" or _is_number(cells[0])  # and not a row with a name, which happens to count
         is_alone = len(self.groups) == 1 and list(map(cell_text, filter(None, cells))) == ["0"] and len(below) == size
         has_room = len([row for row in below if not is_total(row[1][0])]) == expected
         return is_alone or (
@@ -110,11 +134,11 @@ class _Layout:
         sheet = f", sheet {quote(self.sheet.name)}" if self.sheet.name else ""
         raise SweepError(f"{self.path}{sheet}{f', line {line}' if line else ''}: {message}")
 
-    def values(self, column: str | None) -> np.ndarray:
+    def values(self, column: str | None, row: str | None) -> np.ndarray:
         if not self.rows:
             self._fail("there are no numbers in it. Check that it is the right file.")
         self._drop_totals()
-        labelled = self._label_columns(column)
+        labelled = self._oriented(self._label_columns(column), row)
         left = [axis for axis in range(len(self.groups)) if axis not in labelled]
         numbers = self._number_columns(set(labelled.values()), column, is_wide=bool(left))
         is_one_row = len(self.rows) == 1 and len(left) == 1
@@ -147,6 +171,16 @@ class _Layout:
             if (place := next((k for k in free if self._has_labels(k, axis, column)), None)) is not None:
                 found[axis] = place
         return found
+
+    def _oriented(self, columns: dict[int, int], row: str | None) -> dict[int, int]:
+        """In a long square matrix, the titles say which labels are the row's. Otherwise the first are."""
+        if columns.keys() != {0, 1} or self.groups[0] != self.groups[1]:
+            return columns
+        titles = [cell_text(self.header[columns[axis]]) if self.header else "" for axis in (0, 1)]
+        if row is not None and not match_name(row, titles):
+            self._fail(f"row = {quote(row)} is not one of its columns of labels. {nearest(row, titles)}")
+        first, second = (int(bool(match_name(row, [title]))) if row else _rowness(title) for title in titles)
+        return {0: columns[1], 1: columns[0]} if second > first else columns
 
     def _has_labels(self, place: int, axis: int, column: str | None) -> bool:
         matcher, cells = self.matchers[axis], [row[place] for _, row in self.rows]

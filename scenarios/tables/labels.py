@@ -17,7 +17,7 @@ def cell_text(cell: Cell) -> str:
 
 def _loose(label: Label) -> str:
     text = unicodedata.normalize("NFKC", str(label)).casefold()
-    return re.sub(r"[\s_]", "", re.sub(r"[−–—‐‑]|(?<=\d) to (?=\d)", "-", text))
+    return re.sub(r"[\s_]", "", re.sub(r"[−–—‐‑]|(?<=\d)( to |[ _])(?=\d)", "-", text))
 
 
 def _as_r_name(label: Label) -> str:

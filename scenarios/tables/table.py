@@ -1,5 +1,6 @@
 """The one table reader: finds the header, and reads columns without guessing silently."""
 
+import dataclasses
 import math
 import re
 import warnings
@@ -141,6 +142,15 @@ def read_table(path: Path, options: TableOptions, expected: Collection[str], has
     below = sheet.rows[place + 1 :]
     rows = _body(path, header, below, has_numbers or any(number_readings(cell) for _, cells in below for cell in cells))
     return Table(path, [str(cell) for cell in header], rows, sheet, options)
+
+
+def without_units(table: Table) -> Table:
+    """Without a first row that has words, such as "people" or "%", over columns of numbers, and nothing of its own."""
+    (_, first), *rest = table.rows
+    numeric = [k for k in range(len(first)) if rest and all(number_readings(c[k]) or is_gap(c[k]) for _, c in rest)]
+    has_value = any(number_readings(cell) or date_readings(cell) for cell in first)
+    has_words = any(not is_gap(first[k]) for k in numeric) or all(map(is_gap, first))
+    return dataclasses.replace(table, rows=rest) if rest and has_words and not has_value else table
 
 
 def _fits(sheet: Sheet, place: int) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kernels.formulas import Formulas
 from scenarios.language.algebra import collect, jacobian, magnitudes, solve
-from scenarios.language.expr import ZERO, Expr, every, names_in, substitute, symbol, total, where
+from scenarios.language.expr import ZERO, Expr, every, names_in, put_in, substitute, symbol, total, where
 from sweep.analysis.conservation import Law, amount, jacobian_within, laws_of, left_open, pivot_rows
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, picked
 from sweep.analysis.linear import null_space
@@ -58,7 +58,7 @@ class DiseaseFree:
         self.state = {name: values[name] for name in dynamics.rates}
         # Everything else holds by construction.
         assumed = [name for name in dynamics.rates if name in known or name in self.open]
-        self._residuals = {name: self._residual(name) for name in assumed}
+        self._residuals = self._residuals_of(assumed)
         self.balanced = every(holds for holds, _ in self._residuals.values())
         self.valid = every([self._is_nonnegative(), self.balanced])
 
@@ -118,11 +118,11 @@ class DiseaseFree:
         solved = solve(outflows, [list(inflows.values())], _ELIMINATION_BUDGET)
         return dict(zip(linear, solved[0][0], strict=True)) if solved else {}
 
-    def _residual(self, name: str) -> tuple[Expr, Expr]:
-        """The condition that a compartment stays as it is, and its rate."""
-        rate = self.dynamics.rates[name]
-        rate, size = substitute({"rate": rate, "size": magnitudes([rate])[0]}, self.state).values()
-        return abs(rate) <= (ZERO if rate is ZERO else _RESIDUAL * size), rate
+    def _residuals_of(self, names: Sequence[str]) -> dict[str, tuple[Expr, Expr]]:
+        """For each compartment, the condition that it stays as it is, and its rate."""
+        rates = [self.dynamics.rates[name] for name in names]
+        found = zip(names, put_in(rates, self.state), put_in(magnitudes(rates), self.state), strict=True)
+        return {name: (abs(rate) <= (ZERO if rate is ZERO else _RESIDUAL * size), rate) for name, rate, size in found}
 
     def _unsigned(self) -> dict[str, Expr]:
         return {name: x for name, x in self.state.items() if name not in self.dynamics.scenario.model.allow_negative}
@@ -145,8 +145,7 @@ class DiseaseFree:
 
     def at_probes(self, exprs: Sequence[Expr]) -> np.ndarray:
         """Expressions of the parameters and compartments, in this state."""
-        written = substitute({str(place): expr for place, expr in enumerate(exprs)}, self.state)
-        return self.dynamics.at_probes(list(written.values()), self.probed)
+        return self.dynamics.at_probes(put_in(exprs, self.state), self.probed)
 
     def require_equilibrium(self) -> None:
         """Say what is wrong, if it is wrong at every probed point. Other such points are only flagged."""

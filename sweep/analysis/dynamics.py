@@ -38,6 +38,7 @@ class Dynamics:
         self.fixed = {name: value for name, value in scenario.fixed.items() if name not in free}
         self.varying = [*scenario.grid.values, *free]
         self.points = scenario.grid.size
+        self._sizes: dict[tuple[Any, ...], Formulas] = {}  # shared with its copies
         self.probe = scenario.grid.probe(32)
         for low, high in free.values():
             spread = np.geomspace(1e-9, 1, 8) * (high - low) + low
@@ -125,7 +126,10 @@ class Dynamics:
         return Formulas(exprs, self.fixed, [*self.varying, *inputs], self.points * repeats)
 
     def population(self, columns: np.ndarray) -> np.ndarray:
-        return self.formulas([self.size], repeats=0)(columns)
+        key = self.size, *self.varying
+        if key not in self._sizes:
+            self._sizes[key] = self.formulas([self.size], repeats=0)
+        return self._sizes[key](columns)
 
     def at_probes(self, exprs: Sequence[Expr], states: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
         states = states or {}

@@ -7,7 +7,7 @@ import numpy as np
 
 from scenarios.errors import SweepError
 from scenarios.language.algebra import collect, gradients, jacobian, magnitudes, slopes_along
-from scenarios.language.expr import ZERO, Expr, every, names_in, replace, substitute, symbol, total
+from scenarios.language.expr import ZERO, Expr, every, names_in, put_in, replace, substitute, symbol, total
 from sweep.analysis.disease_free import DiseaseFree
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, picked, stacked
 
@@ -43,7 +43,7 @@ def spread(infected: Sequence[str], new_infections: Mapping[str, Expr], state: M
 
 
 def at_state(matrix: Matrix, state: Mapping[str, Expr]) -> Matrix:
-    entries = iter(replace(flat(matrix), {symbol(name): value for name, value in state.items()}))
+    entries = iter(put_in(flat(matrix), state))
     return [[next(entries) for _ in row] for row in matrix]
 
 
@@ -169,12 +169,16 @@ class Splitting:
         dynamics = self.dynamics
         nobody = dict.fromkeys(dynamics.infected, ZERO)
         empty = dict.fromkeys(self.free.empty, ZERO)
-        rows = zip(dynamics.infected, at_state(self._new, nobody), at_state(self._moves, nobody), strict=True)
-        for name, news, moves in rows:
-            for new, move in zip(news, moves, strict=True):
-                parameters = sorted((new.names & move.names) - dynamics.rates.keys())
-                [[effective]] = at_state([[move]], empty)  # reinfection plays no part while nobody has recovered
-                if self._varies_with(effective, parameters, new) and self._varies_with(move, dynamics.uninfected, new):
+        moves = at_state(self._moves, nobody)
+        effective = at_state(moves, empty)  # reinfection plays no part while nobody has recovered
+        for name, *rows in zip(dynamics.infected, at_state(self._new, nobody), moves, effective, strict=True):
+            for new, move, acting in zip(*rows, strict=True):
+                parameters = [each for each in sorted(new.names & move.names) if each not in dynamics.rates]
+                if (
+                    parameters
+                    and self._varies_with(acting, parameters, new)
+                    and self._varies_with(move, dynamics.uninfected, new)
+                ):
                     return name
         return None
 

@@ -47,7 +47,7 @@ def graded(problem: Problem, columns: np.ndarray, reference: Solution, budget: f
 
 def _stretches(problem: Problem) -> np.ndarray:
     ends = _ENDS * problem.end
-    if problem.system.series:  # a further stop would be saved too
+    if problem.system.series or problem.knots:  # a further stop would be saved too, or cut a step
         ends = np.unique(problem.stops[np.searchsorted(problem.stops, ends)])
     return ends
 
@@ -70,4 +70,7 @@ def _moved(
     overlap = np.clip(difference(solution, reference).max(), 1e-30, 1) / parts.sum()
     weights = (parts * counts**4) ** 0.2
     ideal = weights * (overlap * weights.sum() / (_AIM * _MARGIN * problem.tolerance)) ** 0.25
-    return np.asarray(np.ceil(np.clip(ideal, _SHRINK * counts, _GROW * counts)))
+    # Steps come in whole numbers between two stops, so the least move is one step fewer between each pair.
+    gaps = np.bincount(stretch[1:], minlength=len(ends))
+    fewest = np.maximum(np.minimum(_SHRINK * counts, counts - gaps), 1)
+    return np.asarray(np.ceil(np.clip(ideal, fewest, _GROW * counts)))

@@ -25,6 +25,7 @@ _GLANCE, _PILOT, _LARGEST_PILOT = 32, 256, 2048  # points
 _PILOT_SHARE = 1 / 1024  # of the grid. A point is run about ten times, so this costs 1%.
 _SMALL_GRID = 8 * _PILOT  # up to here, checking every scenario costs no more than a pilot would save
 _WORTH_A_KERNEL = 4e9  # operations in the sweep, about half a second: less cannot pay for loading another kernel
+_SMALL_KERNEL = 500  # operations in a step. Beyond this, compiling slows down as much as the sweep does.
 _MANY_STRAINED = 150  # steps, at which the stiff method has a chance
 
 
@@ -51,7 +52,7 @@ class _Chooser:
         return self.grid.probe(self._fitting(count))
 
     def _is_worth_a_kernel(self, stepping: Stepping) -> bool:
-        return self.grid.size * stepping.cost * self.problem.system.operations > _WORTH_A_KERNEL
+        return self.grid.size * stepping.cost * min(self.problem.system.operations, _SMALL_KERNEL) > _WORTH_A_KERNEL
 
     def _checking(self, kernel: str, switches_method: bool) -> Stepping:
         local = first_tolerance(self.problem.tolerance)

@@ -1,7 +1,8 @@
 """A model as boxes and arrows, from left to right in the order that people pass through it."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 
 from scenarios.errors import SweepError
-from scenarios.language.names import base_of, display
+from scenarios.language.names import BRACKETS, base_of, display, split_entry
 from scenarios.model import Model
 from scenarios.model.arrows import Link, links_of
 from scenarios.model.display import printed
@@ -17,7 +18,7 @@ from sweep.plots.style import Picture, literal
 
 # In inches.
 _COLUMN, _ROW, _HALF_WIDTH, _HALF_HEIGHT, _STUB = 2.7, 2.0, 0.48, 0.3, 0.42
-_MOST_BOXES = 60
+_MOST_BOXES, _LABEL_WIDTH = 60, 20
 _FILLS = {True: "#f6d3bd", False: "#cfe4f2"}
 _BENDS = (0, 0.22, -0.22, 0.36, -0.36, 0.55, -0.55)
 
@@ -31,10 +32,10 @@ def draw(model: Model) -> Figure:
     panel = figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[])
     infected = set(map(base_of, model.infected))
     boxes = {name: _box(panel, model, name, places[name], name in infected) for name in names}
-    sheet = _Sheet(panel, places)
+    sheet = _Sheet(panel, places, model.groups)
     for link in sorted(links, key=lambda link: _length(link, places)):
         sheet.arrow(link, boxes)
-    low, high = np.min(sheet.extent, axis=0) - (0.9, 0.55), np.max(sheet.extent, axis=0) + np.array([0.9, 0.9])
+    low, high = np.min(sheet.extent, axis=0) - (0.9, 0.8), np.max(sheet.extent, axis=0) + np.array([0.9, 0.9])
     spare = max(0, 6 - (high - low)[0]) / 2
     panel.set(xlim=(low[0] - spare, high[0] + spare), ylim=(low[1], high[1]))
     figure.set_size_inches(high[0] - low[0] + 2 * spare, high[1] - low[1])
@@ -96,14 +97,14 @@ def _length(link: Link, places: dict[str, np.ndarray]) -> float:
 class _Sheet:
     """Draws each arrow with the least bend that misses the boxes, and puts its label where no other is."""
 
-    def __init__(self, panel: Axes, places: dict[str, np.ndarray]) -> None:
-        self.panel, self.places = panel, places
+    def __init__(self, panel: Axes, places: dict[str, np.ndarray], groups: Collection[str]) -> None:
+        self.panel, self.places, self.groups = panel, places, groups
         self.taken = [(centre, np.array([_HALF_WIDTH, _HALF_HEIGHT])) for centre in places.values()]
         self.extent = list(places.values())
         self.bends: dict[tuple[str, str], float] = {}
 
     def arrow(self, link: Link, boxes: dict[str, Patch]) -> None:
-        text = literal(printed(link.label), 22)
+        text = _wrapped(printed(link.label), self.groups)
         if link.source and link.target and link.source != link.target:
             self._between(link.source, link.target, text, boxes)
             return
@@ -152,6 +153,17 @@ class _Sheet:
         self.extent += [spot + way * size * 0.5 for way in (1, -1)]
         backing = {"facecolor": "white", "linewidth": 0, "pad": 1}
         self.panel.text(spot[0], spot[1], text, ha="center", va="center", fontsize=8, bbox=backing, zorder=2)
+
+
+def _wrapped(text: str, groups: Collection[str]) -> str:
+    """Without the indices that the boxes show already, and broken after a sign."""
+    text = re.sub(BRACKETS, lambda match: "" if set(split_entry(match[0])[1]) <= set(groups) else match[0], text)
+    lines = [""]
+    for piece in re.split(r"(?<=·)|(?<= [-+] )(?![^(]*\))", text):
+        if lines[-1] and len(lines[-1] + piece) > _LABEL_WIDTH:
+            lines.append("")
+        lines[-1] += piece
+    return "\n".join(literal(line, 3 * _LABEL_WIDTH) for line in (lines if len(lines) <= 4 else [*lines[:3], "…"]))
 
 
 def _size(text: str) -> np.ndarray:

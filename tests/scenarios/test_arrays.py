@@ -35,7 +35,7 @@ def long(separator=","):
         "8;4;0,5\n1,25;7;1\n0,75;3;2\n",
         "  8.0e0   4 .5\n 1.25   7  1\n 0.75   3  2\n",
         ",0-4,5-9,10+\n0-4,8,4,0.5\n5-9,1.25,7,1\n10+,0.75,3,2\n",
-        "Contacts a day, 2008\n\nage\t10 +\t0–4\t5–9\n5–9\t1\t1,25\t7\n10+\t2\t0,75\t3\n0–4\t0,5\t8\t4\n\nSource: a survey\n",
+        "Contacts, 2008\n\nage\t10 +\t0–4\t5–9\n5–9\t1\t1,25\t7\n10+\t2\t0,75\t3\n0–4\t0,5\t8\t4\n\nSource: us\n",
         "5-9,0-4,10+\n7,1.25,1\n4,8,0.5\n3,0.75,2\n",
         "5-9,7,1.25,1\n0-4,4,8,0.5\n10+,3,0.75,2\n",
         '"X0.4" "X5.9" "X10."\n"0-4" 8 4 0.5\n"5-9" 1.25 7 1\n"10+" 0.75 3 2\n',
@@ -86,6 +86,12 @@ def test_numbers_that_look_like_labels_are_values_where_there_is_no_room_for_lab
 )
 def test_a_vector_in_any_layout(text, options):
     assert read("N[age]", text, **options) == PEOPLE
+
+
+def test_the_titles_of_a_long_matrix_say_which_labels_are_the_row():
+    transposed = [list(column) for column in zip(*MATRIX, strict=True)]
+    assert read("C[age, age]", "contact age,participant age,n\n" + long()) == transposed
+    assert read("C[age, age]", "a,b,n\n" + long(), row="b") == transposed
 
 
 def test_two_groups_are_told_apart_by_their_labels():

@@ -1,0 +1,104 @@
+"""What groups, triggers and inputs cost, and how large models scale. One core."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import sweep
+from benchmarks.defaults import OUTPUTS, SIDE, Contest, ranked
+from benchmarks.policy_models import GROUPED_AGES, POLICY, policy_model, reduced_radii
+from benchmarks.problems import AGES, END, SEIHCRD, SIR, Problem
+from benchmarks.timing import best_times, timed
+from kernels import cache, cpu
+from scenarios.scenario.grid import Points
+from sweep.engine.block import Engine
+from sweep.integration.solver import Solver
+from sweep.integration.stepping import choose_stepping
+
+_SETS = 2048
+
+
+def default_rates(scenarios: dict[str, dict[str, Any]], sets: int = _SETS) -> dict[str, float]:
+    """Scenarios a second over a stretch of a grid of a million, with the pilot and any reruns counted."""
+    calls, pilots = {}, {}
+    for name, document in scenarios.items():
+        scenario = sweep.Scenario(**document)
+        solver = Solver(scenario)
+        stepping = choose_stepping(solver)  # compiles
+        print(name, stepping.title, round(stepping.cost), stepping.screen, file=sys.stderr)
+        pilots[name] = timed(partial(choose_stepping, solver))[0]
+        columns = scenario.grid.points().take(np.random.default_rng(0).integers(scenario.grid.size, size=sets))
+        calls[name] = partial(solver.solve, Points.of(columns), stepping)
+    times = best_times(calls, rounds=10)
+    return {name: 1 / (times[name] / sets + pilots[name] / SIDE**2) for name in calls}
+
+
+def grouped_and_written() -> dict[str, float]:
+    return default_rates({"written": AGES.scenario(SIDE, SIDE), "grouped": GROUPED_AGES.scenario(SIDE, SIDE)}, 256)
+
+
+def _with_mobility(problem: Problem) -> dict[str, Any]:
+    """The model with a factor on its new infections, for a change or an input to move."""
+    model = sweep.Model.load(problem.model).to_dict()
+    model["definitions"]["incidence"] = f"mobility*({model['definitions']['incidence']})"
+    return model | {"parameters": model["parameters"] | {"mobility": 1}}
+
+
+def interventions(problem: Problem, watched: str) -> dict[str, dict[str, float]]:
+    """A model as it is, with a lockdown at a swept threshold, lifted or not, and with a daily input."""
+    days, population = np.arange(END), sum(problem.start)
+    mobility = 0.9 + 0.1 * np.cos(days / 20) + np.random.default_rng(0).uniform(-0.05, 0.05, END)
+    name, axis = next(iter(problem.scenario(SIDE, SIDE)["sweep"].items()))
+    axes = {name: axis, "alarm": {"from": population / 1000, "to": population / 100, "count": SIDE}}
+    base = problem.scenario(2, 2, model=_with_mobility(problem), parameters={"alarm": 1}, sweep=axes)
+    lock = {"when": f"{watched} > alarm", "set": {"mobility": 0.3}}
+    lift = {"when": f"{watched} < alarm/2", "set": {"mobility": 1}}
+    variants = {
+        "plain": {},
+        "trigger": {"change": [lock]},
+        "cycles": {"change": [lock, lift]},
+        "input": {"inputs": {"mobility": {"times": days, "values": mobility}}},
+    }
+    settings = {"peaks": {}, "daily": {"outputs": OUTPUTS["daily"]}, "step": {"time": {"end": END, "step": 0.5}}}
+    return {
+        setting: default_rates({key: base | tables | own for key, own in variants.items()})
+        for setting, tables in settings.items()
+    }
+
+
+def beside_heyoka() -> dict[str, dict[str, Any]]:
+    contest = Contest(POLICY, "finals", checked=8)
+    return ranked([contest.ours("auto"), *contest.heyoka([8])])
+
+
+def compile_times() -> dict[str, float]:
+    """Seconds from the model to the default kernel, with contacts between neighbouring ages alone."""
+
+    def build(ages: int) -> None:
+        solver = Solver(sweep.Scenario(**POLICY.scenario(2, 2, model=policy_model(ages, is_dense=False))))
+        system = solver.problem.system_for(solver.problem.explicit)
+        cache.uncached(cpu.source(system), "integrate", cpu.signature(system))
+
+    return {str(24 * ages): timed(partial(build, ages))[0] for ages in (16, 32)}
+
+
+def r0_map() -> dict[str, float]:
+    """Points a second."""
+    engine = Engine(sweep.Scenario(**POLICY.scenario(128, 128, time=None)))
+    columns = engine.scenario.grid.points().columns()
+    few = columns[:, ::16]
+    np.testing.assert_allclose(engine.reproduction(few), reduced_radii(*few), rtol=1e-11)
+    times = best_times({"episweep": partial(engine.reproduction, columns), "eigvals": partial(reduced_radii, *few)}, 5)
+    return {"episweep": columns.shape[1] / times["episweep"], "eigvals": few.shape[1] / times["eigvals"]}
+
+
+def language() -> dict[str, Any]:
+    return {
+        "grouped": grouped_and_written(),
+        "interventions": {SIR.name: interventions(SIR, "I"), SEIHCRD.name: interventions(SEIHCRD, "H")},
+        "heyoka": beside_heyoka(),
+        "compile": compile_times(),
+        "r0": r0_map(),
+    }
