@@ -1,4 +1,7 @@
-"""Measure everything, then write docs/performance.md. With --page, only write it, from the last measurements."""
+"""Measure everything, then write docs/performance.md.
+
+With --resume, go on with a run that was stopped. With --page, only write the page, from the last measurements.
+"""
 
 import json
 import multiprocessing
@@ -6,12 +9,13 @@ import os
 import platform
 import sys
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from benchmarks.one_core import on_one_core
+from benchmarks.one_core import PARTS, on_one_core
 
 DOCS = Path(__file__).parents[1] / "docs"
 MEASUREMENTS = Path(__file__).parents[1] / "build" / "measurements.json"
@@ -31,20 +35,27 @@ def _machine() -> dict[str, Any]:
     }
 
 
+def _measured(part: str) -> Any:
+    if part in PARTS:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(on_one_core, part).result()
+    from benchmarks.whole_runs import whole_runs
+
+    return whole_runs() if part == "runs" else _machine()
+
+
 def main() -> None:
-    if "--page" not in sys.argv:
+    found = json.loads(MEASUREMENTS.read_text()) if {"--page", "--resume"} & set(sys.argv) else {}
+    MEASUREMENTS.parent.mkdir(exist_ok=True)
+    for part in (part for part in (*PARTS, "runs", "machine") if part not in found and "--page" not in sys.argv):
+        print(time.strftime("%H:%M:%S"), part, file=sys.stderr)
         with tempfile.TemporaryDirectory() as cache:
             os.environ["EPISWEEP_CACHE_DIR"] = cache  # empty, so that compile times are real
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                found = pool.submit(on_one_core).result()
-            from benchmarks.whole_runs import whole_runs
-
-            found |= {"runs": whole_runs(), "machine": _machine()}
-        MEASUREMENTS.parent.mkdir(exist_ok=True)
+            found[part] = _measured(part)
         MEASUREMENTS.write_text(json.dumps(found, indent=1))
     from benchmarks.page import write_page
 
-    print(write_page(json.loads(MEASUREMENTS.read_text()), DOCS))
+    print(write_page(found, DOCS))
 
 
 if __name__ == "__main__":

@@ -1,27 +1,31 @@
-"""The measurements that are made on one core, in a process of their own."""
+"""The measurements that are made on one core, each in a process of its own."""
 
 import os
 from typing import Any
 
+PARTS = ("language", "defaults", "stiff", "elementary", "policy", "costs", "r0", "endemic", "periodic", "races")
 
-def on_one_core() -> dict[str, Any]:
+
+def on_one_core(part: str) -> Any:
     """The process is pinned before any library is imported and counts the cores."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    from benchmarks import defaults, features, race
+    from benchmarks import defaults, features, language, race
     from benchmarks.problems import PROBLEMS
 
-    return {
-        "defaults": {
+    measures = {
+        "language": language.language,
+        "defaults": lambda: {
             problem.name: {outputs: defaults.beside_heyoka(problem, outputs) for outputs in defaults.OUTPUTS}
             for problem in PROBLEMS
         },
-        "stiff": defaults.stiff_models(),
-        "elementary": defaults.elementary_functions(),
-        "policy": defaults.policy_grid(),
-        "races": {problem.name: race.race(problem, race.entries(problem)) for problem in PROBLEMS},
-        "costs": features.kernel_costs(),
-        "r0": features.r0_map(),
-        "endemic": features.endemic_map(),
-        "periodic": features.periodic_map(),
+        "stiff": defaults.stiff_models,
+        "elementary": defaults.elementary_functions,
+        "policy": defaults.policy_grid,
+        "costs": features.kernel_costs,
+        "r0": features.r0_map,
+        "endemic": features.endemic_map,
+        "periodic": features.periodic_map,
+        "races": lambda: {problem.name: race.race(problem, race.entries(problem)) for problem in PROBLEMS},
     }
+    return measures[part]()

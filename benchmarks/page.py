@@ -61,6 +61,43 @@ def _default_targets(found: dict[str, Any]) -> list[Target]:
     ]
 
 
+def _language_targets(found: dict[str, Any]) -> list[Target]:
+    measured = found["language"]
+    grouped, (smaller, larger) = measured["grouped"], measured["compile"].values()
+    targets: list[Target] = [
+        ("64 equations with groups ÷ written out", round(grouped["grouped"] / grouped["written"], 2), "≥", 1),
+        ("384 equations: 1,024 scenarios from cold to result, s", found["runs"]["large cold"], "≤", 60),
+        ("384 equations ÷ heyoka, final states", _over(measured["heyoka"], "heyoka"), "≥", 1),
+        ("Compiling 768 equations ÷ 384, with a banded matrix", larger / smaller, "≤", 2.2),
+        (
+            "384 equations: R0 map ÷ `eigvals` on 16 × 16",
+            measured["r0"]["episweep"] / measured["r0"]["eigvals"],
+            "≥",
+            1,
+        ),
+    ]
+    for model, settings in measured["interventions"].items():
+        rates = settings["peaks"]
+        targets.append((f"{model} with a swept trigger ÷ without", rates["trigger"] / rates["plain"], "≥", 0.5))
+        targets.append((f"{model} with an input of 365 knots ÷ without", rates["input"] / rates["plain"], "≥", 0.5))
+    return targets
+
+
+def _intervention_table(found: dict[str, Any]) -> str:
+    settings = {"peaks": "default, peaks and finals", "daily": "default, daily values", "step": "RK4 at step 0.5"}
+    rows = (
+        [
+            model,
+            settings[setting],
+            _short(rates["plain"]),
+            *(f"{rates[key] / rates['plain']:.2f}" for key in list(rates)[1:]),
+        ]
+        for model, by_setting in found["language"]["interventions"].items()
+        for setting, rates in by_setting.items()
+    )
+    return _table(("Model", "Run", "Scenarios/s", "One trigger", "On and off", "Input"), rows)
+
+
 def _default_table(found: dict[str, Any]) -> str:
     def cells(model: str, outputs: str, rows: dict[str, Any], peer: str) -> list[str]:
         ours, theirs = rows["auto"], rows[peer]
@@ -192,6 +229,8 @@ def write_page(found: dict[str, Any], docs: Path) -> Path:
         versions=", ".join(f"{name} {version}" for name, version in machine["versions"].items()),
         defaults=_default_table(found),
         targets=_verdicts([*_default_targets(found), *_run_targets(found)]),
+        language_targets=_verdicts(_language_targets(found)),
+        interventions=_intervention_table(found),
         kernel_targets=_verdicts(_kernel_targets(found)),
         named=f"{min(costs):.1f} to {max(costs):.1f}",
         periodic=_short(found["periodic"]["episweep"]),

@@ -101,6 +101,16 @@ def _cold_starts(run: Runs) -> dict[str, float]:
     return seconds
 
 
+def _large_cold_start(run: Runs) -> float:
+    """Seconds for 1,024 scenarios of the 384-equation model, with R0 and the default summaries, from an empty cache."""
+    script = "import sweep; from benchmarks.policy_models import POLICY; sweep.run(POLICY.scenario(32, 32), {!r})"
+    kept = os.environ["EPISWEEP_CACHE_DIR"]
+    with tempfile.TemporaryDirectory() as os.environ["EPISWEEP_CACHE_DIR"]:
+        seconds = measure("-c", script.format(str(run.store.with_stem("large"))))["seconds"]
+    os.environ["EPISWEEP_CACHE_DIR"] = kept
+    return seconds
+
+
 def _csv(run: Runs) -> dict[str, float]:
     """Seconds to write 1,000 scenarios with trajectories. pandas is handed the table in memory."""
     run(40, 25, trajectories=str(list("SEIHCRD")))
@@ -131,6 +141,7 @@ def whole_runs() -> dict[str, Any]:
         pairs = [(run(40, 25), measure("-c", "import numba, xarray, zarr, dask")) for _ in range(7)]
         return results | {
             "cold": _cold_starts(run),
+            "large cold": _large_cold_start(run),
             "csv": _csv(run),
             "warm": _fastest([ours for ours, _ in pairs]),
             "imports": _fastest([bare for _, bare in pairs]),

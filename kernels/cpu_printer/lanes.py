@@ -247,7 +247,9 @@ def save(*values: Value | float) -> None:
             with whole:
                 body.store(vector, address, align=8)
             with masked:
-                _call(f"masked.store.v{trace.width}f64.p0", ir.VoidType(), vector, address, cgutils.int32_t(8), trace.due)
+                _call(
+                    f"masked.store.v{trace.width}f64.p0", ir.VoidType(), vector, address, cgutils.int32_t(8), trace.due
+                )
 
 
 class Tile:

@@ -185,7 +185,9 @@ def test_s3_works_and_resumes(bucket, cli):
 
 def test_s3_names_are_not_patterns_and_an_empty_folder_is_vacant(bucket):
     def held(name):
-        return {key: bucket.cat_file(key) for key in bucket.find(f"results/{name}") if not key.rstrip("/").endswith(name)}
+        return {
+            key: bucket.cat_file(key) for key in bucket.find(f"results/{name}") if not key.rstrip("/").endswith(name)
+        }
 
     bucket.call_s3("put_object", Bucket="results", Key="run1.zarr/")
     for name in ("run1.zarr", "run[1].zarr"):

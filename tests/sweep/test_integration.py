@@ -134,7 +134,9 @@ def test_a_constant_outflow_is_flagged_and_not_clipped():
 
 
 def test_too_long_a_step_is_flagged_with_advice_and_auto_gets_it_right():
-    model = sir(parameters={"beta": 1.232, "gamma": 1.465, "N": 1}, initial={"S": 738, "I": 25}, disease_free=None)
+    model = sir(
+        parameters={"beta": 1.232, "gamma": 1.465, "N": 1}, initial={"S": 738, "I": 25}, disease_free={"S": 763}
+    )
     result, text = run_flagged({"model": model, "time": {"end": 20, "step": 1}})
     assert result.status != 0
     assert 'step = "auto"' in text
