@@ -1,9 +1,10 @@
 """The arrows of a model's diagram: its flows, and the terms that one equation loses and another gains."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-from scenarios.language.expr import ONE, ZERO, Expr, walk
+from scenarios.language.expr import ONE, ZERO, Expr, put_in, walk
 from scenarios.language.names import base_of, canonical
 from scenarios.language.printing import text_of
 from scenarios.model.flows import sides_of
@@ -31,11 +32,14 @@ def links_of(model: Model) -> list[Link]:
         source, target = (base_of(canonical(side)) or None for side in sides_of(key))
         labels[source, target]["by label" if isinstance(value, list) else str(value)] = None
     sums = {name: _multiplied_out(rate) for name, rate in model.own_equations.items()}
-    for source, target, term, amount in _moves(sums):
+    for source, target, term, amount in _joined(_through_definitions(_moves(sums), model)):
         ends = source and base_of(source), target and base_of(target)
         if "[" not in f"{source}{target}" or not labels[ends]:  # one entry speaks for its group
-            labels[ends][_text(term, amount)] = None
-    return [Link(*ends, " + ".join(texts).replace("+ -", "- ")) for ends, texts in labels.items()]
+            labels[ends][re.sub(r"^-1\*", "-", text_of(_expression(term, amount)))] = None
+    return [
+        Link(*ends, " + ".join(sorted(texts, key=lambda text: text.startswith("-"))).replace("+ -", "- "))
+        for ends, texts in labels.items()
+    ]
 
 
 def _moves(sums: dict[str, Sum]) -> list[Move]:
@@ -50,7 +54,18 @@ def _moves(sums: dict[str, Sum]) -> list[Move]:
         moves += [
             (name, None, term, -x) if x < 0 else (None, name, term, x) for name, x in amounts.items() if abs(x) > 1e-12
         ]
-    return _joined(moves)
+    return moves
+
+
+def _through_definitions(moves: list[Move], model: Model) -> list[Move]:
+    """One equation may name a definition where the others write out its parts. What is left over is tried again so."""
+    loose = [move for move in moves if None in move[:2]]
+    sums: dict[str, Sum] = defaultdict(lambda: defaultdict(float))
+    for source, target, term, amount in loose:
+        for part, share in _multiplied_out(put_in([_expression(term, amount)], model.definitions)[0]).items():
+            sums[source or target or ""][part] += -share if source else share
+    again = _moves(sums)
+    return moves if all(None in move[:2] for move in again) else [move for move in moves if move not in loose] + again
 
 
 def _joined(
@@ -64,7 +79,10 @@ def _joined(
     for source, target, term, amount in moves:
         owners = [factor.name for factor in term[0] if any(factor.name == other for other, *_ in moves)]
         feeders = [other for other, fed, *_ in moves if fed == source and other in owners]
-        if source and target and source not in owners and feeders:
+        opposed = (other for back, forth, other, _ in moves if (forth, back) == (source, target))
+        if any(set(other[0]) < set(term[0]) for other in opposed):  # the second half of (1 - p) times a flow
+            joined.append((target, source, term, -amount))
+        elif source and target and source not in owners and feeders:
             joined += [(feeders[0], target, term, amount), (feeders[0], source, term, -amount)]
         else:
             joined.append((source, target, term, amount))
@@ -104,10 +122,10 @@ def _rank(factor: Expr) -> tuple[bool, str]:
     return (text := text_of(factor))[0].isupper(), text
 
 
-def _text(term: Term, amount: float) -> str:
+def _expression(term: Term, amount: float) -> Expr:
     expr = ONE * amount
     for factor in term[0]:
         expr = expr * factor
     for factor in term[1]:
         expr = expr / factor
-    return text_of(expr).replace("-1*", "-")
+    return expr

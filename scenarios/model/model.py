@@ -72,6 +72,11 @@ class Model:
     def compartments(self) -> tuple[str, ...]:
         return tuple(self.equations)
 
+    @property
+    def infers_infections(self) -> bool:
+        """Whether its new infections come from its flows, and so were not written with an R0 in mind."""
+        return not self._document["new_infections"]
+
     def to_dict(self) -> dict[str, Any]:
         """The model as a file would hold it."""
         return copy.deepcopy(self._document)

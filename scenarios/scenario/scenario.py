@@ -21,6 +21,7 @@ from scenarios.language.names import canonical, shortened
 from scenarios.language.scope import Shape
 from scenarios.model import Model, calendar, display
 from scenarios.model.agenda import Agenda
+from scenarios.model.changes import Change
 from scenarios.model.parameters import Parameter
 from scenarios.scenario.grid import Grid
 from scenarios.scenario.observations import Observations
@@ -72,6 +73,10 @@ class Scenario:
         """A fit does not know its end until it has read the data."""
         is_fit = self.observations and not (self.outputs.trajectories or self.outputs.summaries)
         return float(self.observations.times[-1]) if self.observations and is_fit else self.time.end if self.time else 0
+
+    @property
+    def changes(self) -> tuple[Change, ...]:
+        return self.agenda.changes
 
     @property
     def fixed(self) -> dict[str, float]:

@@ -122,7 +122,7 @@ class Regime:
         text = question(dynamics, self.laws, error, self._works)
         # Open only at these values, as with births switched off, is no fault of the file, and trajectories go on.
         is_always_open = left_open(dynamics, without_disease(dynamics, dynamics.stated), moved="all")
-        return SweepError(text) if is_always_open else NoR0Error(text)
+        return SweepError(text) if is_always_open and not dynamics.scenario.model.infers_infections else NoR0Error(text)
 
     @cached_property
     def problem(self) -> SweepError | None:

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -147,6 +148,13 @@ def test_power_iteration_agrees_with_lapack_or_leaves_the_point_to_it(contacts, 
     np.testing.assert_allclose(result.R0, expected, rtol=1e-12)
 
 
+def test_flows_run_without_a_disease_free_state_and_the_suggestion_works():
+    with pytest.warns(sweep.SweepWarning, match="disease_free") as caught:
+        assert "R0" not in sweep.run(by_age(disease_free=None), end=1)
+    lines = tomllib.loads(str(caught[0].message).partition(":\n")[2])
+    assert float(sweep.run(by_age(disease_free=None) | lines).R0) == pytest.approx(radius())
+
+
 def test_rt_follows_the_susceptible_of_each_age():
     result = sweep.run(
         {"model": by_age(), "time": {"end": 90, "save_every": 30}, "outputs": {"trajectories": ["S", "Rt"]}}
@@ -198,6 +206,9 @@ def test_the_arrows_of_equations_are_the_terms_that_match():
     inner = {pair for pair in arrows if None not in pair}
     assert inner == {tuple(pair) for pair in ("SE", "EI", "EH", "IH", "IR", "ID", "HC", "HR", "HD", "CH", "CD")}
     assert (None, "S") in arrows
+    doses = {(link.source, link.target): link.label for link in links_of(sweep.Model.load("sv3eir"))}
+    assert [source for source, target in doses if target == "E"] == ["S", "V1", "V2", "V3"]
+    assert (doses["S", "E"], doses[None, "S"]) == ("beta*I*S - beta*delta*I*S", "Pi")
 
 
 @pytest.mark.parametrize("name", ["sum", "in", "for", "and", "or", "not", "now", "floor", "date", "groups"])
