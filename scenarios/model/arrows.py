@@ -1,10 +1,11 @@
-"""The arrows of a model's diagram: its flows, and the terms that one equation loses and another gains."""
+"""The arrows of a model's diagram: its flows, and the terms that one equation loses and others gain."""
 
 import re
 from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
-from scenarios.language.expr import ONE, ZERO, Expr, put_in, walk
+from scenarios.language.expr import ONE, ZERO, Expr, replace, symbol, total, walk
 from scenarios.language.names import base_of, canonical
 from scenarios.language.printing import text_of
 from scenarios.model.flows import sides_of
@@ -14,7 +15,6 @@ _MOST_TERMS = 64  # of one product, when it is multiplied out
 
 Term = tuple[tuple[Expr, ...], tuple[Expr, ...]]  # the factors above and below the line
 Sum = dict[Term, float]
-Move = tuple[str | None, str | None, Term, float]  # from, to, and what
 
 
 @dataclass(frozen=True)
@@ -31,76 +31,95 @@ def links_of(model: Model) -> list[Link]:
     for key, value in model.to_dict().get("flows", {}).items():
         source, target = (base_of(canonical(side)) or None for side in sides_of(key))
         labels[source, target]["by label" if isinstance(value, list) else str(value)] = None
-    sums = {name: _multiplied_out(rate) for name, rate in model.own_equations.items()}
-    for source, target, term, amount in _joined(_through_definitions(_moves(sums), model)):
+    for source, target, terms in _Matching(model).moves():
         ends = source and base_of(source), target and base_of(target)
         if "[" not in f"{source}{target}" or not labels[ends]:  # one entry speaks for its group
-            labels[ends][re.sub(r"^-1\*", "-", text_of(_expression(term, amount)))] = None
-    return [
-        Link(*ends, " + ".join(sorted(texts, key=lambda text: text.startswith("-"))).replace("+ -", "- "))
-        for ends, texts in labels.items()
-    ]
+            labels[ends] |= {re.sub(r"^-1\*", "-", text_of(_expression({term: x}))): None for term, x in terms.items()}
+    return [Link(*ends, " + ".join(texts).replace("+ -", "- ")) for ends, texts in labels.items()]
 
 
-def _moves(sums: dict[str, Sum]) -> list[Move]:
-    moves: list[Move] = []
-    for term in dict.fromkeys(term for terms in sums.values() for term in terms):
-        amounts = {name: terms[term] for name, terms in sums.items() if terms.get(term)}
-        for source in [name for name in amounts if amounts[name] < 0]:
-            for target in (name for name in amounts if amounts[name] > 0 and amounts[source] < 0):
-                moved = min(amounts[target], -amounts[source])
-                amounts[source], amounts[target] = amounts[source] + moved, amounts[target] - moved
-                moves.append((source, target, term, moved))
-        moves += [
-            (name, None, term, -x) if x < 0 else (None, name, term, x) for name, x in amounts.items() if abs(x) > 1e-12
-        ]
-    return moves
+class _Matching:
+    """Terms go together if they have the same core: the factors that are not just parameters."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        defined = (name for name, expr in model.definitions.items() if not expr.names.isdisjoint(model.equations))
+        self.moving = {*model.equations, *defined}
+        self.sums = {name: _multiplied_out(rate, self.moving) for name, rate in model.own_equations.items()}
+        for _ in range(3):  # definitions within definitions
+            self._open_definitions()
+
+    def _core(self, term: Term) -> Term:
+        above, below = (tuple(x for x in factors if not x.names.isdisjoint(self.moving)) for factors in term)
+        return (above, below) if above or below else term
+
+    def _signs(self) -> set[tuple[Term, bool]]:
+        return {(self._core(term), amount > 0) for terms in self.sums.values() for term, amount in terms.items()}
+
+    def _open_definitions(self) -> None:
+        """One equation may name a definition where the others write out its parts."""
+        signs, definitions = self._signs(), self.model.definitions
+        for name, terms in self.sums.items():
+            for term, amount in list(terms.items()):
+                named = [factor.name for factor in term[0] if factor.name in definitions and factor.name in self.moving]
+                if not named or (self._core(term), amount < 0) in signs:
+                    continue
+                others = {expr: symbol(other) for other, expr in definitions.items() if expr.args and other != named[0]}
+                opened = {symbol(named[0]): replace([definitions[named[0]]], others)[0]}
+                parts = _multiplied_out(replace([_expression({term: amount})], opened)[0], self.moving)
+                if any((self._core(part), share < 0) in signs for part, share in parts.items()):
+                    self.sums[name] = _added([self.sums[name], {term: -amount}, parts])
+
+    def moves(self) -> Iterator[tuple[str | None, str | None, Sum]]:
+        """What arrives is labelled as it is written there. What leaves beyond that goes outside."""
+        by_core: dict[Term, dict[tuple[str, bool], Sum]] = defaultdict(lambda: defaultdict(dict))
+        for name, terms in self.sums.items():
+            for term, amount in terms.items():
+                by_core[self._core(term)][name, amount > 0][term] = abs(amount)
+        for parts in by_core.values():
+            left = {name: _multiplied_out(_expression(x)) for (name, is_gain), x in parts.items() if not is_gain}
+            whole = dict(left)
+            for target, terms in ((name, terms) for (name, is_gain), terms in parts.items() if is_gain):
+                gain = _multiplied_out(_expression(terms))
+                feeds = (
+                    n for n, loss in whole.items() if n != target and (loss.keys() & gain or left[n].keys() & gain)
+                )
+                # Its share may come before the (1 - share) that shows whose it is.
+                source = next(feeds, None) or next((n for n in whole if n != target and _is_part(gain, whole[n])), None)
+                if source:
+                    left[source] = _added([left[source], {term: -amount for term, amount in gain.items()}])
+                yield source, target, terms
+            for name, terms in left.items():
+                if terms:
+                    yield name, None, parts[name, False] if terms == whole[name] else terms
 
 
-def _through_definitions(moves: list[Move], model: Model) -> list[Move]:
-    """One equation may name a definition where the others write out its parts. What is left over is tried again so."""
-    loose = [move for move in moves if None in move[:2]]
-    sums: dict[str, Sum] = defaultdict(lambda: defaultdict(float))
-    for source, target, term, amount in loose:
-        for part, share in _multiplied_out(put_in([_expression(term, amount)], model.definitions)[0]).items():
-            sums[source or target or ""][part] += -share if source else share
-    again = _moves(sums)
-    return moves if all(None in move[:2] for move in again) else [move for move in moves if move not in loose] + again
+def _is_part(gain: Sum, loss: Sum) -> bool:
+    """Whether each term of the gain is one of the loss times some more factors."""
+    return all(any(set(lost[0]) <= set(term[0]) for lost in loss) for term in gain)
 
 
-def _joined(
-    moves: list[Move],
-) -> list[Move]:
-    """Where σE leaves E and arrives as (1 - p)σE and pσE, the latter seems to pass from one arrival to the other.
-
-    It is put back on its real source: the compartment that is among its factors.
-    """
-    joined: list[Move] = []
-    for source, target, term, amount in moves:
-        owners = [factor.name for factor in term[0] if any(factor.name == other for other, *_ in moves)]
-        feeders = [other for other, fed, *_ in moves if fed == source and other in owners]
-        opposed = (other for back, forth, other, _ in moves if (forth, back) == (source, target))
-        if any(set(other[0]) < set(term[0]) for other in opposed):  # the second half of (1 - p) times a flow
-            joined.append((target, source, term, -amount))
-        elif source and target and source not in owners and feeders:
-            joined += [(feeders[0], target, term, amount), (feeders[0], source, term, -amount)]
-        else:
-            joined.append((source, target, term, amount))
-    return joined
+def _added(sums: Iterable[Sum]) -> Sum:
+    result: Sum = defaultdict(float)
+    for terms in sums:
+        for term, amount in terms.items():
+            result[term] += amount
+    return {term: amount for term, amount in result.items() if abs(amount) > 1e-300}
 
 
-def _multiplied_out(root: Expr) -> Sum:
+def _multiplied_out(root: Expr, moving: Collection[str] | None = None) -> Sum:
+    """With the `moving` names given, a share such as 1 - p stays one factor."""
     sums: dict[Expr, Sum] = {}
     for node in walk([root]):
         whole: Sum = {((node,), ()): 1.0}
         a, b = (sums[arg] for arg in (node.args[0], node.args[-1])) if node.args else (whole, whole)
         if node.op == "number":
             sums[node] = {((), ()): node.value} if node is not ZERO else {}
-        elif node.op == "neg":
-            sums[node] = {term: -amount for term, amount in a.items()}
-        elif node.op in ("add", "sub"):
-            sign = 1 if node.op == "add" else -1
-            sums[node] = {term: x for term in a | b if (x := a.get(term, 0) + sign * b.get(term, 0))}
+        elif node.op == "sub" and node.args[0] is ONE and moving is not None and node.names.isdisjoint(moving):
+            sums[node] = whole
+        elif node.op in ("add", "sub", "neg"):
+            last = b if node.op == "add" else {term: -amount for term, amount in b.items()}
+            sums[node] = last if node.op == "neg" else _added([a, last])
         elif node.op == "div":
             sums[node] = _product(a, {((), (node.args[1],)): 1.0})
         else:
@@ -109,23 +128,24 @@ def _multiplied_out(root: Expr) -> Sum:
 
 
 def _product(a: Sum, b: Sum) -> Sum:
-    product: Sum = defaultdict(float)
-    for first, x in a.items():
-        for second, y in b.items():
-            above, below = (tuple(sorted((*p, *q), key=_rank)) for p, q in zip(first, second, strict=True))
-            product[above, below] += x * y
-    return product
+    def times(first: Term, second: Term) -> Term:
+        return tuple(sorted((*first[0], *second[0]), key=_rank)), tuple(sorted((*first[1], *second[1]), key=_rank))
+
+    return _added({times(first, second): x * y} for first, x in a.items() for second, y in b.items())
 
 
-def _rank(factor: Expr) -> tuple[bool, str]:
-    """Parameters are usually in lower case, and are written first."""
-    return (text := text_of(factor))[0].isupper(), text
+def _rank(factor: Expr) -> tuple[bool, bool, str]:
+    """Shares are written first, then parameters, which are usually in lower case."""
+    return not factor.args, (text := text_of(factor))[0].isupper(), text
 
 
-def _expression(term: Term, amount: float) -> Expr:
-    expr = ONE * amount
-    for factor in term[0]:
-        expr = expr * factor
-    for factor in term[1]:
-        expr = expr / factor
-    return expr
+def _expression(terms: Sum) -> Expr:
+    products = []
+    for (above, below), amount in terms.items():
+        expr = ONE * amount
+        for factor in above:
+            expr = expr * factor
+        for factor in below:
+            expr = expr / factor
+        products.append(expr)
+    return total(products)

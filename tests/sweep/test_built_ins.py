@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import sweep
 from benchmarks.problems import SEIHCRD, tight
@@ -108,7 +109,7 @@ BY_HAND = {
 
 
 @pytest.mark.filterwarnings("ignore:seihcrd-kenya")
-@pytest.mark.parametrize("name", library.builtin("models"))
+@pytest.mark.parametrize("name", [name for name in library.builtin("models") if name != "seihcrd-age"])
 def test_trajectories_agree_with_dop853_to_the_tolerance(name):
     rates, start = BY_HAND[name]
     result = sweep.run(name, end=5 if name == "vsiqr" else 365)
@@ -117,6 +118,30 @@ def test_trajectories_agree_with_dop853_to_the_tolerance(name):
     floor = min(1, *filter(None, start))
     assert np.max(np.abs(ours - reference) / (np.abs(reference) + floor)) < 1e-6
     assert result.status == 0
+
+
+def test_the_age_model_agrees_with_scipy_through_its_lockdowns():
+    people, immune = np.array([2.4e6, 2.6e6, 3.2e6, 1.8e6]), np.array([0.54, 0, 0, 0])
+    contacts = np.array([[8, 2.6, 2.4, 0.45], [2.4, 5.5, 3.2, 0.63], [1.8, 2.6, 4.5, 0.9], [0.6, 0.91, 1.6, 2.2]])
+    severe, critical, fatal = np.array([[0.002, 0.01, 0.04, 0.15], [0.05, 0.08, 0.2, 0.3], [0.1, 0.15, 0.3, 0.55]])
+
+    def rates(t, y, eta):
+        S, E, I, H, C, _ = y.reshape(6, 4)
+        new, admitted, moved = (1 - eta) * 0.04 * S * (contacts @ (I / people)), 0.2 * severe * I, 0.125 * critical * H
+        return np.concatenate(
+            [-new, new - 0.3 * E, 0.3 * E - 0.2 * I, admitted - 0.125 * H, moved - 0.1 * C, 0.1 * fatal * C]
+        )
+
+    def flip(t, y, eta):
+        return y[16:20].sum() - (225 if eta else 450)
+
+    flip.terminal = True
+    time, state, eta, flips = 0, np.concatenate([(1 - immune) * people - 25, [25] * 4, [0] * 16]), 0, -1
+    while time < 365:
+        found = solve_ivp(rates, (time, 365), state, "DOP853", events=flip, args=[eta], rtol=1e-12, atol=1e-12)
+        time, state, eta, flips = found.t[-1], found.y[:, -1], 0.7 - eta, flips + 1
+    assert flips > 2
+    np.testing.assert_allclose(sweep.run("seihcrd-age", end=365).final_D, state[20:], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -208,7 +208,7 @@ def test_the_arrows_of_equations_are_the_terms_that_match():
     assert (None, "S") in arrows
     doses = {(link.source, link.target): link.label for link in links_of(sweep.Model.load("sv3eir"))}
     assert [source for source, target in doses if target == "E"] == ["S", "V1", "V2", "V3"]
-    assert (doses["S", "E"], doses[None, "S"]) == ("beta*I*S - beta*delta*I*S", "Pi")
+    assert (doses["S", "E"], doses[None, "S"]) == ("(1 - delta)*beta*I*S", "Pi")
 
 
 @pytest.mark.parametrize("name", ["sum", "in", "for", "and", "or", "not", "now", "floor", "date", "groups"])
