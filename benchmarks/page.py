@@ -76,6 +76,16 @@ def _language_targets(found: dict[str, Any]) -> list[Target]:
             1,
         ),
     ]
+    for (model, rates), bound in zip(found["sbml"].items(), (100, 20), strict=True):
+        targets.append(
+            (
+                f"{model} from SBML, 100,000 scenarios ÷ libroadrunner",
+                rates["episweep"] / rates["libroadrunner"],
+                "≥",
+                bound,
+            )
+        )
+    targets.append(("Converting from SBML, s", max(rates["convert"] for rates in found["sbml"].values()), "≤", 1))
     for model, settings in measured["interventions"].items():
         rates = settings["peaks"]
         targets.append((f"{model} with a swept trigger ÷ without", rates["trigger"] / rates["plain"], "≥", 0.5))

@@ -35,7 +35,7 @@ def locate(reference: str | os.PathLike[str], kinds: tuple[str, ...], folder: Pa
         path = folder / os.path.expanduser(spelling.replace("\0", ""))
         if os.path.isfile(path):
             return path
-    if text.endswith(".toml") or "/" in text:
+    if text.endswith((".toml", ".xml", ".sbml")) or "/" in text:
         raise SweepError(f"there is no file {quote(str(folder / text), 300)}. Check the path.")
     raise SweepError(f"{quote(text)} is neither a file nor a built-in. {nearest(text, known)}")
 

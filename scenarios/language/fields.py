@@ -25,7 +25,9 @@ def to_number(value: Any) -> float:
     if isinstance(value, str):
         parsed = parse(value)
         if set(parsed.written) - {"pi"}:
-            raise SweepError("must be a finite number (a formula of other names belongs in the model's [definitions]).")
+            raise SweepError(
+                "must be a finite number (a formula of other names belongs in [parameters] or [definitions])."
+            )
         value = replace([parsed.expr], PI)[0].value
     if isinstance(value, np.ndarray) and value.shape == ():
         value = value.item()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 from scenarios.errors import SweepError
-from scenarios.language.expr import COMPARISONS, ONE, ZERO, Expr, apply, floor, remainder
+from scenarios.language.expr import COMPARISONS, ONE, ZERO, Expr, apply, floor, remainder, where
 
 exp, log, sqrt, sin, cos, tanh, atan = (
     partial(apply, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan")
@@ -51,6 +51,9 @@ _OF_ONE: dict[str, Callable[[Expr], Expr]] = {
     "tan": lambda x: sin(x) / cos(x),
     "asin": _asin,
     "acos": lambda x: math.pi / 2 - _asin(x),
+    "asinh": lambda x: where(x < 0, -log(sqrt(x * x + 1) - x), log(sqrt(x * x + 1) + x)),
+    "acosh": lambda x: log(x + sqrt((x - 1) * (x + 1))),
+    "atanh": lambda x: 0.5 * log((1 + x) / (1 - x)),
     "cosh": _cosh,
     "sinh": lambda x: tanh(x) * _cosh(x),  # a difference of exponentials would lose its digits near 0
 }

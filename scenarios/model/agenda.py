@@ -3,10 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
-from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, remainder, substitute, symbol, where
+from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, put_in, remainder, substitute, symbol, where
 from scenarios.language.functions import is_logical
 from scenarios.language.parser import NOW
 from scenarios.model.changes import Change
@@ -14,7 +14,16 @@ from scenarios.model.clock import SINCE, clocked
 from scenarios.model.inputs import Input
 from scenarios.model.rules import Memory, Rule, settled
 
-_UNSURE_ROUNDS = 2  # at t = 0, of changes whose times or conditions are swept
+SCALE = "@scale "  # before a derived parameter's name, a factor of 1 on its formula
+_UNSURE_ROUNDS = 2, 12  # at t = 0, where times or conditions are swept: beyond one for each trigger, and at most
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A parameter that is left to its formula."""
+
+    formula: Expr
+    frozen: bool
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,7 @@ class Timeline:
     """Expressions with the changes and inputs written in, and what a kernel must do to follow them."""
 
     exprs: dict[str, Expr]
+    literal: dict[str, Expr]  # with switches on t as they are written, which matters at the very time of one
     events: tuple[Expr, ...]  # times at which to stop
     repeats: bool  # some of them come again and again
     knots: tuple[float, ...]  # the times of the inputs' events
@@ -36,6 +46,8 @@ class Agenda:
     changes: tuple[Change, ...]
     inputs: Mapping[str, Input]
     initial: Mapping[str, Expr]  # of every compartment
+    derived: Mapping[str, Derived] = field(default_factory=dict)  # each after all that it uses
+    originals: Mapping[str, Expr] = field(default_factory=dict)  # their values before any change
 
     def __bool__(self) -> bool:
         return bool(self.changes or self.inputs)
@@ -53,25 +65,39 @@ class Agenda:
     @cached_property
     def changed(self) -> dict[str, Expr]:
         """Each changed parameter, in terms of SINCE or of registers."""
-        return Memory(self.changes).current if self.needs_memory else _latest_values(self.changes)
+        return (
+            Memory(self.changes, self.originals).current
+            if self.needs_memory
+            else _latest_values(self.changes, self.originals)
+        )
+
+    def with_derived(self, values: Mapping[str, Expr]) -> dict[str, Expr]:
+        """Some values of parameters and inputs, and those of the other derived parameters that follow from them."""
+        values = dict(values)
+        for name, each in self.derived.items():
+            values.setdefault(name, self.originals[name] if each.frozen else put_in([each.formula], values)[0])
+        return values
 
     def inputs_at(self, since: Expr, time: Expr) -> dict[str, Expr]:
         return {name: series.value(since, time) for name, series in self.inputs.items()}
 
     def timeline(self, exprs: Mapping[str, Expr], firsts: Mapping[str, Expr] | None = None) -> Timeline:
         """`firsts` are quantities whose first time above 0 is to be kept in a register."""
-        memory, inputs = Memory(self.changes if self.needs_memory else ()), self.inputs_at(SINCE, TIME)
+        memory, inputs = Memory(self.changes if self.needs_memory else (), self.originals), self.inputs_at(SINCE, TIME)
+        current = self.with_derived(self.changed | inputs)
         whens = {f"@when {place}": c.when for place, c in enumerate(self.changes) if c.when is not None}
         above = {f"@first {name}": x if is_logical(x) else x > 0 for name, x in (firsts or {}).items()}
         everything = substitute({**exprs, **whens, **above}, _unprefixed(list(whens.values())))
         used = names_in([*everything.values(), *(x for change in self.changes for x in change.doses.values())])
+        used |= names_in(each.formula for each in self.derived.values())
         series = [each for name, each in self.inputs.items() if name in used and len(each.knots)]
-        line, moving = clocked(substitute(everything, self.changed | inputs), self.initial), {*self.initial, TIME.name}
-        rules, watched = memory.rules({int(key.split()[1]): line.exprs[key] for key in whens}, moving)
+        line, moving = clocked(substitute(everything, current), self.initial), {*self.initial, TIME.name}
+        rules, watched = memory.rules({int(key.split()[1]): line.exprs[key] for key in whens}, moving, current)
         noting, awaited = memory.firsts({name: line.exprs[f"@first {name}"] for name in firsts or {}}, moving)
         ats = [change.at for change in self.changes if change.at is not None and not self.needs_memory]
         return Timeline(
             exprs={name: line.exprs[name] for name in exprs},
+            literal=substitute(exprs, current),
             events=tuple(dict.fromkeys([*ats, *memory.events, *line.events, *(s.next_knot(SINCE) for s in series)])),
             repeats=line.repeats or any(change.every is not None for change in self.changes),
             knots=tuple(sorted({knot for each in series for knot in each.knots.tolist()})),
@@ -84,12 +110,16 @@ class Agenda:
 
     @cached_property
     def starting_values(self) -> dict[str, Expr]:
-        """The changed parameters and the inputs at t = 0, after any change made by then."""
+        """The changed and derived parameters and the inputs at t = 0, after any change made by then."""
         moment = {TIME.name: ZERO, SINCE.name: ZERO}
         if self.needs_memory:
-            line = self.timeline({})
-            moment = settled(line.rules, {**self.initial, **line.registers, **moment}, _UNSURE_ROUNDS)
-        return substitute(self.changed, moment) | self.inputs_at(ZERO, ZERO)
+            line, triggers = self.timeline({}), sum(change.when is not None for change in self.changes)
+            moment = settled(
+                line.rules,
+                {**self.initial, **line.registers, **moment},
+                min(_UNSURE_ROUNDS[0] + triggers, _UNSURE_ROUNDS[1]),
+            )
+        return self.with_derived(substitute(self.changed, moment) | self.inputs_at(ZERO, ZERO))
 
     def at_start(self, exprs: Mapping[str, Expr]) -> dict[str, Expr]:
         """The expressions frozen at t = 0."""
@@ -119,6 +149,8 @@ class Agenda:
                 applies = applies * (age <= freshest[name]) if name in freshest else applies
                 values[name] = where(applies, value, values.get(name, symbol(name)))
                 freshest[name] = where(applies, age, freshest.get(name, number(1e300)))
+        directly = {name for change in self.changes for name in change.values}
+        values = self.with_derived({k: x for k, x in values.items() if k in directly or k not in self.derived})
         swaps = _unprefixed([x for change in self.endless for x in change.exprs]) | self.inputs_at(ZERO, ZERO)
         swaps |= {NOW + name: value for name, value in values.items()}
         doses = [Change({}, c.doses, at=c.at, every=c.every).substituted(swaps) for c in self.endless if c.doses]
@@ -129,7 +161,7 @@ def _unprefixed(exprs: Sequence[Expr]) -> dict[str, Expr]:
     return {name: symbol(name.removeprefix(NOW)) for name in names_in(exprs) if name.startswith(NOW)}
 
 
-def _latest_values(changes: Sequence[Change]) -> dict[str, Expr]:
+def _latest_values(changes: Sequence[Change], originals: Mapping[str, Expr]) -> dict[str, Expr]:
     """Each changed parameter at time SINCE. The latest change wins, and of two at one time, the later in the file."""
     values: dict[str, Expr] = {}
     latest: dict[str, Expr] = {}
@@ -138,6 +170,6 @@ def _latest_values(changes: Sequence[Change]) -> dict[str, Expr]:
         for name, value in change.values.items():
             previous = latest.get(name, number(-math.inf))
             applies = (change.at <= SINCE) * (previous <= change.at)
-            values[name] = where(applies, value, values.get(name, symbol(name)))
+            values[name] = where(applies, value, values.get(name, originals.get(name, symbol(name))))
             latest[name] = where(applies, change.at, previous)
     return values

@@ -2,19 +2,15 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from scenarios.language.expr import ONE, ZERO, Expr, replace, symbol, total, walk
+from scenarios.language.expr import replace, symbol
 from scenarios.language.names import base_of, canonical
 from scenarios.language.printing import text_of
+from scenarios.language.terms import Sum, Term, added, expression, multiplied_out
 from scenarios.model.flows import sides_of
 from scenarios.model.model import Model
-
-_MOST_TERMS = 64  # of one product, when it is multiplied out
-
-Term = tuple[tuple[Expr, ...], tuple[Expr, ...]]  # the factors above and below the line
-Sum = dict[Term, float]
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,7 @@ def links_of(model: Model) -> list[Link]:
     for source, target, terms in _Matching(model).moves():
         ends = source and base_of(source), target and base_of(target)
         if "[" not in f"{source}{target}" or not labels[ends]:  # one entry speaks for its group
-            labels[ends] |= {re.sub(r"^-1\*", "-", text_of(_expression({term: x}))): None for term, x in terms.items()}
+            labels[ends] |= {re.sub(r"^-1\*", "-", text_of(expression({term: x}))): None for term, x in terms.items()}
     return [Link(*ends, " + ".join(texts).replace("+ -", "- ")) for ends, texts in labels.items()]
 
 
@@ -45,7 +41,7 @@ class _Matching:
         self.model = model
         defined = (name for name, expr in model.definitions.items() if not expr.names.isdisjoint(model.equations))
         self.moving = {*model.equations, *defined}
-        self.sums = {name: _multiplied_out(rate, self.moving) for name, rate in model.own_equations.items()}
+        self.sums = {name: multiplied_out(rate, self.moving) for name, rate in model.own_equations.items()}
         for _ in range(3):  # definitions within definitions
             self._open_definitions()
 
@@ -66,9 +62,9 @@ class _Matching:
                     continue
                 others = {expr: symbol(other) for other, expr in definitions.items() if expr.args and other != named[0]}
                 opened = {symbol(named[0]): replace([definitions[named[0]]], others)[0]}
-                parts = _multiplied_out(replace([_expression({term: amount})], opened)[0], self.moving)
+                parts = multiplied_out(replace([expression({term: amount})], opened)[0], self.moving)
                 if any((self._core(part), share < 0) in signs for part, share in parts.items()):
-                    self.sums[name] = _added([self.sums[name], {term: -amount}, parts])
+                    self.sums[name] = added([self.sums[name], {term: -amount}, parts])
 
     def moves(self) -> Iterator[tuple[str | None, str | None, Sum]]:
         """What arrives is labelled as it is written there. What leaves beyond that goes outside."""
@@ -77,17 +73,17 @@ class _Matching:
             for term, amount in terms.items():
                 by_core[self._core(term)][name, amount > 0][term] = abs(amount)
         for parts in by_core.values():
-            left = {name: _multiplied_out(_expression(x)) for (name, is_gain), x in parts.items() if not is_gain}
+            left = {name: multiplied_out(expression(x)) for (name, is_gain), x in parts.items() if not is_gain}
             whole = dict(left)
             for target, terms in ((name, terms) for (name, is_gain), terms in parts.items() if is_gain):
-                gain = _multiplied_out(_expression(terms))
+                gain = multiplied_out(expression(terms))
                 feeds = (
                     n for n, loss in whole.items() if n != target and (loss.keys() & gain or left[n].keys() & gain)
                 )
                 # Its share may come before the (1 - share) that shows whose it is.
                 source = next(feeds, None) or next((n for n in whole if n != target and _is_part(gain, whole[n])), None)
                 if source:
-                    left[source] = _added([left[source], {term: -amount for term, amount in gain.items()}])
+                    left[source] = added([left[source], {term: -amount for term, amount in gain.items()}])
                 yield source, target, terms
             for name, terms in left.items():
                 if terms:
@@ -97,55 +93,3 @@ class _Matching:
 def _is_part(gain: Sum, loss: Sum) -> bool:
     """Whether each term of the gain is one of the loss times some more factors."""
     return all(any(set(lost[0]) <= set(term[0]) for lost in loss) for term in gain)
-
-
-def _added(sums: Iterable[Sum]) -> Sum:
-    result: Sum = defaultdict(float)
-    for terms in sums:
-        for term, amount in terms.items():
-            result[term] += amount
-    return {term: amount for term, amount in result.items() if abs(amount) > 1e-300}
-
-
-def _multiplied_out(root: Expr, moving: Collection[str] | None = None) -> Sum:
-    """With the `moving` names given, a share such as 1 - p stays one factor."""
-    sums: dict[Expr, Sum] = {}
-    for node in walk([root]):
-        whole: Sum = {((node,), ()): 1.0}
-        a, b = (sums[arg] for arg in (node.args[0], node.args[-1])) if node.args else (whole, whole)
-        if node.op == "number":
-            sums[node] = {((), ()): node.value} if node is not ZERO else {}
-        elif node.op == "sub" and node.args[0] is ONE and moving is not None and node.names.isdisjoint(moving):
-            sums[node] = whole
-        elif node.op in ("add", "sub", "neg"):
-            last = b if node.op == "add" else {term: -amount for term, amount in b.items()}
-            sums[node] = last if node.op == "neg" else _added([a, last])
-        elif node.op == "div":
-            sums[node] = _product(a, {((), (node.args[1],)): 1.0})
-        else:
-            sums[node] = _product(a, b) if node.op == "mul" and len(a) * len(b) <= _MOST_TERMS else whole
-    return sums[root]
-
-
-def _product(a: Sum, b: Sum) -> Sum:
-    def times(first: Term, second: Term) -> Term:
-        return tuple(sorted((*first[0], *second[0]), key=_rank)), tuple(sorted((*first[1], *second[1]), key=_rank))
-
-    return _added({times(first, second): x * y} for first, x in a.items() for second, y in b.items())
-
-
-def _rank(factor: Expr) -> tuple[bool, bool, str]:
-    """Shares are written first, then parameters, which are usually in lower case."""
-    return not factor.args, (text := text_of(factor))[0].isupper(), text
-
-
-def _expression(terms: Sum) -> Expr:
-    products = []
-    for (above, below), amount in terms.items():
-        expr = ONE * amount
-        for factor in above:
-            expr = expr * factor
-        for factor in below:
-            expr = expr / factor
-        products.append(expr)
-    return total(products)

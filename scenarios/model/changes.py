@@ -24,6 +24,9 @@ class _ChangeTable(Schema):
     at: Any = None
     when: Any = None
     once: bool = False
+    at_start: bool = True
+    early_values: bool = False
+    persistent: bool = True
     every: Any = None
     until: Any = None
     lasts: Any = None
@@ -42,6 +45,9 @@ class Change:
     until: Expr | None = None
     lasts: Expr | None = None
     once: bool = False
+    at_start: bool = True  # a condition that holds at t = 0 counts as turning true
+    early_values: bool = False  # they are those of the moment when it turns true, before other changes of that moment
+    persistent: bool = True  # it comes even if one of those makes it false again
     key: str = field(default="", compare=False)
 
     @property
@@ -94,6 +100,9 @@ class _Reader:
             {name: value for name, value in values.items() if name in self.parameters},
             {name: value for name, value in values.items() if name not in self.parameters},
             once=table.once,
+            at_start=table.at_start,
+            early_values=table.early_values,
+            persistent=table.persistent,
             key=key,
             **timings,
         )
@@ -146,8 +155,8 @@ def _fault(table: _ChangeTable) -> str | None:
         return 'needs a time and new values, as in at = 30 (or when = "I > 1000") and set = { eta = 0.6 }.'
     if table.when is not None and (table.at is not None or table.every is not None):
         return 'cannot have `when` beside `at` or `every`. Put the time in the condition: "t >= 30 and I > 1000".'
-    if table.once and table.when is None:
-        return "`once` goes with `when`. Remove it."
+    if table.when is None and (keys := table.model_fields_set & {"once", "at_start", "early_values", "persistent"}):
+        return f"`{min(keys)}` goes with `when`. Remove it."
     if table.until is not None and table.when is None and table.every is None:
         return "`until` ends the repeats of `every` or `when`. To undo a change after a while, use `lasts`."
     return None

@@ -104,7 +104,9 @@ def parameter_rows(parameters: Mapping[str, Mapping[str, Any]]) -> list[tuple[st
 def _values(value: Any) -> str:
     if np.ndim(value) > 1 or np.size(value) > _SHOWN_VALUES:
         return f"{' × '.join(map(str, np.shape(value)))} values"
-    return ", ".join(x if isinstance(x, str) else f"{x:.10g}" for x in (value if isinstance(value, list) else [value]))
+    return ", ".join(
+        printed(x) if isinstance(x, str) else f"{x:.10g}" for x in (value if isinstance(value, list) else [value])
+    )
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

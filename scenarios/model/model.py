@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from scenarios import library
-from scenarios.errors import SweepError, quote
+from scenarios.errors import SweepError, quote, warned
 from scenarios.language.expr import Expr
 from scenarios.language.fields import Checker
 from scenarios.language.scope import Group, Shape
@@ -20,6 +20,7 @@ from scenarios.model.flows import Flow, rates_of
 from scenarios.model.inputs import Input
 from scenarios.model.parameters import Parameter
 from scenarios.model.reading import Variable, read_model
+from scenarios.model.sbml.document import is_sbml, read_sbml
 from scenarios.tables.text import read_toml
 
 
@@ -66,7 +67,7 @@ class Model:
         if not isinstance(model, str | os.PathLike):
             raise SweepError(f"{quote(model)} is not a model. Give a built-in's name, a path or a dict.")
         path = library.locate(model, ("models",), folder)
-        return cls(library.shown(path), path.parent, **read_toml(path))
+        return cls(library.shown(path), path.parent, **read_document(path))
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -95,3 +96,12 @@ class Model:
 
 
 ModelLike = Model | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The keys of a model or scenario file, or of the model that an SBML file describes."""
+    if not is_sbml(path):
+        return read_toml(path)
+    imported = read_sbml(path)
+    warned(f"{path}: {note}" for note in imported.notes if "was given" in note)
+    return imported.document

@@ -14,6 +14,7 @@ from scenarios.language.expr import (
     TIME,
     ZERO,
     Expr,
+    apply,
     every,
     floor,
     larger,
@@ -33,7 +34,7 @@ from scenarios.model.clock import as_typed
 NOT_YET = -1.0  # a first time that has not come
 
 _NEVER = number(math.inf)
-_COUNT, _TURN = symbol("@changes made"), symbol("@turn")
+_COUNT, _TURN, _NEXT = symbol("@changes made"), symbol("@turn"), symbol("@next change")
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,15 @@ class Memory:
     values apart, each with a stamp that says how late it came, and may overlap in any way.
     """
 
-    def __init__(self, changes: Sequence[Change]) -> None:
+    def __init__(self, changes: Sequence[Change], originals: Mapping[str, Expr]) -> None:
         self.changes = changes
         self.registers: dict[str, Expr] = {}
         self.current: dict[str, Expr] = {}
         for name in dict.fromkeys(name for change in changes for name in change.values):
-            value, stamp = self._register(symbol(f"@value {name}"), symbol(name)), symbol(f"@stamp {name}")
+            value, stamp = (
+                self._register(symbol(f"@value {name}"), originals.get(name, symbol(name))),
+                symbol(f"@stamp {name}"),
+            )
             for place, change in enumerate(changes):
                 if name in change.values and change.lasts is not None:
                     self.registers |= {f"@stamp {name}": ZERO, _COUNT.name: ZERO}
@@ -100,9 +104,12 @@ class Memory:
     def events(self) -> list[Expr]:
         return [*self.ends.values(), *self.dues.values()]
 
-    def rules(self, conditions: Mapping[int, Expr], moving: Collection[str]) -> tuple[list[Rule], list[Expr]]:
+    def rules(
+        self, conditions: Mapping[int, Expr], moving: Collection[str], current: Mapping[str, Expr]
+    ) -> tuple[list[Rule], list[Expr]]:
         """The rules, and the conditions to watch. `conditions` has the `when` of each change, by its place."""
         rules, is_quiet = [], ONE
+        self.current = dict(current)  # with the parameters that follow from these
         if self.events:
             # Several times can be overdue at t = 0, and they take their turns.
             earliest = reduce(smaller, self.events)
@@ -111,16 +118,20 @@ class Memory:
         for place, ends in self.ends.items():
             rules.append(Rule(ends <= _TURN, {ends.name: _NEVER, _slot("stamp", place).name: -ONE}))
         for place, due in self.dues.items():
-            rules.append(Rule(due <= _TURN, self._effect(place, due) | self._next_due(place)))
+            rules.append(Rule(due <= _TURN, self._effect(place, due, self._new_values(place)) | self._next_due(place)))
         triggers, watched = self._triggers(conditions, moving, is_quiet)
         return rules + triggers, watched
 
-    def _effect(self, place: int, time: Expr) -> dict[str, Expr]:
-        change, now = self.changes[place], {NOW + name: value for name, value in self.current.items()}
-        unchanged = {
-            name: symbol(name.removeprefix(NOW)) for x in change.exprs for name in x.names if name.startswith(NOW)
-        }
-        values, effect = (substitute(exprs, unchanged | now) for exprs in (change.values, change.doses))
+    def _new_values(self, place: int) -> dict[str, Expr]:
+        change = self.changes[place]
+        named = {name.removeprefix(NOW) for x in change.exprs for name in x.names if name.startswith(NOW)}
+        return substitute(
+            {**change.values, **change.doses}, {NOW + name: self.current.get(name, symbol(name)) for name in named}
+        )
+
+    def _effect(self, place: int, time: Expr, new: Mapping[str, Expr]) -> dict[str, Expr]:
+        change = self.changes[place]
+        values, effect = ({name: new[name] for name in names} for names in (change.values, change.doses))
         if change.lasts is not None:
             effect |= {_slot("value", place, name).name: value for name, value in values.items()}
             effect |= {_slot("stamp", place).name: _COUNT + 1, self.ends[place].name: as_typed(time + change.lasts)}
@@ -139,22 +150,34 @@ class Memory:
     def _triggers(
         self, conditions: Mapping[int, Expr], moving: Collection[str], is_quiet: Expr
     ) -> tuple[list[Rule], list[Expr]]:
-        """All that turn true together are noted first, so that each fires whatever the others do."""
+        """Each round notes the conditions that have turned true, and then fires the first change that waits."""
         noted: dict[str, Expr] = {}
-        rules, watched, turns = [], [], []
+        rules, watched, turns, waiting = [], [], [], {}
         for place, condition in conditions.items():
-            change = self.changes[place]
-            held, waits = (self._register(_slot(kind, place), ZERO) for kind in ("held", "waits"))
-            spent = {}
+            change, new = self.changes[place], self._new_values(place)
+            held = self._register(_slot("held", place), ZERO if change.at_start else ONE)
+            waits, spent = self._register(_slot("waits", place), ZERO), {}
             if change.once:
                 spent = {self._register(_slot("spent", place), ZERO).name: ONE}
                 condition = _unless(_slot("spent", place), condition, moving)
-            is_in_time = ONE if change.until is None else change.until >= TIME
-            noted |= {held.name: condition, waits.name: every([condition > held, is_in_time])}
-            turns.append(abs(condition - held) > 0)
-            rules.append(Rule(waits > 0, self._effect(place, TIME) | spent | {waits.name: ZERO}))
+            rises = every([condition > held, ONE if change.until is None else change.until >= TIME])
+            waiting[place] = where(rises, ONE, waits if change.persistent else waits * condition)
+            noted |= {held.name: condition, waits.name: waiting[place]}
+            if change.early_values:
+                slots = {name: self._register(_slot("noted", place, name), ZERO) for name in new}
+                noted |= {slot.name: where(rises, new[name], slot) for name, slot in slots.items()}
+                new = slots
+            turns.append(abs(condition - held) + waits > 0)
+            effect = self._effect(place, TIME, new) | spent | {waits.name: ZERO, _NEXT.name: ZERO}
+            rules.append(Rule(apply("eq", _NEXT, place + 1), effect))
             watched.append(condition)
-        return ([Rule(every([is_quiet, some(turns)]), noted), *rules] if rules else []), watched
+        if not rules:
+            return [], []
+        first = reduce(lambda later, place: where(waiting[place], place + 1, later), reversed(waiting), ZERO)
+        return [
+            Rule(every([is_quiet, some(turns)]), noted | {self._register(_NEXT, ZERO).name: first}),
+            *rules,
+        ], watched
 
     def firsts(self, conditions: Mapping[str, Expr], moving: Collection[str]) -> tuple[list[Rule], list[Expr]]:
         """Rules that note when each condition first holds, and the conditions to watch."""

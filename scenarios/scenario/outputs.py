@@ -7,6 +7,7 @@ from typing import Any, Literal
 from scenarios.errors import SweepError
 from scenarios.language.fields import Checker, Entries, Schema, Texts
 from scenarios.language.names import base_of, canonical, shortened
+from scenarios.language.scope import entries_of
 from scenarios.model import Model
 from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
@@ -53,7 +54,8 @@ def read_outputs(
         defaults = [*(f"peak_{name}" for name in model.infected), *(f"final_{name}" for name in model.compartments)]
         summaries = defaults if timed else []
     thresholds = check.named("outputs.thresholds", table.thresholds, parameters, "parameter")
-    storable = dict.fromkeys([*model.variables, *[EFFECTIVE] * (EFFECTIVE not in map(base_of, model.variables))])
+    storable = dict.fromkeys(entry for name, shape in words.shapes.items() for entry in entries_of(name, shape))
+    storable |= {} if words.shapes.get(EFFECTIVE) else {EFFECTIVE: None}
     trajectories = list(words.listed("outputs.trajectories", trajectories, storable, "compartment or definition"))
     effective = EFFECTIVE in trajectories and EFFECTIVE not in model.variables
     if effective and not model.new_infections:

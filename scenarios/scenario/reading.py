@@ -11,14 +11,14 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import SweepError
-from scenarios.language.expr import ZERO, Expr, names_in, number, substitute
+from scenarios.language.expr import ONE, ZERO, Expr, names_in, number, put_in, substitute, symbol
 from scenarios.language.fields import Checker, Entries, Schema, plain
 from scenarios.language.names import base_of, canonical
 from scenarios.model import Model, calendar
-from scenarios.model.agenda import Agenda
+from scenarios.model.agenda import SCALE, Agenda, Derived
 from scenarios.model.changes import Change, read_changes
 from scenarios.model.inputs import Input, read_inputs
-from scenarios.model.parameters import Parameter, read_parameters, read_values
+from scenarios.model.parameters import Parameter, evaluated, formulas_of, read_parameters, read_values
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import read_sweep
 from scenarios.scenario.cases import read_cases
@@ -62,7 +62,10 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
 
     starts = {text: value for text, value in file.set.items() if words.tables.get(_base(text)) == "equations"}
     values = read_values(words, "set", {k: x for k, x in file.set.items() if k not in starts}, parameters)
-    parameters |= {name: dataclasses.replace(parameters[name], value=value) for name, value in values.items()}
+    parameters |= {name: dataclasses.replace(parameters[name], value=x, formula=None) for name, x in values.items()}
+    if not check.count:
+        known = evaluated(check, {**model.parameters, **parameters})
+        parameters = {name: known[name] for name in parameters}
     overruled = set(map(canonical, starts))
     starts = {text: value for text, value in file.initial.items() if canonical(text) not in overruled} | starts
     initial, written["initial"] = words.constants("initial", starts, model.equations)
@@ -79,7 +82,8 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
         else (None, {})
     )
     check.raise_any()
-    agenda, notes = _agenda(check, model, changes, inputs, {**model.initial, **initial}, start)
+    derived = _derived(check, parameters, grid, written["cases"], outputs)
+    agenda, notes = _agenda(check, model, changes, inputs, {**model.initial, **initial}, start, derived)
     check.raise_any()
     return fields | {
         "source": check.source,
@@ -137,7 +141,7 @@ def _parameters(words: Vocabulary, model: Model, raw: Entries) -> tuple[dict[str
     for text in taken:
         words.check.add(f"parameters.{text}", "the model already has this name. Use [set] or [initial], or rename it.")
     kept = {name: parameter for name, parameter in model.parameters.items() if base_of(name) in words.tables}
-    own, document = read_parameters(words, {text: entry for text, entry in raw.items() if text not in taken})
+    own, document = read_parameters(words, {text: entry for text, entry in raw.items() if text not in taken}, kept)
     return kept | own, document
 
 
@@ -179,6 +183,20 @@ def _check_grid(check: Checker, grid: Grid, given: Collection[str], outputs: Out
         )
 
 
+def _derived(
+    check: Checker, parameters: Mapping[str, Parameter], grid: Grid, cases: Mapping[str, Any], outputs: Outputs
+) -> dict[str, Derived]:
+    """The parameters that are left to their formulas. One whose index is wanted gets a factor of 1 to take it by."""
+    derived, varying = {}, grid.values
+    for name, formula in formulas_of(parameters).items():
+        if name not in varying:
+            factor = symbol(SCALE + name) if name in outputs.sensitivity else ONE
+            derived[name] = Derived(formula * factor, parameters[name].frozen)
+        elif len({name in row for row in cases.values()}) > 1:
+            check.add(f"cases.{name}", "has a formula, so it needs a value in every case or in none.")
+    return derived
+
+
 def _agenda(
     check: Checker,
     model: Model,
@@ -186,8 +204,9 @@ def _agenda(
     own_inputs: Mapping[str, Input],
     initial: Mapping[str, Expr],
     start: datetime | None,
+    derived: Mapping[str, Derived],
 ) -> tuple[Agenda, list[str]]:
-    """With dates turned into times. A starting value or a time that names a replaced parameter takes it at t = 0."""
+    """With dates turned into times. Where original values are meant, formulas and inputs are written in."""
     changes = [*(dataclasses.replace(change, key=f"model: {change.key}") for change in model.changes), *own_changes]
     inputs, notes = {**model.inputs, **own_inputs}, []
     dated = {name: series for name, series in inputs.items() if series.is_dated}
@@ -215,11 +234,12 @@ def _agenda(
             check.add(change.key, "a date needs the date of t = 0. Add start = 2021-07-01 to [time].")
         for name in sorted(replaced.keys() & {*change.values, *names_in(change.values.values())}):
             check.add(change.key, f"sets or uses the parameter {name}, which an input replaces. Remove one of the two.")
-    swaps = {calendar.START.name: number(origin)}
-    changes = [_with_times(change.substituted(swaps), replaced) for change in changes]
-    return Agenda(tuple(changes), inputs, substitute(initial, replaced)), notes
-
-
-def _with_times(change: Change, values: Mapping[str, Expr]) -> Change:
-    times = substitute({name: expr for name, expr in change.timings.items() if name != "when"}, values)
-    return dataclasses.replace(change, **times)  # type: ignore[arg-type]
+    originals = dict(replaced)
+    for name, each in derived.items():
+        [originals[name]] = put_in([each.formula], originals)
+    swaps = {calendar.START.name: number(origin), **originals}
+    doses = {name: value for name, value in swaps.items() if name not in replaced}  # these follow the input
+    changes = [
+        dataclasses.replace(c.substituted(swaps), when=c.when, doses=substitute(c.doses, doses)) for c in changes
+    ]
+    return Agenda(tuple(changes), inputs, substitute(initial, originals), derived, originals), notes

@@ -10,7 +10,7 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import Problems
-from scenarios.language.expr import ZERO, Expr, evaluator, walk
+from scenarios.language.expr import ZERO, Expr, evaluator, put_in, walk
 from scenarios.model import Model
 from scenarios.model.agenda import Agenda
 from scenarios.model.parameters import Parameter
@@ -27,7 +27,11 @@ def check_start(problems: Problems, model: Model, agenda: Agenda, values: Mappin
         elif np.all(value < 0) and name not in model.allow_negative:
             cause = _cause(agenda.initial[name], values)
             problems.add(f"initial.{name}", f"is negative{cause}. Change it, or list {name} in allow_negative.")
-    divisors = {node.args[1]: None for node in walk(model.equations.values(), _is_guard) if node.op == "div"}
+    divisors = {
+        node.args[1]: None
+        for node in walk(put_in(model.equations.values(), agenda.originals), _is_guard)
+        if node.op == "div"
+    }
     at_start = {**values, **start, "t": 0.0} | {name: x.value for name, x in agenda.inputs_at(ZERO, ZERO).items()}
     for divisor, value in zip(divisors, evaluator(list(divisors))(at_start), strict=True):
         if np.all(value == 0) and not problems.found:

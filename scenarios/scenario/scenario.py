@@ -20,8 +20,9 @@ from scenarios.language.fields import Checker
 from scenarios.language.names import canonical, shortened
 from scenarios.language.scope import Shape
 from scenarios.model import Model, calendar, display
-from scenarios.model.agenda import Agenda
+from scenarios.model.agenda import SCALE, Agenda
 from scenarios.model.changes import Change
+from scenarios.model.model import read_document
 from scenarios.model.parameters import Parameter
 from scenarios.scenario.grid import Grid
 from scenarios.scenario.observations import Observations
@@ -30,7 +31,6 @@ from scenarios.scenario.reading import read_scenario
 from scenarios.scenario.sampling import Sample
 from scenarios.scenario.sanity import check_changes, check_start
 from scenarios.scenario.timing import Time
-from scenarios.tables.text import read_toml
 
 _MODEL_KEYS = {"equations", "flows", "infected", "definitions", "groups"}
 
@@ -81,8 +81,15 @@ class Scenario:
     @property
     def fixed(self) -> dict[str, float]:
         """The values of the parameters that do not vary over the grid."""
-        varying = self.grid.values
-        return {name: parameter.value for name, parameter in self.parameters.items() if name not in varying}
+        varying, derived = self.grid.values, self.agenda.derived
+        values = {
+            name: each.value for name, each in self.parameters.items() if name not in varying and name not in derived
+        }
+        return values | {self.lever(name): 1.0 for name in self.outputs.sensitivity if name in derived}
+
+    def lever(self, name: str) -> str:
+        """The name whose sensitivity index is that of a parameter."""
+        return SCALE + name if name in self.agenda.derived else name
 
     @property
     def changes_with_time(self) -> bool:
@@ -142,7 +149,7 @@ class Draft:
             draft = cls({str(key): value for key, value in scenario.items()})
         elif isinstance(scenario, str | os.PathLike):
             path = library.locate(scenario, ("models", "scenarios"))
-            draft = cls(read_toml(path), library.shown(path), path.parent)
+            draft = cls(read_document(path), library.shown(path), path.parent)
         else:
             raise SweepError(f"{quote(scenario)} is not a scenario. Give a built-in's name, a path or a dict.")
         if "model" not in draft.document and draft.document.keys() & _MODEL_KEYS:

@@ -13,6 +13,7 @@ from kernels.formulas import Formulas
 from kernels.stepping.checks import error_floor
 from scenarios.errors import SweepError
 from scenarios.language.expr import TIME, ZERO, Expr, names_in, replace, substitute, total, walk
+from scenarios.model.agenda import SCALE
 from scenarios.scenario import Scenario
 from sweep.analysis.forcing import read_forcing
 
@@ -161,7 +162,9 @@ class Dynamics:
     def named_probe(self, exprs: Sequence[Expr], place: int = 0) -> str:
         """The parameters that the expressions use, at one probed point, for a message. Varying ones come first."""
         values, used = self.values_at(self.probe), names_in(exprs)
-        names = [name for name in (*sorted(self.varying), *sorted(self.fixed)) if name in used]
+        names = [
+            name for name in (*sorted(self.varying), *sorted(self.fixed)) if name in used and not name.startswith(SCALE)
+        ]
         shown = [f"{name} = {values[name][place]:zg}" for name in names[:8]]
         return f" (with {', '.join(shown)})" if shown else ""
 

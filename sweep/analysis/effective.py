@@ -23,7 +23,9 @@ class Effective:
         agenda = scenario.agenda
         # Values that only the run knows are recorded beside the compartments.
         recorded = {name: symbol(NOW + name) for name in agenda.changed if agenda.needs_memory}
-        now = (recorded or substitute(agenda.changed, {SINCE.name: TIME})) | agenda.inputs_at(TIME, TIME)
+        now = agenda.with_derived(
+            (recorded or substitute(agenda.changed, {SINCE.name: TIME})) | agenda.inputs_at(TIME, TIME)
+        )
         rates = substitute({name: model.equations[name] for name in model.compartments}, now)
         new_infections = substitute(model.new_infections, now)
         read = names_in([*rates.values(), *new_infections.values()])

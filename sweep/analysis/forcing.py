@@ -19,6 +19,7 @@ from scenarios.language.expr import (
     evaluator,
     names_in,
     number,
+    put_in,
     remainder,
     replace,
     substitute,
@@ -97,7 +98,7 @@ def _spares_the_uninfected(change: Change, names: Sequence[str], scenario: Scena
     """Whether a disease-free cycle can go through it: it brings in no cases, and reads only what the equations do."""
     infected = scenario.model.infected
     idle = substitute(change.doses, dict.fromkeys(infected, ZERO))
-    is_known = names_in(idle.values()) <= {*names, *scenario.parameters}
+    is_known = names_in(idle.values()) <= {*names, *scenario.fixed, *scenario.grid.values}
     return is_known and all(value is ZERO for name, value in idle.items() if name in infected)
 
 
@@ -108,7 +109,7 @@ def _forcing(
     parameters: Mapping[str, Expr],
     doses: Sequence[Change],
 ) -> Forcing:
-    model = scenario.model
+    model, stated = scenario.model, _stated_period(scenario)
     tables = ({name: model.equations[name] for name in names}, model.new_infections)
     lines = [clocked(substitute(exprs, parameters), model.equations, repeating=False) for exprs in tables]
     rates, new_infections = (substitute(line.exprs, {SINCE.name: ZERO}) for line in lines)
@@ -116,14 +117,19 @@ def _forcing(
     is_timed = TIME.name in names_in(exprs)
     frequencies = _frequencies(exprs, model.compartments) if is_timed else []
     # A stated period speaks of the equations, and not of parameters that changes move in a cycle.
-    is_stated = is_timed and model.period is not None and TIME.name not in names_in(parameters.values())
+    is_stated = is_timed and stated is not None and TIME.name not in names_in(parameters.values())
     if is_stated:
         _require_repeating(scenario, exprs, values)
     beats = [2 * math.pi / dose.every for dose in doses if dose.every is not None]
     period = _common_period([*frequencies, *beats], values) if frequencies or not is_timed else None
-    if period is None and is_stated and model.period is not None:
-        period = _common_period([2 * math.pi / model.period, *beats], values) if beats else model.period
+    if period is None and is_stated and stated is not None:
+        period = _common_period([2 * math.pi / stated, *beats], values) if beats else stated
     return Forcing(rates, new_infections, period, bool(lines[0].events), () if period is None else tuple(doses))
+
+
+def _stated_period(scenario: Scenario) -> Expr | None:
+    period = scenario.model.period
+    return None if period is None else put_in([period], scenario.agenda.originals)[0]
 
 
 def _cycle(node: Expr) -> tuple[Expr, Expr] | None:
@@ -175,8 +181,9 @@ def _common_period(frequencies: list[Expr], values: Mapping[str, np.ndarray]) ->
 
 def _require_repeating(scenario: Scenario, exprs: Sequence[Expr], values: Mapping[str, np.ndarray]) -> None:
     model, random = scenario.model, np.random.default_rng(0)
-    assert model.period is not None
-    period = evaluator([model.period])(values)[0]
+    stated = _stated_period(scenario)
+    assert stated is not None
+    period = evaluator([stated])(values)[0]
     if not np.all(period > 0):
         raise SweepError(f"{model.source}: period: must be above 0, and is {np.min(period):g}.")
     states = dict(zip(model.compartments, random.uniform(0.5, 1, len(model.compartments)), strict=True))

@@ -4,7 +4,8 @@ import operator
 import re
 from typing import Any
 
-from scenarios.language.expr import Expr, walk
+from scenarios.language.expr import ONE, Expr, put_in, walk
+from scenarios.model.agenda import SCALE
 
 _LARGEST_TREE = 600
 _LONGEST_TEXT = 700
@@ -19,6 +20,7 @@ def written(expr: Expr, starred: list[str]) -> dict[str, str] | None:
     operations: dict[str, Any] = functions | {"neg": operator.neg, "pow": operator.pow, "abs": sympy.Abs}
     operations |= {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "floor")}
     operations |= {name: sympy.Function(name) for name in ("min", "max", "log2", "log10")}
+    [expr] = put_in([expr], {name: ONE for name in expr.names if name.startswith(SCALE)})
     nodes = walk([expr])
     size: dict[Expr, int] = {}
     for node in nodes:

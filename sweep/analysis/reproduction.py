@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from kernels.formulas import Formulas
 from scenarios.errors import SweepError
 from scenarios.language.algebra import jacobian
 from scenarios.language.expr import ZERO, Expr, names_in, symbol, total
+from scenarios.model.sbml.document import is_sbml
 from sweep.analysis.dynamics import NoR0Error, flat, stacked
 from sweep.analysis.generations import Generations
+from sweep.analysis.guessing import how_to_get_r0
 from sweep.analysis.linear import batches, eigenvalues_each, solve_each
 from sweep.analysis.periodic import Periodic
 from sweep.analysis.splitting import Splitting, at_state, require_all_infected_listed, spread
@@ -30,7 +33,12 @@ class Reproduction:
     def __init__(self, space: StateSpace) -> None:
         dynamics = space.dynamics
         if not dynamics.new_infections or not dynamics.infected:
-            raise NoR0Error(f"{dynamics.source}: the model has no R0. Add [new_infections] to give it one.")
+            fix = (
+                how_to_get_r0(dynamics.scenario)
+                if is_sbml(Path(dynamics.source))
+                else "Add [new_infections] to give it one."
+            )
+            raise NoR0Error(f"{dynamics.source}: the model has no R0. {fix}")
         self.space = space
 
     def check(self) -> list[str]:

@@ -13,6 +13,8 @@ from sweep.analysis.disease_free import DiseaseFree, OpenError, without_disease
 from sweep.analysis.dynamics import Dynamics
 from sweep.analysis.populations import Origins
 
+SUGGESTED = "\n  [disease_free]"  # what follows in the message is TOML
+
 
 def question(dynamics: Dynamics, laws: Laws, error: OpenError, works: Callable[[Mapping[str, Expr]], bool]) -> str:
     """The message. `works` tells whether stated lines give an equilibrium with the right totals."""
@@ -28,7 +30,7 @@ def question(dynamics: Dynamics, laws: Laws, error: OpenError, works: Callable[[
     table = "".join(
         f"\n  {name if name.isascii() and name.isidentifier() else repr(name)} = {text}" for name, text in lines.items()
     )
-    return f"{asked} Add these lines{' ' if dynamics.stated else ', '}{place}:\n  [disease_free]{table}"
+    return f"{asked} Add these lines{' ' if dynamics.stated else ', '}{place}:{SUGGESTED}{table}"
 
 
 def _natural_lines(dynamics: Dynamics, laws: Laws, names: list[str]) -> tuple[dict[str, str], str]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scenarios.scenario import Scenario
+from scenarios.scenario import Draft, Scenario
 from sweep.analysis.reproduction import Reproduction
 from sweep.analysis.state_space import StateSpace
 
@@ -19,6 +19,8 @@ class Threshold:
 
     def __init__(self, scenario: Scenario, parameter: str, between: tuple[float, float]) -> None:
         self.scan = scan_values(*between)
+        if parameter in scenario.agenda.derived:  # it takes the values that are tried, and not its formula's
+            scenario = Draft.of(scenario).amended("set", {parameter: scenario.parameters[parameter].value}).checked()
         self.reproduction = Reproduction(StateSpace(scenario, {parameter: between}, repeats=len(self.scan)))
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from sweep.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _COMMANDS: dict[Any, str] = {
-    running: "run list show new",
+    running: "run list show new convert",
     results: "plot status export report",
     studies: "analyze bifurcate threshold sensitivity fit reproduce bench",
 }

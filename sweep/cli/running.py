@@ -84,3 +84,14 @@ def new(
     """Write a commented model and scenario to edit."""
     scenario, model = sweep.new(name, template)
     flags.emit(f"Wrote {model} and {scenario}. Edit them, then:\n  sweep run {shlex.quote(str(scenario))}")
+
+
+def convert(
+    model: Annotated[str, typer.Argument(metavar="FILE", help="An SBML file, a model file or a built-in model.")],
+    out: Annotated[str | None, typer.Option("-o", "--out", metavar="FILE", help="Ends in .toml or .xml.")] = None,
+    infected: Annotated[str, typer.Option(metavar="A,B", help="The infected species, to get an R0.")] = "",
+    overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Turn SBML into a model file, or a model into SBML."""
+    flags.present(sweep.convert(model, out, infected=infected, overwrite=overwrite), as_json)

@@ -64,7 +64,7 @@ class Engine:
             flag(np.isnan(radius), Status.R0_UNDEFINED)
             flag(self.reproduction.misleads(columns, radius), Status.R0_MISLEADING)
             if levers:
-                indices = self.reproduction.sensitivity(columns, radius, levers)
+                indices = self.reproduction.sensitivity(columns, radius, list(map(self.scenario.lever, levers)))
                 results |= {f"sensitivity_{name}": row for name, row in zip(levers, indices, strict=True)}
         if layout.endemic_states:
             found = self.endemic(columns, self._steady_radius(columns, radius))

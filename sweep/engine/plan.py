@@ -4,6 +4,7 @@ import dataclasses
 import math
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import psutil
 
@@ -11,8 +12,10 @@ from kernels import devices
 from scenarios.errors import SweepError, SweepWarning, warned
 from scenarios.language.expr import names_in
 from scenarios.language.parser import NOW
+from scenarios.model.sbml.document import is_sbml
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import NoR0Error
+from sweep.analysis.guessing import how_to_get_r0
 from sweep.engine.block import Engine
 from sweep.integration.recipe import Stepping
 from sweep.integration.solver import Solver
@@ -137,6 +140,7 @@ def _warn_of_unused(scenario: Scenario) -> None:
     model = scenario.model
     tables = [model.equations, model.definitions, scenario.initial, model.disease_free, model.new_infections]
     tables += [{"": model.period}] if model.period else []
+    tables += [{name: each.formula for name, each in scenario.agenda.derived.items()}]
     changes = (expr for change in scenario.agenda.changes for expr in change.exprs)
     used = {name.removeprefix(NOW) for name in names_in([*changes, *(x for table in tables for x in table.values())])}
     for name in scenario.grid.values:
@@ -217,6 +221,8 @@ class Plan:
         rows.append(("Memory", f"about {size_text(self.memory_bytes)}"))
         if layout.time_note:
             rows.append(("Note", layout.time_note))
+        if layout.r0_name is None and not scenario.model.infected and is_sbml(Path(scenario.model.source)):
+            rows.append(("Note", f"There is no R0. {how_to_get_r0(scenario)}"))
         if layout.r0_name == "R0_ngm":
             rows.append(("Note", "the model uses the name R0, so the computed one is stored as R0_ngm"))
         return rows + [("Note", note) for note in scenario.notes]

@@ -28,6 +28,7 @@ def _essence(scenario: Scenario) -> dict[str, Any]:
         "time": _time(scenario),
         "outputs": vars(scenario.outputs),
         "change": {str(count): change for count, change in enumerate(scenario.agenda.changes, 1)},
+        "formulas": scenario.agenda.derived,
         "inputs": scenario.agenda.inputs,
         "groups": model.groups,
     }

@@ -8,8 +8,10 @@ from kernels.system import System
 from scenarios.language.expr import Expr, symbol, where
 from scenarios.language.parser import NOW
 from scenarios.model.agenda import Timeline
+from scenarios.model.clock import SINCE
 from scenarios.model.rules import first_time
 from scenarios.scenario import Scenario
+from scenarios.scenario.outputs import EFFECTIVE
 from sweep.integration import misfit
 
 _PULSE_STEPS = 8
@@ -22,8 +24,11 @@ def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Tim
     awaited = (name for kind, name in scenario.outputs.summaries.values() if kind == "first_time")
     firsts = {name: model.definitions.get(name, symbol(name)) for name in awaited}
     line = scenario.agenda.timeline(everything, firsts)
-    timed = {part: {name: line.exprs[f"{part} {name}"] for name in exprs} for part, exprs in parts.items()}
-    lasting = tuple(event for event in line.events if event.names.issubset(scenario.parameters))
+    timed = {
+        part: {name: (line.literal if part in ("series", "finals") else line.exprs)[f"{part} {name}"] for name in exprs}
+        for part, exprs in parts.items()
+    }
+    lasting = tuple(event for event in line.events if event.names.isdisjoint({SINCE.name, *line.registers}))
     system = System(
         rates=timed["rates"],
         initial=scenario.initial,
@@ -59,6 +64,11 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
     integrals = [misfit.integral(name) for name in totals]
     quantities = {name: symbol(name) for name in (*model.compartments, *integrals)} | dict(model.definitions)
     quantities |= {NOW + name: symbol(name) for name in scenario.agenda.changed}
+    quantities |= {
+        name: symbol(name)
+        for name in (*scenario.parameters, *scenario.agenda.inputs)
+        if name != EFFECTIVE or not outputs.effective
+    }
     recorded = [*outputs.trajectories, *compared, *also_recorded]
     return {
         "rates": model.equations,

@@ -13,6 +13,7 @@ from scenarios.errors import Problems
 from scenarios.language.names import base_of, display, shortened
 from scenarios.language.scope import Group, entries_of
 from scenarios.model import calendar
+from scenarios.model.parameters import Parameter
 from scenarios.scenario import Scenario
 from scenarios.scenario.outputs import EFFECTIVE, SUMMARY_KINDS
 from sweep.store.flags import Status
@@ -116,14 +117,16 @@ class Contents:
         return entries_of(name, self.scenario.shapes.get(name, ()))[0]
 
     def _described(self, name: str) -> tuple[str, str]:
-        """A compartment or definition in words, and its unit."""
-        variable = self.model.variables[self._first_entry(name)]
+        """A name of the model in words, and its unit."""
+        entry = self._first_entry(name)
+        variable = self.model.variables.get(entry) or self.scenario.parameters.get(entry) or Parameter(0)  # or an input
         return f"{display(name)} ({variable.label})" if variable.label else display(name), variable.unit
 
     def _add_trajectories(self) -> None:
         outputs, time = self.scenario.outputs, self.scenario.time
         dtype = outputs.dtype or (time and time.precision) or "float64"
-        for name in shortened(outputs.trajectories, self.model.variables):
+        known = [*self.model.variables, *self.scenario.parameters, *self.scenario.agenda.inputs]
+        for name in shortened(outputs.trajectories, known):
             if outputs.effective and name == EFFECTIVE:
                 self._add("", name, _wording("effective reproduction number"), dtype, is_timed=True)
             else:

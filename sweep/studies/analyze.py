@@ -108,8 +108,11 @@ class Analysis(Result):
 def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analysis:
     """R0 with its formula and sensitivity indices, and the equilibria with their stability, at the model's values."""
     draft = prepare(model, set)
-    engine, notes = Engine(at_one_point(draft).checked()), left_out(draft)
-    scenario, regime = engine.scenario, engine.space.usual
+    scenario = at_one_point(draft).checked()
+    if scenario.agenda.derived and scenario.model.new_infections:
+        scenario = at_one_point(draft).replacing(outputs={"sensitivity": list(scenario.agenda.derived)}).checked()
+    engine, notes = Engine(scenario), left_out(draft)
+    regime = engine.space.usual
     radius, written, contributions, indices, own = None, None, {}, {}, None
     try:
         notes += warned(engine.reproduction.check())
@@ -124,7 +127,7 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         if np.isnan(values[0]):
             raise NoR0Error(f"{scenario.source}: {NO_PERIODIC_R0}")
         radius, contributions = float(values[0]), own.contributions(_POINT)
-        slopes = own.sensitivity(_POINT, values, list(scenario.parameters))
+        slopes = own.sensitivity(_POINT, values, list(map(scenario.lever, scenario.parameters)))
         indices = dict(zip(scenario.parameters, slopes[:, 0].tolist(), strict=True))
         if own.formula is not None:
             written = formula.written(own.formula, own.free.numeric)

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 
 from scenarios import library
 from scenarios.errors import SweepError, nearest, quote
+from scenarios.model.model import read_document
+from scenarios.model.sbml.document import is_sbml
 from scenarios.scenario import ScenarioLike
 from scenarios.tables.text import read_toml
 from sweep.files import replacing
@@ -49,15 +51,14 @@ def show(
     The kernel is RK4's, unless the scenario or `method` asks for another.
     """
     from kernels import cpu, cuda
+    from scenarios.model.to_toml import to_toml
     from sweep.engine.run import Options, prepare, with_method
     from sweep.integration.solver import Solver
 
     if toml:
-        return (
-            library.locate(str(source), ("models", "scenarios"))
-            .read_text(encoding="utf-8-sig", errors="replace")
-            .rstrip()
-        )
+        path = library.locate(str(source), ("models", "scenarios"))
+        text = to_toml(read_document(path), []) if is_sbml(path) else path.read_text("utf-8-sig", errors="replace")
+        return text.rstrip()
     draft = prepare(source)
     if kernel:
         timed = with_method(draft.replacing(time={"end": 1} | draft.table("time")), method)

@@ -1,0 +1,236 @@
+"""A model as SBML Level 3 Version 2, with its groups expanded and its own document in an annotation."""
+
+import json
+import re
+from collections.abc import Mapping
+from xml.etree.ElementTree import Element, indent, tostring
+
+import numpy as np
+
+from scenarios.errors import SweepError
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, floor, larger, put_in, replace, symbol
+from scenarios.language.parser import NOW
+from scenarios.model.agenda import Agenda
+from scenarios.model.changes import Change
+from scenarios.model.inputs import Input
+from scenarios.model.model import Model
+from scenarios.model.sbml.formulas import Formulas, applied, element, math, numeral, piecewise
+from scenarios.model.sbml.loading import OURS, surveyed
+from scenarios.model.sbml.wording import seconds_in
+
+_CORE, _XHTML = "http://www.sbml.org/sbml/level3/version2/core", "http://www.w3.org/1999/xhtml"
+_LISTS = (
+    "UnitDefinitions",
+    "Compartments",
+    "Species",
+    "Parameters",
+    "InitialAssignments",
+    "Rules",
+    "Reactions",
+    "Events",
+)
+
+
+def to_sbml(model: Model, agenda: Agenda) -> str:
+    """`agenda` has the model's changes and inputs with their dates turned into times."""
+    writer = _Writer(model, agenda)
+    try:
+        root = writer.document()
+    except RecursionError:
+        raise SweepError(f"{model.source}: an expression is too long for SBML. Split it into [definitions].") from None
+    writer.annotation.set("digest", surveyed(_text(root)).digest.hexdigest())
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{_text(root)}\n'
+
+
+def _text(root: Element) -> str:
+    indent(root)
+    return tostring(root, encoding="unicode")
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
+
+
+class _Writer:
+    def __init__(self, model: Model, agenda: Agenda) -> None:
+        self.model, self.agenda = model, agenda
+        self.lists: dict[str, list[Element]] = {name: [] for name in _LISTS}
+        self.ids: dict[str, str] = {}
+        names = [*model.compartments, *model.parameters, *model.inputs, *model.definitions]
+        self._taken = {name for name in names if name.isascii() and name.isidentifier()}
+        self.ids |= {name: name if name in self._taken else self._fresh(name) for name in names}
+        self.formulas = Formulas(self.ids)
+        self.changed = {name for change in agenda.changes for name in change.values}
+        self.named = {expr: symbol(name) for name, expr in reversed(list(model.definitions.items())) if expr.args}
+        self.annotation = element("episweep", text=json.dumps(model.to_dict()), xmlns=OURS)
+
+    def _fresh(self, wanted: str) -> str:
+        name = base = re.sub(
+            r"^(?![A-Za-z])", "x", re.sub(r"[^A-Za-z0-9]+", "_", wanted.replace("+", "plus")).strip("_")
+        )
+        count = 1
+        while name in self._taken:
+            name = f"{base}_{(count := count + 1)}"
+        self._taken.add(name)
+        return name
+
+    def _math(self, expr: Expr) -> Element:
+        return math(self.formulas.number(expr))
+
+    def _naming(self, expr: Expr) -> Expr:
+        """With its parts that are definitions under their names."""
+        return replace([expr], {part: name for part, name in self.named.items() if part is not expr})[0]
+
+    def _start(self, name: str, value: Expr, attribute: str) -> dict[str, str]:
+        if value.names:
+            self.lists["InitialAssignments"].append(
+                element("initialAssignment", self._math(value), symbol=self.ids[name])
+            )
+        return {} if value.names else {attribute: repr(value.value)}
+
+    def _parameter(self, name: str, start: Expr | None, is_constant: bool = False, label: str = "") -> Expr:
+        self.ids[name] = self.ids.get(name) or self._fresh(name)
+        value = {} if start is None else self._start(name, start, "value")
+        attributes = {"id": self.ids[name], "name": _printable(label or name), "constant": str(is_constant).lower()}
+        self.lists["Parameters"].append(element("parameter", **attributes | value))
+        return symbol(name)
+
+    def _rule(self, kind: str, name: str, content: Element) -> None:
+        self.lists["Rules"].append(element(kind, content, variable=self.ids[name]))
+
+    def document(self) -> Element:
+        model = self.model
+        self._add_parameters()
+        for name, series in self.agenda.inputs.items():
+            self._parameter(name, None)
+            self._rule("assignmentRule", name, math(self._input(series)))
+        for name, expr in model.definitions.items():
+            self._parameter(name, None, label=model.variables[name].label)
+            self._rule("assignmentRule", name, self._math(self._naming(expr)))
+        self._add_compartments()
+        for change in self.agenda.changes:
+            self._add_change(change)
+        attributes = {"id": self._fresh("model"), "name": _printable(model.title)} | self._time_unit()
+        notes = element("notes", element("p", text=_printable(model.description), xmlns=_XHTML))
+        lists = (element(f"listOf{name}", *items) for name, items in self.lists.items() if items)
+        content = element(
+            "model", *[notes] * bool(model.description), element("annotation", self.annotation), *lists, **attributes
+        )
+        return element("sbml", content, xmlns=_CORE, level="3", version="2")
+
+    def _time_unit(self) -> dict[str, str]:
+        if (seconds := seconds_in(self.model.time_unit)) is None:
+            return {}
+        unit = element("unit", kind="second", exponent="1", scale="0", multiplier=repr(float(seconds)))
+        self.lists["UnitDefinitions"].append(element("unitDefinition", element("listOfUnits", unit), id="unit_of_time"))
+        return {"timeUnits": "unit_of_time"}
+
+    def _add_parameters(self) -> None:
+        for name, each in self.model.parameters.items():
+            if each.formula is not None and not each.frozen and name not in self.changed:
+                self._parameter(name, None, label=each.label)
+                self._rule("assignmentRule", name, self._math(each.formula))
+            else:
+                self._parameter(name, each.formula or ONE * each.value, name not in self.changed, each.label)
+
+    def _input(self, series: Input) -> Element:
+        times, values = np.array(series.times), np.array(series.values)
+        slopes = np.diff(values) / np.diff(times) * (series.between == "linear")
+        levels = [
+            ONE * values[0],
+            *(v + s * (TIME - t) for t, v, s in zip(times.tolist(), values.tolist(), slopes.tolist(), strict=False)),
+        ]
+        pieces = [
+            (self.formulas.number(x), self.formulas.condition(end > TIME))
+            for x, end in zip(levels, series.times, strict=True)
+        ]
+        return piecewise(pieces, numeral(values[-1]))
+
+    def _add_compartments(self) -> None:
+        model, place = self.model, self._fresh("population")
+        self.lists["Compartments"].append(
+            element("compartment", id=place, size="1", spatialDimensions="3", constant="true")
+        )
+        flowing = {name for flow in model.flows for name in (flow.source, flow.target)}
+        for name, rate in model.own_equations.items():
+            start = self._start(name, model.initial[name], "initialAmount")
+            fixed = {
+                "compartment": place,
+                "hasOnlySubstanceUnits": "true",
+                "boundaryCondition": "false",
+                "constant": "false",
+            }
+            label = _printable(
+                f"{model.variables[name].label} {name}".strip() if "[" in name else model.variables[name].label or name
+            )
+            self.lists["Species"].append(element("species", id=self.ids[name], name=label, **fixed | start))
+            if name not in flowing:
+                self._rule("rateRule", name, self._math(rate))
+            elif rate is not ZERO:
+                self._reaction(None, name, rate)
+        for flow in model.flows:
+            self._reaction(flow.source, flow.target, flow.rate)
+
+    def _reaction(self, source: str | None, target: str | None, rate: Expr) -> None:
+        parts = [
+            element(side, element("speciesReference", species=self.ids[name], stoichiometry="1", constant="true"))
+            for side, name in (("listOfReactants", source), ("listOfProducts", target))
+            if name
+        ]
+        if others := [name for name in self.model.compartments if name in rate.names and name not in (source, target)]:
+            parts.append(
+                element("listOfModifiers", *(element("modifierSpeciesReference", species=self.ids[n]) for n in others))
+            )
+        name = self._fresh(f"{source or 'birth'}_to_{target or 'death'}")
+        self.lists["Reactions"].append(
+            element("reaction", *parts, element("kineticLaw", self._math(rate)), id=name, reversible="true")
+        )
+
+    def _as_sbml_reads(self, expr: Expr, are_original: bool = True) -> Expr:
+        """There a parameter has its current value, so its original one needs a constant of its own."""
+        swaps = {name: symbol(name.removeprefix(NOW)) for name in expr.names if name.startswith(NOW)}
+        for name in sorted(expr.names & self.changed) if are_original else ():
+            if f"{name} original" not in self.ids:
+                self._parameter(f"{name} original", symbol(name), is_constant=True)
+            swaps[name] = symbol(f"{name} original")
+        return put_in([expr], swaps)[0]
+
+    def _add_change(self, change: Change) -> None:
+        values = {name: self._as_sbml_reads(x) for name, x in (*change.values.items(), *change.doses.items())}
+        times = {key: self._as_sbml_reads(x, key != "when") for key, x in change.timings.items()}
+        key = f"change {len(self.lists['Events']) + 1}"
+        moment, conditions = TIME, [times["when"]] if "when" in times else []
+        if "every" in times:
+            before = -times["at"] / times["every"]
+            first = larger(ZERO, -floor(1e-9 - before) if change.doses else floor(before + 1e-9))
+            moment = self._parameter(f"{key} due", times["at"] + first * times["every"])
+            values[moment.name] = moment + times["every"]
+        elif "at" in times:
+            moment = times["at"]
+        conditions += [] if "when" in times else [moment <= TIME]
+        conditions += [moment <= times["until"]] if "until" in times else []
+        if change.once:
+            conditions.append(self._parameter(f"{key} spent", ZERO) < 0.5)
+            values[f"{key} spent"] = ONE
+        undone = self._undoing(change, key, moment + times["lasts"], values) if "lasts" in times else {}
+        self._event(applied("and", *map(self.formulas.condition, conditions)), values, change)
+        if undone:
+            self._event(self.formulas.condition(symbol(f"{key} ends") <= TIME), undone, Change({}, {}))
+
+    def _undoing(self, change: Change, key: str, end: Expr, values: dict[str, Expr]) -> dict[str, Expr]:
+        for name in change.values:
+            if sum(name in other.values for other in self.agenda.changes) > 1:
+                raise SweepError(
+                    f"{self.model.source}: {change.key}.lasts: SBML cannot undo a change of {name} that may overlap "
+                    "another. Give each change a parameter of its own."
+                )
+        values[self._parameter(f"{key} ends", ONE * 1e300).name] = end
+        return {name: self._as_sbml_reads(symbol(name)) for name in change.values} | {f"{key} ends": ONE * 1e300}
+
+    def _event(self, condition: Element, values: Mapping[str, Expr], change: Change) -> None:
+        flags = {"initialValue": not change.at_start, "persistent": change.persistent}
+        trigger = element("trigger", math(condition), **{key: str(flag).lower() for key, flag in flags.items()})
+        assignments = (element("eventAssignment", self._math(x), variable=self.ids[name]) for name, x in values.items())
+        parts = [trigger, element("listOfEventAssignments", *assignments)]
+        early = str(change.early_values).lower()
+        self.lists["Events"].append(element("event", *parts, id=self._fresh("change"), useValuesFromTriggerTime=early))
