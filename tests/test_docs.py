@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(toml|csv|sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(toml|csv|xml|sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def text_of(page):
@@ -19,8 +19,8 @@ def text_of(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(text_of(page))], ids=lambda page: page.name)
 def test_examples_run(page, cli):
     for language, text in BLOCK.findall(text_of(page)):
-        if language in ("toml", "csv"):
-            Path(text.splitlines()[0].removeprefix("# ")).write_text(text, encoding="utf-8")
+        if language in ("toml", "csv", "xml"):
+            Path(text.split()[1]).write_text(text, encoding="utf-8")
         elif language == "python":
             exec(text, {})
         else:
@@ -33,4 +33,4 @@ def test_examples_run(page, cli):
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text_of(page)):
         assert (page.parent / target).exists()
-        assert not anchor or f"#-{anchor}\n" in text_of(page.parent / target).lower().replace(" ", "-")
+        assert not anchor or f"#-{anchor}\n" in text_of(page.parent / target).lower().replace(",", "").replace(" ", "-")

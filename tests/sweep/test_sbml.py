@@ -41,7 +41,8 @@ def sbml(
     def event(when, values, extra="", start="true"):
         flags = f'initialValue="{start}" persistent="true"' * is_new
         sets = [f'<eventAssignment variable="{name}">{formula(x)}</eventAssignment>' for name, x in values.items()]
-        return f'<event useValuesFromTriggerTime="true"><trigger {flags}>{formula(when)}</trigger>{extra}{listed("EventAssignments", sets)}</event>'
+        inside = f"<trigger {flags}>{formula(when)}</trigger>{extra}{listed('EventAssignments', sets)}"
+        return f'<event useValuesFromTriggerTime="true">{inside}</event>'
 
     def rule(name, text):
         kind = "rateRule" if name.endswith("'") else "assignmentRule"
@@ -68,8 +69,9 @@ def sbml(
         listed(
             "Reactions",
             [
-                f'<reaction id="r{k}" reversible="false" {marks.get("reaction", "")}>{side("Reactants", a)}{side("Products", b)}'
-                f"<kineticLaw>{formula(law)}{''.join(local)}</kineticLaw></reaction>"
+                f'<reaction id="r{k}" reversible="false" {marks.get("reaction", "")}>'
+                f"{side('Reactants', a)}{side('Products', b)}<kineticLaw>{formula(law)}{''.join(local)}"
+                "</kineticLaw></reaction>"
                 for k, (a, b, law, *local) in enumerate(reactions)
             ],
         ),
@@ -95,7 +97,8 @@ SIR = {
 @pytest.mark.parametrize("level", [(2, 4), (3, 1), (3, 2)])
 @pytest.mark.parametrize("size", [1, 2.5])
 def test_a_converted_file_reads_like_a_paper_and_has_an_r0(cli, level, size):
-    hours = '<listOfUnitDefinitions><unitDefinition id="time"><listOfUnits><unit kind="second" multiplier="3600" scale="0" exponent="1"/></listOfUnits></unitDefinition></listOfUnitDefinitions>'
+    hour = '<listOfUnits><unit kind="second" multiplier="3600" scale="0" exponent="1"/></listOfUnits>'
+    hours = f'<listOfUnitDefinitions><unitDefinition id="time">{hour}</unitDefinition></listOfUnitDefinitions>'
     sbml(
         **SIR,
         size=size,
@@ -106,7 +109,7 @@ def test_a_converted_file_reads_like_a_paper_and_has_an_r0(cli, level, size):
     assert "I looks infected: `sweep convert m.xml --infected I`" in cli("convert", "m.xml").out
     assert "R0 = 3" in cli("convert", "m.xml", "--infected", "I", "--overwrite").out
     document = tomllib.loads(Path("m.toml").read_text())
-    assert document["flows"] == {"S -> I": "beta*S*I/N", "I -> R": "gamma*I"} or size != 1
+    assert document["flows"] == {"S -> I": "beta*S*I/N", "I -> R": "gamma*I"}
     assert (document["title"], document["time_unit"], document["disease_free"]) == ("A <b> study", "hour", {"S": 1000})
     assert "cell" not in sweep.analyze("m.toml").formula["text"]
 
@@ -146,7 +149,7 @@ def test_initial_assignments_keep_their_link_and_events_read_current_values():
 
 def test_events_of_one_moment_and_those_true_at_the_start():
     events = [("x > 1", {"a": "b"}), ("x > 1", {"b": "a"}), ("x >= 0", {"c": "1"}), ("x >= 0", {"d": "1"}, "", "false")]
-    sbml((), dict(x=0, a=1, b=2, c=0, d=0), rules={"x'": "1"}, events=events)
+    sbml((), {"x": 0, "a": 1, "b": 2, "c": 0, "d": 0}, rules={"x'": "1"}, events=events)
     result = sweep.run({"model": "m.xml", "time": {"end": 2}, "outputs": {"trajectories": list("abcd")}})
     assert [float(result[name][-1]) for name in "abcd"] == [2, 1, 0, 1]
 
