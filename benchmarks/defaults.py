@@ -122,4 +122,4 @@ def policy_grid() -> dict[str, float]:
     """Seconds for all of `sweep.run` in memory, R0 included."""
     default = sweep.Scenario.load("policy-grid").to_dict()
     scenarios = {"default": default, "step 0.31": default | {"time": {"end": END, "step": 0.31}}}
-    return best_times({name: partial(sweep.run, each, workers=1) for name, each in scenarios.items()}, rounds=5)
+    return best_times({name: partial(sweep.run, each, workers=1) for name, each in scenarios.items()}, rounds=3)

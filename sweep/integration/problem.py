@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kernels.cpu import CpuIntegrator
+from kernels.cpu_printer.tile import register_bytes
 from kernels.cuda import CudaIntegrator
 from kernels.methods.rosenbrock import linear_operations
 from kernels.stepping.forcing import steps_per_time
@@ -31,7 +32,9 @@ _FORCING = 1.2  # times the cost of a step: each lane computes its own waves, wh
 _INTERPOLATION = 1.5  # times the cost of a step that holds a time to save
 _KNOT = 0.5  # steps of RK4, to pass one at the end of a step
 _SINGLE_SPEED = 1.7  # of RK4 in float32
-_TRANSPOSING = 30  # operations for each value that RK4 saves, beyond what an adaptive method spends
+# Operations for each value that RK4 saves, beyond what an adaptive method spends. It moves them one at a time, which
+# weighs more beside wide vectors.
+_TRANSPOSING = {True: 30, False: 5}
 
 
 class Problem:
@@ -111,7 +114,9 @@ class Problem:
 
     @property
     def _rk4_overhead(self) -> float:
-        saving = _TRANSPOSING * len(self.system.series) * len(self.stops) / self.system.operations
+        saving = (
+            _TRANSPOSING[register_bytes() > 32] * len(self.system.series) * len(self.stops) / self.system.operations
+        )
         return saving + len(self.system.events) + _KNOT * self.knots
 
     def rk4_steps_for(self, cost: float) -> float:
