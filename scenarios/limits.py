@@ -2,7 +2,9 @@
 
 FILE_BYTES = 8 * 2**20
 TABLE_BYTES = 64 * 2**20
-TABLE_CELLS = 5_000_000
+TABLE_CELLS = 5_000_000  # that are kept
+SCANNED_BYTES = 2**30  # of a text table, from which only some rows and columns are kept
+SCANNED_LINES = 20_000_000
 XML_DEPTH = 200
 NAME_LENGTH = 100
 EXPRESSION_LENGTH = 20_000

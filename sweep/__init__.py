@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from sweep.studies.bench import bench
     from sweep.studies.bifurcate import bifurcate
     from sweep.studies.catalogue import catalogue, diagram, new, show
+    from sweep.studies.chance import chance
     from sweep.studies.convert import convert
     from sweep.studies.fit import fit
     from sweep.studies.reproduce import reproduce
@@ -37,6 +38,7 @@ __all__ = [
     "bench",
     "bifurcate",
     "catalogue",
+    "chance",
     "convert",
     "diagram",
     "export",

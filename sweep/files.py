@@ -96,18 +96,22 @@ def unclaimed(path: Path) -> Path:
     return candidate
 
 
-@contextlib.contextmanager
-def replacing(path: Path, overwrite: bool, ending: str = "") -> Iterator[Path]:
-    """A temporary path, which takes the place of `path` once it is complete. `ending` is the kind, if not its own."""
+def require_writable(path: Path, overwrite: bool, ending: str = "") -> None:
     kind = kind_named(Path(f"file{ending}") if ending else path)
     assert kind
     if kind_named(path) not in (None, kind):
         raise SweepError(f"{path}: this would be {kind.name} under another kind's name. End it in {kind.endings[0]}.")
+    if objection := _objection(path, kind, overwrite):
+        raise SweepError(objection)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, overwrite: bool, ending: str = "") -> Iterator[Path]:
+    """A temporary path, which takes the place of `path` once it is complete. `ending` is the kind, if not its own."""
     target = Path(os.path.realpath(path))  # a link stays a link
     partial = partial_beside(target if target.name else target / "root")
     try:
-        if objection := _objection(path, kind, overwrite):
-            raise SweepError(objection)
+        require_writable(path, overwrite, ending)
         target.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         with partial.open("ab") as file:

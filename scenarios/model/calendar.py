@@ -14,11 +14,16 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:\d\
 _EPOCH = datetime(1970, 1, 1)
 
 
-def days_in(time_unit: str) -> float:
-    days = _DAYS.get(time_unit.casefold().removesuffix("s"))
+def days_in(time_unit: str, otherwise: float | None = None) -> float:
+    days = _DAYS.get(time_unit.casefold().removesuffix("s"), otherwise)
     if days is None:
         raise SweepError(f"days cannot be converted to the time_unit {quote(time_unit)}. Use one of {list(_DAYS)}.")
     return days
+
+
+def converted(times: Any, unit: str | None, time_unit: str) -> Any:
+    """Times that are in `unit`, or without one in the model's already."""
+    return times if unit is None else times * days_in(unit) / days_in(time_unit)
 
 
 def as_date(value: Any) -> datetime | None:

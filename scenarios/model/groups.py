@@ -14,10 +14,9 @@ from scenarios.errors import SweepError, quote
 from scenarios.language.fields import Checker, Entries, to_number
 from scenarios.language.names import label_key
 from scenarios.language.scope import Group, Label
-from scenarios.library import locate_table
 from scenarios.tables.labels import is_total
-from scenarios.tables.sheets import TableOptions
-from scenarios.tables.table import read_table, without_units
+from scenarios.tables.reading import read_table, without_units
+from scenarios.tables.sources import TableOptions
 
 
 class ColumnOptions(TableOptions):
@@ -42,7 +41,7 @@ def read_groups(check: Checker, raw: Entries, folder: Path) -> dict[str, Group]:
 def _from_file(name: str, options: ColumnOptions, folder: Path) -> list[Any]:
     if options.file is None:
         raise SweepError('needs a list of labels, a count, or { file = "people.csv", column = "age" }.')
-    table = read_table(locate_table(options.file, folder), options, [options.column or name], has_numbers=False)
+    table = read_table(options.source(folder), options, [options.column or name], has_numbers=False)
     table = without_units(table)
     place = table.find(options.column or name)
     for line, cells in table.rows:

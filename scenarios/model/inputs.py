@@ -18,20 +18,19 @@ from scenarios.errors import SweepError, SweepWarning, quote
 from scenarios.language.expr import ZERO, Expr, floor, larger, lookup, number, smaller, where
 from scenarios.language.fields import Entries, to_number
 from scenarios.language.scope import Group
-from scenarios.library import locate_table
 from scenarios.model import calendar
-from scenarios.model.groups import ColumnOptions
 from scenarios.model.keys import Key, is_many, written_out
 from scenarios.model.vocabulary import Vocabulary
+from scenarios.tables.clock import Clock, SeriesOptions, read_times
 from scenarios.tables.labels import Matcher
-from scenarios.tables.series import TIME_COLUMNS, is_in_days, moments, time_column
-from scenarios.tables.table import Table, match_name, read_table, without_units
+from scenarios.tables.series import read_series, require_one_place
+from scenarios.tables.table import Table, match_name
 
 Times = Sequence[float] | Sequence[datetime]
 
 
-class _InputTable(ColumnOptions):
-    time: str | None = None
+class _InputTable(SeriesOptions):
+    column: str | None = None
     between: Literal["linear", "steps"] = "linear"
     times: Any = None
     values: Any = None
@@ -176,17 +175,14 @@ def _from_file(
     words: Vocabulary, name: str, options: _InputTable, groups: Sequence[Group], time_unit: str
 ) -> tuple[Times, list[Any]]:
     """With a group, the file has a column for each label, or one of labels, or one series for them all."""
-    assert options.file is not None
     labels = [str(label) for group in groups for label in (group.name, *group.labels)]
-    expected = [options.column or name, options.time or "", *TIME_COLUMNS, *labels]
-    table = read_table(locate_table(options.file, words.folder), options, list(filter(None, expected)))
-    table = without_units(table)
-    clock = time_column(table, options.time)
+    others = labels if options.column or labels else None
+    table, clock = read_series(options.source(words.folder), options, [options.column or name], others)
     if len(groups) > 1:
         raise SweepError("a file can give an input with one group. Give values = […] for more.")
     parts = _parts_by_label(table, groups[0], clock, options.column or name) if groups else []
     series = [
-        _series(part, clock, column, time_unit)
+        _series(part, clock, column, options, time_unit)
         for part, column in parts or [(table, _column(table, clock, options, name))]
     ]
     times = sorted({time for each in series for time in each})
@@ -196,12 +192,12 @@ def _from_file(
     return times, values if parts else values[0]
 
 
-def _column(table: Table, clock: int, options: _InputTable, name: str) -> int:
-    others = [place for place, title in enumerate(table.header) if title and place != clock]
+def _column(table: Table, clock: Clock, options: _InputTable, name: str) -> int:
+    others = [place for place, title in enumerate(table.header) if title and place not in clock.columns]
     return others[0] if len(others) == 1 and options.column is None else table.find(options.column or name)
 
 
-def _parts_by_label(table: Table, group: Group, clock: int, column: str) -> list[tuple[Table, int]]:
+def _parts_by_label(table: Table, group: Group, clock: Clock, column: str) -> list[tuple[Table, int]]:
     """For each label, its rows and its column. Empty if the table does not name the labels."""
     matcher, size = Matcher(group), len(group.labels)
     if match_name(group.name, table.header):
@@ -211,7 +207,7 @@ def _parts_by_label(table: Table, group: Group, clock: int, column: str) -> list
             if (found := matcher(cells[place])) is None:
                 table.fail(line, place, f"{quote(cells[place])} is not a label of {group.name}. Correct it.")
             rows[found].append((line, cells))
-        others = [k for k, title in enumerate(table.header) if title and k not in (clock, place)]
+        others = [k for k, title in enumerate(table.header) if title and k not in (*clock.columns, place)]
         values = others[0] if len(others) == 1 else table.find(column)
         parts = {k: (dataclasses.replace(table, rows=own), values) for k, own in enumerate(rows) if own}
     else:
@@ -221,16 +217,18 @@ def _parts_by_label(table: Table, group: Group, clock: int, column: str) -> list
     return [parts[place] for place in sorted(parts)]
 
 
-def _series(table: Table, clock: int, column: int, time_unit: str) -> dict[Any, float]:
-    """The values by time, without the gaps."""
-    found, values = moments(table, clock), table.numbers(column)
+def _series(table: Table, clock: Clock, column: int, options: _InputTable, time_unit: str) -> dict[Any, float]:
+    """The values by time, without the gaps. That of a whole week or month stands at its first day."""
+    times, values = read_times(table, clock, options), table.numbers(column)
+    found: Any = times.values
     if isinstance(found, np.ndarray):
         for line, _ in itertools.compress(table.rows, np.isnan(found)):
-            table.fail(line, clock, "the time is missing. Give each row its own.")
-        found = (found / (calendar.days_in(time_unit) if is_in_days(table, clock) else 1)).tolist()
+            table.fail(line, clock.column, "the time is missing. Give each row its own.")
+        found = calendar.converted(found, times.unit, time_unit).tolist()
+    require_one_place(table, clock, found, [column])
     is_newest_first = len(found) > 2 and not _disorder(found[::-1])
     if not is_newest_first and (fault := _disorder(found)):
-        table.fail(table.rows[fault[0]][0], clock, fault[1])
+        table.fail(table.rows[fault[0]][0], clock.column, fault[1])
     if (gaps := np.isnan(values)).all():
         table.fail(table.rows[0][0], column, "the column has no values. Choose another.")
     if gaps.any():

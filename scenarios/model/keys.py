@@ -14,7 +14,6 @@ from scenarios.errors import SweepError, quote
 from scenarios.language.fields import Checker
 from scenarios.language.names import canonical, label_key, objection, split_entry, unquoted
 from scenarios.language.scope import Group, Shape, index_named, pattern_of
-from scenarios.library import locate_table
 from scenarios.model.groups import ColumnOptions
 from scenarios.tables.arrays import read_array
 
@@ -96,7 +95,7 @@ def written_out(check: Checker, key: str, value: Any, groups: Sequence[Group], f
         before, options = check.count, check.table(key, _ArrayOptions, value)
         if check.count > before or options.file is None:
             raise SweepError('give the table as { file = "people.csv", column = "people" }.')
-        return read_array(locate_table(options.file, folder), options, groups, options.column, options.row).tolist()
+        return read_array(options.source(folder), options, groups, options.column, options.row).tolist()
     return _nested(value, groups) if groups and is_many(value) else value
 
 

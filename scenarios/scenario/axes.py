@@ -35,15 +35,35 @@ class _Range(Interval):
     step: Number | None = None
 
 
+def ranged(entry: Any, keys: tuple[str, ...] = ("from", "to")) -> Any:
+    """A range written as on the command line, "0.1:0.5:10", as the table that a file would have. Else the entry."""
+    if not isinstance(entry, str) or ":" not in entry:
+        return entry
+    parts = entry.strip().removesuffix(":log").split(":")
+    if len(parts) != len(keys):
+        raise SweepError(f"{quote(entry)}: write the range as {':'.join(keys).upper()}.")
+    return dict(zip(keys, parts, strict=True)) | ({"scale": "log"} if entry.strip().endswith(":log") else {})
+
+
+def require_pair(name: str, ends: Any) -> dict[str, Any]:
+    """A range as a file writes it, from that, from a pair or from "FROM:TO"."""
+    if isinstance(ends := ranged(ends), Mapping):
+        return dict(ends)
+    if np.ndim(ends) != 1 or len(ends) != 2:
+        raise SweepError(f"{name}: write the range as FROM:TO, or in Python also as (from, to).")
+    return {"from": ends[0], "to": ends[1]}
+
+
 def read_sweep(check: Checker, raw: Entries, parameters: Mapping[str, Parameter]) -> tuple[list[Axis], dict[str, Any]]:
     """The axes, and the table to keep in the scenario's document."""
     axes, document = [], {}
     for name, entry in check.named("sweep", raw, parameters, "parameter").items():
         key, before = f"sweep.{name}", check.count
-        spec = check.table(key, _Range, entry) if isinstance(entry, Mapping) else None
-        if check.count > before:
-            continue
         try:
+            entry = ranged(entry, ("from", "to", "count"))
+            spec = check.table(key, _Range, entry) if isinstance(entry, Mapping) else None
+            if check.count > before:
+                continue
             values = _spread(spec) if spec else _listed(entry)
             if _has_repeats(values):
                 raise SweepError("has the same value twice, which no lookup could tell apart. Remove the repeat.")

@@ -1,86 +1,76 @@
 """Reading `[cases]`: named rows of parameter values, written out or in a table."""
 
+import difflib
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from scenarios.errors import SweepError, nearest, quote
-from scenarios.language.fields import Entries, Texts
-from scenarios.library import locate_table
+from scenarios.errors import SweepError, SweepWarning, nearest, quote
+from scenarios.language.fields import Entries
 from scenarios.model.parameters import Parameter, read_values
-from scenarios.model.vocabulary import Vocabulary
-from scenarios.tables.cells import is_gap, number_readings
-from scenarios.tables.sheets import TableOptions
-from scenarios.tables.table import Table, loose, match_name, read_table
+from scenarios.scenario.columns import ColumnsFile, is_text, parameter_columns, titles_of
+from scenarios.scenario.starts import Starts
+from scenarios.tables.reading import read_table
+from scenarios.tables.sources import is_frame
+from scenarios.tables.table import Table, loose
 
 _NAME_COLUMNS = ("case", "name", "scenario", "label")
+_REMARK_COLUMNS = ("note", "remark", "comment", "description", "source")
 
 
-class _CasesFile(TableOptions):
-    ignore: Texts = []
-
-
-def read_cases(words: Vocabulary, raw: Entries, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+def read_cases(starts: Starts, raw: Entries, parameters: Mapping[str, Parameter], notes: list[str]) -> dict[str, Any]:
     """Each case's own values. A parameter that a case leaves out keeps the scenario's value."""
-    check = words.check
-    if "file" in raw and not isinstance(raw["file"], Mapping):
-        options = check.table("cases", _CasesFile, raw)
+    words, check = starts.words, starts.words.check
+    if "file" in raw and (is_frame(raw["file"]) or not isinstance(raw["file"], Mapping)):
+        options, titles = check.table("cases", ColumnsFile, raw), titles_of(parameters, starts.offered)
         if options.file is None:
             return {}
         try:
-            table = read_table(locate_table(options.file, words.folder), options, [*parameters, *_NAME_COLUMNS])
-            raw = _rows(table, parameters, options.ignore)
+            table = read_table(options.source(words.folder), options, [*titles, *_NAME_COLUMNS], has_numbers=False)
+            notes += table.notes
+            raw = _rows(table, titles, options.ignore, notes)
         except SweepError as error:
             check.add("cases.file", str(error))
             return {}
-    cases = {}
+    cases, settable = {}, {**parameters, **starts.offered}
     for name, row in raw.items():
         if isinstance(row, Mapping):
-            cases[str(name)] = read_values(words, f"cases.{name}", row, parameters)
+            cases[str(name)] = read_values(words, f"cases.{name}", starts.renamed(row), settable)
         else:
             check.add(f"cases.{name}", 'write each case as name = { eta = 0.5 }, or give file = "cases.csv".')
     return cases
 
 
-def _rows(table: Table, parameters: Mapping[str, Parameter], ignore: list[str]) -> dict[str, dict[str, float]]:
-    columns, naming = {}, []
-    for place, title in enumerate(table.header):
-        found = match_name(title, parameters)
-        if match_name(title, ignore) or all(row[place] == "" for _, row in table.rows):
-            continue
-        if len(found) > 1 or (found and found[0] in columns):
-            raise SweepError(
-                f"{table.path}: the column {quote(title)} is ambiguous. Name each parameter once, exactly."
-            )
-        if found:
-            columns[found[0]] = _values(table, place)
-        elif loose(title) in _NAME_COLUMNS or (place == 0 and (not title or _is_text(table, place))):
-            naming.append(place)
-        elif not _is_text(table, place):  # numbers under an unknown name are likely a misspelt parameter
-            raise SweepError(
-                f"{table.path}: the column {quote(title)} is not a parameter. {nearest(title, parameters)} "
-                f'Call it "case" if it names the rows, or leave it out with ignore = [{quote(title)}].'
-            )
-    numbered = [str(count) for count in range(1, len(table.rows) + 1)]
-    named_by = min(naming, key=lambda place: loose(table.header[place]) not in _NAME_COLUMNS, default=0)
+def _rows(table: Table, titles: Mapping[str, str], ignore: list[str], notes: list[str]) -> dict[str, dict[str, float]]:
+    others: list[int] = []
+    columns = parameter_columns(table, titles, ignore, others.append)
+    naming = [place for place in others if loose(table.header[place]) in _NAME_COLUMNS]
+    naming += [0] if 0 in others and (not table.header[0] or is_text(table, 0)) else []
+    for place in others:
+        if place not in naming[:1]:
+            notes.append(_skipped(table, place, titles, is_name=place in naming))
+    names = table.texts(naming[0]) if naming else [str(count) for count in range(1, len(table.rows) + 1)]
     rows: dict[str, dict[str, float]] = {}
-    for index, name in enumerate(table.texts(named_by) if naming else numbered):
+    for index, name in enumerate(names):
         if not name or name in rows:
-            table.fail(
-                table.rows[index][0], named_by, f"{quote(name)} is empty or repeated. Give each case its own name."
-            )
+            fault = f"{quote(name)} is empty or repeated. Give each case its own name."
+            table.fail(table.rows[index][0], naming[0], fault)
         rows[name] = {key: values[index] for key, values in columns.items() if not math.isnan(values[index])}
     return rows
 
 
-def _is_text(table: Table, place: int) -> bool:
-    return not any(number_readings(row[place]) for _, row in table.rows)
-
-
-def _values(table: Table, place: int) -> np.ndarray:
-    for line, row in table.rows:
-        if is_gap(row[place]) and row[place] not in ("", "-"):
-            table.fail(line, place, f"{quote(row[place])} is no value. Leave it empty to keep the scenario's own.")
-    return table.numbers(place)
+def _skipped(table: Table, place: int, titles: Mapping[str, str], is_name: bool) -> str:
+    """A note on a column of words. One of numbers, or with nearly a parameter's name, is likely misspelt."""
+    title = table.header[place]
+    silencer = f"leave it out with ignore = [{quote(title)}]."
+    is_remark = is_name or loose(title).removesuffix("s") in _REMARK_COLUMNS
+    if not is_name and (not is_text(table, place) or difflib.get_close_matches(title, titles, cutoff=0.8)):
+        raise SweepError(
+            f"{table.path}: the column {quote(title)} is not a parameter. {nearest(title, titles)} "
+            f'Call it "case" if it names the rows, or {silencer}'
+        )
+    note = f"{table.path}: the column {quote(title)} is text and no parameter, so it was not used."
+    if not is_remark:
+        warnings.warn(f"{note} Correct its name, or {silencer}", SweepWarning, stacklevel=2)
+    return note

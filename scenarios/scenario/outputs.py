@@ -11,7 +11,7 @@ from scenarios.language.scope import entries_of
 from scenarios.model import Model
 from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
-from scenarios.scenario.axes import Interval
+from scenarios.scenario.axes import Interval, ranged
 
 SUMMARY_KINDS = ("peak", "peak_time", "final", "total", "first_time")
 EFFECTIVE = "Rt"
@@ -91,6 +91,11 @@ def _summaries(words: Vocabulary, wanted: list[str], model: Model) -> dict[str, 
 def _search_range(check: Checker, name: str, entry: Any, parameter: Parameter) -> tuple[float, float]:
     """The range to search. An end that is left out is the parameter's bound, or far beyond its value."""
     key = f"outputs.thresholds.{name}"
+    try:
+        entry = ranged(entry)
+    except SweepError as error:
+        check.add(key, str(error))
+        entry = {}
     interval = check.table(key, Interval, entry)
     reach = 1e6 * (abs(parameter.value) or 1)
     low = max(parameter.min, 0 if parameter.value >= 0 else -reach) if interval.start is None else interval.start

@@ -25,8 +25,10 @@ from scenarios.scenario.cases import read_cases
 from scenarios.scenario.grid import Axis, Grid
 from scenarios.scenario.observations import read_observations
 from scenarios.scenario.outputs import Outputs, OutputsTable, read_outputs
-from scenarios.scenario.sampling import read_sample
+from scenarios.scenario.sampling import Sample, read_sample
+from scenarios.scenario.starts import START, Starts
 from scenarios.scenario.timing import has_span, read_start, read_time
+from scenarios.tables.sources import as_file_table
 
 
 class _ScenarioFile(Schema):
@@ -46,8 +48,13 @@ class _ScenarioFile(Schema):
     observations: Entries = {}
 
 
+def with_frames_as_files(document: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: as_file_table(entry) if key in ("cases", "sample") else entry for key, entry in document.items()}
+
+
 def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The fields of a `Scenario`."""
+    document = with_frames_as_files(document)
     file = check.table("", _ScenarioFile, document)
     wanted, timed = check.table("outputs", OutputsTable, file.outputs), has_span(file.time)
     model, start = _read_model(check, file.model, folder), read_start(check, file.time)
@@ -60,8 +67,10 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     changes, written_changes = read_changes(words, file.change, parameters, model.equations, model.time_unit)
     written |= {"inputs": written_inputs or None} | ({"change": written_changes} if written_changes else {})
 
-    starts = {text: value for text, value in file.set.items() if words.tables.get(_base(text)) == "equations"}
-    values = read_values(words, "set", {k: x for k, x in file.set.items() if k not in starts}, parameters)
+    varied_starts = Starts(words, model)
+    settings = {varied_starts.compartment_of(text): value for text, value in file.set.items()}
+    starts = {text: value for text, value in settings.items() if words.tables.get(_base(text)) == "equations"}
+    values = read_values(words, "set", {k: x for k, x in settings.items() if k not in starts}, parameters)
     parameters |= {name: dataclasses.replace(parameters[name], value=x, formula=None) for name, x in values.items()}
     if not check.count:
         known = evaluated(check, {**model.parameters, **parameters})
@@ -70,22 +79,33 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     starts = {text: value for text, value in file.initial.items() if canonical(text) not in overruled} | starts
     initial, written["initial"] = words.constants("initial", starts, model.equations)
 
-    grid, fields = _read_grid(words, file, parameters, written)
+    initial, notes = {**model.initial, **initial}, list[str]()
     outputs = read_outputs(words, wanted, model, parameters, timed)
+    axes, sample = _read_axes(varied_starts, file, parameters, written, notes)
+    named = [
+        *(name for axis in axes for name in axis.values),
+        *(name for row in written["cases"].values() for name in row),
+    ]
+    used_starts = varied_starts.among(named, initial, {**model.parameters, **parameters})
+    initial |= {name.removeprefix(START): symbol(name) for name in used_starts}
+    parameters |= used_starts
+    grid = Grid((*axes, *([_case_axis(written["cases"], parameters)] if written["cases"] else [])))
     _check_grid(check, grid, values.keys() & map(canonical, file.set), outputs)
     written["set"] = {name: value for name, value in values.items() if name not in _swept(grid)}
     if file.observations and not timed:
         check.add("observations", "needs a time span. Add [time] with end = 365.")
     observations, written["observations"] = (
-        read_observations(check, file.observations, model, time.end, folder, start)
+        read_observations(check, file.observations, model, time.end, folder, start or _first_date(model, inputs))
         if time and file.observations
         else (None, {})
     )
     check.raise_any()
     derived = _derived(check, parameters, grid, written["cases"], outputs)
-    agenda, notes = _agenda(check, model, changes, inputs, {**model.initial, **initial}, start, derived)
+    agenda, agenda_notes = _agenda(check, model, changes, inputs, initial, start, derived)
     check.raise_any()
-    return fields | {
+    return {
+        "grid": grid,
+        "sample": sample,
         "source": check.source,
         "title": file.title or model.title,
         "model": model,
@@ -97,7 +117,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
         "time": time,
         "outputs": outputs,
         "observations": observations,
-        "notes": (*notes, *(observations.notes if observations else ())),
+        "notes": (*notes, *agenda_notes, *((*observations.account, *observations.notes) if observations else ())),
         "_document": plain(document | written),
     }
 
@@ -145,15 +165,22 @@ def _parameters(words: Vocabulary, model: Model, raw: Entries) -> tuple[dict[str
     return kept | own, document
 
 
-def _read_grid(
-    words: Vocabulary, file: _ScenarioFile, parameters: Mapping[str, Parameter], written: dict[str, Any]
-) -> tuple[Grid, dict[str, Any]]:
-    axes, written["sweep"] = read_sweep(words.check, file.sweep, parameters)
-    sample = read_sample(words.check, file.sample, parameters) if file.sample else None
-    cases = written["cases"] = read_cases(words, file.cases, parameters)
+def _read_axes(
+    starts: Starts, file: _ScenarioFile, parameters: Mapping[str, Parameter], written: dict[str, Any], notes: list[str]
+) -> tuple[list[Axis], Sample | None]:
+    """Those of `[sweep]` and `[sample]`. The cases are left in `written`."""
+    check = starts.words.check
+    axes, written["sweep"] = read_sweep(check, starts.renamed(file.sweep), {**parameters, **starts.offered})
+    sample = read_sample(starts, file.sample, parameters, notes) if file.sample else None
     written["sample"] = sample and sample.to_dict()
-    grid = Grid((*axes, *([sample.axis()] if sample else []), *([_case_axis(cases, parameters)] if cases else [])))
-    return grid, {"grid": grid, "sample": sample}
+    written["cases"] = read_cases(starts, file.cases, parameters, notes)
+    return [*axes, *([sample.axis()] if sample else [])], sample
+
+
+def _first_date(model: Model, own_inputs: Mapping[str, Input]) -> datetime | None:
+    """Without a start, dated inputs say when t = 0 is."""
+    firsts = [series.times[0] for series in {**model.inputs, **own_inputs}.values() if series.is_dated]
+    return calendar.of_day_number(min(firsts)) if firsts else None
 
 
 def _swept(grid: Grid) -> set[str]:

@@ -27,8 +27,8 @@ from scenarios.model.parameters import Parameter
 from scenarios.scenario.grid import Grid
 from scenarios.scenario.observations import Observations
 from scenarios.scenario.outputs import Outputs
-from scenarios.scenario.reading import read_scenario
-from scenarios.scenario.sampling import Sample
+from scenarios.scenario.reading import read_scenario, with_frames_as_files
+from scenarios.scenario.sampling import SETTINGS, Sample
 from scenarios.scenario.sanity import check_changes, check_start
 from scenarios.scenario.timing import Time
 
@@ -146,7 +146,7 @@ class Draft:
         if isinstance(scenario, Model):
             return cls({"model": scenario}, scenario.source)
         if isinstance(scenario, Mapping):
-            draft = cls({str(key): value for key, value in scenario.items()})
+            draft = cls(with_frames_as_files({str(key): value for key, value in scenario.items()}))
         elif isinstance(scenario, str | os.PathLike):
             path = library.locate(scenario, ("models", "scenarios"))
             draft = cls(read_document(path), library.shown(path), path.parent)
@@ -184,7 +184,9 @@ class Draft:
         for other in ("set", "sweep", "sample") if key in ("set", "sweep", "sample") else (key,):
             table = {canonical(str(name)): value for name, value in self.table(other).items()}
             tables[other] = table | added if other == key else {n: v for n, v in table.items() if n not in added}
-        if not any(isinstance(entry, Mapping) for entry in tables.get("sample", {"": {}}).values()):
+        sample = tables.get("sample", {})
+        is_varied = any(name not in SETTINGS - {"file"} or isinstance(sample[name], Mapping) for name in sample)
+        if sample and not is_varied:
             tables["sample"] = {}
         return self.replacing(**tables)
 

@@ -4,21 +4,23 @@ Every layout is some columns of labels and some of numbers. The groups go to the
 left runs across the columns of numbers, and one that is still left runs down the rows.
 """
 
+import dataclasses
 import itertools
 import math
 import re
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
 
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
 from scenarios.language.scope import Group
-from scenarios.tables.cells import Cell, is_gap, number_readings
-from scenarios.tables.labels import Matcher, cell_text, is_total
-from scenarios.tables.sheets import Row, Sheet, TableOptions, read_sheets
+from scenarios.tables.cells import Cell, cell_text, is_gap, number_readings
+from scenarios.tables.labels import Matcher, is_total
+from scenarios.tables.reading import read_table
+from scenarios.tables.sheets import Row, Sheet, read_sheets
+from scenarios.tables.sources import Source, TableOptions
 from scenarios.tables.table import Table, match_name
 
 _ROW_WORDS = {"from", "row", "i", "1", "participant", "part", "individual", "contactor", "ego", "origin", "source"}
@@ -26,10 +28,10 @@ _COLUMN_WORDS = {"to", "column", "col", "j", "2", "contact", "cnt", "contactee",
 
 
 def read_array(
-    path: Path, options: TableOptions, groups: Sequence[Group], column: str | None = None, row: str | None = None
+    path: Source, options: TableOptions, groups: Sequence[Group], column: str | None = None, row: str | None = None
 ) -> np.ndarray:
     """An axis for each group. Of a matrix, the first is the row, whose labels a long table has in the column `row`."""
-    layouts = [_Layout(path, sheet, options, groups) for sheet in read_sheets(path, options) if sheet.rows]
+    layouts = [_Layout(path, sheet, options, groups) for sheet in _sheets(path, options) if sheet.rows]
     if not layouts:
         raise SweepError(f"{path}: the file is empty. Check that it is the right one.")
     layouts.sort(key=lambda layout: -layout.likeness)
@@ -50,6 +52,17 @@ def read_array(
     return found[0][1]
 
 
+def _sheets(path: Source, options: TableOptions) -> list[Sheet]:
+    """With `where`, the rows that meet it, without the columns that it names."""
+    if not options.where:
+        return read_sheets(path, options)
+    table = read_table(path, options, ())
+    chosen_by = set(map(table.find, options.where))
+    rows: list[Row] = [(1, list(table.header)), *table.rows]
+    kept = [(line, [cell for k, cell in enumerate(cells) if k not in chosen_by]) for line, cells in rows]
+    return [dataclasses.replace(table.sheet, rows=kept)]
+
+
 def _is_number(cell: Cell) -> bool:
     return bool(number_readings(cell))
 
@@ -65,7 +78,7 @@ def _is_comment(cell: Cell) -> bool:
 
 
 class _Layout:
-    def __init__(self, path: Path, sheet: Sheet, options: TableOptions, groups: Sequence[Group]) -> None:
+    def __init__(self, path: Source, sheet: Sheet, options: TableOptions, groups: Sequence[Group]) -> None:
         self.path, self.sheet, self.options, self.groups = path, sheet, options, groups
         self.matchers = list(map(Matcher, groups))
         self.notes: list[str] = []

@@ -5,10 +5,14 @@ import re
 import unicodedata
 from datetime import datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 
 Cell = str | float | datetime
 
 _GAPS = frozenset({"", "-", "--", "–", "—", ".", "..", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>"})
+# What agencies print in place of a count that is too small to publish.
+_WITHHELD = re.compile(r"[<>≤≥]=? ?\d[\d.,]*|\*+|:|\[[a-z]{1,3}\]|su?ppressed|withheld|censored", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand|overall|sub|all)[ -]?)?(totals?|totale|totaal|sum|summe|(ins)?gesamt)\b.*", re.IGNORECASE)
 _TYPED = str.maketrans("−–’０１２３４５６７８９．，％－", "--'0123456789.,%-")
 _NUMBERS = {
     decimal: re.compile(
@@ -27,6 +31,8 @@ _SPREADSHEET_DAY_0 = datetime(1899, 12, 30)
 
 def tidy(text: str) -> str:
     """Without stray spaces, invisible marks, or the wrapping that keeps a spreadsheet from reading a formula."""
+    if text.isascii() and not text.startswith("="):
+        return " ".join(text.split())
     text = " ".join(re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", text).split())
     return unicodedata.normalize("NFC", re.sub(r'^="(.*)"$', r"\1", text))
 
@@ -35,6 +41,19 @@ def is_gap(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.casefold() in _GAPS
 
 
+def is_withheld(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_WITHHELD.fullmatch(cell))
+
+
+def names_a_total(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(cell))
+
+
+def cell_text(cell: Cell) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell).removesuffix(" 00:00:00").removeprefix("'")
+
+
+@lru_cache(maxsize=2**14)
 def number_readings(cell: Cell) -> dict[str, float]:
     """The cell's value under each decimal mark that makes sense of it."""
     if not isinstance(cell, str):
@@ -50,6 +69,25 @@ def number_readings(cell: Cell) -> dict[str, float]:
     return readings
 
 
+def fraction_readings(cell: Cell) -> dict[str, float]:
+    """The same, where 1/7 is a number."""
+    if not isinstance(cell, str) or cell.count("/") != 1:
+        return number_readings(cell)
+    above, below = (number_readings(part.strip()) for part in cell.split("/"))
+    return {decimal: above[decimal] / below[decimal] for decimal in above if below.get(decimal)}
+
+
+def is_date(cell: Cell) -> bool:
+    """Whether it can be nothing else. A number may be a spreadsheet's date too."""
+    return not number_readings(cell) and bool(date_readings(cell))
+
+
+def month_named(word: str) -> int | None:
+    months = [count for count, name in enumerate(_MONTHS.split(), 1) if name.startswith(word.lower())]
+    return months[0] if len(months) == 1 else None
+
+
+@lru_cache(maxsize=2**14)
 def date_readings(cell: Cell) -> dict[str, datetime]:
     """The cell's date under each order, day first or month first, that makes sense of it."""
     if isinstance(cell, datetime):
@@ -77,11 +115,10 @@ def _date_parts(text: str) -> dict[str, tuple[str, str, str]]:
     if len(parts) != 3 or len(words) > 1:
         return {}
     if words:
-        months = [n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(words[0])]
-        if len(months) != 1:
+        if not (month := month_named(words[0])):
             return {}
         day, year = (part for part in parts if part.isdigit())
-        parts = [day, str(months[0]), year] if len(day) == 4 else [year.rjust(2, "0"), str(months[0]), day]
+        parts = [day, str(month), year] if len(day) == 4 else [year.rjust(2, "0"), str(month), day]
     first, second, last = parts
     if words or len(first) == 4:
         return dict.fromkeys(("dmy", "mdy"), (first, second, last))

@@ -6,13 +6,9 @@ from collections import Counter
 from datetime import datetime
 
 from scenarios.language.scope import Group, Label
-from scenarios.tables.cells import Cell, date_readings, number_readings
+from scenarios.tables.cells import Cell, cell_text, date_readings, number_readings
 
 _TOTALS = ("total", "totals", "sum", "all", "allages")
-
-
-def cell_text(cell: Cell) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell).removesuffix(" 00:00:00").removeprefix("'")
 
 
 def _loose(label: Label) -> str:

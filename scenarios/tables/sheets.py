@@ -1,32 +1,28 @@
-"""A CSV, TSV or xlsx file as rows of cells, in each way it could be split."""
+"""A CSV, TSV or xlsx file, or a frame, as rows of cells, in each way it could be split."""
 
 import csv
 import io
+import numbers
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from scenarios import limits
 from scenarios.errors import SweepError, nearest, quote
-from scenarios.language.fields import Schema
 from scenarios.tables.cells import Cell, tidy
-from scenarios.tables.text import decode, read_bytes
+from scenarios.tables.sources import ZIP, Frame, Source, TableOptions, unpacked
+from scenarios.tables.text import decode
 
 Row = tuple[int, list[Cell]]  # the line number, and the cells
 
-
-class TableOptions(Schema):
-    """What settles a table that can be read in more than one way."""
-
-    file: str | Path | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+_SMALL_BYTES, _SMALL_CELLS = 2**20, 200_000
+_HEAD_LINES = 120
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 @dataclass(frozen=True)
@@ -35,35 +31,71 @@ class Sheet:
     name: str = ""
     delimiter: str = ""
     guessed_encoding: bool = False
+    is_head: bool = False  # only the first rows of a large table
 
 
-def read_sheets(path: Path, options: TableOptions) -> list[Sheet]:
+def too_many_cells(source: Source, fix: str = "Remove what is not needed.") -> SweepError:
+    return SweepError(f"{source}: more than the limit of {limits.TABLE_CELLS:,} cells. {fix}")
+
+
+def read_sheets(source: Source, options: TableOptions, head_will_do: bool = False) -> list[Sheet]:
     """The sheets of a workbook, or a text file split on each likely delimiter."""
-    data = read_bytes(path, limits.TABLE_BYTES)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise SweepError(f"{path}: an old or password-protected Excel file. Save it as .xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(path, data, options.sheet)
-    text, guessed = decode(data, str(path), options.encoding)
+    if isinstance(source, Frame):
+        return [_frame_sheet(source, head_will_do)]
+    with unpacked(source, options.sheet) as file:
+        data = file.read(_SMALL_BYTES + 1)
+        is_head = head_will_do and len(data) > _SMALL_BYTES and not data.startswith((ZIP, _OLD_EXCEL))
+        data += b"" if is_head else file.read(limits.TABLE_BYTES)
+    if len(data) > limits.TABLE_BYTES:
+        limit = limits.TABLE_BYTES // 2**20
+        raise SweepError(f"{source}: larger than the limit of {limit} MB. Check that it is the right file.")
+    if data.startswith(_OLD_EXCEL):
+        raise SweepError(f"{source}: an old or password-protected Excel file. Save it as .xlsx or CSV.")
+    if data.startswith(ZIP):
+        return _workbook(source, data, options.sheet)
+    text, guessed = decode(data, str(source), options.encoding, is_whole=not is_head)
+    if is_head:
+        text = "\n".join(text.split("\n", _HEAD_LINES)[:-1])
+    return [Sheet(rows, "", mark, guessed, is_head) for mark, rows in _splits(source, text)]
+
+
+def _splits(path: Path, text: str) -> Iterator[tuple[str, list[Row]]]:
     if declared := re.match(r'"?sep=(.)"?\n', text):
         text, delimiters = "\n" + text[declared.end() :], [declared[1]]
     else:
         delimiters = [mark for mark in "\t;,|" if mark in text] + ["\x1f", " "]  # the last two: one column, aligned
-    sheets = []
-    for mark in delimiters:
+    if any(text.count(mark) + text.count("\n") > limits.TABLE_CELLS for mark in delimiters if mark != " "):
+        raise too_many_cells(path)
+    for mark in (mark for mark in delimiters if text.count(mark) <= limits.TABLE_CELLS):
         reader = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
         try:
-            rows = [(reader.line_num, [tidy(cell) for cell in row]) for row in reader]
+            rows: list[Row] = [(reader.line_num, [tidy(cell) for cell in row]) for row in reader]
         except csv.Error as error:
-            raise SweepError(f"{path}, line {reader.line_num}: {error}. Look for an unclosed quote.") from None
-        sheets.append(Sheet(_filled(path, rows), delimiter=mark, guessed_encoding=guessed))
-    return sheets
+            raise unclosed(path, reader.line_num, error) from None
+        yield mark, [row for row in rows if is_filled(row[1])]
 
 
-def _filled(path: Path, rows: list[Any]) -> list[Row]:
-    if sum(len(cells) for _, cells in rows) > limits.TABLE_CELLS:
-        raise SweepError(f"{path}: more than the limit of {limits.TABLE_CELLS:,} cells. Remove what is not needed.")
-    return [(line, cells) for line, cells in rows if any(cell != "" for cell in cells)]
+def unclosed(path: Path, line: int, error: csv.Error) -> SweepError:
+    return SweepError(f"{path}, line {line}: {error}. Look for an unclosed quote.")
+
+
+def is_filled(cells: Sequence[Cell]) -> bool:
+    return any(cell != "" for cell in cells)
+
+
+def _frame_sheet(frame: Frame, head_will_do: bool) -> Sheet:
+    data = frame.data
+    is_head = head_will_do and data.size > _SMALL_CELLS
+    if data.size > limits.TABLE_CELLS and not is_head:
+        raise too_many_cells(frame)
+    body = frame_rows(data.head(_HEAD_LINES) if is_head else data)
+    rows = [(1, list(map(cell_of, data.columns))), *((line, list(map(cell_of, values))) for line, values in body)]
+    return Sheet([row for row in rows if is_filled(row[1])], is_head=is_head)
+
+
+def frame_rows(data: Any) -> Iterator[tuple[int, Sequence[Any]]]:
+    """Numbered as the lines of the frame's CSV file would be."""
+    return enumerate(data.astype(object).where(data.notna(), None).itertuples(index=False, name=None), 2)
 
 
 def _workbook(path: Path, data: bytes, wanted: str | None) -> list[Sheet]:
@@ -74,31 +106,45 @@ def _workbook(path: Path, data: bytes, wanted: str | None) -> list[Sheet]:
             raise ValueError("it unpacks to more than the limit")
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             book, formulas = (openpyxl.load_workbook(io.BytesIO(data), True, data_only=only) for only in (True, False))
-            found = {
-                sheet.title: _sheet_rows(sheet, formulas[sheet.title])
+            found = [
+                Sheet(_sheet_rows(path, sheet, formulas[sheet.title]), sheet.title)
                 for sheet in book.worksheets
                 if sheet.title == wanted or (wanted is None and sheet.sheet_state == "visible")
-            }
+            ]
+    except SweepError:
+        raise
     except Exception as error:  # openpyxl has no error class of its own for a damaged file
         raise SweepError(f"{path}: not a readable .xlsx file ({error}). Save it again as .xlsx or CSV.") from None
     if not found:
         raise SweepError(f"{path}: there is no sheet {quote(wanted)}. {nearest(wanted or '', book.sheetnames)}")
-    return [Sheet(_filled(path, rows), name) for name, rows in found.items()]
+    return found
 
 
-def _sheet_rows(values: Any, formulas: Any) -> list[Row]:
+def _sheet_rows(path: Path, values: Any, formulas: Any) -> list[Row]:
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some programs record too small an extent
-    # A formula that was never calculated has no value. Its text is kept, so that it is an error and not a gap.
-    return [
-        (line, [_cell(formula if value is None else value) for value, formula in zip(row, written, strict=True)])
-        for line, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), 1)
-    ]
+    rows, count = [], 0
+    for line, (row, written) in enumerate(zip(values.iter_rows(), formulas.values, strict=True), 1):
+        if (count := count + len(row)) > limits.TABLE_CELLS:
+            raise too_many_cells(path, "Save it as CSV, of which only the rows and columns in use count.")
+        if is_filled(cells := [_saved(cell, formula) for cell, formula in zip(row, written, strict=True)]):
+            rows.append((line, cells))
+    return rows
 
 
-def _cell(value: Any) -> Cell:
+def _saved(cell: Any, formula: Any) -> Cell:
+    """A formula that was never calculated keeps its text, so that it is an error. One that gave "" is a gap."""
+    is_uncalculated = cell.value is None and cell.data_type not in ("s", "str")
+    return cell_of(formula if is_uncalculated else cell.value)
+
+
+def cell_of(value: Any) -> Cell:
+    if isinstance(value, str):
+        return tidy(value)
     if isinstance(value, datetime):
-        return value
-    if isinstance(value, int | float) and not isinstance(value, bool):
+        return datetime.combine(value.date(), value.time())  # without a time zone
+    if isinstance(value, date):
+        return datetime(value.year, value.month, value.day)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else tidy(str(value))

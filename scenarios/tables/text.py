@@ -44,14 +44,20 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
-def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, bool]:
+def known_encoding(start: bytes, stated: str | None) -> str | None:
+    """The one that a file's first bytes show, or else the one that was stated."""
+    known = next((name for mark, name in _MARKS if start.startswith(mark)), stated)
+    if known is None and 8 * start[:200].count(0) > len(start[:200]):
+        return "utf-16-be" if start[0:200:2].count(0) > start[1:200:2].count(0) else "utf-16-le"
+    return known
+
+
+def decode(data: bytes, source: str, encoding: str | None = None, is_whole: bool = True) -> tuple[str, bool]:
     """The text with plain newlines, and whether its encoding had to be guessed (as Windows-1252)."""
-    known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if known is None and 8 * data[:200].count(0) > len(data[:200]):
-        known = "utf-16-be" if data[0:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    guessed = False
+    known, guessed = known_encoding(data, encoding), False
     try:
-        text = data.decode(known or "utf-8")
+        b"x".decode(known or "utf-8", "replace")  # refuses a codec that is not for text
+        text = codecs.getincrementaldecoder(known or "utf-8")().decode(data, final=is_whole)
     except LookupError:
         raise SweepError(f"{source}: unknown encoding {quote(encoding)}. Use a name such as 'cp1252'.") from None
     except ValueError:

@@ -11,6 +11,7 @@ ASSUMPTIONS = {
     "squares": "errors are independent and normal, with one variance for all columns",
     "scaled": "errors are independent and normal, with a spread in proportion to each column's mean",
     "poisson": "counts are independent and Poisson, with the variance raised by any overdispersion found",
+    "negbin": "counts are independent and negative binomial, with one dispersion for each column",
 }
 
 
@@ -22,7 +23,7 @@ def half_widths(
 
     spare = len(residuals) - len(names)
     variance = residuals @ residuals / spare
-    variance = max(variance, 1) if loss == "poisson" else variance
+    variance = {"poisson": max(variance, 1), "negbin": 1}.get(loss, variance)
     effects = np.linalg.norm(slopes, axis=0)
     acting = effects > _NO_EFFECT * effects.max()
     doubts = [

@@ -9,7 +9,7 @@ from typing import Any
 import typer
 
 from scenarios.errors import SweepError, SweepWarning
-from sweep.cli import results, running, studies
+from sweep.cli import deciding, results, running, studies
 from sweep.cli.flags import tell
 from sweep.version import __version__
 
@@ -17,7 +17,8 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _COMMANDS: dict[Any, str] = {
     running: "run list show new convert",
     results: "plot status export report",
-    studies: "analyze bifurcate threshold sensitivity fit reproduce bench",
+    studies: "analyze bifurcate threshold sensitivity reproduce bench",
+    deciding: "fit chance",
 }
 for _module, _names in _COMMANDS.items():
     for _name in _names.split():

@@ -13,6 +13,10 @@ from scenarios.language.names import canonical, parts
 from sweep.files import unclaimed
 
 
+def text(description: str, metavar: str = "TEXT") -> Any:
+    return typer.Option(metavar=metavar, help=description, show_default=False)
+
+
 def _repeated(flag: str, metavar: str, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=f"{text} May be repeated.", show_default=False)
 
@@ -28,6 +32,13 @@ Sweep = Annotated[
 At = Annotated[list[str] | None, _repeated("--at", "P=V", "Hold a dimension at one value.")]
 Vary = Annotated[list[str] | None, _repeated("--vary", "P=FROM:TO", "A range to sample (add :log).")]
 Observe = Annotated[list[str] | None, _repeated("--observe", "NAME=COLUMN", "Match a model quantity with a column.")]
+Where = Annotated[list[str] | None, _repeated("--where", "COLUMN=VALUE", "Read only those rows.")]
+Free = Annotated[
+    list[str],
+    typer.Option(
+        metavar="P,Q", help="The parameters to move, or compartments for their starts. P=FROM:TO gives a range."
+    ),
+]
 Variables = Annotated[list[str] | None, _repeated("--var", "NAME", "Only this variable.")]
 End = Annotated[float | None, typer.Option(metavar="T", help="Integrate until this time.")]
 Method = Annotated[str | None, typer.Option(metavar="auto|rk4|adaptive|stiff", help="How to integrate.")]
@@ -54,20 +65,18 @@ def pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     return found
 
 
-def spread(flag: str, text: str, keys: tuple[str, ...]) -> dict[str, str]:
-    """FROM:TO and the like, as the table that a file would have."""
-    parts = text.removesuffix(":log").split(":")
-    if len(parts) != len(keys):
-        raise SweepError(f"{flag} {quote(text)}: write the range as {':'.join(keys).upper()}.")
-    return dict(zip(keys, parts, strict=True)) | ({"scale": "log"} if text.endswith(":log") else {})
+def conditions(texts: list[str] | None) -> dict[str, str]:
+    """COLUMN=VALUE, where the value may be empty."""
+    for text in (text for text in texts or () if "=" not in text):
+        raise SweepError(f"--where {quote(text)}: write it as COLUMN=VALUE.")
+    found = dict(text.split("=", 1) for text in texts or ())
+    if len(found) < len(texts or ()):
+        raise SweepError("--where: a column is given twice. A row can have only one value in it, so keep one.")
+    return found
 
 
 def axes(texts: list[str] | None) -> dict[str, Any]:
-    entries = pairs("--sweep", texts).items()
-    return {
-        name: spread("--sweep", text, ("from", "to", "count")) if ":" in text else text.split(",")
-        for name, text in entries
-    }
+    return {name: text if ":" in text else text.split(",") for name, text in pairs("--sweep", texts).items()}
 
 
 def emit(text: object, stream: Any = None) -> None:

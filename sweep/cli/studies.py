@@ -8,15 +8,10 @@ from typing import Annotated, Any
 import typer
 
 import sweep
-from scenarios.language.names import parts
 from sweep.cli import flags
 
 Parameter = Annotated[str, typer.Argument(metavar="P", help="The parameter.")]
 KeptStore = Annotated[str | None, typer.Option("--store", metavar="OUT.zarr", help="Keep the sweep in this store.")]
-
-
-def _text(description: str, metavar: str = "TEXT") -> Any:
-    return typer.Option(metavar=metavar, help=description, show_default=False)
 
 
 def analyze(
@@ -36,7 +31,7 @@ def bifurcate(
     start: Annotated[float, typer.Argument(metavar="FROM")],
     stop: Annotated[float, typer.Argument(metavar="TO")],
     values: flags.Set = None,
-    var: Annotated[str | None, _text("The compartment to draw. Default: all the infected.", "NAME")] = None,
+    var: Annotated[str | None, flags.text("The compartment to draw. Default: all the infected.", "NAME")] = None,
     as_json: flags.Json = False,
     out: flags.Figure = None,
     overwrite: flags.Overwrite = False,
@@ -49,7 +44,7 @@ def bifurcate(
 def threshold(
     scenario: flags.Source,
     parameter: Parameter,
-    between: Annotated[str | None, _text("Where to search. Default: the parameter's bounds.", "FROM:TO")] = None,
+    between: Annotated[str | None, flags.text("Where to search. Default: the parameter's bounds.", "FROM:TO")] = None,
     values: flags.Set = None,
     axes: flags.Sweep = None,
     store: KeptStore = None,
@@ -58,11 +53,10 @@ def threshold(
     out: flags.Figure = None,
 ) -> None:
     """The value of a parameter at which R0 = 1: a number, or a map over the other axes."""
-    ends: Any = between and flags.spread("--between", between, ("from", "to"))
     found = sweep.threshold(
         scenario,
         parameter,
-        ends,
+        between,
         set=flags.pairs("--set", values),
         sweep=flags.axes(axes),
         out=store,
@@ -93,11 +87,11 @@ def sensitivity(
     scenario: flags.Source,
     var: Annotated[str, typer.Option(metavar="NAME", help="R0 or a summary such as peak_H.")] = "R0",
     method: Annotated[
-        str | None, _text("Default: sobol, or what suits the scenario's sample.", "sobol|morris|prcc")
+        str | None, flags.text("Default: sobol, or what suits the scenario's sample.", "sobol|morris|prcc")
     ] = None,
     vary: flags.Vary = None,
-    count: Annotated[int | None, _text("The sample's count.", "N")] = None,
-    seed: Annotated[int | None, _text("The sample's seed.", "N")] = None,
+    count: Annotated[int | None, flags.text("The sample's count.", "N")] = None,
+    seed: Annotated[int | None, flags.text("The sample's seed.", "N")] = None,
     values: flags.Set = None,
     end: flags.End = None,
     at: flags.At = None,
@@ -109,7 +103,7 @@ def sensitivity(
     out: flags.Figure = None,
 ) -> None:
     """Global sensitivity: Sobol indices, Morris screening or partial rank correlation."""
-    ranges = {name: flags.spread("--vary", text, ("from", "to")) for name, text in flags.pairs("--vary", vary).items()}
+    ranges = flags.pairs("--vary", vary)
     where: dict[str, Any] = {
         "out": store,
         "overwrite": overwrite,
@@ -121,44 +115,6 @@ def sensitivity(
         scenario, var, method, vary=ranges, count=count, seed=seed, set=flags.pairs("--set", values), end=end, **where
     )
     flags.present(found, as_json, out, f"{flags.stem(scenario)}-sensitivity", overwrite)
-
-
-def fit(
-    scenario: flags.Source,
-    free: Annotated[list[str], typer.Option(metavar="P,Q", help="The parameters to fit. P=FROM:TO gives a range.")],
-    data: Annotated[
-        Path | None, typer.Argument(help="CSV, TSV or xlsx. Default: the scenario's [observations].")
-    ] = None,
-    observe: flags.Observe = None,
-    loss: Annotated[str | None, _text("Default: scaled.", "squares|scaled|poisson")] = None,
-    values: flags.Set = None,
-    end: flags.End = None,
-    start: Annotated[str | None, _text("The date of t = 0. Default: the earliest.", "DATE")] = None,
-    decimal: Annotated[str | None, _text("The table's decimal mark.", ".|,")] = None,
-    date_order: Annotated[str | None, _text("Whether 01/02/2021 has the day or month first.", "dmy|mdy")] = None,
-    encoding: Annotated[str | None, _text("The table's code page, if it is not Unicode.")] = None,
-    sheet: Annotated[str | None, _text("The workbook's sheet.")] = None,
-    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the global search.")] = 0,
-    as_json: flags.Json = False,
-    overwrite: flags.Overwrite = False,
-    out: flags.Figure = None,
-) -> None:
-    """Fit parameters to data, with intervals."""
-    entries = (parts(entry, "=") for text in free for entry in parts(text))
-    ranges = {name: flags.spread("--free", ends[0], ("from", "to")) if any(ends) else None for name, *ends in entries}
-    table = {"start": start, "decimal": decimal, "date_order": date_order, "encoding": encoding, "sheet": sheet}
-    found = sweep.fit(
-        scenario,
-        data,
-        ranges,
-        flags.pairs("--observe", observe),
-        loss,
-        set=flags.pairs("--set", values),
-        end=end,
-        seed=seed,
-        **table,
-    )
-    flags.present(found, as_json, out, f"{flags.stem(scenario)}-fit", overwrite)
 
 
 def reproduce(
@@ -177,9 +133,9 @@ def reproduce(
 
 def bench(
     model: flags.Source = "seihcrd",
-    workers: Annotated[list[int] | None, _text("A worker count to try. May be repeated.", "N")] = None,
-    precision: Annotated[list[str] | None, _text("Default: both.", "float64|float32")] = None,
-    backend: Annotated[list[str] | None, _text("Default: all that work here.", "cpu|cuda")] = None,
+    workers: Annotated[list[int] | None, flags.text("A worker count to try. May be repeated.", "N")] = None,
+    precision: Annotated[list[str] | None, flags.text("Default: both.", "float64|float32")] = None,
+    backend: Annotated[list[str] | None, flags.text("Default: all that work here.", "cpu|cuda")] = None,
     seconds: Annotated[float, typer.Option(help="Roughly, for each measurement.")] = 1.0,
     method: flags.Method = None,
     as_json: flags.Json = False,

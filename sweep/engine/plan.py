@@ -43,6 +43,7 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
     """Choose the step and the blocks. Neither depends on the number of workers."""
     scenario = engine.scenario
     _warn_of_unused(scenario)
+    warned(scenario.observations.doubts if scenario.observations else ())
     name = _r0_name(engine)
     states = _endemic_states(engine) if scenario.outputs.equilibria else []
     for threshold in engine.thresholds.values():

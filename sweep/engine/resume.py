@@ -34,7 +34,9 @@ def _essence(scenario: Scenario) -> dict[str, Any]:
     }
     if observations:
         columns = {"times": observations.times, **observations.values}
-        tables["observations"] = {name: x.tobytes() for name, x in columns.items()} | {"loss": observations.loss}
+        columns |= {f"since.{name}": times for name, times in observations.since.items()}
+        likelihood = {"loss": observations.loss, "dispersion": observations.dispersion}
+        tables["observations"] = {name: x.tobytes() for name, x in columns.items()} | likelihood
     return {f"{table}.{key}": value for table, entries in tables.items() for key, value in entries.items()}
 
 

@@ -29,7 +29,7 @@ from sweep.integration.problem import BACKENDS
 from sweep.store import ownership, skeleton
 from sweep.store.layout import Layout, stored_scenario
 from sweep.store.location import Location, PathLike, locate
-from sweep.store.reading import in_memory, open_store
+from sweep.store.reading import in_memory, open_store, scenario_of
 from sweep.store.survey import Faults, recorded_blocks
 from sweep.store.tally import Tally, aligned
 
@@ -52,9 +52,13 @@ class Options:
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
             raise SweepError(f"unknown backend {quote(self.backend)}. {nearest(str(self.backend), BACKENDS)}")
-        for name, value in {"workers": self.workers, "block_size": self.block_size}.items():
-            if value is not None and (not isinstance(value, int | np.integer) or value < 1):
-                raise SweepError(f"{name}: {quote(value)} must be a whole number, 1 or more.")
+        require_counts(workers=self.workers, block_size=self.block_size)
+
+
+def require_counts(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None and (not isinstance(value, int | np.integer) or value < 1):
+            raise SweepError(f"{name}: {quote(value)} must be a whole number, 1 or more.")
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,9 @@ def prepare(
     method: str | None = None,
 ) -> Draft:
     """The scenario of a name, file, dict or store, with arguments applied."""
-    if is_store(source):
+    if hasattr(source, "data_vars"):
+        source = scenario_of(source)  # type: ignore[arg-type]
+    elif is_store(source):
         source = stored_scenario(skeleton.require_attributes(locate(str(source), storage_options)), str(source))
     draft = Draft.of(source).amended("set", set).amended("sweep", sweep)
     return with_method(draft if end is None else draft.amended("time", {"end": end}), method)

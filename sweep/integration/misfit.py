@@ -1,14 +1,15 @@
 """Comparing solutions with observations."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from scenarios.language.expr import walk
 from scenarios.scenario import Scenario
-from scenarios.scenario.observations import DAILY, Observations
+from scenarios.scenario.counting import is_stock
+from scenarios.scenario.observations import Observations
+from sweep.integration import counts
 
-_SMALLEST_MEAN = 1e-300  # a Poisson mean of 0 would make any count infinitely unlikely
+Predictions = Mapping[str, np.ndarray]  # by observed name: a row for each parameter set, a column for each time
 
 
 def integral(name: str) -> str:
@@ -16,64 +17,71 @@ def integral(name: str) -> str:
     return f"@total {name}"
 
 
-def _series_of(scenario: Scenario, observed: str) -> str:
-    """The series behind an observed name. A daily increase is the rise of a stock or of a flow's integral."""
-    if observed in scenario.model.variables:
-        return observed
-    name = observed.removeprefix(DAILY)
-    definition = scenario.model.definitions.get(name)
-    is_stock = definition is None or all(
-        node.op == "add" or node.name in scenario.model.equations for node in walk([definition])
-    )
-    return name if is_stock else integral(name)  # a plain sum of compartments is a stock too
+def _series_of(scenario: Scenario, kind: str, quantity: str) -> str:
+    """An increase is the rise of a stock, or of a flow's integral."""
+    return quantity if kind in ("", "rise") or is_stock(scenario.model, quantity) else integral(quantity)
 
 
 def series_needed(scenario: Scenario) -> list[str]:
-    return [_series_of(scenario, name) for name in scenario.observations.values] if scenario.observations else []
+    observations = scenario.observations
+    return [_series_of(scenario, *each) for each in observations.kinds.values()] if observations else []
 
 
 def times_needed(scenario: Scenario) -> np.ndarray:
     observations = scenario.observations
-    if observations is None:
-        return np.empty(0)
-    if observations.values.keys() <= scenario.model.variables.keys():
-        return observations.times
-    return np.union1d(observations.times, _day_before(observations))
-
-
-def _day_before(observations: Observations) -> np.ndarray:
-    return np.maximum(observations.times - observations.day, 0)
+    return np.unique([observations.times, *observations.since.values()]) if observations else np.empty(0)
 
 
 def predictions(scenario: Scenario, series: Mapping[str, np.ndarray], stops: np.ndarray) -> dict[str, np.ndarray]:
-    """For each observed name, the model's value at each observed time: a row for each parameter set."""
     observations, predicted = scenario.observations, {}
     assert observations
-    for name in observations.values:
-        values = series[_series_of(scenario, name)]
+    for name, (kind, quantity) in observations.kinds.items():
+        values = series[_series_of(scenario, kind, quantity)]
         predicted[name] = values[:, np.searchsorted(stops, observations.times)].astype(float)
-        if name not in scenario.model.variables:
-            predicted[name] -= values[:, np.searchsorted(stops, _day_before(observations))]
+        if kind:
+            predicted[name] -= values[:, np.searchsorted(stops, observations.since[name])]
     return predicted
 
 
-def residuals(observations: Observations, predicted: Mapping[str, np.ndarray]) -> np.ndarray:
-    """A row for each parameter set, without the gaps. Their sum of squares is what a fit minimises."""
+def compared(observations: Observations, predicted: Predictions) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The data and the model's values for each name, without the gaps."""
+    for name, column in observations.values.items():
+        is_known = ~np.isnan(column)
+        yield column[is_known], predicted[name] if is_known.all() else predicted[name][:, is_known]
+
+
+def dispersions(observations: Observations, predicted: Predictions) -> np.ndarray:
+    """Of the negative binomial: a row for each name, with the likeliest for each parameter set unless one is stated."""
+    return np.array(
+        [
+            np.full(len(model), observations.dispersion) if observations.dispersion else counts.likeliest(data, model)
+            for data, model in compared(observations, predicted)
+        ]
+    )
+
+
+def residuals(observations: Observations, predicted: Predictions, dispersion: np.ndarray | None = None) -> np.ndarray:
+    """A row for each parameter set. Their sum of squares is what a fit minimises, at one `dispersion` for each name."""
     parts = []
     with np.errstate(all="ignore"):
-        for name, column in observations.values.items():
-            data, model = column[~np.isnan(column)], predicted[name][:, ~np.isnan(column)]
-            if observations.loss == "poisson":
-                model = np.maximum(model, _SMALLEST_MEAN)
-                deviance = 2 * (model - data + data * (np.log(np.where(data > 0, data, 1)) - np.log(model)))
+        for place, (data, model) in enumerate(compared(observations, predicted)):
+            if dispersion is not None or observations.loss == "poisson":
+                deviance = counts.deviance(data, model, None if dispersion is None else dispersion[place])
                 parts.append(np.sign(model - data) * np.sqrt(np.abs(deviance)))
             else:
                 parts.append((model - data) / (data.mean() if observations.loss == "scaled" else 1))
     return np.hstack(parts)
 
 
-def loss(observations: Observations, predicted: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The sum of squares, the root mean square of scaled residuals, or the Poisson deviance."""
+def negbin_loss(observations: Observations, predicted: Predictions, dispersion: np.ndarray) -> np.ndarray:
+    pairs = zip(compared(observations, predicted), dispersion, strict=True)
+    return np.asarray(-2 * sum(counts.log_likelihood(data, model, each) for (data, model), each in pairs))
+
+
+def loss(observations: Observations, predicted: Predictions) -> np.ndarray:
+    """The sum of squares, the root mean square of scaled residuals, the Poisson deviance, or -2 log likelihood."""
+    if observations.loss == "negbin":
+        return negbin_loss(observations, predicted, dispersions(observations, predicted))
     with np.errstate(over="ignore"):
         squares = residuals(observations, predicted) ** 2
         return np.asarray(np.sqrt(squares.mean(axis=1)) if observations.loss == "scaled" else squares.sum(axis=1))

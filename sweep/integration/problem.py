@@ -32,9 +32,9 @@ _FORCING = 1.2  # times the cost of a step: each lane computes its own waves, wh
 _INTERPOLATION = 1.5  # times the cost of a step that holds a time to save
 _KNOT = 0.5  # steps of RK4, to pass one at the end of a step
 _SINGLE_SPEED = 1.7  # of RK4 in float32
-# Operations for each value that RK4 saves, beyond what an adaptive method spends. It moves them one at a time, which
-# weighs more beside wide vectors.
-_TRANSPOSING = {True: 30, False: 5}
+# Operations for each value that is saved, with wide vectors and without. RK4 moves them one at a time, which weighs more
+# beside wide vectors. An adaptive method scatters them, for which only those have an instruction.
+_TRANSPOSING, _SCATTERING = {True: 30, False: 5}, {True: 0, False: 35}
 
 
 class Problem:
@@ -112,12 +112,13 @@ class Problem:
     def _rk4_speed(self) -> float:
         return _SINGLE_SPEED if self.system.precision == "float32" else 1
 
+    def _saving(self, operations: dict[bool, int]) -> float:
+        values = len(self.system.series) * len(self.stops)
+        return operations[register_bytes() > 32] * values / self.system.operations
+
     @property
     def _rk4_overhead(self) -> float:
-        saving = (
-            _TRANSPOSING[register_bytes() > 32] * len(self.system.series) * len(self.stops) / self.system.operations
-        )
-        return saving + len(self.system.events) + _KNOT * self.knots
+        return self._saving(_TRANSPOSING) + len(self.system.events) + _KNOT * self.knots
 
     def rk4_steps_for(self, cost: float) -> float:
         return cost * self._rk4_speed - self._rk4_overhead
@@ -129,4 +130,4 @@ class Problem:
         extra = _CONTROL + ((self._linear_operations or 0) if timing.method == STIFF else 0)
         each = (_STEP_COSTS[timing.method] + extra / self.system.operations) * (_FORCING if self._is_forced else 1)
         interpolated = np.minimum(solution.roughness, len(self.stops)) if self.system.series else 0
-        return np.asarray((solution.roughness + (_INTERPOLATION - 1) * interpolated) * each)
+        return np.asarray((solution.roughness + (_INTERPOLATION - 1) * interpolated) * each + self._saving(_SCATTERING))

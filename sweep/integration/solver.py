@@ -82,6 +82,12 @@ class Solver:
             results[EFFECTIVE][lost] = np.nan
         return results | {"status": status}, int(found.was_rerun.sum())
 
+    def predicted(self, columns: np.ndarray, stepping: Stepping) -> dict[str, np.ndarray]:
+        """The values to compare with the observations. Those of a flagged scenario are NaN."""
+        found = settle(self.problem, Points.of(columns), stepping, is_step_fixed=self.time.step is not None)
+        found.solution.series[:, found.status != Status.OK] = np.nan
+        return self.predictions(found.solution)
+
     def _saved(self, solution: Solution, name: str) -> np.ndarray:
         stops = self.problem.stops
         saved = slice(None) if len(self.saved) == len(stops) else np.searchsorted(stops, self.saved)

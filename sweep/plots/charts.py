@@ -1,4 +1,4 @@
-"""The figures of the studies: indices, branches, fits and throughput."""
+"""The figures of the studies: indices and branches."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -71,16 +71,4 @@ def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str)
         )
     panel.set(xlabel=literal(across), ylabel=literal(up))
     panel.legend(handles=entries, frameon=False, fontsize=9)
-    return figure
-
-
-def against_data(
-    times: np.ndarray, data: Mapping[str, np.ndarray], fitted: Mapping[str, np.ndarray], title: str, across: str
-) -> Figure:
-    figure, axes = panels(len(data), title, share_y=False)
-    for panel, (name, observed) in zip(axes, data.items(), strict=True):
-        panel.plot(times, observed, "o", color="#555555", markersize=3, label="data")
-        panel.plot(times, fitted[name], color=COLOURS[1], linewidth=2, label="fit")
-        panel.set(xlabel=literal(across), ylabel=literal(name))
-    axes[0].legend(frameon=False)
     return figure

@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from scenarios.errors import SweepError
@@ -65,6 +67,22 @@ def panels(
     for panel in axes[:count]:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes[:count]
+
+
+def date_axis(axis: Axis) -> None:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def few_ticks(axis: Axis) -> None:
+    """For a small panel. Each tick has its whole value, with no offset to be missed in a corner."""
+    if axis.get_scale() == "log":
+        axis.set_minor_formatter(ticker.NullFormatter())
+        axis.set_major_locator(ticker.LogLocator(numticks=4))
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(3))
+        axis.set_major_formatter(lambda value, _: f"{value:z.10g}".replace("-", "−"))
 
 
 def evenly(size: int, most: int) -> np.ndarray:

@@ -24,9 +24,8 @@ from sweep.files import replacing
 from sweep.plots.choose import ALL_TRAJECTORIES, plot, reference_place
 from sweep.plots.style import setting, spread_along
 from sweep.sharing.explorer import explorer, summaries
-from sweep.store.layout import stored_scenario
 from sweep.store.location import PathLike, locate
-from sweep.store.reading import as_dataset, explaining_damage, group_dims, r0_name, ungrouped
+from sweep.store.reading import as_dataset, explaining_damage, group_dims, r0_name, scenario_of, ungrouped
 from sweep.store.survey import status
 from sweep.studies.analyze import analyze
 from sweep.studies.sensitivity import sensitivity
@@ -36,17 +35,18 @@ _MOST_ROWS, _MOST_LEVERS, _THRESHOLD_SIDE = 300, 6, 41
 _LONGEST_TEXT, _LONGEST_SCENARIO = 600, 100_000
 
 
-def report(store: PathLike, out: PathLike | None = None, *, overwrite: bool = False) -> Path:
-    """Write the report of a store, by default beside it, and return its path."""
-    path = Path(out) if out else locate(store).beside(".html")
+def report(store: PathLike | xr.Dataset, out: PathLike | None = None, *, overwrite: bool = False) -> Path:
+    """Write the report of a store or dataset, by default beside the store, and return its path."""
+    origin = store.encoding.get("source") if isinstance(store, xr.Dataset) else store
+    path = Path(out) if out else locate(origin).beside(".html") if origin else Path("report.html")
     with replacing(path, overwrite, ".html") as partial, explaining_damage():
         partial.write_text(_page(store), encoding="utf-8")
     return path
 
 
-def _page(store: PathLike) -> str:
+def _page(store: PathLike | xr.Dataset) -> str:
     dataset = as_dataset(store)
-    scenario = stored_scenario(dataset.attrs, str(store))
+    scenario = scenario_of(dataset)
     document, flat = scenario.to_dict(), ungrouped(dataset)
     swept = [axis.name for axis in scenario.grid.axes if axis.name in axis.values and axis.name in dataset.coords]
     # A copy may have been cut down to one value of a dimension.
@@ -73,7 +73,8 @@ def _page(store: PathLike) -> str:
         equations=[line[:_LONGEST_TEXT] for line in scenario.model.equation_lines()[:_MOST_ROWS]],
         parameter_columns=display.PARAMETER_COLUMNS,
         parameters=_parameter_rows(scenario)[:_MOST_ROWS],
-        command=f"sweep run {shlex.quote(Path(str(store)).name)} -o again.zarr",
+        command=(origin := dataset.encoding.get("source"))
+        and f"sweep run {shlex.quote(Path(origin).name)} -o again.zarr",
         scenario_json=text if len(text) < _LONGEST_SCENARIO else None,
         attrs=dataset.attrs,
         versions=json.loads(dataset.attrs["versions"]),

@@ -16,13 +16,15 @@ from scenarios.language.fields import to_number
 from scenarios.language.names import base_of, canonical, entry_name, label_key
 from scenarios.model import calendar
 from sweep.store.flags import Status
-from sweep.store.layout import Layout
+from sweep.store.layout import Layout, stored_scenario
 from sweep.store.location import Location, PathLike, locate
 from sweep.store.ownership import looks_copied
 from sweep.store.skeleton import arrays_of, is_chunk, require_root
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from scenarios.scenario import Scenario
 
 
 def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = None, **options: Any) -> xr.Dataset:
@@ -84,6 +86,16 @@ def as_dataset(result: xr.Dataset | xr.DataArray | PathLike) -> xr.Dataset:
         return result
     sizes = {dim: size for dim, size in result.sizes.items() if dim != "time"}
     return result.assign(status=(list(sizes), np.zeros(list(sizes.values()), np.int8)))
+
+
+def name_of(dataset: xr.Dataset) -> str:
+    return str(dataset.encoding.get("source", "the dataset"))
+
+
+def scenario_of(dataset: xr.Dataset) -> Scenario:
+    if not {"scenario", "model"} <= dataset.attrs.keys():
+        raise SweepError(f"{name_of(dataset)} does not have its scenario in its attributes. Use the result of a run.")
+    return stored_scenario(dataset.attrs, name_of(dataset))
 
 
 @contextlib.contextmanager

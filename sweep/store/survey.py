@@ -1,8 +1,11 @@
 """How far a store has got, and whether its chunks are sound."""
 
+from __future__ import annotations
+
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,9 +16,12 @@ from sweep.store.flags import Status
 from sweep.store.layout import Layout
 from sweep.store.location import Location, PathLike, locate
 from sweep.store.ownership import how_derived
-from sweep.store.reading import open_store
+from sweep.store.reading import name_of, open_store
 from sweep.store.skeleton import COORDINATE_CHUNK, require_root
 from sweep.store.tally import Tally, aligned, tallied
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Faults = dict[str, str]  # chunk key -> "missing" or "damaged"
 
@@ -66,14 +72,23 @@ class StoreStatus:
         return display.html_section(self.store, display.html_lines([repr(self)]))
 
 
-def status(store: PathLike, verify: bool = False, *, storage_options: Mapping[str, Any] | None = None) -> StoreStatus:
+def status(
+    store: PathLike | xr.Dataset, verify: bool = False, *, storage_options: Mapping[str, Any] | None = None
+) -> StoreStatus:
     """Progress and flags of a store. With `verify`, every chunk's checksum is checked too. Nothing is changed."""
+    if not isinstance(store, str | os.PathLike):
+        if verify:
+            raise SweepError("a dataset has no checksums to verify. Give the path of its store.")
+        return _by_its_flags(store, name_of(store), [])
     location = locate(store, storage_options)
     root = require_root(location)
     if reason := how_derived(location, root):
         if verify:
             raise SweepError(f"{location.name} is a copy or an edited store ({reason}), so it cannot be verified.")
-        return _of_a_copy(location, reason)
+        copy = open_store(location.name, storage_options=location.storage_options, chunks=None)
+        return _by_its_flags(
+            copy, location.name, [("Copy", f"{reason}, so it may hold a part of the sweep, or other values")]
+        )
     layout = Layout.from_attrs(root["attributes"], location.name)
     tally, faults = Tally(), Faults()
     for block in recorded_blocks(location, layout):
@@ -97,16 +112,14 @@ def status(store: PathLike, verify: bool = False, *, storage_options: Mapping[st
     return StoreStatus(location.name, size, tally.done, flagged, faults, rows)
 
 
-def _of_a_copy(location: Location, reason: str) -> StoreStatus:
-    """All that is known of a copy is what its `status` says."""
-    dataset = open_store(location.name, storage_options=location.storage_options, chunks=None)
+def _by_its_flags(dataset: xr.Dataset, name: str, remarks: list[tuple[str, str]]) -> StoreStatus:
+    """All that is known of a copy or a dataset is what its `status` says."""
     codes = dataset["status"].values if "status" in dataset else np.empty(0)
     counts = {code: int(np.count_nonzero(codes == code)) for code in Status}
     done = codes.size - counts[Status.PENDING]
     flagged = {code.meaning: count for code, count in counts.items() if count and code > Status.PENDING}
-    rows = [("Store", f"{location.name}: {dataset.attrs.get('title', '')}")]
-    rows += [("Copy", f"{reason}, so it may hold a part of the sweep, or other values")]
+    rows = [("Store", f"{name}: {dataset.attrs.get('title', '')}"), *remarks]
     if codes.size:
         listed = ", ".join(f"{count:,} {meaning.replace('_', ' ')}" for meaning, count in flagged.items())
         rows += [("Done", f"{done:,} of {codes.size:,} scenarios"), ("Flagged", listed or "none")]
-    return StoreStatus(location.name, codes.size, done, flagged, {}, rows)
+    return StoreStatus(name, codes.size, done, flagged, {}, rows)

@@ -12,6 +12,7 @@ from scenarios.language.fields import to_number
 from scenarios.language.names import canonical
 from scenarios.model import display
 from scenarios.scenario import Draft
+from scenarios.scenario.axes import require_pair
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,15 +77,6 @@ def left_out(draft: Draft, kept: Collection[str] = ()) -> list[str]:
     dropped = [f"[{key}]" for key in ("sample", "cases") if draft.table(key)]
     dropped += [f"the sweep of {name}" for name in draft.table("sweep") if canonical(name) not in kept]
     return [f"Not used here: {', '.join(dropped)}. Those parameters keep their own values."] if dropped else []
-
-
-def require_pair(name: str, ends: Any) -> dict[str, Any]:
-    """A range as a file writes it, from that or from a pair."""
-    if isinstance(ends, Mapping):
-        return dict(ends)
-    if np.ndim(ends) != 1 or len(ends) != 2:
-        raise SweepError(f"{name}: give the range as (from, to).")
-    return {"from": ends[0], "to": ends[1]}
 
 
 def require_range(name: str, ends: Any) -> list[float]:

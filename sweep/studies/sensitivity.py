@@ -12,13 +12,13 @@ import numpy as np
 from scenarios.errors import SweepError, SweepWarning, nearest, quote
 from scenarios.language.names import canonical, display
 from scenarios.scenario import Draft, Scenario, ScenarioLike
+from scenarios.scenario.axes import require_pair
 from scenarios.scenario.outputs import SUMMARY_KINDS
 from scenarios.scenario.sampling import MORRIS_LEVELS, Sample
 from sweep.engine.run import is_store, prepare, run
-from sweep.store.layout import stored_scenario
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, loaded, r0_name, require_name, select, with_entry
-from sweep.studies.results import Result, Section, require_pair
+from sweep.store.reading import as_dataset, loaded, r0_name, require_name, scenario_of, select, with_entry
+from sweep.studies.results import Result, Section
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,7 +93,7 @@ def sensitivity(
         raise SweepError(f"unknown method {quote(method)}. {nearest(method, DESIGNS)}")
     if hasattr(source, "data_vars") or is_store(source):
         dataset = as_dataset(source)  # type: ignore[arg-type]
-        source = stored_scenario(dataset.attrs, dataset.encoding.get("source", "dataset"))
+        source = scenario_of(dataset)
         amended = vary or count or set or end or out or seed is not None
         if source.sample and not amended and (method is None or source.sample.method in DESIGNS[method]):
             return _analyse(dataset, source, var, at)
@@ -124,7 +124,10 @@ def _design(
         raise SweepError(f"{draft.source}: nothing varies. Add [sample], or give ranges with --vary beta=0.1:0.5.")
     draft = draft.amended("sample", ranges)
     stated = draft.table("sample").get("method")
-    designs = DESIGNS[method or ("morris" if stated == "morris" else "prcc" if stated == "lhs" else "sobol")]
+    has_rows = any(key == "file" or isinstance(entry, list) for key, entry in draft.table("sample").items())
+    designs = DESIGNS[
+        method or ("morris" if stated == "morris" else "prcc" if stated == "lhs" or has_rows else "sobol")
+    ]
     defaults = {"count": _MORRIS_COUNT} if designs == DESIGNS["morris"] else {}
     sample = defaults | draft.table("sample") | settings | {"method": stated if stated in designs else designs[0]}
     outputs = draft.table("outputs") if keep else {"summaries": [], "trajectories": []}
@@ -151,11 +154,11 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
     if others := [str(dim) for dim, size in part.sizes.items() if dim != "sample" and size > 1]:
         raise SweepError(f"{name} also varies over {', '.join(others)}. Choose a value with --at {others[0]}=…")
     part = loaded(part.squeeze([dim for dim in part.dims if dim != "sample"]))
-    values, inputs = part[name].values, np.column_stack([part[each].values for each in sample.ranges])
+    values, inputs = part[name].values, np.column_stack([part[each].values for each in sample.names])
     if (bad := ~np.isfinite(values) | (part["status"].values != 0)).any():
         spans = (
             f"{each} from {column.min():.6g} to {column.max():.6g}"
-            for each, column in zip(sample.ranges, inputs[bad].T, strict=True)
+            for each, column in zip(sample.names, inputs[bad].T, strict=True)
         )
         raise SweepError(
             f"{name} is NaN or flagged in {bad.sum():,} of {len(bad):,} scenarios, with {', '.join(spans)}. Indices "
@@ -164,17 +167,17 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
     if np.ptp(values) <= _CONSTANT * np.abs(values).max():
         raise SweepError(
             f"{name} is constant, {values[0]:.10g} in all {len(values):,} scenarios over "
-            f"{', '.join(sample.ranges)}, so "
+            f"{', '.join(sample.names)}, so "
             "it has no sensitivity indices. Vary parameters that it depends on."
         )
-    if len(values) < 4 * (len(sample.ranges) + 2):
+    if len(values) < 4 * (len(sample.names) + 2):
         raise SweepError(f"{len(values)} scenarios are too few for indices with intervals. Raise the count.")
     method = next(key for key, designs in DESIGNS.items() if sample.method in designs)
     found = {"sobol": _sobol, "morris": _morris, "prcc": _prcc}[method](sample, inputs, values)
-    indices = {kind: dict(zip(sample.ranges, parts[0].tolist(), strict=True)) for kind, parts in found.items()}
+    indices = {kind: dict(zip(sample.names, parts[0].tolist(), strict=True)) for kind, parts in found.items()}
     intervals = {
         kind: {
-            each: (low, high) for each, low, high in zip(sample.ranges, *(p.tolist() for p in parts[1:]), strict=True)
+            each: (low, high) for each, low, high in zip(sample.names, *(p.tolist() for p in parts[1:]), strict=True)
         }
         for kind, parts in found.items()
         if len(parts) > 1

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from scenarios.language.names import canonical
 from scenarios.scenario import Draft, ScenarioLike
+from scenarios.scenario.axes import require_pair
 from sweep.engine.run import prepare, run
 from sweep.store.location import PathLike
-from sweep.studies.results import require_pair
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,7 +26,7 @@ def solving_for(draft: Draft, parameter: str, between: Any = None) -> Draft:
 def threshold(
     scenario: ScenarioLike,
     parameter: str,
-    between: tuple[float, float] | None = None,
+    between: tuple[float, float] | str | None = None,
     *,
     set: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Any] | None = None,

@@ -1,0 +1,62 @@
+"""Starting values as parameters: to sweep, sample or fit the compartment I is to vary `initial_I`."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from scenarios.language.expr import ZERO, Expr, number, put_in
+from scenarios.language.fields import Entries
+from scenarios.language.names import base_of, canonical
+from scenarios.model import Model
+from scenarios.model.parameters import Parameter
+from scenarios.model.vocabulary import Vocabulary
+
+START = "initial_"
+
+
+class Starts:
+    """The parameters on offer. A name that the user has taken stays theirs."""
+
+    def __init__(self, words: Vocabulary, model: Model) -> None:
+        bases = {base for base in map(base_of, model.compartments) if START + base not in words.shapes}
+        self._bases = bases
+        self.offered = {
+            START + name: Parameter(
+                math.nan,
+                min=-math.inf if name in model.allow_negative else 0,
+                unit=model.variables[name].unit,
+                label="starting value",
+            )
+            for name in model.compartments
+            if base_of(name) in bases
+        }
+        # Only the tables of the grid know these names, so no equation can come to depend on one.
+        self.words = Vocabulary(words.check, words.groups, words.folder)
+        self.words.shapes |= words.shapes
+        self.words.know("parameters", {START + base: model.shapes[base] for base in bases})
+
+    def parameter_of(self, key: Any) -> Any:
+        return START + canonical(str(key)) if base_of(canonical(str(key))) in self._bases else key
+
+    def renamed(self, table: Entries) -> dict[str, Any]:
+        return {self.parameter_of(key): entry for key, entry in table.items()}
+
+    def compartment_of(self, key: Any) -> Any:
+        name = canonical(str(key)).removeprefix(START)
+        return name if base_of(name) in self._bases else key
+
+    def among(
+        self, names: Collection[str], initial: Mapping[str, Expr], parameters: Mapping[str, Parameter]
+    ) -> dict[str, Parameter]:
+        """Those that are named, with the values that they have where nothing else is said."""
+        used = {}
+        for name in (name for name in names if name in self.offered):
+            start = initial.get(name.removeprefix(START), ZERO)
+            [value] = put_in(
+                [start], {each: number(parameters[each].value) for each in start.names & parameters.keys()}
+            )
+            used[name] = dataclasses.replace(
+                self.offered[name], value=value.value, formula=start if start.names else None
+            )
+        return used

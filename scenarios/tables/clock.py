@@ -1,0 +1,253 @@
+"""Which columns of a table give the time, and what time they give."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal, NoReturn
+
+import numpy as np
+
+from scenarios.errors import SweepError, quote
+from scenarios.tables import periods
+from scenarios.tables.cells import Cell, cell_text, date_readings, is_date, is_gap, month_named, number_readings
+from scenarios.tables.sources import TableOptions
+from scenarios.tables.table import Table, match_name
+
+TIME_COLUMNS = ("t", "time", "day", "date")
+_SAMPLE = 200  # rows
+_WORDS = {
+    "date": r"date|datum|fecha|tanggal",
+    "year": r"year|\b(yr|jahr|ano|año|anno|année)\b",
+    "month": r"month|\b(monat|mes|mois)\b",
+    "week": r"week(?!ly|day)|woche\b|\b(wk|kw|semana|semaine)\b",
+    "day": r"^(days?|tag|dia|día|jour|day of (the )?month)$",
+    "first": r"\b(start|begin|commenc|from\b|first\b)",
+    "last": r"\b(end|to\b|until\b|last\b)",
+    "mmwr": r"mmwr|\bepi|\bcdc",
+}
+
+
+class SeriesOptions(TableOptions):
+    time: str | None = None
+    weeks: Literal["iso", "mmwr"] | None = None
+
+
+@dataclass(frozen=True)
+class Clock:
+    kind: str  # "date", "range", "week", "month", "year" or "number"
+    columns: tuple[int, ...]  # the year first, where it has its own
+
+    @property
+    def column(self) -> int:
+        return self.columns[-1]
+
+
+@dataclass(frozen=True)
+class Times:
+    values: list[datetime] | np.ndarray  # a whole period by its first day, and NaN for a missing number
+    wording: str
+    period: str | None = None  # where each row names a whole one
+    unit: str | None = None  # of numbers, where their title says
+    are_first_days: bool = False  # by their title
+
+
+def is_titled(title: str, word: str) -> bool:
+    spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", title).strip().casefold()
+    return bool(re.search(_WORDS[word], spaced))
+
+
+def _whole(cell: Cell) -> int | None:
+    value = number_readings(cell).get(".")
+    return int(value) if value is not None and value.is_integer() else None
+
+
+def _year(cell: Cell) -> int | None:
+    return year if (year := _whole(cell)) and 1000 <= year < 3000 else None
+
+
+def _month(cell: Cell) -> int | None:
+    count = _whole(cell) or (month_named(cell.rstrip(".")) if isinstance(cell, str) and len(cell) > 2 else None)
+    return count if count and 1 <= count <= 12 else None
+
+
+def _week(cell: Cell) -> int | None:
+    count = _whole(re.sub(r"^[^\W\d]+\.? ?", "", cell) if isinstance(cell, str) else cell)
+    return count if count is not None and 0 <= count <= 53 else None
+
+
+def _day(cell: Cell) -> int | None:
+    return day if (day := _whole(cell)) and 1 <= day <= 31 else None
+
+
+_PARTS: dict[str, Callable[[Cell], int | None]] = {"year": _year, "month": _month, "week": _week, "day": _day}
+
+
+class _Columns:
+    """What each column holds, by most of its first cells: totals and notes may stand among them."""
+
+    def __init__(self, table: Table, options: SeriesOptions) -> None:
+        self.table, self.options, self.places = table, options, range(len(table.header))
+
+    def _cells(self, place: int) -> list[Cell]:
+        return [row[place] for _, row in self.table.rows[:_SAMPLE] if not is_gap(row[place])]
+
+    def _mostly(self, place: int, test: Callable[[Cell], object]) -> bool:
+        cells = self._cells(place)
+        return 2 * sum(test(cell) not in (None, False, {}) for cell in cells) >= max(len(cells), 1)
+
+    def varies(self, place: int) -> bool:
+        return len({row[place] for _, row in self.table.rows if not is_gap(row[place])}) > 1
+
+    def named(self, name: str) -> int | None:
+        return self.table.find(name) if match_name(name, self.table.header) else None
+
+    def part(self, word: str) -> int | None:
+        """The column of years, months, weeks or days alone."""
+        titled = [place for place in self.places if is_titled(self.table.header[place], word)]
+        return next((place for place in titled if self._mostly(place, _PARTS[word])), None)
+
+    def kind(self, place: int) -> str | None:
+        title = self.table.header[place]
+        is_weekly, is_monthly = is_titled(title, "week"), is_titled(title, "month") and "monthly" not in title.lower()
+        if self._mostly(place, is_date) or (is_titled(title, "date") and self._mostly(place, date_readings)):
+            return "date"
+        marks = {"range": periods.date_range, "week": periods.marked_week, "month": periods.marked_month}
+        if marked := next((kind for kind, read in marks.items() if self._mostly(place, read)), None):
+            return marked
+        is_dating = is_weekly or is_monthly or is_titled(title, "date")
+        if self._mostly(place, lambda cell: periods.unmarked(cell, is_dating)):
+            counts = [found[1] for _, row in self.table.rows if (found := periods.unmarked(row[place], True))]
+            if max(counts) <= 53:
+                return "week" if is_weekly or self.options.weeks or (max(counts) > 12 and not is_monthly) else "month"
+        return "number" if self._mostly(place, number_readings) else None
+
+
+def may_give_time(table: Table, options: SeriesOptions) -> list[int]:
+    columns = _Columns(table, options)
+    parts = {columns.part(word) for word in _PARTS}
+    return [place for place in columns.places if place in parts or columns.kind(place) not in ("number", None)]
+
+
+def find_clock(table: Table, options: SeriesOptions) -> Clock | None:
+    """A full date beats a day, a month or a year."""
+    columns = _Columns(table, options)
+    year, month, week, day = map(columns.part, _PARTS)
+    in_parts: dict[int | None, Clock] = {}
+    if year is not None:
+        in_parts |= {day: Clock("date", (year, month, day))} if month is not None and day is not None else {}
+        in_parts |= {week: Clock("week", (year, week))} if week is not None else {}
+        in_parts |= {month: Clock("month", (year, month))} if month is not None else {}
+        in_parts |= {year: Clock("year", (year,))}
+    if options.time:
+        place = table.find(options.time)
+        return in_parts.get(place) or Clock(columns.kind(place) or "date", (place,))
+    if (dated := columns.named("date")) is not None and dated not in in_parts:
+        kind = columns.kind(dated)
+        return Clock("date" if kind in (None, "number") else str(kind), (dated,))
+    for timed in map(columns.named, ("t", "time")):
+        if timed is not None and (kind := columns.kind(timed)):
+            return Clock(kind, (timed,))
+    kinds = {place: columns.kind(place) for place in columns.places}
+    if clock := _only(columns, [Clock(kind, (k,)) for k, kind in kinds.items() if kind == "date" or kind == "range"]):
+        return clock
+    counted = columns.named("day")
+    if counted is not None and kinds[counted] == "number" and (month is None or counted != day):
+        return Clock("number", (counted,))
+    by_period = [
+        _only(columns, [Clock(period, (k,)) for k, kind in kinds.items() if kind == period])
+        for period in ("week", "month")
+    ]
+    fineness = ("date", "week", "month", "year")
+    return min(filter(None, [*by_period, *in_parts.values()]), key=lambda c: fineness.index(c.kind), default=None)
+
+
+def _only(columns: _Columns, clocks: list[Clock]) -> Clock | None:
+    """Of several columns of one kind, the one that varies, or the last day where they bound a period."""
+    clocks = [clock for clock in clocks if columns.varies(clock.column)] or clocks[:1]
+    titles = [columns.table.header[clock.column] for clock in clocks]
+    if len(clocks) == 2 and is_titled(titles[1], "last") and not is_titled(titles[0], "last"):
+        return clocks[1]
+    if len(clocks) > 1:
+        raise SweepError(
+            f"{columns.table.path}: the columns {quote(titles, 300)} could each give the time. "
+            f"Choose one, as in time = {quote(titles[0])} (--time)."
+        )
+    return next(iter(clocks), None)
+
+
+def is_time(clock: Clock, cells: list[Cell]) -> bool:
+    """Whether a row has a time of the clock's kind."""
+    if len(clock.columns) > 1 or clock.kind == "year":
+        return _parts(clock, cells) is not None
+    cell = cells[clock.column]
+    if clock.kind == "number":
+        return bool(number_readings(cell))
+    return bool(date_readings(cell) or periods.is_period(cell) or periods.unmarked(cell, True))
+
+
+def _parts(clock: Clock, cells: list[Cell]) -> tuple[int, ...] | None:
+    if len(clock.columns) == 1 and clock.kind != "year":
+        read = periods.marked_week if clock.kind == "week" else periods.marked_month
+        return read(cells[clock.column]) or periods.unmarked(cells[clock.column], True)
+    words = ("year", "month", "day") if clock.kind == "date" else ("year", clock.kind)
+    parts = [_PARTS[word](cells[place]) for word, place in zip(words, clock.columns, strict=False)]
+    return None if None in parts else tuple(parts)  # type: ignore[arg-type]
+
+
+def read_times(table: Table, clock: Clock, options: SeriesOptions) -> Times:
+    titles = [table.header[place] for place in clock.columns]
+    wording = f"the column{'s' * (len(titles) > 1)} {' and '.join(map(quote, titles))}"
+    if clock.kind == "number":
+        unit = next((word for word in _PARTS if re.fullmatch(f"{word}s?", titles[0].casefold())), None)
+        return Times(table.numbers(clock.column), wording, unit=unit)
+    if clock.kind == "range":
+        return _ranges(table, clock, wording)
+    if clock.kind == "date" and len(titles) == 1:
+        return Times(table.dates(clock.column), wording, are_first_days=is_titled(titles[0], "first"))
+    parts = [_parts(clock, cells) or _fail(table, clock, place) for place, (_, cells) in enumerate(table.rows)]
+    if clock.kind == "week":
+        system, firsts = _weeks(table, clock, parts, options)
+        return Times(firsts, f"{wording}, as {periods.WEEK_SYSTEMS[system]}", "week")
+    dates = [_date(*each) or _fail(table, clock, place) for place, each in enumerate(parts)]
+    return Times(dates, wording) if clock.kind == "date" else Times(dates, f"{wording}, as {clock.kind}s", clock.kind)
+
+
+def _date(year: int, month: int = 1, day: int = 1) -> datetime | None:
+    try:
+        return datetime(year, month, day)
+    except ValueError:
+        return None
+
+
+def _fail(table: Table, clock: Clock, place: int, fix: str = "Correct it.") -> NoReturn:
+    line, cells = table.rows[place]
+    written = " ".join(cell_text(cells[column]) for column in clock.columns)
+    table.fail(line, clock.column, f"{quote(written)} is not a {clock.kind} like the others. {fix}")
+
+
+def _ranges(table: Table, clock: Clock, wording: str) -> Times:
+    spans = []
+    for place, (_, cells) in enumerate(table.rows):
+        ends = [date_readings(text).get("dmy") for text in periods.date_range(cells[clock.column]) or ("", "")]
+        if not (ends[0] and ends[1]):
+            _fail(table, clock, place)
+        spans.append((ends[0], ends[1]))
+    for period in ("week", "month", "year"):
+        if all(periods.last_day(first, period) == last for first, last in spans):
+            return Times([first for first, _ in spans], f"{wording}, as {period}s", period)
+    return Times([last for _, last in spans], f"the last days in {wording}")
+
+
+def _weeks(
+    table: Table, clock: Clock, weeks: list[tuple[int, ...]], options: SeriesOptions
+) -> tuple[str, list[datetime]]:
+    """The systems give week 53 to different years, so a table that spans one of those shows which it is in."""
+    is_mmwr = any(is_titled(table.header[place], "mmwr") for place in clock.columns)
+    systems = [options.weeks] if options.weeks else sorted(periods.WEEK_SYSTEMS, reverse=is_mmwr)
+    readings = {system: [periods.week_begins(year, week, system) for year, week in weeks] for system in systems}
+    whole = {system: list(filter(None, firsts)) for system, firsts in readings.items() if all(firsts)}
+    if not whole:
+        fix = f"That year has no such week in {periods.WEEK_SYSTEMS[systems[0]]}. Correct it"
+        _fail(table, clock, readings[systems[0]].index(None), f'{fix}, or set weeks = "iso" or "mmwr" (--weeks).')
+    return min(whole.items(), key=lambda entry: max(entry[1]) - min(entry[1]))

@@ -1,0 +1,76 @@
+"""Commands that go from data to a decision."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import sweep
+from sweep.cli import flags
+
+
+def fit(
+    scenario: flags.Source,
+    free: flags.Free,
+    data: Annotated[
+        Path | None, typer.Argument(help="CSV, TSV or xlsx, zipped or not. Default: the scenario's [observations].")
+    ] = None,
+    observe: flags.Observe = None,
+    loss: Annotated[str | None, flags.text("Default: scaled.", "squares|scaled|poisson|negbin")] = None,
+    draws: Annotated[int | None, flags.text("Also draw this many times from the posterior.", "N")] = None,
+    save: Annotated[Path | None, flags.text("Keep the draws, for [sample] file.", "FILE.csv")] = None,
+    steps: Annotated[int, typer.Option(metavar="N", help="The longest that the sampler's chains may be.")] = 1024,
+    values: flags.Set = None,
+    end: flags.End = None,
+    start: Annotated[str | None, flags.text("The date of t = 0. Default: the earliest.", "DATE")] = None,
+    where: flags.Where = None,
+    time: Annotated[str | None, flags.text("The column of times.", "COLUMN")] = None,
+    dated: Annotated[str | None, flags.text("Which day of its week or month a date is.", "start|end")] = None,
+    period: Annotated[str | None, flags.text("What a row covers.", "day|week|month|year")] = None,
+    weeks: Annotated[str | None, flags.text("How the table numbers its weeks.", "iso|mmwr")] = None,
+    decimal: Annotated[str | None, flags.text("The table's decimal mark.", ".|,")] = None,
+    date_order: Annotated[str | None, flags.text("Whether 01/02/2021 has the day or month first.", "dmy|mdy")] = None,
+    encoding: Annotated[str | None, flags.text("The table's code page, if it is not Unicode.")] = None,
+    sheet: Annotated[str | None, flags.text("The workbook's sheet, or the archive's file.")] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the global search and the sampler.")] = 0,
+    workers: flags.Workers = None,
+    as_json: flags.Json = False,
+    overwrite: flags.Overwrite = False,
+    out: flags.Figure = None,
+) -> None:
+    """Fit parameters to data, with intervals or draws from the posterior."""
+    options: dict[str, Any] = {"draws": draws, "save": save, "steps": steps, "overwrite": overwrite, "workers": workers}
+    options |= {"start": start, "time": time, "dated": dated, "period": period, "weeks": weeks}
+    options |= {"decimal": decimal, "date_order": date_order, "encoding": encoding, "sheet": sheet}
+    found = sweep.fit(
+        scenario,
+        data,
+        free,
+        flags.pairs("--observe", observe),
+        loss,
+        set=flags.pairs("--set", values),
+        end=end,
+        seed=seed,
+        where=flags.conditions(where),
+        progress=True,
+        **options,
+    )
+    flags.present(found, as_json, out, f"{flags.stem(scenario)}-fit", overwrite)
+    if draws:
+        default = None if as_json else f"{flags.stem(scenario)}-pairs"
+        flags.draw(found.plot_pairs, out and out.with_stem(f"{out.stem}-pairs"), default, overwrite)
+    if save:
+        flags.tell(f"Draws: {save}")
+
+
+def chance(
+    store: flags.Store,
+    condition: Annotated[str, typer.Argument(help='Of parameters, R0 and summaries, such as "peak_C > beds".')],
+    at: flags.At = None,
+    as_json: flags.Json = False,
+    out: flags.Figure = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """The share of a sample's draws that meet a condition, for each case or point of the grid."""
+    found = sweep.chance(store, condition, flags.pairs("--at", at))
+    flags.present(found, as_json, out, f"{flags.stem(store)}-chance" if found.share.size > 1 else None, overwrite)

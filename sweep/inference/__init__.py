@@ -1,0 +1,1 @@
+"""Searching and sampling the space of some free parameters, with each batch as one call of a kernel."""

@@ -1,0 +1,53 @@
+"""The model's values at the observed times, for any points of the free parameters."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+
+import numpy as np
+
+from kernels.system import Control, Schedule
+from scenarios.scenario import Draft, Scenario
+from sweep.inference.free import Free
+from sweep.integration.accuracy import is_whole
+from sweep.integration.recipe import Stepping
+from sweep.integration.settling import timing_of
+from sweep.integration.solver import Solver
+from sweep.integration.stepping import choose_stepping
+
+_SMOOTH_TOLERANCE = 1e-12  # of a step
+_THREADS_WORTH = 2e7  # operations, a few milliseconds: less cannot pay for handing a batch to a thread
+
+
+class Predictor:
+    """The method is chosen at the `typical` points."""
+
+    def __init__(self, base: Scenario, free: Free, typical: np.ndarray, tolerance: float, workers: int = 1) -> None:
+        assert base.observations
+        time = {"end": max(base.observations.times[-1], 1e-9), "tolerance": tolerance, "precision": "float64"}
+        self.scenario = free.over(Draft.of(base), typical).amended("time", time).checked()
+        self.solver, self.observations, self.workers = Solver(self.scenario), base.observations, workers
+
+    @cached_property
+    def stepping(self) -> Stepping:
+        return choose_stepping(self.solver)
+
+    def __call__(self, columns: np.ndarray) -> dict[str, np.ndarray]:
+        """With NaN for a flagged scenario."""
+        work = columns.shape[1] * self.stepping.cost * self.solver.system.operations
+        if (threads := int(min(self.workers, work / _THREADS_WORTH, columns.shape[1]))) < 2:
+            return self.solver.predicted(columns, self.stepping)
+        with ThreadPoolExecutor(threads) as pool:
+            shares = np.array_split(columns, threads, axis=1)
+            found = list(pool.map(lambda share: self.solver.predicted(share, self.stepping), shares))
+        return {name: np.vstack([each[name] for each in found]) for name in found[0]}
+
+    @cached_property
+    def _smooth_timing(self) -> Schedule | Control:
+        timing = timing_of(self.solver.problem, self.stepping)
+        return self.solver.problem.control(timing.method, _SMOOTH_TOLERANCE) if isinstance(timing, Control) else timing
+
+    def smoothly(self, columns: np.ndarray) -> dict[str, np.ndarray]:
+        """For differences: on one schedule for RK4, and otherwise with steps whose errors are far below them."""
+        solution = self.solver.problem.exact(columns, self._smooth_timing)
+        solution.series[:, ~is_whole(solution)] = np.nan
+        return self.solver.predictions(solution)

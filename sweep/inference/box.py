@@ -1,0 +1,56 @@
+"""Ranges of parameters, as the unit cube that optimisers and samplers see."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+_WIDE = 100  # a positive range beyond this ratio is logarithmic
+_DEPTH = 1e-16  # how far down a range that starts at 0 is searched, as a share of its upper end
+_SMALL = 1e-3  # of such a range. Below this, a value is lost on a linear scale.
+_KNEE, _KNEE_SHARE = 0.03, 0.7  # a search by decades spends that share of the cube below the knee
+
+
+@dataclass(frozen=True)
+class Box:
+    """Points have a row for each parameter."""
+
+    low: np.ndarray
+    high: np.ndarray
+    by_decades: bool = False  # a range from 0 is then logarithmic up to a knee, and linear above
+
+    @property
+    def _is_log(self) -> np.ndarray:
+        return np.asarray((self.low > 0) & (self.high > _WIDE * self.low))
+
+    def values(self, unit: np.ndarray) -> np.ndarray:
+        low, high, is_log = self.low[:, None], self.high[:, None], self._is_log[:, None]
+        ratio = np.divide(high, low, out=np.ones_like(low), where=is_log)
+        values = np.where(is_log, low * ratio**unit, low + unit * (high - low))
+        if self.by_decades:
+            below = _KNEE * (_DEPTH / _KNEE) ** (1 - unit / _KNEE_SHARE)
+            above = np.interp(unit, [_KNEE_SHARE, 1], [_KNEE, 1])
+            values = np.where(low == 0, high * np.where(unit < _KNEE_SHARE, below, above), values)
+        return np.asarray(np.clip(values, low, high))
+
+    def unit_of(self, point: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            logarithmic = np.log(point / self.low) / np.log(self.high / self.low)
+        return np.clip(np.where(self._is_log, logarithmic, (point - self.low) / (self.high - self.low)), 0, 1)
+
+    def log_stretch(self, values: np.ndarray) -> np.ndarray:
+        """The log of the volume that a bit of the cube stands for, but for a constant."""
+        return np.asarray(np.log(values[self._is_log]).sum(axis=0))
+
+    def searches(self) -> list[Box]:
+        """A range from 0 does not say whether 0.4 or 4e-7 is sought, so both scales are tried."""
+        return [self, dataclasses.replace(self, by_decades=True)] if (self.low == 0).any() else [self]
+
+    def small_in(self, point: np.ndarray) -> np.ndarray:
+        return np.asarray((self.low == 0) & (point > 0) & (point < _SMALL * self.high))
+
+    def suited_to(self, point: np.ndarray) -> Box:
+        """Logarithmic where the point is tiny in a range from 0."""
+        return Box(np.where(self.small_in(point), np.minimum(_DEPTH * self.high, 1e-3 * point), self.low), self.high)

@@ -1,0 +1,35 @@
+"""How well many short chains have mixed. Chains are arrays by step, walker and dimension."""
+
+import numpy as np
+
+
+def _normal_scores(chains: np.ndarray) -> np.ndarray:
+    """Ranks as a normal variable, which makes both measures free of the scale and of heavy tails."""
+    from scipy.special import ndtri
+    from scipy.stats import rankdata
+
+    count = chains.shape[0] * chains.shape[1]
+    return np.asarray(ndtri((rankdata(chains.reshape(count, -1), axis=0) - 0.5) / count).reshape(chains.shape))
+
+
+def _split_r_hat(scores: np.ndarray) -> np.ndarray:
+    length = len(scores) // 2
+    halves = np.concatenate([scores[:length], scores[-length:]], axis=1)
+    within, between = halves.var(axis=0, ddof=1).mean(axis=0), halves.mean(axis=0).var(axis=0, ddof=1)
+    with np.errstate(all="ignore"):
+        return np.asarray(np.nan_to_num(np.sqrt((length - 1) / length + between / within), nan=np.inf, posinf=np.inf))
+
+
+def r_hat(chains: np.ndarray) -> np.ndarray:
+    """Near 1 when each half of each chain looks like all the others, in place and in spread (Vehtari et al. 2021)."""
+    scores = _normal_scores(chains)
+    return np.asarray(np.maximum(_split_r_hat(scores), _split_r_hat(_normal_scores(np.abs(scores)))))
+
+
+def effective_size(chains: np.ndarray) -> np.ndarray:
+    """The number of independent draws whose mean would be as sure, from the scatter of the walkers' own means."""
+    steps, walkers, _ = chains.shape
+    scores = _normal_scores(chains)
+    with np.errstate(all="ignore"):
+        sizes = walkers * scores.var(axis=(0, 1)) / scores.mean(axis=0).var(axis=0)
+    return np.asarray(np.clip(np.nan_to_num(sizes, nan=1), 1, steps * walkers))

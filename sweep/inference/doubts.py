@@ -1,0 +1,73 @@
+"""Plain warnings about a fit and its draws."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from scenarios.scenario.observations import Observations
+from sweep.inference.free import Free
+from sweep.inference.optimum import Optimum
+from sweep.inference.sampler import GOOD_R_HAT, Sampled
+
+_ENOUGH_DRAWS = 400
+_OVERDISPERSED = 2  # times Poisson's variance
+_TANGLED, _RELATED = 0.999, 0.9  # correlations of ranks
+
+
+def of_the_optimum(optimum: Optimum, names: Sequence[str], observations: Observations) -> Iterator[str]:
+    for name, place in zip(names, optimum.unit, strict=True):
+        if min(place, 1 - place) < 1e-6:
+            fix = f"Widen it: --free {name}=FROM:TO."
+            yield f"{name} is at an end of its range, where its interval does not hold. {fix}"
+    for name, (kind, quantity) in observations.kinds.items():
+        is_known = ~np.isnan(observations.values[name])
+        data, fitted = observations.values[name][is_known], optimum.fitted[name][0, is_known]
+        has_passed = len(data) > 7 and data.max() > 0 and data[-max(2, len(data) // 8) :].max() < data.max() / 3
+        is_said = any(name in doubt for doubt in observations.doubts)
+        if has_passed and (np.diff(fitted) >= 0).all() and not is_said:
+            fix = "Widen the ranges." if kind == "rise" else f"If {quantity} is a running total, use rise_{quantity}."
+            yield f"the data for {name} fall, but the fitted {name} never falls. {fix}"
+
+
+def of_the_mixing(sampled: Sampled, names: Sequence[str]) -> Iterator[str]:
+    worst, fewest = int(sampled.r_hat.argmax()), int(sampled.effective_size.argmin())
+    fix = f"Raise --steps above {sampled.steps:,}, narrow the ranges, or fix a parameter."
+    if not sampled.r_hat[worst] <= GOOD_R_HAT:
+        yield (
+            f"the sampler has not converged: R-hat is {sampled.r_hat[worst]:.3g} for {names[worst]}, and should be "
+            f"at most {GOOD_R_HAT}. Do not rely on the draws. {fix}"
+        )
+    elif sampled.effective_size[fewest] < min(_ENOUGH_DRAWS, len(sampled.draws) / 2):
+        yield f"the draws of {names[fewest]} count as only {sampled.effective_size[fewest]:.0f} independent ones. {fix}"
+
+
+def of_the_draws(free: Free, draws: Mapping[str, np.ndarray], said: Sequence[str]) -> Iterator[str]:
+    """What the draws show beyond the doubts that are `said` already."""
+    from scipy.stats import rankdata
+
+    if len(next(iter(draws.values()))) < 50:
+        return
+    shares = {name: free.priors[name].share_below(np.quantile(draws[name], [0.025, 0.975])) for name in free.names}
+    widths = {name: high - low for name, (low, high) in shares.items()}
+    ranks = np.corrcoef([rankdata(draws[name]) for name in free.names])
+    for (i, first), (j, second) in itertools.combinations(enumerate(free.names), 2):
+        is_open = max(widths[first], widths[second]) > 0.5
+        is_said = any(f" {first} " in doubt and f" {second} " in doubt for doubt in said)
+        if abs(ranks[i, j]) > (_RELATED if is_open else _TANGLED) and not is_said:
+            yield (
+                f"the data can hardly tell {first} and {second} apart: their draws have the correlation "
+                f"{ranks[i, j]:.4g}. Use them only together, or fix one of them."
+            )
+    for name, width in widths.items():
+        if width > 0.9 and free.priors[name].is_range and not any(doubt.startswith(f"{name} has no") for doubt in said):
+            yield f"the data say little about {name}: its draws fill the range, so its interval is only the prior's."
+
+
+def of_the_noise(optimum: Optimum, observations: Observations) -> Iterator[str]:
+    variance = optimum.residuals @ optimum.residuals / (len(optimum.residuals) - len(optimum.unit))
+    if observations.loss == "poisson" and variance > max(_OVERDISPERSED, 1 + 4 * np.sqrt(2 / len(optimum.residuals))):
+        yield (
+            f"the counts vary {variance:.3g} times as much as Poisson counts would, so the draws are too close "
+            "together. Use --loss negbin."
+        )

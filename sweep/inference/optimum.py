@@ -1,0 +1,97 @@
+"""The best fit: a global search, then least squares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scenarios.errors import SweepError
+from scenarios.scenario import Scenario
+from sweep.inference import evolution
+from sweep.inference.batches import Predictor
+from sweep.inference.box import Box
+from sweep.inference.free import Free
+from sweep.integration import misfit
+
+_SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9
+_DIFFERENCE = 1e-6
+_DISPERSION_ROUNDS = 20
+
+
+@dataclass(frozen=True)
+class Optimum:
+    box: Box  # in whose unit cube the slopes are
+    unit: np.ndarray
+    residuals: np.ndarray
+    slopes: np.ndarray
+    fitted: dict[str, np.ndarray]  # with one row
+    dispersion: np.ndarray | None  # for each observed name
+    loss: float
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.box.values(self.unit[:, None])[:, 0]
+
+
+def spread_over(box: Box, count: int = 32) -> np.ndarray:
+    from scipy.stats import qmc
+
+    return box.values(qmc.Sobol(len(box.low), rng=0).random(count).T)
+
+
+def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
+    predictor = Predictor(base, free, spread_over(free.box), _SEARCH_TOLERANCE, workers)
+
+    def costs(columns: np.ndarray) -> np.ndarray:
+        losses = misfit.loss(predictor.observations, predictor(columns))
+        return np.where(np.isnan(losses), np.inf, np.log1p(np.maximum(losses, 0)))
+
+    point, cost = evolution.lowest(costs, free.box, seed)
+    if not np.isfinite(cost):
+        raise SweepError(f"{base.source}: every scenario tried was flagged. Check the ranges with `sweep run`.")
+    for place in np.flatnonzero(free.box.small_in(point)):  # a tiny value may only be on its way to 0
+        zeroed = np.where(np.arange(len(point)) == place, 0, point)
+        point = zeroed if costs(zeroed[:, None])[0] <= cost + 1e-6 else point
+    return refined(base, free, point)
+
+
+def refined(base: Scenario, free: Free, point: np.ndarray) -> Optimum:
+    for _ in range(2):  # the step and the scale are chosen again at the optimum
+        predictor = Predictor(base, free, point[:, None], _REFINE_TOLERANCE)
+        box = free.box.suited_to(point)
+        optimum = _least_squares(predictor, box, box.unit_of(point))
+        is_at_zero = (box.low == 0) & (optimum.unit < _DIFFERENCE)
+        point = np.where(is_at_zero, 0, optimum.point)
+    return optimum
+
+
+def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
+    """The dispersion is nearly independent of the means, so the two are fitted in turn."""
+    from scipy.optimize import least_squares
+
+    observations = predictor.observations
+
+    def predicted(unit: np.ndarray) -> dict[str, np.ndarray]:
+        return predictor.smoothly(box.values(unit))
+
+    def likeliest(unit: np.ndarray) -> np.ndarray | None:
+        is_dispersed = observations.loss == "negbin"
+        return misfit.dispersions(observations, predicted(unit[:, None]))[:, 0] if is_dispersed else None
+
+    def residuals(unit: np.ndarray) -> np.ndarray:
+        return misfit.residuals(observations, predicted(unit), dispersion)
+
+    def slopes(unit: np.ndarray) -> np.ndarray:
+        above, below = (np.clip(unit[:, None] + way * _DIFFERENCE * np.eye(len(unit)), 0, 1) for way in (1, -1))
+        return np.asarray((residuals(above) - residuals(below)).T / np.diag(above - below))
+
+    dispersion = likeliest(unit)
+    for _ in range(_DISPERSION_ROUNDS):
+        unit = least_squares(
+            lambda unit: residuals(unit[:, None])[0], unit, slopes, (0, 1), xtol=1e-12, ftol=1e-14, gtol=None
+        ).x
+        before, dispersion = dispersion, likeliest(unit)
+        if before is None or dispersion is None or np.allclose(before, dispersion, rtol=1e-5):
+            break
+    fitted = predicted(unit[:, None])
+    loss = float(misfit.loss(observations, fitted)[0])
+    return Optimum(box, unit, residuals(unit[:, None])[0], slopes(unit), fitted, dispersion, loss)

@@ -1,0 +1,156 @@
+"""Drawing from a density on the unit cube, with every step of all the walkers as one batch.
+
+Sequential Monte Carlo brings walkers from all over the cube to the density, so that each mode gets some. They then run
+as chains at the density itself until those have mixed. emcee makes the moves in both phases.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from scenarios.errors import SweepError
+from sweep.inference.chains import effective_size, r_hat
+from sweep.inference.mixture import Mixture
+
+LogDensity = Callable[[np.ndarray], np.ndarray]  # of points in rows; -inf outside the cube
+
+GOOD_R_HAT = 1.05
+_WALKERS, _WALKERS_EACH = 512, 64  # at the least, and for each dimension
+_KEPT_SHARE = 0.5  # of the walkers, in effect, from one temperature to the next
+_MOVED_SHARE, _MOST_MOVES = 0.85, 16  # at one temperature
+_MOST_TEMPERATURES = 300
+_WARM_UP, _FIRST_RUN = 8, 64  # steps
+_POOL = 4096  # points that a mixture is fitted to
+_JUDGED = 256  # steps of a long chain that are kept
+_MOVE_SHARES = 0.75, 0.15, 0.1  # jumps, walks, and steps along the difference of two walkers
+
+
+@dataclass(frozen=True)
+class Sampled:
+    draws: np.ndarray  # a row for each
+    r_hat: np.ndarray  # for each dimension
+    effective_size: np.ndarray  # of the draws
+    walkers: int
+    steps: int
+    was_guided: bool  # the walkers had to be started at the peak
+
+
+class _Ensemble:
+    def __init__(self, density: LogDensity, dims: int, seed: int, advance: Callable[[float], None]) -> None:
+        self.density, self.dims, self.advance = density, dims, advance
+        self.size = max(_WALKERS, 2 ** (_WALKERS_EACH * dims - 1).bit_length())
+        self.random = np.random.default_rng(seed)
+        self.points, self.heights = np.empty((0, dims)), np.empty(0)
+
+    def moving(self, pool: np.ndarray, power: float, steps: int) -> Iterator[np.ndarray]:
+        """The walkers after each step at the density to a power. Proposals are shaped like the `pool`."""
+        import emcee
+
+        mixture = Mixture(pool, self.random)
+        moves = emcee.moves.MHMove(mixture.jump), emcee.moves.MHMove(mixture.walk), emcee.moves.DEMove()
+        sampler = emcee.EnsembleSampler(
+            self.size,
+            self.dims,
+            lambda points: power * self.density(points),
+            moves=list(zip(moves, _MOVE_SHARES, strict=True)),
+            vectorize=True,
+        )
+        seeded = np.random.RandomState(self.random.integers(2**32)).get_state()
+        start = emcee.State(self.points, power * self.heights, random_state=seeded)
+        for state in sampler.sample(start, iterations=steps, store=False, skip_initial_state_check=True):
+            self.points, self.heights = state.coords.copy(), state.log_prob / power
+            yield self.points
+
+    def temper(self, low: np.ndarray, high: np.ndarray) -> None:
+        """From even over a box to the density, by way of its powers from 0 to 1."""
+        from scipy.stats import qmc
+
+        self.points = low + qmc.Sobol(self.dims, rng=self.random).random(self.size) * (high - low)
+        self.heights, power = self.density(self.points), 0.0
+        for _ in range(_MOST_TEMPERATURES):
+            if power == 1 or not np.isfinite(self.heights).any():
+                return
+            rise = self._rise(1 - power)
+            power = 1 if rise == 1 - power else power + rise
+            self._resample(rise)
+            before = self.points
+            for points in self.moving(before, power, _MOST_MOVES):
+                if (points != before).any(axis=1).mean() >= _MOVED_SHARE:
+                    break
+            self.advance(0.02)
+
+    def _weights(self, rise: float) -> np.ndarray:
+        weights = np.exp(rise * (self.heights - self.heights.max()))
+        return np.asarray(weights / weights.sum())
+
+    def _rise(self, most: float) -> float:
+        """The rise of the power that leaves a set share of the walkers in effect."""
+        from scipy.optimize import brentq
+
+        wanted = _KEPT_SHARE * np.isfinite(self.heights).sum()
+
+        def spare(log_rise: float) -> float:
+            return float(1 / np.sum(self._weights(math.exp(log_rise)) ** 2) - wanted)
+
+        if spare(math.log(most)) >= 0:
+            return most
+        return math.exp(brentq(spare, -700, math.log(most), xtol=1e-2)) if spare(-700) > 0 else math.exp(-700)
+
+    def _resample(self, rise: float) -> None:
+        """Systematically, which adds less noise than drawing each walker by itself."""
+        edges = np.cumsum(self._weights(rise))
+        chosen = np.searchsorted(edges / edges[-1], (np.arange(self.size) + self.random.random()) / self.size)
+        self.points, self.heights = self.points[chosen], self.heights[chosen]
+
+    def run(self, pool: np.ndarray, steps: int, kept: int) -> np.ndarray:
+        every, chains = max(1, steps // kept), []
+        for step, points in enumerate(self.moving(pool, 1, steps), 1):
+            chains += [points] * (step % every == 0)
+            self.advance(0.6 / _FIRST_RUN)
+        return np.array(chains)
+
+    def pool_of(self, chains: np.ndarray) -> np.ndarray:
+        points = chains.reshape(-1, self.dims)
+        return self.random.choice(points, min(len(points), max(_POOL, 4 * self.size)), replace=False)
+
+
+def sample(
+    density: LogDensity,
+    peak: np.ndarray,
+    reach: np.ndarray,
+    count: int,
+    most_steps: int,
+    seed: int,
+    advance: Callable[[float], None],
+) -> Sampled:
+    """`peak` is the highest point known, and most of its mode lies within `reach` of it.
+
+    `advance` is told each share of the work that an easy density takes.
+    """
+    dims = len(peak)
+    ensemble = _Ensemble(density, dims, seed, advance)
+    ensemble.temper(np.zeros(dims), np.ones(dims))
+    # The highest of the walkers in a mode is seldom more than half a unit for each dimension below its top.
+    was_guided = not ensemble.heights.max() > density(peak[None])[0] - dims - 3
+    if was_guided:
+        ensemble.temper(np.maximum(peak - reach, 0), np.minimum(peak + reach, 1))
+    if not np.isfinite(ensemble.heights).all():
+        raise SweepError(
+            "every scenario near the best fit was flagged, so there are no draws. Check it with `sweep run`."
+        )
+    slices = max(2, math.ceil(count / ensemble.size))
+    chains, steps = ensemble.run(ensemble.points, _WARM_UP, _WARM_UP), max(min(_FIRST_RUN, most_steps), slices)
+    while True:  # each run is the warm-up of the next, with proposals that have learnt from it
+        chains = ensemble.run(ensemble.pool_of(chains), steps, max(_JUDGED, slices))
+        mixing, size = r_hat(chains), effective_size(chains).min()
+        if (mixing.max() <= GOOD_R_HAT and size >= count) or steps >= most_steps:
+            break
+        steps = min(most_steps, steps * int(np.clip(math.ceil(1.2 * count / size), 2, 4)))
+    thinned = chains[np.linspace(0, len(chains) - 1, slices).round().astype(int)]
+    draws = ensemble.random.permutation(thinned.reshape(-1, dims))[:count]
+    each = effective_size(thinned) / (slices * ensemble.size)
+    # Leaving out some of the thinned draws leaves the rest less alike.
+    kept_share = count / (slices * ensemble.size)
+    return Sampled(draws, mixing, count / (1 + kept_share * (1 / each - 1)), ensemble.size, steps, was_guided)

@@ -1,0 +1,79 @@
+"""The figures of a fit: the data with what the model expects, and the posterior."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sweep.plots.style import COLOURS, Picture, date_axis, few_ticks, literal, panels
+
+_MOST_PAIRS, _MOST_DOTS = 10, 4000
+
+
+def against_data(
+    times: np.ndarray,
+    data: Mapping[str, np.ndarray],
+    fitted: Mapping[str, np.ndarray],
+    bands: Mapping[str, np.ndarray] | None,
+    title: str,
+    across: str,
+) -> Figure:
+    """`bands` has the 2.5%, 25%, 50%, 75% and 97.5% points of the data that the draws predict."""
+    figure, axes = panels(len(data), title, share_y=False)
+    for panel, (name, observed) in zip(axes, data.items(), strict=True):
+        # A first period that begins before t = 0 has no prediction.
+        shown = slice(int(np.isfinite(observed).argmax()), None)
+        if bands:
+            lowest, low, _, high, highest = bands[name][:, shown]
+            panel.fill_between(
+                times[shown], lowest, highest, color=COLOURS[0], alpha=0.2, linewidth=0, label="95% predictive band"
+            )
+            panel.fill_between(times[shown], low, high, color=COLOURS[0], alpha=0.4, linewidth=0, label="50%")
+        panel.plot(times[shown], fitted[name][shown], color=COLOURS[1], linewidth=2, label="best fit")
+        panel.plot(times, observed, "o", color="#333333", markersize=3, label="data")
+        panel.set(xlabel=literal(across), ylabel=literal(name, 32))
+        if times.dtype.kind == "M":
+            date_axis(panel.xaxis)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def pairs(draws: Mapping[str, np.ndarray], title: str) -> Figure:
+    names = [name for name, row in draws.items() if np.ptp(row) > 1e-12 * np.abs(row).max()] or list(draws)[:1]
+    if len(names) > _MOST_PAIRS:
+        names, title = names[:_MOST_PAIRS], f"{title} (the first {_MOST_PAIRS} of {len(names)})"
+    count, side = len(names), max(5.5, 1.9 * len(names) + 0.8)
+    figure = Picture(figsize=(side, side + 0.3), dpi=130, layout="constrained")
+    figure.suptitle("\n".join(literal(line, int(side * 10)) for line in title.split("\n")), fontsize=12)
+    axes = figure.subplots(count, count, squeeze=False)
+    scales = [_scale(draws[name]) for name in names]
+    for (row, column), panel in np.ndenumerate(axes):
+        if column > row:
+            panel.remove()
+            continue
+        across, (kind, ends) = draws[names[column]], scales[column]
+        panel.set(xscale=kind, xlim=ends)
+        few_ticks(panel.xaxis)
+        if row == column:
+            panel.hist(across, (np.geomspace if kind == "log" else np.linspace)(*ends, 31), color=COLOURS[0], alpha=0.7)
+            for place, style in zip(np.quantile(across, [0.025, 0.5, 0.975]), (":", "-", ":"), strict=True):
+                panel.axvline(place, color="black", linestyle=style, linewidth=1)
+            panel.set_yticks([])
+        else:
+            dots = across[:_MOST_DOTS], draws[names[row]][:_MOST_DOTS]
+            panel.scatter(*dots, s=4, alpha=0.3, color=COLOURS[0], linewidths=0, rasterized=True)
+            panel.set(yscale=scales[row][0], ylim=scales[row][1], ylabel=literal(names[row], 18) if column == 0 else "")
+            few_ticks(panel.yaxis)
+        panel.spines[["top", "right", *["left"] * (row == column)]].set_visible(False)
+        panel.set_xlabel(literal(names[column], 18) if row == count - 1 else "")
+        panel.tick_params(labelsize=8, labelbottom=row == count - 1, labelleft=column == 0)
+        panel.tick_params("x", labelrotation=90)
+    return figure
+
+
+def _scale(values: np.ndarray) -> tuple[str, tuple[float, float]]:
+    low, high = np.quantile(values, [0.025, 0.975])
+    ends = float(values.min()), float(values.max())
+    if ends[0] == ends[1]:
+        return "linear", (ends[0] - 1, ends[0] + 1)
+    return "log" if ends[0] > 0 and high > 30 * low and np.median(values) < high / 8 else "linear", ends

@@ -1,0 +1,280 @@
+"""Fits to published layouts, draws from the posterior, and carrying those into a sweep."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import sweep
+from benchmarks.calibration import covered
+from benchmarks.problems import SIR
+from sweep.inference import chains
+from sweep.inference.sampler import sample
+from tests.helpers import ROOT, ode, run_flagged, sir
+
+TABLES = ROOT / "tests/inputs/tables"
+FLU, MASS_ACTION = TABLES / "flu-model.toml", TABLES / "fit-model.toml"
+LINE = ode({"y": "b"}, {"y": "a"}, a=1, b=1)
+DAYS = np.arange(1.0, 13)
+
+
+@pytest.mark.parametrize(
+    ("file", "observe", "options"),
+    [
+        ("ecdc.csv", {"daily_incidence": "cases"}, {"start": "2021-01-03"}),
+        ("weekend.csv", {"weekly_incidence": "cases"}, {}),
+        ("isoweek.csv", {"weekly_incidence": "cases"}, {}),
+        ("yearweek.csv", {"weekly_incidence": "cases"}, {}),
+        ("month1.csv", {"monthly_incidence": "cases"}, {"start": "2021-01-03"}),
+        ("month2.csv", {"monthly_incidence": "cases"}, {"start": "2021-01-03", "dated": "start"}),
+        ("cum.csv", {"total_incidence": "total_cases"}, {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the data can hardly tell")  # one file ends before the peak
+def test_published_layouts_give_the_truth(file, observe, options):
+    found = sweep.fit(FLU, TABLES / file, "beta,gamma", observe, set={"beta": 0.5, "gamma": 0.3}, **options)
+    assert found.parameters == pytest.approx({"beta": 0.3, "gamma": 0.1}, abs=2e-4)
+    assert found.notes[0].startswith("Time is from the column")
+
+
+@pytest.mark.parametrize(("file", "key"), [("jhu.csv", "Country/Region"), ("owid.csv", "location")])
+def test_one_place_of_several(file, key):
+    found = sweep.fit(FLU, TABLES / file, "beta", {"total_incidence": "total_cases"}, where={key: "Aland"})
+    assert found.parameters["beta"] == pytest.approx(0.3, abs=1e-3)  # a few small counts, rounded
+
+
+def test_the_rise_of_a_running_total():
+    with pytest.warns(sweep.SweepWarning, match="reported never falls.*rise_reported"):
+        sweep.fit(MASS_ACTION, TABLES / "fit-data.csv", "b", {"daily_reported": "half"})
+    found = sweep.fit(MASS_ACTION, TABLES / "fit-data.csv", "b", {"rise_reported": "half"})
+    assert found.parameters["b"] == pytest.approx(4.2e-7, rel=1e-4)
+
+
+def test_a_sweep_warns_of_the_spacing_and_resumes_only_with_the_same_periods():
+    def scenario(name, **options):
+        table = {"file": TABLES / "month2.csv", "observe": {name: "cases"}, "start": "2021-01-03"} | options
+        return {"model": FLU, "time": {"end": 200}, "observations": table, "sweep": {"beta": "0.2:0.4:3"}}
+
+    run_flagged(scenario("daily_incidence"), "a month apart")
+    assert sweep.run(scenario("monthly_incidence"), "a.zarr").misfit.sel(beta=0.3) < 1e-5
+    assert sweep.run("a.zarr").misfit.sel(beta=0.3) < 1e-5
+    with pytest.raises(sweep.SweepError, match="observations"):
+        sweep.run(scenario("monthly_incidence", dated="end"), "a.zarr")
+
+
+@pytest.mark.parametrize("free", ["b=0:1,g=0:1", {"b": "1e-12:100", "g": (0, 50)}])
+def test_a_tiny_rate_is_found_in_a_wide_range(free):
+    found = sweep.fit(MASS_ACTION, TABLES / "fit-data.csv", free, {"I": "ill"})
+    assert found.parameters == pytest.approx({"b": 4.2e-7, "g": 0.15}, rel=1e-4)
+
+
+def test_a_value_that_is_truly_0():
+    with pytest.warns(sweep.SweepWarning, match="eta is at an end"):
+        found = sweep.fit(FLU, TABLES / "weekend.csv", "eta", {"weekly_incidence": "cases"}, set={"beta": 0.29})
+    assert found.parameters["eta"] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_starting_value_is_fitted_drawn_and_swept():
+    found = sweep.fit(MASS_ACTION, TABLES / "fit-data.csv", "b,I", {"I": "ill"}, set={"I": 3}, draws=64, save="d.csv")
+    assert found.parameters == pytest.approx({"b": 4.2e-7, "I": 20}, rel=1e-3)
+    result = sweep.run({"model": MASS_ACTION, "sample": {"file": "d.csv"}, "time": {"end": 4}}, "a.zarr")
+    np.testing.assert_array_equal([result.I[:, 0], result.initial_I], [found.draws["I"]] * 2)
+    assert sweep.run("a.zarr").equals(result)
+
+
+def test_a_starting_value_with_groups():
+    model = {"groups": {"g": ["a", "b"]}, "equations": {"y[g]": "-y[g]"}, "initial": {"y[g]": 1}}
+    result = sweep.run(model, sweep={"y[b]": [2, 3]}, end=1)
+    np.testing.assert_allclose(result.final_y, np.exp(-1) * np.array([[1, 2], [1, 3]]), rtol=1e-6)
+
+
+def test_the_negative_binomial_fit_is_that_of_scipy():
+    counts = np.random.default_rng(0).negative_binomial(4, 4 / (4 + 30 + 20 * DAYS))
+
+    def loss(x):
+        return -2 * stats.nbinom.logpmf(counts, x[2], x[2] / (x[2] + x[0] + x[1] * DAYS)).sum()
+
+    best = optimize.minimize(loss, [30, 20, 4], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-12})
+    found = sweep.fit(LINE, pd.DataFrame({"t": DAYS, "y": counts}), "a=-15:99,b=1:99", {"y": "y"}, "negbin")
+    assert [*found.parameters.values(), found.dispersion["y"]] == pytest.approx(best.x, rel=1e-4)
+    assert found.loss == pytest.approx(best.fun, rel=1e-9)
+    table = {"times": DAYS, "values": {"y": counts}, "loss": "negbin", "dispersion": 2}
+    result = sweep.run({"model": LINE, "time": {"end": 12}, "observations": table}, set={"a": 30, "b": 20})
+    assert float(result.misfit) == pytest.approx(loss([30, 20, 2]))
+
+
+def assert_drawn_from(draws, distribution):
+    assert stats.kstest(draws, distribution.cdf).statistic < 1.95 / np.sqrt(len(draws))  # p = 0.001 if independent
+
+
+def test_the_posterior_of_a_line_is_students():
+    y = 3 + 0.5 * DAYS + np.random.default_rng(2).normal(size=len(DAYS))
+    found = sweep.fit(LINE, pd.DataFrame({"t": DAYS, "y": y}), "a=-20:20,b=-5:5", {"y": "y"}, "squares", draws=4000)
+    line = stats.linregress(DAYS, y)
+    assert_drawn_from(found.draws["b"], stats.t(10, line.slope, line.stderr))
+    assert_drawn_from(found.draws["a"], stats.t(10, line.intercept, line.intercept_stderr))
+    assert found.convergence["converged"]
+    assert min(found.convergence["ess"].values()) > 3000
+    # The band is the prediction interval of regression.
+    spread = line.stderr * np.sqrt(DAYS.var() * 13 + (DAYS - DAYS.mean()) ** 2)
+    expected = stats.t(10, line.intercept + line.slope * DAYS, spread).ppf([[0.025], [0.25], [0.5], [0.75], [0.975]])
+    assert (np.abs(found._drawn.bands["y"] - expected) < 0.3 * spread).all()
+
+
+@pytest.mark.parametrize(
+    ("free", "sample", "shape", "rate"),
+    [
+        ("a=1e-6:1000", {}, 1, 0),  # flat, though it is searched on a log scale
+        ("a=1e-6:1000:log", {}, 0, 0),
+        ("a", {"a": {"dist": "gamma", "mean": 2, "sd": 0.5}}, 16, 8),
+    ],
+)
+def test_the_posterior_of_a_poisson_mean_is_gamma(free, sample, shape, rate):
+    data = pd.DataFrame({"t": [1, 2, 3], "y": [1, 0, 3]})
+    scenario = {"model": LINE, "set": {"b": 0}, "sample": sample}
+    found = sweep.fit(scenario, data, free, {"y": "y"}, "poisson", draws=4000)
+    assert_drawn_from(found.draws["a"], stats.gamma(shape + 4, scale=1 / (rate + 3)))
+
+
+def test_each_mode_gets_its_share():
+    centres, sizes, shares = np.array([[0.2, 0.3], [0.8, 0.6]]), [0.002, 0.006], [0.3, 0.7]
+
+    def density(points):
+        parts = zip(centres, sizes, shares, strict=True)
+        return np.logaddexp(
+            *(np.log(share) + stats.norm(at, size).logpdf(points).sum(axis=1) for at, size, share in parts)
+        )
+
+    found = sample(density, centres[0], np.full(2, 0.01), 4000, 1024, 0, lambda share: None)
+    assert np.mean(found.draws[:, 0] < 0.5) == pytest.approx(0.3, abs=0.03)
+    assert found.r_hat.max() < 1.05
+
+
+def test_a_peak_that_tempering_cannot_see_is_still_sampled():
+    def density(points):
+        heights = np.logaddexp(0, 60 - 0.5 * (((points - 0.4) / 1e-5) ** 2).sum(axis=1))
+        return np.where(((points > 0) & (points < 1)).all(axis=1), heights, -np.inf)
+
+    found = sample(density, np.full(2, 0.4), np.full(2, 1e-4), 2000, 1024, 0, lambda share: None)
+    assert found.was_guided
+    assert_drawn_from(found.draws[:, 1], stats.norm(0.4, 1e-5))
+
+
+def test_the_measures_of_mixing_on_an_autoregression():
+    random, memory = np.random.default_rng(0), 0.8
+    walk = [random.normal(size=(512, 1))]
+    for _ in range(499):
+        walk.append(memory * walk[-1] + np.sqrt(1 - memory**2) * random.normal(size=(512, 1)))
+    walk = np.array(walk)
+    assert chains.effective_size(walk)[0] == pytest.approx(walk.size * (1 - memory) / (1 + memory), rel=0.15)
+    assert chains.r_hat(walk)[0] < 1.05 < chains.r_hat(walk + np.arange(512)[:, None] % 2)[0]
+
+
+def test_intervals_cover_the_truth_of_simulated_outbreaks():
+    assert np.mean([covered(seed) for seed in range(4)]) >= 0.8
+
+
+def test_warnings_of_the_draws():
+    counts = np.random.default_rng(0).negative_binomial(3, 3 / (3 + 50 * DAYS))
+    model, data = ode({"y": "a*b"}, a=1, b=1, c=1), pd.DataFrame({"t": DAYS, "y": counts})
+    with pytest.warns(sweep.SweepWarning):
+        found = sweep.fit(model, data, "a=1:50,b=1:50,c=1:2", {"y": "y"}, "poisson", draws=200, steps=4)
+    for words in ("has not converged", "tell a and b apart", "c has no effect", "Use --loss negbin"):
+        assert any(words in doubt for doubt in found.warnings)
+    assert "NOT converged" in repr(found)
+
+
+def test_from_the_command_line_to_a_chance(cli):
+    counts = np.random.default_rng(0).negative_binomial(
+        9, 9 / (9 - np.diff(SIR.reference(0.3, 0.1, np.arange(0, 99.0, 7))[0]))
+    )
+    Path("weeks.csv").write_text(
+        "place,year,week,cases\n" + "".join(f"A,2021,{k},{x}\nB,2021,{k},0\n" for k, x in enumerate(counts, 1))
+    )
+    words = [
+        "fit",
+        "sir",
+        "weeks.csv",
+        "--free",
+        "beta,gamma",
+        "--observe",
+        "weekly_incidence=cases",
+        "--loss",
+        "negbin",
+    ]
+    words += ["--where", "place=A", "--draws", 500, "--save", "draws.csv"]
+    printed = json.loads(cli(*words, "--json", "--workers", 1).out)
+    draws = pd.read_csv("draws.csv")
+    assert list(draws) == ["beta", "gamma"]
+    ends = (draws.beta / draws.gamma).quantile([0.5, 0.025, 0.975])
+    assert list(printed["posterior"]["R0"].values()) == pytest.approx(ends.tolist(), rel=1e-4)
+    assert "exists" in cli(*words, code=2).err
+    assert "chains" in cli(*words, "--overwrite").out
+    assert pd.read_csv("draws.csv").equals(draws)
+    assert {"sir-fit.png", "sir-pairs.png"} <= {path.name for path in Path().iterdir()}
+
+    model = sir(parameters={"eta": 0}, definitions={"incidence": "(1 - eta)*beta*S*I/N"})
+    sweep.run({"model": model, "sample": {"file": "draws.csv"}, "sweep": {"eta": [0.5, 0.67, 0.9]}}, "a.zarr")
+    expected = [((1 - eta) * draws.beta < draws.gamma).mean() for eta in (0.5, 0.67, 0.9)]
+    assert json.loads(cli("chance", "a.zarr", "R0 < 1", "--json").out)["chance"] == expected
+    assert 0 < expected[1] < 1
+    assert '"peak_I" to summaries' in cli("chance", "a.zarr", "peak_I < N", code=2).err
+
+
+def test_a_chance_never_counts_a_flagged_scenario():
+    scenario = {"model": ode({"y": "0"}, {"y": "sqrt(a)"}, a=1), "sample": {"a": [-1, 1, 4, 9]}, "time": {"end": 1}}
+    result, _ = run_flagged(scenario)
+    with pytest.warns(sweep.SweepWarning, match="1 scenarios are flagged"):
+        found = sweep.chance(result, "not final_y > 1.5")
+    assert (float(found.share), int(found.unknown)) == (1 / 3, 1)
+    assert float(found.high) == pytest.approx(stats.binomtest(2, 4).proportion_ci(method="wilson").high)
+
+
+@pytest.mark.parametrize(
+    ("entry", "expected"),
+    [
+        ({"dist": "normal", "mean": 0.1, "sd": 0.2}, stats.truncnorm(-0.5, 4.5, 0.1, 0.2)),
+        ({"dist": "normal", "mean": 0.1, "sd": 0.2, "to": 0.3}, stats.truncnorm(-0.5, 1, 0.1, 0.2)),
+        ({"dist": "gamma", "mean": 0.1, "sd": 0.05}, stats.gamma(4, scale=0.025)),
+        ({"dist": "beta", "mean": 0.25, "sd": (3 / 80) ** 0.5}, stats.beta(1, 3)),
+        ({"dist": "lognormal", "median": 0.1, "sigma": 0.3}, stats.lognorm(0.3, scale=0.1)),
+        ({"dist": "triangular", "from": 0.2, "mode": 0.3, "to": 0.6}, stats.triang(0.25, 0.2, 0.4)),
+        ("0.01:1:log", stats.loguniform(0.01, 1)),
+    ],
+)
+def test_distributions_are_cut_to_the_bounds(entry, expected):
+    scenario = sweep.Scenario(model="seihcrd", sample={"eta": entry})
+    assert stats.kstest(scenario.grid.values["eta"], expected.cdf).statistic < 1.01 / 1024
+    np.testing.assert_array_equal(sweep.Scenario(**scenario.to_dict()).grid.values["eta"], scenario.grid.values["eta"])
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"eta": {"dist": "normal", "mean": 0.1}}, "sample.eta: a normal distribution takes mean and sd"),
+        ({"eta": {"dist": "normal", "mean": 9, "sd": 1}}, "next to no values from 0 to 1"),
+        ({"eta": {"dist": "beta", "mean": 0.5, "sd": 0.6}}, "an sd below"),
+        ({"eta": {"mean": 0.5, "sd": 0.6}}, 'dist = "normal"'),
+        ({"file": pd.DataFrame({"eta": [0.1], "zeto": [0.2]})}, "Did you mean 'zeta'"),
+        ({"file": pd.DataFrame({"eta": [0.1, None], "zeta": 0.1})}, "line 3: eta has no value"),
+        ({"file": pd.DataFrame({"eta": [2]})}, "above the parameter's max"),
+        ({"eta": [0.1], "zeta": [0.1, 0.2]}, "different lengths"),
+        ({"eta": [0.1], "method": "saltelli"}, "Use prcc"),
+    ],
+)
+def test_bad_samples(table, message):
+    with pytest.raises(sweep.SweepError, match=message):
+        sweep.Scenario(model="seihcrd", sample=table)
+
+
+def test_datasets_stand_for_stores():
+    draws = pd.DataFrame(np.random.default_rng(0).uniform(0.1, 0.5, (64, 2)), columns=["beta", "gamma"])
+    result = sweep.run({"model": "sir", "sample": draws.to_xarray()})
+    np.testing.assert_allclose(result.R0, draws.beta / draws.gamma, rtol=1e-4)
+    assert sweep.status(result).complete
+    assert sweep.run(result).equals(result)
+    assert sweep.sensitivity(result).indices == sweep.sensitivity({"model": "sir", "sample": draws}).indices
+    assert "64 of 64 scenarios" in sweep.report(result, "a.html").read_text(encoding="utf-8")
