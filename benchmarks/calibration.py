@@ -92,7 +92,7 @@ def _beside_emcee() -> dict[str, Any]:
     return {
         "episweep": min(found.convergence["ess"].values()) / seconds,
         "emcee": rates[best],
-        "move": best,
+        "stretch": rates["stretch"],
         "gap": gap,
     }
 

@@ -93,6 +93,15 @@ def _language_targets(found: dict[str, Any]) -> list[Target]:
     return targets
 
 
+def _study_targets(found: dict[str, Any]) -> list[Target]:
+    sampler, table = found["calibration"]["sampler"], found["calibration"]["table"]
+    return [
+        ("Effective draws a second ÷ emcee over scipy", sampler["episweep"] / sampler["stretch"], "≥", 100),
+        ("The same ÷ emcee with its best move", sampler["episweep"] / sampler["emcee"], "≥", 100),
+        ("Reading 400,000 × 67 cells ÷ `read_csv` with `usecols`", table["episweep"] / table["pandas"], "≤", 2),
+    ]
+
+
 def _intervention_table(found: dict[str, Any]) -> str:
     settings = {"peaks": "default, peaks and finals", "daily": "default, daily values", "step": "RK4 at step 0.5"}
     rows = (
@@ -240,6 +249,9 @@ def write_page(found: dict[str, Any], docs: Path) -> Path:
         defaults=_default_table(found),
         targets=_verdicts([*_default_targets(found), *_run_targets(found)]),
         language_targets=_verdicts(_language_targets(found)),
+        study_targets=_verdicts(_study_targets(found)),
+        draws=_short(found["calibration"]["sampler"]["episweep"]),
+        coverage=", ".join(f"{name} {share:.0%}" for name, share in found["calibration"]["coverage"].items()),
         interventions=_intervention_table(found),
         kernel_targets=_verdicts(_kernel_targets(found)),
         named=f"{min(costs):.1f} to {max(costs):.1f}",

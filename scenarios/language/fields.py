@@ -160,6 +160,8 @@ class Checker(Problems):
 
 def plain(value: Any) -> Any:
     """A checked document as JSON values, copied so that the caller's later edits cannot reach it."""
+    if type(value) is float:  # by far the commonest, in tables
+        return value
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, date):

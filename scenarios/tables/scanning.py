@@ -17,7 +17,7 @@ from scenarios.tables.sheets import Row, Sheet, cell_of, frame_rows, is_filled, 
 from scenarios.tables.sources import Frame, Source, TableOptions, unpacked
 from scenarios.tables.text import known_encoding
 
-_BLOCK = 2**22  # characters, and the most in one line
+_BLOCK, _LONGEST_LINE = 2**18, 2**22  # characters
 _HELD_WHILE_COUNTING = 1_000_000  # cells
 
 
@@ -90,7 +90,7 @@ class Scan:
     def _has_more_lines_than(self, most: int) -> bool:
         if isinstance(self.source, Frame):
             return len(self.source.data) > most
-        counts = (len(lines) - lines.count("") for lines in self._blocks(self.source))
+        counts = (sum(map(bool, block.split("\n"))) for _, block in self._blocks(self.source))
         return any(count > most + self.header_line for count in itertools.accumulate(counts))
 
     def _matching(self, columns: Sequence[int], conditions: Sequence[Condition]) -> Iterator[Row]:
@@ -116,31 +116,38 @@ class Scan:
             yield from zip(part.index + 2, (values for _, values in frame_rows(part)), strict=True)
 
     def _records(self, path: Path, trace: str) -> Iterator[tuple[int, Sequence[Any]]]:
-        lines = enumerate(itertools.chain.from_iterable(self._blocks(path)), 1)
+        is_within_quotes = False
+
+        def matters(text: str) -> bool:
+            return trace in text.lower() or ('"' in text and text.count('"') % 2 == 1)
+
+        blocks = (numbered for numbered in self._blocks(path) if is_within_quotes or matters(numbered[1]))
+        lines = itertools.chain.from_iterable(enumerate(block.split("\n"), first) for first, block in blocks)
         following = (text + "\n" for _, text in lines)  # which a quoted cell may run on into
-        for line, text in itertools.dropwhile(lambda numbered: numbered[0] <= self.header_line, lines):
-            if trace in text.lower() or text.count('"') % 2:
-                record = itertools.chain([text + "\n"], following)
+        for line, text in lines:
+            if line > self.header_line and matters(text):
+                record, is_within_quotes = itertools.chain([text + "\n"], following), True
                 try:
-                    yield line, next(csv.reader(record, delimiter=self.head.delimiter, skipinitialspace=True))
+                    cells = next(csv.reader(record, delimiter=self.head.delimiter, skipinitialspace=True))
                 except csv.Error as error:
                     raise unclosed(path, line, error) from None
+                is_within_quotes = False
+                yield line, cells
 
-    def _blocks(self, path: Path) -> Iterator[list[str]]:
-        """The file's lines, many at a time."""
+    def _blocks(self, path: Path) -> Iterator[tuple[int, str]]:
+        """Whole lines, many at a time, with the number of the first."""
         with unpacked(path, self.options.sheet) as file:
             encoding = known_encoding(file.read(200), self.options.encoding) or "utf-8"
             file.seek(0)
             is_guess = self.is_encoding_guessed
             stream = io.TextIOWrapper(file, "cp1252" if is_guess else encoding, "replace" if is_guess else "strict")
-            rest, size, count = "", 0, 0
-            while block := stream.read(_BLOCK):
-                *lines, rest = (rest + block).split("\n")
-                size, count = size + len(block), count + len(lines)
-                if size > limits.SCANNED_BYTES or count > limits.SCANNED_LINES or len(rest) > _BLOCK:
+            size, first = 0, 1
+            while block := stream.read(_BLOCK) + stream.readline(_LONGEST_LINE):
+                size += len(block)
+                if size > limits.SCANNED_BYTES or first > limits.SCANNED_LINES or len(block) >= _BLOCK + _LONGEST_LINE:
                     raise SweepError(
                         f"{path}: larger than the limit of {limits.SCANNED_BYTES // 2**30} GB, "
                         f"{limits.SCANNED_LINES:,} lines or 4 MB in a line. Check that it is the right file."
                     )
-                yield lines
-            yield [rest.rstrip("\x1a")]
+                yield first, block.rstrip("\x1a").removesuffix("\n")
+                first += block.count("\n")

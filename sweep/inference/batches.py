@@ -1,5 +1,10 @@
 """The model's values at the observed times, for any points of the free parameters."""
 
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
@@ -30,6 +35,13 @@ class Predictor:
     @cached_property
     def stepping(self) -> Stepping:
         return choose_stepping(self.solver)
+
+    def trusting(self) -> Predictor:
+        """With one run for each scenario that meets no trouble, at a third of the cost and an unknown error."""
+        quick = copy.copy(self)
+        if self.stepping.kernel != "rk4":
+            quick.stepping = dataclasses.replace(self.stepping, screen=math.inf)
+        return quick
 
     def __call__(self, columns: np.ndarray) -> dict[str, np.ndarray]:
         """With NaN for a flagged scenario."""

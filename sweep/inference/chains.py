@@ -2,14 +2,18 @@
 
 import numpy as np
 
+_KNOTS = 200  # quantiles that stand for the ranks
+
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
     """Ranks as a normal variable, which makes both measures free of the scale and of heavy tails."""
     from scipy.special import ndtri
-    from scipy.stats import rankdata
 
-    count = chains.shape[0] * chains.shape[1]
-    return np.asarray(ndtri((rankdata(chains.reshape(count, -1), axis=0) - 0.5) / count).reshape(chains.shape))
+    values = chains.reshape(-1, chains.shape[2]).T
+    shares = np.linspace(0, 1, _KNOTS + 2)[1:-1]
+    knots = np.quantile(values[:, :: 1 + values.shape[1] // (50 * _KNOTS)], shares, axis=1).T
+    scores = [np.interp(row, own, ndtri(shares)) for row, own in zip(values, knots, strict=True)]
+    return np.transpose(scores).reshape(chains.shape)
 
 
 def _split_r_hat(scores: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def spread_over(box: Box, count: int = 32) -> np.ndarray:
 
 
 def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
-    predictor = Predictor(base, free, spread_over(free.box), _SEARCH_TOLERANCE, workers)
+    predictor = Predictor(base, free, spread_over(free.box), _SEARCH_TOLERANCE, workers).trusting()
 
     def costs(columns: np.ndarray) -> np.ndarray:
         losses = misfit.loss(predictor.observations, predictor(columns))
@@ -50,7 +50,7 @@ def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
         raise SweepError(f"{base.source}: every scenario tried was flagged. Check the ranges with `sweep run`.")
     for place in np.flatnonzero(free.box.small_in(point)):  # a tiny value may only be on its way to 0
         zeroed = np.where(np.arange(len(point)) == place, 0, point)
-        point = zeroed if costs(zeroed[:, None])[0] <= cost + 1e-6 else point
+        point = zeroed if costs(zeroed[:, None])[0] <= cost + 1e-5 else point
     return refined(base, free, point)
 
 

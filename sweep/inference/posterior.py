@@ -67,9 +67,8 @@ class Posterior:
             return {name: random.poisson(rows).astype(float) for name, rows in zip(predicted, means, strict=True)}
         residuals = misfit.residuals(observations, predicted)
         spread = np.sqrt((residuals**2).sum(axis=1) / random.chisquare(residuals.shape[1], len(residuals)))[:, None]
+        noise = random.standard_normal(spread.shape)  # the same at every time, which keeps the bands smooth
         scales = {
             name: np.nanmean(data) if observations.loss == "scaled" else 1 for name, data in observations.values.items()
         }
-        return {
-            name: rows + spread * scales[name] * random.standard_normal(rows.shape) for name, rows in predicted.items()
-        }
+        return {name: rows + spread * scales[name] * noise for name, rows in predicted.items()}

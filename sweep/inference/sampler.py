@@ -23,8 +23,8 @@ _MOVED_SHARE, _MOST_MOVES = 0.85, 16  # at one temperature
 _MOST_TEMPERATURES = 300
 _WARM_UP, _FIRST_RUN = 8, 64  # steps
 _POOL = 4096  # points that a mixture is fitted to
-_JUDGED = 256  # steps of a long chain that are kept
-_MOVE_SHARES = 0.75, 0.15, 0.1  # jumps, walks, and steps along the difference of two walkers
+_JUDGED = 128  # steps of a long chain that are kept
+_MOVE_SHARES = 0.85, 0.1, 0.05  # jumps, walks, and steps along the difference of two walkers
 
 
 @dataclass(frozen=True)
@@ -104,9 +104,9 @@ class _Ensemble:
         chosen = np.searchsorted(edges / edges[-1], (np.arange(self.size) + self.random.random()) / self.size)
         self.points, self.heights = self.points[chosen], self.heights[chosen]
 
-    def run(self, pool: np.ndarray, steps: int, kept: int) -> np.ndarray:
-        every, chains = max(1, steps // kept), []
-        for step, points in enumerate(self.moving(pool, 1, steps), 1):
+    def run(self, pool: np.ndarray, steps: int, every: int) -> np.ndarray:
+        chains = []
+        for step, points in enumerate(self.moving(pool, 1, steps)):
             chains += [points] * (step % every == 0)
             self.advance(0.6 / _FIRST_RUN)
         return np.array(chains)
@@ -141,16 +141,28 @@ def sample(
             "every scenario near the best fit was flagged, so there are no draws. Check it with `sweep run`."
         )
     slices = max(2, math.ceil(count / ensemble.size))
-    chains, steps = ensemble.run(ensemble.points, _WARM_UP, _WARM_UP), max(min(_FIRST_RUN, most_steps), slices)
-    while True:  # each run is the warm-up of the next, with proposals that have learnt from it
-        chains = ensemble.run(ensemble.pool_of(chains), steps, max(_JUDGED, slices))
-        mixing, size = r_hat(chains), effective_size(chains).min()
-        if (mixing.max() <= GOOD_R_HAT and size >= count) or steps >= most_steps:
-            break
-        steps = min(most_steps, steps * int(np.clip(math.ceil(1.2 * count / size), 2, 4)))
+    chains, steps = _mixed(ensemble, count, max(most_steps, slices), slices)
     thinned = chains[np.linspace(0, len(chains) - 1, slices).round().astype(int)]
     draws = ensemble.random.permutation(thinned.reshape(-1, dims))[:count]
     each = effective_size(thinned) / (slices * ensemble.size)
     # Leaving out some of the thinned draws leaves the rest less alike.
     kept_share = count / (slices * ensemble.size)
-    return Sampled(draws, mixing, count / (1 + kept_share * (1 / each - 1)), ensemble.size, steps, was_guided)
+    return Sampled(draws, r_hat(chains), count / (1 + kept_share * (1 / each - 1)), ensemble.size, steps, was_guided)
+
+
+def _mixed(ensemble: _Ensemble, count: int, most_steps: int, slices: int) -> tuple[np.ndarray, int]:
+    """Chains that are lengthened until they agree and are worth `count` draws, and how many steps they took.
+
+    Each stretch has proposals that have learnt from the one before. The first quarter of the chains is left out.
+    """
+    stretch = ensemble.run(ensemble.points, _WARM_UP, 1)
+    chains, steps, every, length = stretch[:0], 0, 1, min(max(_FIRST_RUN, 3 * slices), most_steps)
+    while True:
+        stretch = ensemble.run(ensemble.pool_of(stretch), length, every)
+        chains, steps = np.concatenate([chains, stretch]), steps + length
+        late = chains[min(len(chains) // 4 * (steps > length), len(chains) - slices) :]
+        if steps >= most_steps or (r_hat(late).max() <= GOOD_R_HAT and effective_size(late).min() >= count):
+            return late, steps
+        if len(chains) >= 2 * max(_JUDGED, slices):
+            chains, every = chains[::2], 2 * every
+        length = min(steps, most_steps - steps)

@@ -32,8 +32,8 @@ _FORCING = 1.2  # times the cost of a step: each lane computes its own waves, wh
 _INTERPOLATION = 1.5  # times the cost of a step that holds a time to save
 _KNOT = 0.5  # steps of RK4, to pass one at the end of a step
 _SINGLE_SPEED = 1.7  # of RK4 in float32
-# Operations for each value that is saved, with wide vectors and without. RK4 moves them one at a time, which weighs more
-# beside wide vectors. An adaptive method scatters them, for which only those have an instruction.
+# Operations for each value that is saved, with wide vectors and without. RK4 moves them one at a time, which
+# weighs more beside wide vectors. An adaptive method scatters them, for which only those have an instruction.
 _TRANSPOSING, _SCATTERING = {True: 30, False: 5}, {True: 0, False: 35}
 
 

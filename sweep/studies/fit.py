@@ -35,6 +35,8 @@ from sweep.studies.results import at_one_point, left_out
 _WHOLE_TABLE = 1e12
 _MOST_DRAWS = 1_000_000
 _REPLICAS = 2000
+# The chains run on unchecked solutions, and again on checked ones unless that moves no log density by this much.
+_HARMLESS, _CHECKED = 0.01, 512
 _GUIDED_REACH = 4  # half-widths of the best fit's intervals
 
 
@@ -169,7 +171,7 @@ class _Drawing:
         halves, _ = half_widths(optimum.slopes, optimum.residuals, base.observations.loss, free.names)
         self.reach = np.clip(_GUIDED_REACH * halves, 1e-9, 1)
         predictor = Predictor(base, free, spread_over(optimum.box), base.time.tolerance, workers)
-        self.posterior = Posterior(predictor, free, optimum.box)
+        self.posterior, self.quick = (Posterior(each, free, optimum.box) for each in (predictor, predictor.trusting()))
         self.doubts, self.notes = list(doubts.of_the_noise(optimum, base.observations)), list[str]()
 
     @property
@@ -185,7 +187,11 @@ class _Drawing:
         peak = np.clip(posterior.box.unit_of(best), 1e-12, 1 - 1e-12)
         with progress_bar(count, 0, is_shown, "draws") as advance:
             creep = _Creep(count, advance)
-            sampled = sample(posterior, peak, np.append(self.reach, np.ones(extra)), count, steps, seed, creep)
+            for density in (self.quick, posterior):
+                sampled = sample(density, peak, np.append(self.reach, np.ones(extra)), count, steps, seed, creep)
+                checked = sampled.draws[:_CHECKED]
+                if np.abs(density(checked) - posterior(checked)).max() <= _HARMLESS:
+                    break
             advance(count - creep.shown)
         columns = posterior.box.values(sampled.draws.T)
         own = posterior.split(columns)[0]
@@ -214,8 +220,7 @@ class _Drawing:
             self.notes.append(
                 "The chains were started at the best fit, so any other mode may be missing from the draws."
             )
-        if self.posterior.flagged > 0.01 * self.posterior.tried:
-            share = self.posterior.flagged / self.posterior.tried
+        if (share := self.quick.flagged / self.quick.tried) > 0.01:
             self.notes.append(f"{share:.0%} of the scenarios tried were flagged, and count as impossible.")
 
 
