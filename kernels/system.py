@@ -50,6 +50,8 @@ class System:
     series: Mapping[str, Expr] = field(default_factory=dict)  # recorded at every stop
     peaks: Mapping[str, Expr] = field(default_factory=dict)
     finals: Mapping[str, Expr] = field(default_factory=dict)
+    tops: Expr | None = None  # the quantity whose last tops are noted
+    notes: tuple[Expr, ...] = ()  # further finals, which are not subject to the tolerance
     nonnegative: tuple[str, ...] = ()
     infected: tuple[str, ...] | None = None  # where to look for troughs: if empty, everywhere, and if None, nowhere
     relative: tuple[str, ...] = ()  # states whose error is relative however small they are
@@ -103,7 +105,7 @@ class System:
 
     @property
     def summary_rows(self) -> int:
-        return len(self.rates) + len(self.finals) + 2 * len(self.peaks) + _REPORT_ROWS
+        return len(self.rates) + len(self.finals) + 2 * len(self.peaks) + len(self.notes) + _REPORT_ROWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +177,11 @@ class Solution:
     @property
     def values(self) -> np.ndarray:
         """The rows that are subject to the tolerance: final states, other finals, and peaks."""
-        return self.summaries[: -_REPORT_ROWS - len(self.system.peaks)]
+        return self.summaries[: -_REPORT_ROWS - len(self.system.notes) - len(self.system.peaks)]
+
+    @property
+    def notes(self) -> np.ndarray:
+        return self.summaries[-_REPORT_ROWS - len(self.system.notes) : -_REPORT_ROWS]
 
     @property
     def states(self) -> np.ndarray:

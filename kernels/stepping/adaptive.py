@@ -31,7 +31,7 @@ from kernels.phases import (
     rewritten,
     rough_power,
 )
-from kernels.stepping import control
+from kernels.stepping import control, tops
 from kernels.stepping.checks import FLOOR, LOWEST, REPORT, TROUBLE, fresh_report
 from kernels.stepping.control import ACCEPTED, ACTIVE, ARRIVAL, END, TOLERANCE
 from kernels.stepping.events import NEXT_EVENT, apply_rules, coefficients, is_steady
@@ -107,6 +107,7 @@ class _Run:
         self.steady_slots = [*self.switches.slots, *self.sleep.slots]  # they change only at a restart
         self.frozen_rates = self.switches.frozen(rates)
         self.peaks = DensePeaks(self.switches.frozen(system.peaks), self.states)
+        self.followed = [] if system.tops is None else [DensePeak(tops.NAME, system.tops)]
         self.series = list(self.switches.frozen(system.series).values())
         shifted = self.sleep.shifted(self.frozen_rates)
         self.rates = Rates(fused(shifted, self.states))
@@ -157,6 +158,7 @@ class _Run:
         values |= {_RESTART: ONE, NEXT_EVENT: ZERO + math.inf, STOP_TIME: ZERO}
         values |= {symbol(name): value for name, value in self.system.registers.items()}
         values |= {_GRAZED: ZERO} if self._can_graze else {}
+        values |= tops.start() if self.followed else {}
         blank = assign("", {_FLOORS.each: FLOOR, self.method.last_slope.each: 0}, each=True)
         return [assign("Start", values), blank, *self.peaks.assign("", DensePeak.start)]
 
@@ -197,10 +199,14 @@ class _Run:
         return 0.1 * TOLERANCE * abs(peak.peak)
 
     def _turns(self) -> list[Statement]:
-        return self.peaks.assign(
+        followed = [
+            assign("", each.start() | {each.turned: tops.is_within(self._ends(each.expr))}) for each in self.followed
+        ]
+        turning = self.peaks.assign(
             "Has a quantity passed a top?",
             lambda peak: {peak.turned: peak.has_turned(self._ends(peak.expr), self._slack(peak))},
         )
+        return [*turning, *followed]
 
     def _halving(self, retry: Expr, peak: DensePeak) -> Expr:
         hides = peak.may_hide(self._ends(peak.expr), fma(10, self._slack(peak), TOLERANCE * FLOOR))
@@ -219,6 +225,7 @@ class _Run:
         turning, turned = self.peaks.fold(_TURNED, ZERO, lambda count, peak: count + peak.turned)
         statements += [*hiding, *turning]
         reasons = [*[turned] * bool(self.peaks), *[CROSSED] * bool(self.switches.modes)]
+        reasons += [each.turned for each in self.followed]
         reasons += [STOP_TIME < ARRIVAL] if self.series else []
         if reasons:
             statements.append(assign("", {_WITHIN: every([ACTIVE > 0, ERROR <= 1, total(reasons) > 0])}))
@@ -230,6 +237,7 @@ class _Run:
         if self.switches.modes:
             body.append(When("Cut the step at the switch", CROSSED > 0, self._cut()))
         body += self.peaks.statements(lambda peak: peak.refine(self._ends(peak.expr), self.reach, self._along))
+        body += [each.refine(self._ends(each.expr), self.reach, self._along) for each in self.followed]
         if self.series:
             held = self._interpolated((SAVED_TIME - NOW) * _PER_STEP)
             body += [assign("Save", {_PER_STEP: 1 / STEP, UNTIL: ARRIVAL}), self._save(held, SAVED_TIME)]
@@ -270,7 +278,12 @@ class _Run:
         def at_arrival(peak: DensePeak) -> dict[Expr, Expr]:
             return peak.best_of([(where(is_accepted, self._at(peak.expr, NEXT, ARRIVAL), -math.inf), ARRIVAL)])
 
+        noting = [
+            tops.noted(self._ends(each.expr), is_accepted, each.turned > 0, (each.peak, each.peak_time), NOW)
+            for each in self.followed
+        ]
         return [
+            *(phase for phases in noting for phase in phases),
             *self.peaks.assign("Show the peaks the new values", at_arrival),
             assign("Advance", {slot: where(is_accepted, value, slot) for slot, value in values.items()}),
             assign("", {slot: where(is_accepted, value, slot) for slot, value in moves.items()}, each=True),
@@ -281,6 +294,7 @@ class _Run:
         held = {name: STATE.at(place) for place, name in enumerate(self.states)}
         finals = [*map(symbol, self.system.rates), *self.switches.frozen(self.system.finals).values()]
         rows = [*self._outputs(finals, held, NOW), *self.peaks.rows]
+        rows += self._outputs(list(self.system.notes), held, NOW)
         summaries = {symbol(f"@summary{row}"): value for row, value in enumerate([*rows, *REPORT])}
         last_stop: list[Statement] = [assign("Save", {UNTIL: math.inf}), self._save(held, NOW)] if self.series else []
         verdict = {TROUBLE: larger(TROUBLE, _GRAZED * Trouble.GRAZE)} if self._can_graze else {}

@@ -7,6 +7,7 @@ from functools import reduce
 
 from kernels.methods import rk4
 from kernels.phases import NOW, STEP, Assignment, Hoisting, Phase, Statement, assign, fused, phases_in
+from kernels.stepping import tops
 from kernels.stepping.checks import FLOOR, LOWEST, REPORT, ROUGHNESS, TROUBLE, fresh_report
 from kernels.stepping.events import NEXT_EVENT, apply_rules, coefficients, is_steady
 from kernels.stepping.forcing import wave_speed
@@ -45,18 +46,28 @@ def describe(system: System) -> FixedProgram:
     states = [*system.rates, *system.integrals]
     rates = fused(system.rates, states) | fused(system.integrals, states)
     peaks, watch = [FixedStepPeak(name, expr) for name, expr in system.peaks.items()], Watch(system)
-    triggers, early = Triggers(system, peaks), [rk4.early_stage(stage, rates) for stage in (1, 2, 3)]
-    closing = [_last_stage(system, rates, peaks, bool(triggers)), _audit(system, rates), _look_at_troughs(watch)]
+    followed = [] if system.tops is None else [FixedStepPeak(tops.NAME, system.tops)]
+    triggers, early = Triggers(system, [*peaks, *followed]), [rk4.early_stage(stage, rates) for stage in (1, 2, 3)]
+    closing = [
+        _last_stage(system, rates, [*peaks, *followed], bool(triggers)),
+        _audit(system, rates),
+        _look_at_troughs(watch),
+    ]
     hoisted = _Hoisted(system, [*([stage] for stage in early), closing])
     *early_stages, (last_clock, last_stage, audit, look) = hoisted.stages
     refinements = [peak.refine(triggers.length) for peak in peaks]
+    refinements += [phase for each in followed for phase in tops.after_rk4(each, triggers.length)]
     rare = [audit, *triggers.after_step(), *refinements, _note_dip(system), look]
     touch = assign("Show the peaks the present values", {k: x for peak in peaks for k, x in peak.touch().items()})
     rules = apply_rules(system, lambda x: replace([x], {TIME: NOW})[0], lambda doses: _dosed(system, watch, doses))
     steady, epoch, moving = _by_pace(system, hoisted.coefficients)
     renewal = [*rules, *triggers.settle(), epoch, moving]
     around = [] if _has_only_kinks(system) else [touch]
-    lasting = {*states, *(peak.slope_after.name for peak in peaks), *(rk4.carry_slot(name).name for name in states)}
+    lasting = {
+        *states,
+        *(peak.slope_after.name for peak in (*peaks, *followed)),
+        *(rk4.carry_slot(name).name for name in states),
+    }
     lasting |= {slot for phase in phases_in(triggers.after_step()) for slot in phase.slots}
     passing = {*last_stage.slots, *(slot for clock, *_ in hoisted.stages for slot in clock.slots)}
     return FixedProgram(
@@ -136,7 +147,8 @@ def _outputs(kind: str, exprs: Iterable[Expr]) -> Phase:
 
 def _summaries(system: System, peaks: list[FixedStepPeak]) -> Phase:
     finals = [*map(symbol, system.rates), *replace(system.finals.values(), {TIME: NOW})]
-    return _outputs("summary", [*finals, *(peak.peak for peak in peaks), *(peak.peak_time for peak in peaks), *REPORT])
+    tops_and_times = [*(peak.peak for peak in peaks), *(peak.peak_time for peak in peaks)]
+    return _outputs("summary", [*finals, *tops_and_times, *replace(system.notes, {TIME: NOW}), *REPORT])
 
 
 def _start(system: System, peaks: list[FixedStepPeak], watch: Watch) -> Phase:
@@ -147,6 +159,8 @@ def _start(system: System, peaks: list[FixedStepPeak], watch: Watch) -> Phase:
     if system.has_events:
         values |= {SINCE: ZERO, NOW: ZERO} | {symbol(name): value for name, value in system.registers.items()}
     values |= {_EVENTS: ZERO} if system.repeats else {}
+    if system.tops is not None:
+        values |= tops.start() | {FixedStepPeak(tops.NAME, system.tops).slope_after: ZERO}
     for peak in peaks:
         values |= peak.start()
     return assign("Start", values)

@@ -45,6 +45,7 @@ class Model:
     initial: Mapping[str, Expr]
     new_infections: Mapping[str, Expr]
     disease_free: Mapping[str, Expr]
+    strains: Mapping[str, tuple[str, ...]]
     variables: Mapping[str, Variable]
     groups: Mapping[str, Group]
     shapes: Mapping[str, Shape]  # the groups of each name

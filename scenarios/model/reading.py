@@ -15,6 +15,7 @@ from scenarios.model.flows import infections_in, rates_of, read_arrows, read_flo
 from scenarios.model.groups import read_groups
 from scenarios.model.inputs import read_inputs
 from scenarios.model.parameters import read_parameters
+from scenarios.model.strains import read_strains
 from scenarios.model.vocabulary import Vocabulary
 
 _DERIVATIVE = re.compile(r"d\s*(.+?)\s*/\s*dt|(.+?)\s*['′]")
@@ -44,6 +45,7 @@ class _ModelFile(Schema):
     initial: Entries = {}
     new_infections: Entries = {}
     disease_free: Entries = {}
+    strains: Entries = {}
     change: Any = ()
     variables: Entries = {}
 
@@ -156,6 +158,7 @@ class _Reader:
             "new_infections": substitute(new_infections, definitions),
             "initial": dict.fromkeys(states, ZERO) | initial,
             "disease_free": self._disease_free(infected),
+            "strains": read_strains(words, file.strains, infected),
             "variables": self._variables(),
         }
 

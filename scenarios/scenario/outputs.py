@@ -21,6 +21,7 @@ class OutputsTable(Schema):
     trajectories: Texts | None = None
     summaries: Texts | None = None
     equilibria: bool = False
+    long_run: bool = False
     sensitivity: Texts = []
     thresholds: Entries = {}
     dtype: Literal["float64", "float32"] | None = None
@@ -35,6 +36,7 @@ class Outputs:
     sensitivity: tuple[str, ...]
     thresholds: Mapping[str, tuple[float, float]]
     dtype: str | None
+    long_run: bool
     summary_names: tuple[str, ...] = field(default=(), compare=False)  # with a name in place of all its entries
 
 
@@ -42,17 +44,19 @@ def read_outputs(
     words: Vocabulary, table: OutputsTable, model: Model, parameters: Mapping[str, Parameter], timed: bool
 ) -> Outputs:
     check, trajectories, summaries = words.check, table.trajectories, table.summaries
-    for key in ("trajectories", "summaries"):
+    for key in ("trajectories", "summaries", "long_run"):
         if getattr(table, key) and not timed:
             check.add(f"outputs.{key}", "needs a time span. Add [time] with end = 365.")
     for key in ("sensitivity", "thresholds"):
         if getattr(table, key) and not model.new_infections:
             check.add(f"outputs.{key}", "needs R0. Add [new_infections] to the model.")
+    if table.long_run and not model.infected:
+        check.add("outputs.long_run", 'is about the infected. Add a line such as infected = ["I"] to the model.')
     if trajectories is None:
-        trajectories = list(model.compartments) if timed else []
+        trajectories = list(model.compartments) if timed and not table.long_run else []
     if summaries is None:
         defaults = [*(f"peak_{name}" for name in model.infected), *(f"final_{name}" for name in model.compartments)]
-        summaries = defaults if timed else []
+        summaries = defaults if timed and not table.long_run else []
     thresholds = check.named("outputs.thresholds", table.thresholds, parameters, "parameter")
     storable = dict.fromkeys(entry for name, shape in words.shapes.items() for entry in entries_of(name, shape))
     storable |= {} if words.shapes.get(EFFECTIVE) else {EFFECTIVE: None}
@@ -69,6 +73,7 @@ def read_outputs(
         words.listed("outputs.sensitivity", table.sensitivity, parameters, "parameter"),
         {name: _search_range(check, name, entry, parameters[name]) for name, entry in thresholds.items()},
         table.dtype,
+        table.long_run,
         tuple(shortened(summarised, (f"{kind}_{name}" for kind in SUMMARY_KINDS for name in model.variables))),
     )
 

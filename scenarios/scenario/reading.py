@@ -19,6 +19,7 @@ from scenarios.model.agenda import SCALE, Agenda, Derived
 from scenarios.model.changes import Change, read_changes
 from scenarios.model.inputs import Input, read_inputs
 from scenarios.model.parameters import Parameter, evaluated, formulas_of, read_parameters, read_values
+from scenarios.model.strains import read_strains
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import read_sweep
 from scenarios.scenario.cases import read_cases
@@ -46,6 +47,7 @@ class _ScenarioFile(Schema):
     time: Any = None
     outputs: Any = {}
     observations: Entries = {}
+    strains: Entries = {}
 
 
 def with_frames_as_files(document: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,7 +60,17 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     file = check.table("", _ScenarioFile, document)
     wanted, timed = check.table("outputs", OutputsTable, file.outputs), has_span(file.time)
     model, start = _read_model(check, file.model, folder), read_start(check, file.time)
-    time = read_time(check, file.time, wanted.trajectories != [], start, model.time_unit) if timed else None
+    time = (
+        read_time(
+            check,
+            file.time,
+            wanted.trajectories != [] and bool(wanted.trajectories or not wanted.long_run),
+            start,
+            model.time_unit,
+        )
+        if timed
+        else None
+    )
     words = _vocabulary(check, model, folder, file.inputs)
     written: dict[str, Any] = {"model": None}
     parameters, written["parameters"] = _parameters(words, model, file.parameters)
@@ -92,6 +104,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     grid = Grid((*axes, *([_case_axis(written["cases"], parameters)] if written["cases"] else [])))
     _check_grid(check, grid, values.keys() & map(canonical, file.set), outputs)
     written["set"] = {name: value for name, value in values.items() if name not in _swept(grid)}
+    strains = read_strains(words, file.strains, model.infected) or model.strains
     if file.observations and not timed:
         check.add("observations", "needs a time span. Add [time] with end = 365.")
     observations, written["observations"] = (
@@ -104,6 +117,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     agenda, agenda_notes = _agenda(check, model, changes, inputs, initial, start, derived)
     check.raise_any()
     return {
+        "strains": strains,
         "grid": grid,
         "sample": sample,
         "source": check.source,

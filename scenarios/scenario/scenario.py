@@ -48,6 +48,7 @@ class Scenario:
     sample: Sample | None
     shapes: Mapping[str, Shape]  # the groups of each name
     agenda: Agenda  # the model's changes and inputs, then the scenario's
+    strains: Mapping[str, tuple[str, ...]]  # its own, or else the model's
     start: datetime | None  # the date of t = 0
     time: Time | None
     outputs: Outputs
@@ -71,7 +72,9 @@ class Scenario:
     @property
     def _span(self) -> float:
         """A fit does not know its end until it has read the data."""
-        is_fit = self.observations and not (self.outputs.trajectories or self.outputs.summaries)
+        is_fit = self.observations and not (
+            self.outputs.trajectories or self.outputs.summaries or self.outputs.long_run
+        )
         return float(self.observations.times[-1]) if self.observations and is_fit else self.time.end if self.time else 0
 
     @property

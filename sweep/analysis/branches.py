@@ -22,6 +22,7 @@ class Point:
     state: dict[str, float]
     direction: str | None = None  # "forward" or "backward", where an endemic branch meets the disease-free one
     frequency: float | None = None  # at a Hopf point, in radians per time unit
+    criticality: str | None = None  # of a Hopf point: "supercritical", "subcritical" or "degenerate"
 
 
 @dataclass(frozen=True)

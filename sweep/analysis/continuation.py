@@ -6,6 +6,7 @@ import numpy as np
 
 from scenarios.language.algebra import jacobian
 from scenarios.language.expr import JUMPS, KINKS, walk
+from sweep.analysis.curves import distance_to
 from sweep.analysis.dynamics import flat
 from sweep.analysis.endemic import Endemic
 from sweep.analysis.linear import solve_each
@@ -31,6 +32,7 @@ class Continuation:
         )
         self.has_kinks = any(node.op in KINKS | JUMPS for node in walk(equations))
         self.corners: list[np.ndarray] = []
+        self.failures: list[tuple[float, str]] = []  # where a branch stopped short, and why
         self.typical = np.zeros(self.size)  # each state's largest known size
 
     def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,9 +80,7 @@ class Continuation:
     def is_near(self, point: np.ndarray, branch: np.ndarray) -> bool:
         """Whether the point lies on a traced branch, which has a row for each of its points."""
         scale = self.scale(point)
-        starts, chords = (branch[:-1] - point) / scale, np.diff(branch, axis=0) / scale
-        along = np.clip(-(starts * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300), 0, 1)
-        return bool((np.linalg.norm(starts + along[:, None] * chords, axis=1) < _LONGEST / 10).any())
+        return distance_to(branch / scale, point / scale) < _LONGEST / 10
 
     def follow(self, start: np.ndarray, direction: np.ndarray) -> Iterator[np.ndarray]:
         """The points after `start`, until the branch leaves the range or the non-negative states, or closes."""
@@ -100,6 +100,10 @@ class Continuation:
                 if length >= _SHORTEST:
                     continue
                 if not (beyond := self._past_corner(point, direction)):
+                    if (np.abs(point / scale)[:-1][point[:-1] != 0] > 1e-4).all() and self.low < guess[-1] < self.high:
+                        self.failures.append(
+                            (point[-1], "Newton's method did not converge, as at a jump in the equations")
+                        )
                     return
                 self.corners.append(point)
                 (found, turned), length = beyond, _CORNER
@@ -115,6 +119,7 @@ class Continuation:
             if closed or dying or np.abs(found).max() > _UNBOUNDED * np.abs(start).max():
                 return
             point, direction, length = found, turned, min(1.5 * length, _LONGEST)
+        self.failures.append((point[-1], f"it had taken {_MOST_STEPS:,} steps"))
 
     def _past_corner(self, point: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """A point and its tangent just past a kink in the equations, where the branch turns without being smooth."""

@@ -105,6 +105,11 @@ class Dynamics:
         narrow._keep(self._read(picked(switches, off)))
         return narrow
 
+    def without(self, absent: Collection[str]) -> Dynamics:
+        fewer = copy.copy(self)
+        fewer._keep([name for name in self.rates if name not in absent])
+        return fewer
+
     def freeing(self, names: Sequence[str]) -> Dynamics:
         """With those of the named parameters that were fixed as further rows of the columns."""
         freed = copy.copy(self)

@@ -1,6 +1,6 @@
 """Endemic equilibria by Newton's method from several starts."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -60,14 +60,15 @@ class EndemicMap:
 
 
 class Endemic:
-    """The endemic states of one regime."""
+    """The endemic states of one regime, or those that it has `without` some of the infected compartments."""
 
-    def __init__(self, regime: Regime) -> None:
-        self.dynamics = dynamics = regime.dynamics
+    def __init__(self, regime: Regime, without: Collection[str] = ()) -> None:
+        self.dynamics = dynamics = regime.dynamics.without(without) if without else regime.dynamics
         if not dynamics.infected:
             raise SweepError(f'{dynamics.source}: infected: equilibria need it. Add a line such as infected = ["I"].')
         self.disease_free = None if regime.problem else regime.disease_free
-        self.balance = Balance(dynamics, regime.laws, regime.totals)
+        laws = {leader: {k: x for k, x in law.items() if k not in without} for leader, law in regime.laws.items()}
+        self.balance = Balance(dynamics, laws, regime.totals)
         self.states = self.balance.states
         self.newton = Newton(dynamics, self.balance.equations, self.states, dynamics.infected)
         self.deflated = Newton(dynamics, self.balance.equations, self.states, dynamics.infected, deflated=True)
@@ -145,6 +146,11 @@ class Endemic:
     def _far_roots(self, columns: np.ndarray, count: int) -> np.ndarray:
         return self.deflated(np.repeat(columns, count, axis=1), self._far_starts(columns, count))
 
+    def _from_the_start(self, columns: np.ndarray) -> np.ndarray:
+        """Modellers often start a run near the state that they are interested in."""
+        start = self.dynamics.formulas([self.dynamics.initial[name] for name in self.states], repeats=0)(columns)
+        return self.newton(columns, start, pivoting=True)
+
     def _is_endemic(self, roots: np.ndarray, population: np.ndarray, radius: np.ndarray) -> np.ndarray:
         # At R0 = 1 the disease-free state is a double root, which Newton only reaches to half the digits.
         least = np.where(np.abs(radius - 1) < AT_THRESHOLD, 1e-7 * population, 0)
@@ -211,12 +217,32 @@ class Endemic:
         better = np.flatnonzero(np.where(stable == held_stable, ~(load <= held), stable))
         found.state[:, points[better]], found.stable[points[better]] = roots.take(better, axis=1), stable[better]
 
+    def all_at(self, columns: np.ndarray, starts: int) -> tuple[np.ndarray, np.ndarray]:
+        """The different endemic states at many points, and the place of each one's point."""
+        shares = np.hstack([*(self._shares(*start) for start in _QUICK_STARTS), self._random_shares(starts)])
+        population, count = self.population(columns), columns.shape[1]
+        places = np.repeat(np.arange(count), shares.shape[1])
+        roots = self.newton(columns[:, places], np.tile(shares, count) * population[places])
+        # An unstable state between the disease-free one and a stable one is hard to reach from either.
+        roots = np.hstack([roots, self._far_roots(columns, _FAR_STARTS), self._from_the_start(columns)])
+        places = np.concatenate([places, np.repeat(np.arange(count), _FAR_STARTS), np.arange(count)])
+        is_endemic = np.abs(roots[self.infected]).max(axis=0) > 1e-9 * population[places]
+        roots, places = roots[:, is_endemic], places[is_endemic]
+        marks = np.sqrt(np.arange(2, len(roots) + 2)) @ (
+            roots / (np.abs(roots).max(axis=1, keepdims=True, initial=0) + 1e-300)
+        )
+        order = np.lexsort((marks, places))
+        is_new = (np.diff(places[order], prepend=-1) > 0) | (
+            np.diff(marks[order], prepend=0) > 1e-6 * np.abs(marks[order])
+        )
+        return roots[:, order[is_new]], places[order[is_new]]
+
     def every(self, column: np.ndarray, radius: float, starts: int = _EXHAUSTIVE_STARTS) -> np.ndarray:
         """All the endemic states found at one point, as columns, from the least infected up."""
         population = self.population(column)
         shares = np.hstack([*(self._shares(*start) for start in _QUICK_STARTS), self._random_shares(starts)])
         roots = self.newton(np.repeat(column, shares.shape[1], axis=1), shares * population, pivoting=True)
-        roots = np.hstack([roots, self._far_roots(column, max(_FAR_STARTS, starts // 8))])
+        roots = np.hstack([roots, self._far_roots(column, max(_FAR_STARTS, starts // 8)), self._from_the_start(column)])
         roots = distinct(roots[:, self._is_endemic(roots, population, np.array([radius]))])
         return roots[:, np.argsort(roots[self.infected].sum(axis=0))]
 

@@ -31,13 +31,14 @@ def bifurcate(
     start: Annotated[float, typer.Argument(metavar="FROM")],
     stop: Annotated[float, typer.Argument(metavar="TO")],
     values: flags.Set = None,
+    against: Annotated[str | None, flags.text("A second parameter, for a diagram of the plane.", "Q=FROM:TO")] = None,
     var: Annotated[str | None, flags.text("The compartment to draw. Default: all the infected.", "NAME")] = None,
     as_json: flags.Json = False,
     out: flags.Figure = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Follow the equilibria over one parameter, and locate their bifurcations."""
-    found = sweep.bifurcate(model, parameter, start, stop, flags.pairs("--set", values))
+    """Follow equilibria and cycles over one parameter, or their bifurcations over two."""
+    found = sweep.bifurcate(model, parameter, start, stop, flags.pairs("--set", values), against=against)
     flags.present(found, as_json, out, f"{flags.stem(model)}-bifurcation", overwrite, var=var)
 
 

@@ -8,10 +8,11 @@ from scenarios.scenario import Scenario
 from sweep.analysis.endemic import EndemicMap
 from sweep.analysis.reproduction import Reproduction
 from sweep.analysis.state_space import StateSpace
+from sweep.analysis.strains import Strains
 from sweep.analysis.threshold import Threshold
 from sweep.integration.recipe import Stepping
-from sweep.integration.solver import Solver
-from sweep.store.flags import Status
+from sweep.integration.solver import FADING, Solver
+from sweep.store.flags import Fate, Status
 from sweep.store.layout import Layout
 from sweep.store.tally import Tally
 
@@ -39,6 +40,10 @@ class Engine:
         return EndemicMap(self.space)
 
     @cached_property
+    def strains(self) -> Strains:
+        return Strains(self.space)
+
+    @cached_property
     def thresholds(self) -> dict[str, Threshold]:
         return {name: Threshold(self.scenario, name, span) for name, span in self.scenario.outputs.thresholds.items()}
 
@@ -48,8 +53,16 @@ class Engine:
         if self.scenario.time:
             results, reruns = self.solver.solve(points, Stepping.of(layout.stepping))
         results |= self.analysed(layout, points.columns(), results["status"])
+        if FADING in results and layout.r0_name:
+            self.settle_fading(results, results[layout.r0_name])
         results = layout.gathered(block, results)
         return results, Tally.of(layout, block, results, reruns)
+
+    def settle_fading(self, results: dict[str, np.ndarray], radius: np.ndarray) -> None:
+        """While the uninfected still change, only an R0 that holds to the end can say that the infected stay away."""
+        forcing = self.space.dynamics.forcing
+        if not (forcing.drifts or forcing.switches_later):
+            results["long_run"][results[FADING] & (radius < 1)] = Fate.DIES_OUT
 
     def analysed(self, layout: Layout, columns: np.ndarray, status: np.ndarray) -> dict[str, np.ndarray]:
         """The variables that need no trajectory. Points that `status` has as ok are flagged in it if these fail."""
@@ -66,6 +79,8 @@ class Engine:
             if levers:
                 indices = self.reproduction.sensitivity(columns, radius, list(map(self.scenario.lever, levers)))
                 results |= {f"sensitivity_{name}": row for name, row in zip(levers, indices, strict=True)}
+            if self.scenario.strains and not layout.is_forced:
+                results |= self.strains(columns)
         if layout.endemic_states:
             found = self.endemic(columns, self._steady_radius(columns, radius))
             states = dict(zip(self.endemic.states, found.state + 0.0, strict=True))

@@ -16,6 +16,7 @@ from scenarios.model.sbml.document import is_sbml
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import NoR0Error
 from sweep.analysis.guessing import how_to_get_r0
+from sweep.analysis.strains import NOT_FOR_PERIODS
 from sweep.engine.block import Engine
 from sweep.integration.recipe import Stepping
 from sweep.integration.solver import Solver
@@ -50,7 +51,13 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
         threshold.reproduction.check()  # any error must come before a store is made
     is_analysed = name or states or engine.thresholds
     layout = Layout(scenario, (), name, tuple(states), {}, _time_note(engine) if is_analysed else "")
-    bytes_each, work = working_bytes(engine, layout), 100 + 3e4 * len(states) + 2e4 * len(scenario.outputs.thresholds)
+    if scenario.strains or scenario.outputs.long_run:
+        layout = dataclasses.replace(layout, is_forced=engine.space.dynamics.forcing.period is not None)
+        _check_strains(engine, layout)
+    bytes_each, work = (
+        working_bytes(engine, layout),
+        100 + 1e5 * len(scenario.strains) + 3e4 * len(states) + 2e4 * len(scenario.outputs.thresholds),
+    )
     if is_analysed and engine.space.dynamics.forcing.period is not None:
         work += _PERIODIC_WORK * (1 + 4 * len(scenario.outputs.sensitivity) + 40 * len(engine.thresholds))
     if scenario.time:
@@ -121,6 +128,13 @@ def _r0_name(engine: Engine) -> str | None:
         return None
     # Papers often make R0 a parameter, as in beta = R0*gamma.
     return "R0_ngm" if "R0" in (*scenario.grid.values, *outputs.trajectories) else "R0"
+
+
+def _check_strains(engine: Engine, layout: Layout) -> None:
+    if engine.scenario.strains and layout.is_forced:
+        warned([f"{engine.scenario.source}: {NOT_FOR_PERIODS}"])
+    elif engine.scenario.strains and layout.r0_name:
+        engine.strains  # noqa: B018  (any error must come before a store is made)
 
 
 def _endemic_states(engine: Engine) -> list[str]:

@@ -31,6 +31,7 @@ def _essence(scenario: Scenario) -> dict[str, Any]:
         "formulas": scenario.agenda.derived,
         "inputs": scenario.agenda.inputs,
         "groups": model.groups,
+        "strains": scenario.strains,
     }
     if observations:
         columns = {"times": observations.times, **observations.values}

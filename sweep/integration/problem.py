@@ -43,6 +43,8 @@ class Problem:
     ) -> None:
         self.system, self.fixed, self.stops, self.tolerance, self.backend = system, fixed, stops, tolerance, backend
         self.end, self.knots = float(stops[-1]), knots
+        # Of two runs that end far apart, the sets for which a third would tell nothing more that is wanted.
+        self.is_beyond_help: Callable[[Solution, Solution], np.ndarray] | None = None
         self._integrators: dict[tuple[str, str], Integrator] = {}
         self._building = threading.Lock()
 

@@ -25,6 +25,7 @@ _HALVINGS = 6  # of RK4's step
 # between them is the error of the first, and the second, which is kept, is well within the tolerance.
 _FIRST_SHARE, _TIGHTENING = 1 / 8, 32
 _TIGHTEST = 1e-15
+_FAR_APART = 1e-3
 _FLAGS = {Trouble.EXHAUSTED: Status.TOO_MANY_STEPS, Trouble.CHATTER: Status.CHATTERS, Trouble.STIFF: Status.TOO_STIFF}
 
 
@@ -38,18 +39,19 @@ class Settled:
     first_gap: np.ndarray  # between its first two runs, or NaN if it had one
     gap: np.ndarray  # between its last two
     was_rerun: np.ndarray
+    is_excused: np.ndarray  # its last two runs differ, and only their long run agrees
 
     @classmethod
     def of(cls, problem: Problem, timing: Schedule | Control, solution: Solution) -> Settled:
         count = len(solution.floor)
         status = _status(solution, problem.tolerance if isinstance(timing, Control) else 0)
         first_gap, gap = np.full((2, count), np.nan)
-        return cls(solution, status, problem.cost(timing, solution), first_gap, gap, np.zeros(count, bool))
+        return cls(solution, status, problem.cost(timing, solution), first_gap, gap, *np.zeros((2, count), bool))
 
     def put(self, sets: np.ndarray, other: Settled) -> None:
         with np.errstate(over="ignore"):  # into float32
             self.solution.put(sets, other.solution)
-        self.status[sets], self.gap[sets] = other.status, other.gap
+        self.status[sets], self.gap[sets], self.is_excused[sets] = other.status, other.gap, other.is_excused
         self.first_gap[sets] = np.where(np.isnan(self.first_gap[sets]), other.gap, self.first_gap[sets])
         self.cost[sets] += other.cost
 
@@ -145,6 +147,10 @@ def _refine(
         else:
             finer.gap = disagreement(before, finer.solution, problem.tolerance)
             is_open = (finer.gap > problem.tolerance) & is_whole(finer.solution)
+        if problem.is_beyond_help and len(apart := np.flatnonzero(is_open & (finer.gap > _FAR_APART))):
+            excused = apart[problem.is_beyond_help(before.take(apart), finer.solution.take(apart))]
+            excused = excused[is_whole(before)[excused] & (finer.status[excused] == Status.OK)]
+            is_open[excused], finer.is_excused[excused], finer.gap[excused] = False, True, np.nan
         found.put(sets, finer)
         sets = sets[is_open]
     found.status[sets[found.status[sets] == Status.OK]] = Status.TOO_COARSE

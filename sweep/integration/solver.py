@@ -1,6 +1,7 @@
 """A scenario's results at any points, by name, with a verdict on each."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -15,21 +16,27 @@ from sweep.analysis.effective import Effective
 from sweep.integration import misfit
 from sweep.integration.accuracy import is_whole
 from sweep.integration.equations import system_of
+from sweep.integration.long_run import LongRun
 from sweep.integration.problem import STIFF, Problem
 from sweep.integration.recipe import Stepping
 from sweep.integration.settling import settle
-from sweep.store.flags import Status
+from sweep.store.flags import Fate, Status
+
+FADING, SAMPLES = "@fading", "@samples"  # results that are not stored
 
 
 class Solver:
     """With `system_math`, exp and the like come from the system's library, as in stores of format 1."""
 
-    def __init__(self, scenario: Scenario, backend: str = "cpu", system_math: bool = False) -> None:
+    def __init__(
+        self, scenario: Scenario, backend: str = "cpu", system_math: bool = False, followed: tuple[str, ...] = ()
+    ) -> None:
         assert scenario.time
         self.scenario, self.time = scenario, scenario.time
         self.effective = Effective(scenario) if scenario.outputs.effective else None
         system, line = system_of(scenario, self.effective.needs if self.effective else [])
-        self.hidden_switch = line.hidden_switch
+        self.long_run = LongRun(scenario, followed) if scenario.outputs.long_run else None
+        system, self.hidden_switch = self.long_run.watching(system) if self.long_run else system, line.hidden_switch
         self.system = dataclasses.replace(system, system_math=True) if system_math else system
         self.saved = self.time.saved() if scenario.outputs.trajectories else np.array([0, self.time.end])
         stops, fixed = np.union1d(self.saved, misfit.times_needed(scenario)), np.array(list(scenario.fixed.values()))
@@ -39,6 +46,9 @@ class Solver:
         ):  # RK4's steps then end on them, but every stop is recorded
             stops = np.union1d(stops, knots)
         self.problem = Problem(self.system, fixed, stops, self.time.tolerance, backend, len(knots))
+        if self.long_run:
+            is_alone = not (scenario.outputs.trajectories or scenario.outputs.summaries or scenario.observations)
+            self.problem.is_beyond_help = functools.partial(self.long_run.agree, is_all_that_counts=is_alone)
 
     def _switches_on_state(self, ops: frozenset[str]) -> bool:
         system = self.system
@@ -80,7 +90,19 @@ class Solver:
             series = {name: self._saved(solution, name) for name in self.effective.needs}
             results[EFFECTIVE] = self.effective(points.columns(), self.saved, series)
             results[EFFECTIVE][lost] = np.nan
+        if self.long_run:
+            if results:  # unlike the long run, they depend on just where the run ends
+                status[found.is_excused & (status == Status.OK)] = Status.TOO_COARSE
+            results |= self._long_run(self.long_run, solution)
         return results | {"status": status}, int(found.was_rerun.sum())
+
+    def _long_run(self, watch: LongRun, solution: Solution) -> dict[str, np.ndarray]:
+        verdicts = watch.verdicts(solution)
+        results = {"long_run": verdicts.fate, "cycle_period": verdicts.period, "cycle_multiple": verdicts.multiple}
+        for name in watch.infected:
+            low, high = np.where(verdicts.fate == Fate.CYCLE, watch.ranges(solution, name), np.nan)
+            results |= {f"cycle_min_{name}": low, f"cycle_max_{name}": high}
+        return results | {FADING: verdicts.is_fading, SAMPLES: verdicts.samples.T}
 
     def predicted(self, columns: np.ndarray, stepping: Stepping) -> dict[str, np.ndarray]:
         """The values to compare with the observations. Those of a flagged scenario are NaN."""

@@ -1,16 +1,13 @@
-"""The figures of the studies: indices and branches."""
+"""Bar charts of indices."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from sweep.plots.style import COLOURS, literal, panels
 
 _MOST_BARS = 30
-_MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
 
 
 def bars(
@@ -46,29 +43,4 @@ def bars(
     panel.set_xlabel(literal(axis, 70))
     if len(series) > 1:
         panel.legend(frameon=False, loc="lower right")
-    return figure
-
-
-def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str) -> Figure:
-    """A `Bifurcation`, as the sum of the compartments `shown`."""
-    figure, [panel] = panels(1, title)
-    colours = {"disease-free": COLOURS[0], "endemic": COLOURS[1]}
-    for branch in found.branches:
-        heights = np.sum([branch.states[name] for name in shown], axis=0)
-        for stretch, stable in branch.stretches():
-            style = "-" if stable else "--"
-            panel.plot(branch.values[stretch], heights[stretch], style, color=colours[branch.kind], linewidth=2)
-    entries = [
-        Line2D([], [], color=colours[kind], label=kind) for kind in dict.fromkeys(b.kind for b in found.branches)
-    ]
-    entries.append(Line2D([], [], color="#555555", label="stable"))
-    entries.append(Line2D([], [], color="#555555", linestyle="--", label="unstable"))
-    for point in found.points:
-        name = " ".join(filter(None, (point.direction, point.kind.replace("hopf", "Hopf"), f"at {point.value:z.6g}")))
-        height = sum(point.state[each] for each in shown)
-        entries += panel.plot(
-            point.value, height, _MARKERS[point.kind], color="black", markerfacecolor="white", label=name
-        )
-    panel.set(xlabel=literal(across), ylabel=literal(up))
-    panel.legend(handles=entries, frameon=False, fontsize=9)
     return figure

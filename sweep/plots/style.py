@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from scenarios.errors import SweepError
@@ -25,6 +27,10 @@ _COLUMNS = 3
 
 class Picture(Figure):
     """A figure that a notebook shows without pyplot."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        FigureCanvasAgg(self)  # which measures text
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
@@ -67,6 +73,51 @@ def panels(
     for panel in axes[:count]:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes[:count]
+
+
+def legend_below(figure: Figure, entries: Sequence[Any], title: str | None = None) -> None:
+    """In as many columns as fit. The figure grows by the legend's height, so that the panels keep theirs."""
+    entries = list({entry.get_label(): entry for entry in entries}.values())
+    renderer = figure.canvas.get_renderer()  # type: ignore[attr-defined]
+    for columns in range(min(len(entries), 6), 0, -1):
+        legend = figure.legend(
+            handles=entries, title=title, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+        )
+        box = legend.get_window_extent(renderer)
+        if box.width < 0.97 * figure.bbox.width or columns == 1:
+            figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
+            return
+        legend.remove()
+
+
+def name_regions(panel: Axes, regions: Mapping[str, np.ndarray]) -> None:
+    """Write each name where it lies deepest within its region, if it fits. Masks cover the panel, by rows."""
+    from scipy.ndimage import distance_transform_edt
+
+    figure: Any = panel.figure
+    width, height = (
+        0.75 * np.array(panel.get_position().size) * figure.get_size_inches() * 72
+    )  # in points, at the least
+    for text, inside in regions.items():
+        lines = textwrap.wrap(text, 14) if "\n" not in text else text.split("\n")
+        half_width, half_height = 2.9 * max(map(len, lines)) + 3, 5.5 * len(lines) + 3
+        # In these units the text is a square of side 2.
+        sampling = height / inside.shape[0] / half_height, width / inside.shape[1] / half_width
+        depth = distance_transform_edt(np.pad(inside, 1), sampling)[1:-1, 1:-1]
+        if depth.max() > 1.1:
+            row, column = (np.array(np.unravel_index(depth.argmax(), depth.shape)) + 0.5) / depth.shape
+            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
+            panel.text(
+                column,
+                row,
+                "\n".join(lines),
+                transform=panel.transAxes,
+                ha="center",
+                va="center",
+                fontsize=9,
+                bbox=box,
+                in_layout=False,
+            )
 
 
 def date_axis(axis: Axis) -> None:

@@ -16,7 +16,7 @@ from scenarios.model import calendar
 from scenarios.model.parameters import Parameter
 from scenarios.scenario import Scenario
 from scenarios.scenario.outputs import EFFECTIVE, SUMMARY_KINDS
-from sweep.store.flags import Status
+from sweep.store.flags import Fate, Status, as_flags
 
 _LEADS = {
     "peak": "peak of",
@@ -36,12 +36,14 @@ class Variable:
 
     @property
     def fill(self) -> float:
-        return int(Status.PENDING) if self.dtype == "int8" else math.nan
+        if self.dtype != "int8":
+            return math.nan
+        return int(Status.PENDING if "pending" in self.attrs["flag_meanings"] else Fate.UNSETTLED)
 
 
 class Contents:
     def __init__(
-        self, scenario: Scenario, r0_name: str | None, endemic_states: Collection[str], time_note: str
+        self, scenario: Scenario, r0_name: str | None, endemic_states: Collection[str], time_note: str, is_forced: bool
     ) -> None:
         self.scenario, self.model = scenario, scenario.model
         self._remark = {"comment": time_note} if time_note else {}
@@ -55,8 +57,11 @@ class Contents:
         self._add_trajectories()
         self._add_summaries()
         self._add_analyses(endemic_states)
-        flags = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(code.meaning for code in Status)}
-        self._add("", "status", _wording("verdict on the scenario") | flags, "int8")
+        if r0_name and not is_forced:
+            self._add_strains()
+        if scenario.outputs.long_run:
+            self._add_long_run(is_forced)
+        self._add("", "status", _wording("verdict on the scenario") | as_flags(Status), "int8")
         self._coordinates += [(dim, _labels(dim, group)) for dim, group in self._groups.items()]
         self._coordinates += self._of_time()
         _require_distinct(scenario, [name for name, _ in (*self._coordinates, *self._variables)])
@@ -156,6 +161,21 @@ class Contents:
             wording = _wording(f"{display(name)} at which R₀ = 1", scenario.parameters[name].unit)
             self._add("threshold_", name, wording | self._remark)
 
+    def _add_strains(self) -> None:
+        for kind, words in {"R0": "R₀", "invasion": "invasion number"}.items():
+            for name in self.scenario.strains:
+                self._add("", f"{kind}_{name}", _wording(f"{words} of the strain {display(name)}") | self._remark)
+
+    def _add_long_run(self, is_forced: bool) -> None:
+        self._add("", "long_run", _wording("in the long run") | as_flags(Fate), "int8")
+        self._add("", "cycle_period", _wording("period of the cycle", self.model.time_unit))
+        if is_forced:
+            self._add("", "cycle_multiple", _wording("period of the cycle, in periods of the forcing"))
+        for name in dict.fromkeys(map(base_of, self.model.infected)):
+            words, unit = self._described(name)
+            self._add("cycle_min_", name, _wording(f"lowest {words} in the cycle", unit))
+            self._add("cycle_max_", name, _wording(f"highest {words} in the cycle", unit))
+
 
 def _labels(dim: str, group: Group) -> tuple[np.ndarray, Variable]:
     values = np.array(group.labels, None if group.is_numbered else object)
@@ -165,6 +185,11 @@ def _labels(dim: str, group: Group) -> tuple[np.ndarray, Variable]:
 def parameter_wording(scenario: Scenario, name: str) -> dict[str, Any]:
     parameter = scenario.parameters[name]
     return _wording(f"{display(name)} ({parameter.label})" if parameter.label else display(name), parameter.unit)
+
+
+def axis_label(scenario: Scenario, name: str) -> str:
+    wording = parameter_wording(scenario, name)
+    return str(wording["long_name"] + f" [{wording['units']}]" * (wording["units"] != "1"))
 
 
 def _wording(long_name: str, unit: str = "") -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The codes of the `status` variable. They are part of the store format, so they only ever gain members."""
+"""The codes of `status` and `long_run`. They are part of the store format, so they only ever gain members."""
 
 from enum import IntEnum
 
@@ -73,3 +73,18 @@ def advice(status: Status, time: Time | None) -> str:
     if method == "rk4" and status in (Status.NOT_FINITE, Status.NEGATIVE):
         return f'The model may be too stiff for RK4: try method = "auto". If not: {usual[0].lower()}{usual[1:]}'
     return _OF_METHOD.get((method, status), usual)
+
+
+class Fate(IntEnum):
+    """The codes of `long_run`."""
+
+    DIES_OUT = 0
+    STEADY = 1
+    CYCLE = 2
+    IRREGULAR = 3
+    UNSETTLED = 4
+
+
+def as_flags(codes: type[IntEnum]) -> dict[str, object]:
+    """The attributes that the CF conventions ask for."""
+    return {"flag_values": list(map(int, codes)), "flag_meanings": " ".join(code.name.lower() for code in codes)}

@@ -30,13 +30,23 @@ class Layout:
     stepping: Mapping[str, Any]  # how the method and step were chosen, so that a resumed run takes the same
     time_note: str = ""  # what R0 and equilibria mean where the rates vary in time
     version: int = FORMAT_VERSION
+    is_forced: bool = False  # the rates or doses have a period
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any], source: str) -> Layout:
         plan = json.loads(attrs["plan"])
         shape, states = tuple(plan["block_shape"]), tuple(plan["endemic_states"])
         scenario, note = stored_scenario(attrs, source), plan.get("time_note", "")
-        return cls(scenario, shape, plan["r0_name"], states, plan["stepping"], note, int(attrs[FORMAT_KEY]))
+        return cls(
+            scenario,
+            shape,
+            plan["r0_name"],
+            states,
+            plan["stepping"],
+            note,
+            int(attrs[FORMAT_KEY]),
+            plan.get("is_forced", False),
+        )
 
     @property
     def block_counts(self) -> tuple[int, ...]:
@@ -73,7 +83,7 @@ class Layout:
 
     @cached_property
     def _contents(self) -> Contents:
-        return Contents(self.scenario, self.r0_name, self.endemic_states, self.time_note)
+        return Contents(self.scenario, self.r0_name, self.endemic_states, self.time_note, self.is_forced)
 
     @property
     def coordinates(self) -> dict[str, tuple[np.ndarray, Variable]]:
@@ -102,6 +112,7 @@ class Layout:
         document = self.scenario.to_dict()
         plan = {key: getattr(self, key) for key in ("block_shape", "r0_name", "endemic_states", "stepping")}
         plan |= {"time_note": self.time_note} if self.time_note else {}
+        plan |= {"is_forced": True} if self.is_forced else {}
         plan["variables"] = list(self.variables)  # zarr keeps no order
         texts = {"model": document.pop("model"), "scenario": document, "plan": plan}
         record = {key: json.dumps(value, ensure_ascii=False) for key, value in texts.items()}

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from scenarios.language.names import shortened
-from sweep.store.flags import Status, advice
+from sweep.store.flags import Fate, Status, advice
 from sweep.store.layout import Layout
 
 Region = dict[str, tuple[float, float]]
@@ -23,7 +23,12 @@ def _levers(layout: Layout) -> list[str]:
 def tallied(layout: Layout) -> list[str]:
     """The variables that a tally is made from."""
     indices = (f"sensitivity_{name}" for name in _levers(layout))
-    return [layout.r0_name, *indices, "status"] if layout.r0_name else ["status"]
+    others = [name for name in layout.variables if name in ("long_run", *_invasions(layout))]
+    return [*([layout.r0_name, *indices] if layout.r0_name else []), *others, "status"]
+
+
+def _invasions(layout: Layout) -> list[str]:
+    return [f"invasion_{name}" for name in layout.scenario.strains if f"invasion_{name}" in layout.variables]
 
 
 @dataclass
@@ -35,6 +40,8 @@ class Tally:
     r0_below_one: int = 0
     reruns: int = 0
     no_index: Counter[str] = field(default_factory=Counter)  # by parameter: points with an R0 but no slope
+    no_invasion: Counter[str] = field(default_factory=Counter)
+    fates: Counter[Fate] = field(default_factory=Counter)
 
     @classmethod
     def of(cls, layout: Layout, block: int, results: Mapping[str, np.ndarray], reruns: int = 0) -> Tally:
@@ -56,6 +63,10 @@ class Tally:
             for name in _levers(layout):
                 is_missing = np.isnan(results[f"sensitivity_{name}"]).reshape(*r0.shape, -1).any(axis=-1)
                 tally.no_index += Counter({name: int(np.sum(is_missing & (r0 > 0)))})
+            for name in _invasions(layout):
+                tally.no_invasion += Counter({name: int(np.sum(np.isnan(results[name]) & (r0 >= 0)))})
+        if layout.scenario.outputs.long_run:
+            tally.fates += Counter({fate: int(np.sum(results["long_run"] == fate)) for fate in Fate})
         return tally
 
     def add(self, other: Tally) -> None:
@@ -69,6 +80,8 @@ class Tally:
         self.r0_below_one += other.r0_below_one
         self.reruns += other.reruns
         self.no_index += other.no_index
+        self.no_invasion += other.no_invasion
+        self.fates += other.fates
 
     @property
     def done(self) -> int:
@@ -93,6 +106,9 @@ class Tally:
     @property
     def notes(self) -> list[str]:
         return [
+            f"{name} has no value at {count:,} of the points: the other strains persist there, but at no stable state."
+            for name, count in self.no_invasion.items()
+        ] + [
             f"R0 has no index for {name} at {count:,} of the points: it has a corner there, as where two strains tie."
             for name, count in self.no_index.items()
         ]
@@ -110,6 +126,9 @@ class Tally:
                     else f"{self.r0_low:.4g} to {self.r0_high:.4g}, {share}",
                 )
             )
+        if self.fates:
+            counts = ", ".join(f"{n:,} {fate.name.lower().replace('_', ' ')}" for fate, n in sorted(self.fates.items()))
+            rows.append(("Long run", counts + ". A later end would settle more." * (Fate.UNSETTLED in self.fates)))
         if self.reruns:
             rows.append(("Rerun", f"{self.reruns:,} with finer steps or a fitter method"))
         rows += [("Note", note) for note in self.notes]

@@ -19,6 +19,7 @@ from sweep.analysis.periodic import NO_PERIODIC_R0, Periodic
 from sweep.analysis.reproduction import RegimeR0
 from sweep.analysis.splitting import UnlistedError
 from sweep.analysis.state_space import Regime
+from sweep.analysis.strains import NOT_FOR_PERIODS
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
 from sweep.store.location import PathLike
@@ -71,6 +72,7 @@ class Analysis(Result):
     sensitivity: dict[str, float]
     equilibria: list[Equilibrium]
     notes: list[str]
+    strains: dict[str, dict[str, float]]  # each one's R0 and invasion number
 
     def sections(self) -> list[Section]:
         lines = [f"R0 = {self.R0:.10g}"] if self.R0 is not None else []
@@ -79,6 +81,11 @@ class Analysis(Result):
         ranked = sorted(self.sensitivity.items(), key=lambda item: -np.nan_to_num(abs(item[1]), nan=-1))
         return [
             Section("", lines),
+            Section(
+                "",
+                [(name, *(f"{x:.10g}" for x in numbers.values())) for name, numbers in self.strains.items()],
+                ("Strain", "R0", "Invasion number"),
+            ),
             Section(
                 "Sensitivity of R0: (dR0/dp)(p/R0)",
                 [(name, " none" if np.isnan(index) else f"{index: z.10f}") for name, index in ranked],
@@ -140,7 +147,22 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
     if radius is None and not equilibria:
         reason = next(note for note in notes if note.startswith(scenario.model.source))
         raise NoR0Error(f"{reason} No equilibrium was found either.")
-    return Analysis(scenario.title, radius, written, contributions, indices, equilibria, notes)
+    strains = _strains(engine, notes) if scenario.strains and own else {}
+    return Analysis(scenario.title, radius, written, contributions, indices, equilibria, notes, strains)
+
+
+def _strains(engine: Engine, notes: list[str]) -> dict[str, dict[str, float]]:
+    if engine.space.dynamics.forcing.period is not None:
+        notes.append(NOT_FOR_PERIODS)
+        return {}
+    found = engine.strains(_POINT)
+    numbers = {
+        name: {kind: float(found[f"{kind}_{name}"][0]) for kind in ("R0", "invasion")}
+        for name in engine.scenario.strains
+    }
+    for name in (name for name, own in numbers.items() if np.isnan(own["invasion"])):
+        notes.append(f"{name} has no invasion number: the other strains persist, but at no stable state.")
+    return numbers
 
 
 def _doubts(own: RegimeR0, radius: float, indices: dict[str, float]) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,22 +11,31 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, warned
-from scenarios.language.names import base_of, canonical, shortened
+from scenarios.language.names import base_of, canonical, parts, shortened
 from scenarios.scenario import Scenario, ScenarioLike
 from sweep.analysis.branches import Branch, Point, Tracer
+from sweep.analysis.cycles import LARGEST, Cycle, CycleTracer
+from sweep.analysis.field import Field
 from sweep.analysis.reproduction import RegimeR0
 from sweep.analysis.splitting import UnlistedError
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
-from sweep.store.contents import parameter_wording
+from sweep.store.contents import axis_label
 from sweep.store.location import PathLike
 from sweep.store.reading import require_name
-from sweep.studies.results import Result, Section, at_one_point, left_out
+from sweep.studies.diagram import diagram_of
+from sweep.studies.results import Result, Section, at_one_point, left_out, require_range
+from sweep.studies.stroboscope import Stroboscope, stroboscope
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HAIR = 1e-8  # of the range
+_MOST_STRETCHES = 16
+_ENDINGS = {
+    "homoclinic": "end in a homoclinic orbit near {}, where their period grows without bound",
+    "infinite period": "were followed to {}, where their period has grown a hundredfold",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,12 +45,14 @@ class Bifurcation(Result):
     points: list[Point]
     branches: list[Branch]
     notes: list[str]
+    cycles: list[Cycle]
+    stroboscope: Stroboscope | None  # of a forced model
     _scenario: Scenario
 
     def sections(self) -> list[Section]:
         points = [
             (
-                " ".join(filter(None, (point.kind, point.direction and f"({point.direction})"))),
+                " ".join(filter(None, (point.kind, *(x and f"({x})" for x in (point.direction, point.criticality))))),
                 f"{point.value:z.10g}",
                 ", ".join(f"{name} = {value:z.6g}" for name, value in point.state.items()),
             )
@@ -51,17 +64,46 @@ class Bifurcation(Result):
             for stretch, stable in branch.stretches()
             for values in [branch.values[stretch]]
         ]
+        cycles = [
+            (
+                *(f"{x[stretch][0]:z.7g} to {x[stretch][-1]:z.7g}" for x in (cycle.values, cycle.periods)),
+                "stable" if stable else "unstable",
+            )
+            for cycle in self.cycles
+            for stretch, stable in cycle.stretches()
+        ]
         return [
             Section("", points, ("Point", self.parameter, "State"))
             if points
             else Section("", ["No bifurcation in this range."]),
             Section("", branches, ("Branch", self.parameter, "Stability")),
+            Section("Cycles", cycles, (self.parameter, "Period", "Stability")),
+            Section("In the long run", self._fates(), (self.parameter, "Outcome")),
             Section("Notes", self.notes),
         ]
 
+    def _fates(self) -> list[tuple[str, str]]:
+        if not (seen := self.stroboscope):
+            return []
+        words = [
+            f"cycle of {count:.0f} period{'s' * int(count > 1)}" if fate == "cycle" else fate.replace("_", " ")
+            for fate, count in zip(seen.long_run, seen.multiples, strict=True)
+        ]
+        runs = [
+            (word, [value for _, value in run])
+            for word, run in itertools.groupby(zip(words, seen.values, strict=True), lambda x: x[0])
+        ]
+        longest = sorted(len(values) for _, values in runs)[-_MOST_STRETCHES:][0]
+        rows = [
+            (f"{values[0]:z.6g} to {values[-1]:z.6g}", word)
+            for word, values in runs
+            if len(values) > longest or len(runs) <= _MOST_STRETCHES
+        ]
+        return rows + [("elsewhere", f"{len(runs) - len(rows)} shorter stretches")] * (len(rows) < len(runs))
+
     def plot(self, out: PathLike | None = None, var: str | None = None) -> Figure:
         """The diagram for one compartment, or by default for all the infected together."""
-        from sweep.plots import charts, style
+        from sweep.plots import diagrams, style
 
         model, states = self._scenario.model, self.branches[0].states
         shown = [name for name in model.infected if name in states]
@@ -69,25 +111,63 @@ class Bifurcation(Result):
             chosen = require_name(var, dict.fromkeys([*map(base_of, states), *states]), "compartment")
             shown = [name for name in states if chosen in (name, base_of(name))]
         names = shortened(shown, states)
-        wording, unit = parameter_wording(self._scenario, self.parameter), model.variables[shown[0]].unit
-        across = wording["long_name"] + f" [{wording['units']}]" * (wording["units"] != "1")
-        up = f"{' + '.join(names) if len(names) < 6 else 'all infected'} at equilibrium" + f" [{unit}]" * bool(unit)
-        return style.save(charts.branches(self, shown, self.title, across, up), out)
+        across, unit = axis_label(self._scenario, self.parameter), model.variables[shown[0]].unit
+        summed, unit = " + ".join(names) if len(names) < 6 else "all infected", f" [{unit}]" * bool(unit)
+        if self.stroboscope:
+            seen = stroboscope(self._scenario, tuple(shown)) if var else self.stroboscope
+            thresholds = [
+                point.value for point in self.points if not any(point.state.get(name) for name in model.infected)
+            ]
+            return style.save(
+                diagrams.strobed(seen, thresholds, self.title, across, f"{summed}, once in each period{unit}"), out
+            )
+        up = summed + " at equilibrium" * (not self.cycles) + unit
+        return style.save(diagrams.branches(self, shown, self.title, across, up), out)
 
 
 def bifurcate(
-    model: ScenarioLike, parameter: str, start: float, stop: float, set: Mapping[str, Any] | None = None
-) -> Bifurcation:
-    """Follow the disease-free and endemic equilibria as `parameter` goes from `start` to `stop`."""
+    model: ScenarioLike,
+    parameter: str,
+    start: float,
+    stop: float,
+    set: Mapping[str, Any] | None = None,
+    *,
+    against: str | Mapping[str, Any] | tuple[str, float, float] | None = None,
+) -> Any:
+    """Follow the equilibria and the cycles as `parameter` goes from `start` to `stop`.
+
+    With `against`, such as {"v": (0, 40)} or "v=0:40", follow their bifurcations over that plane instead.
+    """
     draft, name = prepare(model, set), canonical(parameter)
-    if start == stop:
-        raise SweepError(f"{name}: the range has no width. Give two different ends.")
-    scenario = at_one_point(draft).amended("sweep", {name: {"from": start, "to": stop, "count": 17}}).checked()
-    engine, notes = Engine(scenario), left_out(draft, [name])
-    regime = engine.space.usual
-    regime.require_no_fault()
+    ranges = {name: [start, stop]} | _second_range(against, name)
+    for each in (each for each, ends in ranges.items() if ends[0] == ends[1]):
+        raise SweepError(f"{each}: the range has no width. Give two different ends.")
+    count = 17 if len(ranges) == 1 else 9
+    axes = {each: {"from": ends[0], "to": ends[1], "count": count} for each, ends in ranges.items()}
+    scenario = at_one_point(draft).amended("sweep", axes).checked()
+    engine, notes = Engine(scenario), left_out(draft, ranges)
+    engine.space.usual.require_no_fault()
     own = _checked_r0(engine, notes)
-    ends = np.sort(scenario.grid.values[name][[0, -1]])
+    return diagram_of(engine.space, own, notes) if against else _over_one(engine, own, notes)
+
+
+def _second_range(against: Any, first: str) -> dict[str, list[float]]:
+    if against is None:
+        return {}
+    if isinstance(against, str):
+        name, *rest = parts(against, "=")
+        against = {name: "=".join(rest)}
+    elif not isinstance(against, Mapping):
+        against = {against[0]: against[1] if len(against) == 2 else against[1:]}
+    if len(against) != 1 or first in map(canonical, against):
+        raise SweepError(f"against: name one parameter other than {first}, as in --against v=0:40.")
+    return {canonical(name): require_range(name, ends) for name, ends in against.items()}
+
+
+def _over_one(engine: Engine, own: RegimeR0 | None, notes: list[str]) -> Bifurcation:
+    scenario, dynamics = engine.scenario, engine.space.usual.dynamics
+    [(name, values)] = scenario.grid.values.items()
+    ends = np.sort(values[[0, -1]])
     for place, inward in enumerate(_HAIR * (ends[::-1] - ends)):
         if not engine.space.is_usual(ends[None, [place]])[0]:
             notes.append(f"At {name} = {ends[place]:zg} other totals are conserved, so the branches stop just short.")
@@ -101,16 +181,42 @@ def bifurcate(
         raise SweepError(f"{scenario.source}: no equilibrium was found for {name} in this range. Try `sweep analyze`.")
     if tracer.endemic.burns_out and all(branch.kind != "endemic" for branch in tracer.branches):
         notes.append("There is no endemic branch: nothing renews the susceptible population, so epidemics burn out.")
-    if regime.dynamics.time_note:
-        notes.append(regime.dynamics.time_note)
+    notes += [f"An endemic branch stops at {name} = {value:z.7g}: {why}." for value, why in tracer.curve.failures]
+    notes += filter(None, [dynamics.time_note])
     if own and own.periodic:
         notes.append(
             "The disease-free branch changes stability where the periodic R0 is 1. The endemic branch only "
             "approximates the middle of a cycle, and may begin elsewhere."
         )
-    return Bifurcation(
-        scenario.title, name, sorted(tracer.points, key=lambda point: point.value), tracer.branches, notes, scenario
-    )
+    points, is_forced = sorted(tracer.points, key=lambda point: point.value), dynamics.forcing.period is not None
+    points, cycles = (points, []) if is_forced else _with_cycles(tracer, points, name, notes)
+    seen = stroboscope(scenario) if is_forced else None
+    return Bifurcation(scenario.title, name, points, tracer.branches, notes, cycles, seen, scenario)
+
+
+def _with_cycles(tracer: Tracer, points: list[Point], name: str, notes: list[str]) -> tuple[list[Point], list[Cycle]]:
+    """The points with each Hopf's criticality, and the cycles that leave them."""
+    hopfs, cycles = [point for point in points if point.kind == "hopf"], []
+    if not hopfs:
+        return points, []
+    field, judged, reached = Field(tracer.endemic), {}, list[Point]()
+    for hopf in hopfs:
+        place = np.array([*(hopf.state[each] for each in field.names), hopf.value])
+        lyapunov = field.lyapunov(place)
+        judged[id(hopf)] = "supercritical" if lyapunov < 0 else "subcritical" if lyapunov > 0 else "degenerate"
+        if field.size > LARGEST:
+            notes.append(f"Cycles are followed for up to {LARGEST} compartments. Here, use long_run = true.")
+        elif not any(hopf is each for each in reached):
+            follower = CycleTracer(field, place, tracer.low, tracer.high)
+            cycle = follower.follow()
+            cycles += [cycle] if cycle else []
+            end, last = (cycle.end, cycle.values[-1]) if cycle else ("failed", hopf.value)
+            if end == "hopf":
+                reached.append(min(hopfs, key=lambda other, last=last: abs(other.value - last)))  # type: ignore[misc]
+            elif end != "range" and not (cycle is None and min(last - tracer.low, tracer.high - last) < 1e-9):
+                ending = _ENDINGS.get(end, f"could not be followed beyond {{}}: {follower.failure}")
+                notes.append(f"The cycles from {name} = {hopf.value:z.7g} {ending.format(f'{name} = {last:z.6g}')}.")
+    return [dataclasses.replace(point, criticality=judged.get(id(point))) for point in points], cycles
 
 
 def _checked_r0(engine: Engine, notes: list[str]) -> RegimeR0 | None:
