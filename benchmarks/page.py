@@ -12,7 +12,7 @@ from benchmarks.defaults import FIRST_RELEASE
 from benchmarks.problems import END, SEIHCRD
 from benchmarks.race import DIFFRAX, HEYOKA, NUMBA, OURS, SCIPY, WITH_SUMMARIES, C, best
 from benchmarks.whole_runs import WORKERS
-from sweep.plots.style import COLOURS, panels, save
+from sweep.plots.style import COLOURS, Look, panels, save
 
 Target = tuple[str, float, str, float]
 
@@ -224,6 +224,7 @@ def _figure(found: dict[str, Any], path: Path) -> None:
     figure, axes = panels(
         len(found["races"]),
         "Work and precision on one core, each solver tuned by hand: up and left is better",
+        Look(),
         False,
         (4.6, 3.4),
     )

@@ -7,9 +7,17 @@ from kernels.cpu_printer import adaptive, fixed
 from kernels.system import Control, Schedule, Solution, System
 from scenarios.scenario.grid import Points
 
+_PRINTED: dict[tuple[object, ...], str] = {}
+_MOST_KEPT = 16
+
 
 def source(system: System) -> str:
-    return (fixed if system.method == "rk4" else adaptive).source(system)
+    """Printing takes a tenth of a second, which a study would pay for each of its scenarios, so the last are kept."""
+    if (text := _PRINTED.get(key := system.key)) is None:
+        if len(_PRINTED) >= _MOST_KEPT:
+            _PRINTED.clear()
+        text = _PRINTED[key] = (fixed if system.method == "rk4" else adaptive).source(system)
+    return text
 
 
 def signature(system: System) -> str:

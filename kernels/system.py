@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from functools import cached_property
 from typing import ClassVar, Protocol
@@ -60,6 +60,19 @@ class System:
     method: str = "rk4"  # or "dopri5", "dop853" or "rodas5p"
     system_math: bool = False  # exp and the like from the system's library, one lane at a time
 
+    @property
+    def key(self) -> tuple[object, ...]:
+        """Equal for two systems that have the same kernel, since equal expressions are one object."""
+
+        def hashable(value: object) -> object:
+            if isinstance(value, Mapping):
+                return tuple(value.items())
+            if isinstance(value, Rule):
+                return value.condition, hashable(value.values)
+            return tuple(map(hashable, value)) if isinstance(value, tuple) else value
+
+        return tuple(hashable(getattr(self, each.name)) for each in fields(self))
+
     @cached_property
     def operations(self) -> int:
         """Roughly, the arithmetic in one step of one set."""
@@ -77,7 +90,7 @@ class System:
     @cached_property
     def tables(self) -> dict[Expr, int]:
         """Where each table starts among the values that follow the fixed parameters."""
-        fields = (
+        tables = (
             self.rates,
             self.integrals,
             self.series,
@@ -88,7 +101,7 @@ class System:
         roots = [
             *self.events,
             *(rule.condition for rule in self.rules),
-            *(x for exprs in fields for x in exprs.values()),
+            *(x for exprs in tables for x in exprs.values()),
         ]
         return tables_in(roots)
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from sweep.studies.chance import chance
     from sweep.studies.convert import convert
     from sweep.studies.fit import fit
+    from sweep.studies.optimize import optimize
     from sweep.studies.reproduce import reproduce
     from sweep.studies.sensitivity import sensitivity
     from sweep.studies.threshold import threshold
@@ -45,6 +46,7 @@ __all__ = [
     "fit",
     "new",
     "open",
+    "optimize",
     "plot",
     "report",
     "reproduce",

@@ -29,10 +29,12 @@ def is_within(ends: Ends) -> Expr:
 def noted(ends: Ends, counts: Expr, within: Expr, inner: tuple[Expr, Expr], began: Expr) -> list[Phase]:
     """After a step that `counts`. `inner` is the height and time of a top `within` it.
 
-    A top can also lie between two steps, where a change turns the quantity round or takes some of it away.
+    A top can also lie between two steps, where a change turns the quantity round or makes it jump.
     """
     has_dropped = some([ends.first < -_NOISE * ends.before, ends.before < (1 - 1e3 * _NOISE) * _LAST])
-    is_top = every([counts, some([within, every([_RISING > 0, has_dropped])]), ends.before > _LOWEST * FLOOR])
+    has_leapt = every([_LAST > 0, ends.before > (1 + 1e3 * _NOISE) * _LAST])
+    is_between = every([some([_RISING > 0, has_leapt]), has_dropped])
+    is_top = every([counts, some([within, is_between]), ends.before > _LOWEST * FLOOR])
     height, time = where(within, inner[0], larger(ends.before, _LAST)), where(within, inner[1], began)
     pushed = dict(zip(HEIGHTS, [height, *HEIGHTS], strict=False)) | dict(zip(TIMES, [time, *TIMES], strict=False))
     memory = {_RISING: where(counts, ends.last > 0, _RISING), _LAST: where(counts, ends.after, _LAST)}

@@ -1,5 +1,7 @@
 """The value of one parameter at which R0 = 1."""
 
+from typing import Any
+
 import numpy as np
 
 from scenarios.scenario import Draft, Scenario
@@ -46,3 +48,20 @@ class Threshold:
                 result.success & (np.abs(result.f_x) < 1e-6), result.x, np.nan
             )  # not a pole or jump
         return roots
+
+
+def beyond_the_range(scenario: Scenario, thresholds: Any) -> tuple[Any, Any]:
+    """Of a DataArray's cells with no threshold: those where R0 is below 1 all through the range, and those above."""
+    name = str(thresholds.name).removeprefix("threshold_")
+    search, is_missing = Threshold(scenario, name, scenario.outputs.thresholds[name]), thresholds.isnull()
+    rows = [
+        thresholds[each].broadcast_like(thresholds).transpose(*thresholds.dims).values for each in scenario.grid.values
+    ]
+    columns = np.reshape([row[is_missing.values] for row in rows], (len(rows), int(is_missing.sum())))
+    tried = search.scan[np.linspace(0, len(search.scan) - 1, 5).astype(int)]
+    radii = np.array([search.reproduction(np.vstack([columns, np.full(columns.shape[1], value)])) for value in tried])
+    is_below, is_above = (radii < 1).any(axis=0), (radii > 1).any(axis=0)
+    sides = is_missing.copy(), is_missing.copy()
+    for side, cells in zip(sides, (is_below & ~is_above, is_above & ~is_below), strict=True):
+        side.values[is_missing.values] = cells
+    return sides

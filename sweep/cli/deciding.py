@@ -74,3 +74,25 @@ def chance(
     """The share of a sample's draws that meet a condition, for each case or point of the grid."""
     found = sweep.chance(store, condition, flags.pairs("--at", at))
     flags.present(found, as_json, out, f"{flags.stem(store)}-chance" if found.share.size > 1 else None, overwrite)
+
+
+def optimize(
+    scenario: flags.Source,
+    free: flags.Free,
+    minimize: Annotated[list[str], typer.Option(metavar="EXPR", help="The cost. Given twice, their trade-off.")],
+    require: Annotated[list[str] | None, flags.text('Such as "peak_C < beds". May be repeated.', "CONDITION")] = None,
+    probability: Annotated[float | None, flags.text("The share of [sample] that must meet them.", "SHARE")] = None,
+    values: flags.Set = None,
+    end: flags.End = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the global search.")] = 0,
+    workers: flags.Workers = None,
+    as_json: flags.Json = False,
+    out: flags.Figure = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """The cheapest policy that meets the requirements. Exits with 1 if there is none."""
+    options: dict[str, Any] = {"set": flags.pairs("--set", values), "end": end, "seed": seed, "workers": workers}
+    found = sweep.optimize(scenario, free, minimize, require or (), probability, **options)
+    flags.present(found, as_json, out, f"{flags.stem(scenario)}-optimum", overwrite)
+    if not found.feasible:
+        raise typer.Exit(1)

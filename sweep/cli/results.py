@@ -9,24 +9,40 @@ import sweep
 from scenarios.language.names import parts
 from sweep.cli import flags
 
+Condition = Annotated[str | None, flags.text('Show what meets it, as in "R0 < 1 and peak_C < beds".', "CONDITION")]
+
 
 def plot(
     store: flags.Store,
     var: Annotated[
-        str | None, typer.Option(help="A stored variable, or trajectories, regime or strongest. Default: R0.")
+        str | None, typer.Option(help="A stored variable, or trajectories, regime, strongest or winner. Default: R0.")
     ] = None,
     x: Annotated[str | None, typer.Option("-x", metavar="P", help="The horizontal axis.")] = None,
     y: Annotated[str | None, typer.Option("-y", metavar="P", help="The vertical axis of a heatmap.")] = None,
     at: flags.At = None,
+    where: Condition = None,
+    quantile: Annotated[float, typer.Option(metavar="SHARE", help="Of a sample beside other dimensions.")] = 0.5,
+    scale: Annotated[str | None, flags.text("Of the values.", "log|linear")] = None,
+    limits: Annotated[str | None, flags.text("Of the values. Either may be left out.", "LOW:HIGH")] = None,
+    title: Annotated[str | None, flags.text("In place of the usual one, and of its notes.")] = None,
+    size: Annotated[str | None, flags.text("In inches.", "WIDTHxHEIGHT")] = None,
     out: flags.Figure = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Draw a heatmap, lines or trajectories from a store."""
+    """Draw a map, lines, distributions or trajectories from a store."""
     from sweep.files import unclaimed
+    from sweep.plots.choose import Drawing
+    from sweep.plots.style import Look, save
     from sweep.store.location import locate
 
-    out = out or unclaimed(locate(store).beside(f"-{var}.png" if var else ".png"))
-    sweep.plot(store, var, x, y, flags.pairs("--at", at), out, overwrite=overwrite)
+    look, ending = Look(title, size, scale, limits), f"-{var}" * bool(var) + "-where" * bool(where)
+    out = out or unclaimed(locate(store).beside(f"{ending}.png"))
+    drawing = Drawing(store, var, flags.pairs("--at", at), where, quantile)
+    save(drawing.figure(x, y, look), out, overwrite)
+    for line in drawing.findings:
+        (flags.emit if where else flags.tell)(line)
+    for line in dict.fromkeys(drawing.notes):
+        flags.tell(line)
     flags.emit(out)
 
 
@@ -64,7 +80,8 @@ def export(
 def report(
     store: flags.Store,
     out: Annotated[Path | None, typer.Option("-o", "--out", metavar="FILE", help="Default: beside the store.")] = None,
+    where: Condition = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write one HTML file that shows a sweep to anyone, offline."""
-    flags.emit(sweep.report(store, out, overwrite=overwrite))
+    flags.emit(sweep.report(store, out, where=where, overwrite=overwrite))

@@ -46,15 +46,17 @@ def run(
         return
     flags.emit(aligned([*outcome.tally.rows(outcome.plan.layout), ("Store", location.name)]))
     if not no_plot:
-        flags.emit(aligned([("Figure", _draw_beside(location))]))
+        flags.emit(aligned(_draw_beside(location)))
 
 
-def _draw_beside(location: Any) -> str:
+def _draw_beside(location: Any) -> list[tuple[str, str]]:
     from sweep.files import unclaimed
+    from sweep.plots.choose import Drawing
+    from sweep.plots.style import Look, save
 
-    path = unclaimed(location.beside(".png"))
-    sweep.plot(location.name, out=path)
-    return str(path)
+    path, drawing = unclaimed(location.beside(".png")), Drawing(location.name, None, None, None)
+    save(drawing.figure(None, None, Look()), path)
+    return [*(("Found", line) for line in drawing.findings), ("Figure", str(path))]
 
 
 def catalogue(as_json: flags.Json = False) -> None:

@@ -63,25 +63,37 @@ def threshold(
         out=store,
         overwrite=overwrite,
     ).compute()
-    name, numbers = str(found.name).removeprefix("threshold_"), found.values
+    from sweep.studies.threshold import why_none
+
+    name, numbers, reasons = str(found.name).removeprefix("threshold_"), found.values, why_none(found).values
     if as_json:
         coordinates = {str(dim): found[dim].values.tolist() for dim in found.dims}
         listed = found.astype(object).where(found.notnull(), None).values.tolist()
-        flags.emit(json.dumps({"parameter": name, "threshold": listed, "coordinates": coordinates}))
-    elif found.isnull().all():
-        flags.emit(f"R0 does not reach 1 for any {name} in the range.")
-    elif numbers.size == 1:
-        flags.emit(f"R0 = 1 at {name} = {numbers.item():z.12g}")
+        printed = {"parameter": name, "threshold": listed, "why_none": reasons.tolist(), "coordinates": coordinates}
+        flags.emit(json.dumps(printed))
     else:
-        missing = sum(map(math.isnan, numbers.flat))
-        flags.emit(
-            f"R0 = 1 at {name} from {float(found.min()):.6g} to {float(found.max()):.6g}; at {missing:,} of "
-            f"{numbers.size:,} points there is no such value."
-        )
+        flags.emit(_threshold_text(name, numbers, reasons))
     if "periodic" in found.attrs.get("comment", ""):
         flags.tell(found.attrs["comment"])
     default = f"{flags.stem(scenario)}-threshold" if numbers.size > 1 and not as_json else None
     flags.draw(lambda: sweep.plot(found), out, default, overwrite)
+
+
+def _threshold_text(name: str, numbers: Any, reasons: Any) -> str:
+    found = [value for value in numbers.flat if not math.isnan(value)]
+    if not found:
+        lines = [f"R0 does not reach 1 for any {name} in the range."]
+    elif numbers.size == 1:
+        lines = [f"R0 = 1 at {name} = {found[0]:z.12g}"]
+    else:
+        lines = [
+            f"R0 = 1 at {name} from {min(found):.6g} to {max(found):.6g}, at {len(found):,} of {numbers.size:,} points."
+        ]
+    for reason, side in {"none needed": "below", "none is enough": "above"}.items():
+        if count := int((reasons == reason).sum()):
+            place = f" at {count:,} of the points" * (numbers.size > 1)
+            lines.append(f"R0 stays {side} 1{place}: {reason}.")
+    return "\n".join(lines)
 
 
 def sensitivity(

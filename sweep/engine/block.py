@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from scenarios.scenario import Scenario
+from scenarios.scenario.grid import Points
 from sweep.analysis.endemic import EndemicMap
 from sweep.analysis.reproduction import Reproduction
 from sweep.analysis.state_space import StateSpace
@@ -48,15 +49,19 @@ class Engine:
         return {name: Threshold(self.scenario, name, span) for name, span in self.scenario.outputs.thresholds.items()}
 
     def block(self, layout: Layout, block: int) -> tuple[dict[str, np.ndarray], Tally]:
-        points = self.scenario.grid.points(layout.box(block))
+        results, reruns = self.results(layout, self.scenario.grid.points(layout.box(block)))
+        results = layout.gathered(block, results)
+        return results, Tally.of(layout, block, results, reruns)
+
+    def results(self, layout: Layout, points: Points) -> tuple[dict[str, np.ndarray], int]:
+        """By flat name, with a row for each point, and how many scenarios were rerun."""
         results, reruns = {"status": np.zeros(points.count, np.int8)}, 0
         if self.scenario.time:
             results, reruns = self.solver.solve(points, Stepping.of(layout.stepping))
         results |= self.analysed(layout, points.columns(), results["status"])
         if FADING in results and layout.r0_name:
             self.settle_fading(results, results[layout.r0_name])
-        results = layout.gathered(block, results)
-        return results, Tally.of(layout, block, results, reruns)
+        return results, reruns
 
     def settle_fading(self, results: dict[str, np.ndarray], radius: np.ndarray) -> None:
         """While the uninfected still change, only an R0 that holds to the end can say that the infected stay away."""

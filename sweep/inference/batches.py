@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
-import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
@@ -23,6 +22,17 @@ _SMOOTH_TOLERANCE = 1e-12  # of a step
 _THREADS_WORTH = 2e7  # operations, a few milliseconds: less cannot pay for handing a batch to a thread
 
 
+def in_parallel(
+    compute: Callable[[np.ndarray], dict[str, np.ndarray]], columns: np.ndarray, operations: float, workers: int
+) -> dict[str, np.ndarray]:
+    """Results with a row for each column, which do not depend on how those are shared out."""
+    if (threads := int(min(workers, operations / _THREADS_WORTH, columns.shape[1]))) < 2:
+        return compute(columns)
+    with ThreadPoolExecutor(threads) as pool:
+        found = list(pool.map(compute, np.array_split(columns, threads, axis=1)))
+    return {name: np.concatenate([each[name] for each in found]) for name in found[0]}
+
+
 class Predictor:
     """The method is chosen at the `typical` points."""
 
@@ -37,21 +47,14 @@ class Predictor:
         return choose_stepping(self.solver)
 
     def trusting(self) -> Predictor:
-        """With one run for each scenario that meets no trouble, at a third of the cost and an unknown error."""
         quick = copy.copy(self)
-        if self.stepping.kernel != "rk4":
-            quick.stepping = dataclasses.replace(self.stepping, screen=math.inf)
+        quick.stepping = self.stepping.trusting()
         return quick
 
     def __call__(self, columns: np.ndarray) -> dict[str, np.ndarray]:
         """With NaN for a flagged scenario."""
         work = columns.shape[1] * self.stepping.cost * self.solver.system.operations
-        if (threads := int(min(self.workers, work / _THREADS_WORTH, columns.shape[1]))) < 2:
-            return self.solver.predicted(columns, self.stepping)
-        with ThreadPoolExecutor(threads) as pool:
-            shares = np.array_split(columns, threads, axis=1)
-            found = list(pool.map(lambda share: self.solver.predicted(share, self.stepping), shares))
-        return {name: np.vstack([each[name] for each in found]) for name in found[0]}
+        return in_parallel(lambda share: self.solver.predicted(share, self.stepping), columns, work, self.workers)
 
     @cached_property
     def _smooth_timing(self) -> Schedule | Control:

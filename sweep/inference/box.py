@@ -35,6 +35,14 @@ class Box:
             values = np.where(low == 0, high * np.where(unit < _KNEE_SHARE, below, above), values)
         return np.asarray(np.clip(values, low, high))
 
+    def spread(self, count: int = 32) -> np.ndarray:
+        """Points all over it, with two opposite corners."""
+        from scipy.stats import qmc
+
+        unit = qmc.Sobol(len(self.low), rng=0).random(count)
+        unit[:2] = [[0], [1]]
+        return self.values(unit.T)
+
     def unit_of(self, point: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             logarithmic = np.log(point / self.low) / np.log(self.high / self.low)

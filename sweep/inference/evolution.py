@@ -7,15 +7,17 @@ import numpy as np
 
 from sweep.inference.box import Box
 
-_POPULATION, _GENERATIONS = 256, 80
+Costs = Callable[[np.ndarray], np.ndarray]
 
 
-def lowest(costs: Callable[[np.ndarray], np.ndarray], box: Box, seed: int) -> tuple[np.ndarray, float]:
+def lowest(costs: Costs, box: Box, seed: int, population: int = 256, generations: int = 80) -> tuple[np.ndarray, float]:
     """The best point that differential evolution finds, and its cost. `costs` takes a column for each point."""
-    return min((_evolved(costs, each, seed) for each in box.searches()), key=lambda found: found[1])
+    return min(
+        (_evolved(costs, each, seed, population, generations) for each in box.searches()), key=lambda found: found[1]
+    )
 
 
-def _evolved(costs: Callable[[np.ndarray], np.ndarray], box: Box, seed: int) -> tuple[np.ndarray, float]:
+def _evolved(costs: Costs, box: Box, seed: int, population: int, generations: int) -> tuple[np.ndarray, float]:
     from scipy.optimize import differential_evolution
 
     size = len(box.low)
@@ -23,8 +25,8 @@ def _evolved(costs: Callable[[np.ndarray], np.ndarray], box: Box, seed: int) -> 
     found = differential_evolution(
         lambda unit: costs(box.values(unit)),
         [(0, 1)] * size,
-        popsize=max(_POPULATION // size, 16),
-        maxiter=_GENERATIONS,
+        popsize=max(population // size, 16),
+        maxiter=generations,
         tol=1e-4,
         rng=seed,
         polish=False,

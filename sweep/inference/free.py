@@ -42,12 +42,20 @@ class Free:
     def box(self) -> Box:
         return Box(*np.transpose(list(self.bounds.values())))
 
+    def scores(self, columns: np.ndarray) -> np.ndarray:
+        """How far out each value is in its prior, as a normal variable. A plain range has no row."""
+        from scipy.special import ndtri
+
+        pairs = zip(self.priors.values(), columns, strict=True)
+        shares = [prior.share_below(row).clip(1e-15, 1 - 1e-15) for prior, row in pairs if not prior.is_range]
+        return np.asarray(ndtri(np.reshape(shares, (len(shares), columns.shape[1]))))
+
     def over(self, draft: Draft, columns: np.ndarray) -> Draft:
         """The scenario with those points as its sample."""
         return draft.amended("sample", dict(zip(self.names, columns, strict=True)))
 
 
-def _listed(free: FreeLike) -> dict[str, Any]:
+def listed(free: FreeLike) -> dict[str, Any]:
     if isinstance(free, Mapping):
         return {canonical(str(name)): entry for name, entry in free.items()}
     entries = (parts(entry, "=") for text in ([free] if isinstance(free, str) else free) for entry in parts(text))
@@ -57,7 +65,7 @@ def _listed(free: FreeLike) -> dict[str, Any]:
 def read_free(scenario: Scenario, free: FreeLike, sample: Mapping[str, Any], takes_ranges: bool) -> Free:
     """`sample` is the scenario's table. Its distributions are priors, and with `takes_ranges` its plain ranges too."""
     wanted = {
-        entry: ends for name, ends in _listed(free).items() for entry in entries_of(name, scenario.shapes.get(name, ()))
+        entry: ends for name, ends in listed(free).items() for entry in entries_of(name, scenario.shapes.get(name, ()))
     }
     if not wanted:
         raise SweepError("name the parameters to move, as in --free eta,zeta.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from scenarios.errors import SweepError
 from scenarios.scenario import Scenario
+from scenarios.scenario.observations import COUNT_LOSSES
 from sweep.inference import evolution
 from sweep.inference.batches import Predictor
 from sweep.inference.box import Box
@@ -32,18 +33,23 @@ class Optimum:
         return self.box.values(self.unit[:, None])[:, 0]
 
 
-def spread_over(box: Box, count: int = 32) -> np.ndarray:
-    from scipy.stats import qmc
-
-    return box.values(qmc.Sobol(len(box.low), rng=0).random(count).T)
+def costs_of(predictor: Predictor, free: Free, columns: np.ndarray) -> np.ndarray:
+    """They rise with -2 log likelihood plus the squared scores in any priors, and are infinite where flagged."""
+    observations, penalty = predictor.observations, (free.scores(columns) ** 2).sum(axis=0)
+    losses = np.maximum(misfit.loss(observations, predictor(columns)), 0)
+    if observations.loss in COUNT_LOSSES:
+        losses = losses + penalty
+    else:  # with errors of unknown spread, -2 log likelihood is n times the log of the sum of squares
+        count = sum(np.isfinite(column).sum() for column in observations.values.values())
+        losses = losses * np.exp(penalty / count / (2 if observations.loss == "scaled" else 1))
+    return np.where(np.isnan(losses), np.inf, np.log1p(losses))
 
 
 def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
-    predictor = Predictor(base, free, spread_over(free.box), _SEARCH_TOLERANCE, workers).trusting()
+    predictor = Predictor(base, free, free.box.spread(), _SEARCH_TOLERANCE, workers).trusting()
 
     def costs(columns: np.ndarray) -> np.ndarray:
-        losses = misfit.loss(predictor.observations, predictor(columns))
-        return np.where(np.isnan(losses), np.inf, np.log1p(np.maximum(losses, 0)))
+        return costs_of(predictor, free, columns)
 
     point, cost = evolution.lowest(costs, free.box, seed)
     if not np.isfinite(cost):
@@ -58,39 +64,44 @@ def refined(base: Scenario, free: Free, point: np.ndarray) -> Optimum:
     for _ in range(2):  # the step and the scale are chosen again at the optimum
         predictor = Predictor(base, free, point[:, None], _REFINE_TOLERANCE)
         box = free.box.suited_to(point)
-        optimum = _least_squares(predictor, box, box.unit_of(point))
+        optimum = _least_squares(predictor, free, box, box.unit_of(point))
         is_at_zero = (box.low == 0) & (optimum.unit < _DIFFERENCE)
         point = np.where(is_at_zero, 0, optimum.point)
     return optimum
 
 
-def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
-    """The dispersion is nearly independent of the means, so the two are fitted in turn."""
+def _least_squares(predictor: Predictor, free: Free, box: Box, unit: np.ndarray) -> Optimum:
+    """The size of the noise is nearly independent of the means, so the two are fitted in turn."""
     from scipy.optimize import least_squares
 
-    observations = predictor.observations
+    observations, has_priors = predictor.observations, not all(each.is_range for each in free.priors.values())
 
     def predicted(unit: np.ndarray) -> dict[str, np.ndarray]:
         return predictor.smoothly(box.values(unit))
 
-    def likeliest(unit: np.ndarray) -> np.ndarray | None:
-        is_dispersed = observations.loss == "negbin"
-        return misfit.dispersions(observations, predicted(unit[:, None]))[:, 0] if is_dispersed else None
+    def noise_at(unit: np.ndarray) -> tuple[np.ndarray | None, float]:
+        """The dispersions, and the spread of the residuals, against which a prior weighs."""
+        fitted = predicted(unit[:, None])
+        if observations.loss in COUNT_LOSSES:
+            return misfit.dispersions(observations, fitted)[:, 0] if observations.loss == "negbin" else None, 1.0
+        return None, float(np.sqrt(np.mean(misfit.residuals(observations, fitted) ** 2))) if has_priors else 1.0
 
     def residuals(unit: np.ndarray) -> np.ndarray:
-        return misfit.residuals(observations, predicted(unit), dispersion)
+        own = misfit.residuals(observations, predicted(unit), dispersion)
+        return np.hstack([own, spread * free.scores(box.values(unit)).T])
 
     def slopes(unit: np.ndarray) -> np.ndarray:
         above, below = (np.clip(unit[:, None] + way * _DIFFERENCE * np.eye(len(unit)), 0, 1) for way in (1, -1))
         return np.asarray((residuals(above) - residuals(below)).T / np.diag(above - below))
 
-    dispersion = likeliest(unit)
+    dispersion, spread = noise_at(unit)
     for _ in range(_DISPERSION_ROUNDS):
         unit = least_squares(
             lambda unit: residuals(unit[:, None])[0], unit, slopes, (0, 1), xtol=1e-12, ftol=1e-14, gtol=None
         ).x
-        before, dispersion = dispersion, likeliest(unit)
-        if before is None or dispersion is None or np.allclose(before, dispersion, rtol=1e-5):
+        before = np.append([] if dispersion is None else dispersion, spread)
+        dispersion, spread = noise_at(unit)
+        if np.allclose(before, np.append([] if dispersion is None else dispersion, spread), rtol=1e-5, atol=0):
             break
     fitted = predicted(unit[:, None])
     loss = float(misfit.loss(observations, fitted)[0])

@@ -45,6 +45,7 @@ _SHARE = 0.25
 _STEADY = 1e-3  # of a compartment's highest value
 _GONE = 1e-3, 1e-6  # of the error floor, and of everyone at the end
 _NOTHING = 1e-9  # of the error floor: a range that reaches below this is said to reach 0
+_UNDERFLOW = 1e-30  # below which a fall may stop for want of smaller numbers, in float32
 _MOST_SWITCHES = 64  # that are tried for turning the forcing off
 
 
@@ -216,7 +217,8 @@ class _Reading:
     def _is_fading(self) -> np.ndarray:
         floor, load = self.solution.floor, np.abs(self.now).sum(axis=0)
         is_gone = load <= np.maximum(_GONE[0] * floor, _GONE[1] * np.abs(self.solution.states).sum(axis=0))
-        return np.asarray(is_gone & ((load < (1 - _STEADY) * np.abs(self.then).sum(axis=0)) | (load == 0)))
+        before = np.abs(self.then).sum(axis=0)
+        return np.asarray(is_gone & ((load < (1 - _STEADY) * before) | (load <= np.minimum(before, _UNDERFLOW))))
 
     def _recurrence(self, is_open: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With forcing, the samples may lie deep in a trough, so their logarithms are compared."""

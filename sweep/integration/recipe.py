@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 SUSPECT_ALL = -1.0
@@ -41,6 +42,10 @@ class Stepping:
     @property
     def title(self) -> str:
         return _TITLES[self.kernel] + " on a graded schedule" * bool(self.grading)
+
+    def trusting(self) -> Stepping:
+        """With one run for each scenario that meets no trouble, at a third of the cost and an unknown error."""
+        return self if self.kernel == "rk4" else replace(self, screen=math.inf)
 
     @property
     def checks_all(self) -> bool:

@@ -22,7 +22,8 @@ from sweep.integration.recipe import Stepping
 from sweep.integration.settling import settle
 from sweep.store.flags import Fate, Status
 
-FADING, SAMPLES = "@fading", "@samples"  # results that are not stored
+# Results that are not stored. The last comes before a quantity whose peak is at the very end.
+FADING, SAMPLES, RISING = "@fading", "@samples", "@rising "
 
 
 class Solver:
@@ -86,6 +87,10 @@ class Solver:
                 status[_is_spoilt(values) & ~is_lost] = Status.NOT_FINITE
         for name in (name for name, (kind, _) in self.scenario.outputs.summaries.items() if kind == "first_time"):
             results[name] = np.where(results[name] == NOT_YET, np.nan, results[name])
+        rising = {
+            RISING + name: solution.summary("peak_time", name) >= self.time.end * (1 - 1e-9)
+            for name in self.system.peaks
+        }
         if self.effective:
             series = {name: self._saved(solution, name) for name in self.effective.needs}
             results[EFFECTIVE] = self.effective(points.columns(), self.saved, series)
@@ -94,7 +99,7 @@ class Solver:
             if results:  # unlike the long run, they depend on just where the run ends
                 status[found.is_excused & (status == Status.OK)] = Status.TOO_COARSE
             results |= self._long_run(self.long_run, solution)
-        return results | {"status": status}, int(found.was_rerun.sum())
+        return results | rising | {"status": status}, int(found.was_rerun.sum())
 
     def _long_run(self, watch: LongRun, solution: Solution) -> dict[str, np.ndarray]:
         verdicts = watch.verdicts(solution)

@@ -1,6 +1,8 @@
-"""`sweep.plot`: picking the kind of figure that suits a variable, and reading only the slices it shows."""
+"""`sweep.plot`: picking the kind of figure that suits the dimensions, and reading only the slices it shows."""
 
+import dataclasses
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,17 +10,30 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from scenarios.errors import SweepError
-from scenarios.language.names import canonical
-from sweep.plots import curves, derived, maps
-from sweep.plots.style import label, panels, save, setting, spread_along
-from sweep.store.layout import stored_scenario
+from scenarios.errors import SweepError, quote
+from scenarios.language.names import canonical, display
+from sweep.plots import curves, derived, layers, maps
+from sweep.plots.layers import MEETS, Layer
+from sweep.plots.style import Look, finished, label, panels, save, setting, short, spread_along
+from sweep.store.conditions import Condition, not_stored
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, group_dims, loaded, r0_name, require_name, select, ungrouped, with_entry
+from sweep.store.reading import (
+    as_dataset,
+    group_dims,
+    loaded,
+    r0_name,
+    require_name,
+    scenario_of,
+    select,
+    ungrouped,
+    with_entry,
+)
 
 ALL_TRAJECTORIES = "trajectories"
-_MOST = {"axis": 1500, "sample": 20_000, "lines": 8, "panels": 6, "trajectories": 12, "labels": 32}
+_MOST = {"axis": 1500, "dots": 20_000, "draws": 2000, "lines": 8, "panels": 6, "trajectories": 12, "names": 40}
 _PANELS_OF_MANY = 3
+_MOST_CELLS = 2e7  # that are read for one variable
+_MOST_BANDED = 3  # lines in one panel
 
 
 def plot(
@@ -29,39 +44,25 @@ def plot(
     at: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     *,
+    where: str | None = None,
+    quantile: float = 0.5,
+    scale: str | None = None,
+    limits: Any = None,
+    title: str | None = None,
+    size: Any = None,
+    ax: Any = None,
     overwrite: bool = False,
 ) -> Figure:
     """Draw one variable of a store or dataset, and save the figure if `out` is given.
 
-    Two dimensions give a heatmap, a third gives small multiples, and one gives a line. Other dimensions are held at
-    `at`, or at the value nearest the parameter's own. Besides the stored variables, `var` may be "trajectories",
-    "regime" or "strongest".
+    Two dimensions give a heatmap, a third gives small multiples, and one gives a line. A sample beside them is shown
+    by its `quantile`, with bands. Other dimensions are held at `at`, or at the value nearest the parameter's own.
+    Besides the stored variables, `var` may be "trajectories", "regime", "strongest" or "winner". `where` shows the
+    region that meets a condition, or over a sample its chance. `scale` ("log" or "linear") and `limits` are those of
+    the values, `size` is in inches, and `ax` is a Matplotlib axes to draw in.
     """
-    dataset = with_entry(select(as_dataset(result), at), var or "")
-    if var in derived.DERIVED and var not in dataset:
-        dataset = ungrouped(dataset)
-    x, y = (
-        "time" if axis == "date" and "time" in dataset.dims and axis not in dataset.dims else axis for axis in (x, y)
-    )
-    name = (
-        default_variable(dataset)
-        if var is None
-        else require_name(var, [*dataset.data_vars, *derived.DERIVED, ALL_TRAJECTORIES], "variable")
-    )
-    if name == ALL_TRAJECTORIES and name not in dataset:
-        names = _timed(dataset)[: _MOST["trajectories"]]
-        if not names:
-            raise SweepError("the result has no trajectories. Name some in [outputs] and run the sweep again.")
-    else:
-        names = [name]
-    sources = [source for each in names for source in derived.sources(dataset, each)]
-    dataset = dataset[list(dict.fromkeys([*sources, "status"]))]
-    chosen = [
-        require_name(axis, [c for c in dataset.coords if dataset[c].ndim], "axis") if axis else None for axis in (x, y)
-    ]
-    if x and y and canonical(x) == canonical(y):
-        raise SweepError(f"x and y are both {x}. Choose two different axes.")
-    return save(_draw(dataset, names, chosen[0], chosen[1]), out, overwrite)
+    look = Look(title, size, scale, limits, ax)
+    return save(Drawing(result, var, at, where, quantile).figure(x, y, look), out, overwrite)
 
 
 def _timed(dataset: xr.Dataset) -> list[str]:
@@ -69,104 +70,201 @@ def _timed(dataset: xr.Dataset) -> list[str]:
 
 
 def default_variable(dataset: xr.Dataset) -> str:
-    """The misfit if there is one, else R0, unless the sweep is about something that R0 does not depend on."""
+    """The misfit or the long run if there is one, else R0, unless the sweep is about what R0 does not feel."""
     if _timed(dataset) and dataset["status"].size == 1:
         return ALL_TRAJECTORIES
     others = [str(name) for name in dataset.data_vars if name not in (*_timed(dataset), r0_name(dataset), "status")]
     documents = (json.loads(dataset.attrs.get(key, "{}")) for key in ("model", "scenario"))
     intervenes = any("change" in document for document in documents)
-    candidates = ["misfit" in dataset and "misfit", intervenes and next(iter(others), None), r0_name(dataset), *others]
+    asked = [name for name in ("misfit", "long_run") if name in dataset] + ["winner"] * (
+        "winner" in derived.available(dataset)
+    )
+    candidates = [*asked, intervenes and next(iter(others), None), r0_name(dataset), *others]
     return next(
         (name for name in candidates if isinstance(name, str)), ALL_TRAJECTORIES if _timed(dataset) else "status"
     )
 
 
 def reference_place(dataset: xr.Dataset, dim: str) -> int:
-    """The position nearest the parameter's value in the model file."""
-    parameters: dict[str, Any] = {}
-    for key in ("model", "scenario"):
-        parameters |= json.loads(dataset.attrs.get(key, "{}")).get("parameters", {})
-    if "[" in dim and "scenario" in dataset.attrs:  # an entry, which the file may give in many ways
-        parameters[dim] = stored_scenario(dataset.attrs, "the result").parameters[dim].to_dict()
-    return int(np.abs(dataset[dim].values - parameters[dim]["value"]).argmin()) if dim in parameters else 0
+    """The position nearest the parameter's own value."""
+    parameters = scenario_of(dataset).parameters if "scenario" in dataset.attrs else {}
+    is_known = dim in parameters and dataset[dim].dtype.kind == "f"
+    return int(np.abs(dataset[dim].values - parameters[dim].value).argmin()) if is_known else 0
 
 
-def _slices(dataset: xr.Dataset, kept: Mapping[str | None, str]) -> tuple[xr.Dataset, str]:
-    """The part to draw, in memory and in rising order, and a title that says where the other dimensions are held."""
-    places: dict[str, Any] = {}
-    for dim, size in dataset.sizes.items():
-        role = kept.get(str(dim))
-        if role is None:
-            places[str(dim)] = reference_place(dataset, str(dim))
-            continue
-        numeric = dataset[dim].dtype.kind == "f"
-        most = _PANELS_OF_MANY if role == "panels" and size > _MOST[role] and numeric else _MOST[role]
-        if role in ("lines", "panels") and dim not in (*dataset["status"].dims, "time"):
-            most = _MOST["labels"]
-        picked = spread_along(dataset[dim].values, most)
-        places[str(dim)] = slice(None) if len(picked) == size and (np.diff(picked) > 0).all() else picked
-    part = loaded(dataset.isel(places))
-    held = [
-        setting(name, value.values[()] if value.dtype.kind == "M" else value.values.item())
-        for name, value in part.coords.items()
-        if value.ndim == 0
-    ]
-    return part, f"{dataset.attrs.get('title', '')}\n{', '.join(held)}"
+class Drawing:
+    """What is to be drawn. `findings` are for a command to print, and stand in the title with the `notes`."""
 
+    def __init__(
+        self, result: Any, var: str | None, at: Mapping[str, Any] | None, where: str | None, quantile: float = 0.5
+    ) -> None:
+        if not isinstance(quantile, int | float) or not 0 <= quantile <= 1:
+            raise SweepError(f"quantile: {quote(quantile)} must be from 0 to 1, as in 0.95.")
+        dataset, self.quantile = select(as_dataset(result), at), quantile
+        self.notes, self.findings = list[str](), list[str]()
+        self.condition = Condition(dataset, where) if where else None
+        self.findings += [self.condition.share_in_words(dataset)] if self.condition else []
+        whole, dataset = dataset, with_entry(dataset, var or "")
+        if var in derived.DERIVED and var not in dataset:
+            dataset = ungrouped(dataset)
+        self.names = self._names(dataset, var)
+        if "[" in self.names[0]:  # its relatives tell whether a peak has passed
+            dataset = ungrouped(whole)
+        dataset = layers.with_ends(dataset, self.names[0]).assign(
+            {name: whole[name] for name in (self.condition.needs if self.condition else ())}
+        )
+        sources = [source for name in self.names for source in layers.sources(dataset, name, self.condition)]
+        self.dataset = dataset[list(dict.fromkeys([*sources, "status"]))]
+        self.best = self._best_fit() if self.names == ["misfit"] else {}
 
-def _draw(dataset: xr.Dataset, names: list[str], x: str | None, y: str | None) -> Figure:
-    is_r0 = names == [r0_name(dataset)]
-    # Time first, then numbers in the scenario's order; named cases do best as panels or lines.
-    dims = sorted(
-        (str(d) for d in dataset["status"].dims if dataset.sizes[d] > 1), key=lambda d: dataset[d].dtype.kind != "f"
-    )
-    is_sample = dims == ["sample"] and not _timed(dataset)
-    # Groups take the place of the panels, or among several variables that of the lines.
-    groups = list(dict.fromkeys(dim for name in dataset.data_vars for dim in group_dims(dataset, str(name))))
-    before = 0 if len(names) > 1 else 1 if _timed(dataset) else 2
-    dims = [*["time"] * bool(_timed(dataset)), *dims[:before], *groups, *dims[before:]]
-    along = next((dataset[axis].dims[0] for axis in (x, y) if axis and axis not in dataset.dims), None)
-    if along or (is_sample and "sample" not in (x, y)):
-        return _draw_sample(dataset, names[0], str(along or "sample"), x, y)
-    others = [dim for dim in dims if dim not in (x, y)]
-    x = x or (others.pop(0) if others else y)
-    if x is None:
-        part, title = _slices(dataset, {})
-        figure, [panel] = panels(1, title)
-        data, flag = derived.values(part, names[0]), " (flagged)" * bool(part["status"])
-        panel.text(0.5, 0.5, f"{label(data)}\n{float(data):.7g}{flag}", ha="center", va="center", fontsize=16)
-        panel.set_axis_off()
-        return figure
-    if y is None and x != "time" and others and (dataset[others[0]].dtype.kind == "f" and dataset.sizes[others[0]] > 2):
-        y = others.pop(0)
-    if y and y != x and len(names) == 1:
-        facet = next(iter(others), None)
-        part, title = _slices(dataset, {x: "axis", y: "axis", facet: "panels"})
-        return maps.heatmaps(derived.values(part, names[0]), _flagged(part, names), x, y, facet, title, is_r0)
-    hue = next(iter(others), None)
-    facet = others[1] if len(others) > 1 and len(names) == 1 else None
-    part, title = _slices(dataset, {x: "axis", hue: "lines", facet: "panels"})
-    pieces = (
-        [(setting(facet, value), part.isel({facet: k})) for k, value in enumerate(part[facet].values)]
-        if facet
-        else [("", part)]
-    )
-    parts = [
-        (heading, derived.values(piece, name), _flagged(piece, names)) for heading, piece in pieces for name in names
-    ]
-    return curves.lines(parts, x, hue, title, is_r0)
+    def _names(self, dataset: xr.Dataset, var: str | None) -> list[str]:
+        if var is None and self.condition:
+            return [MEETS]
+        name = default_variable(dataset) if var is None else canonical(var)
+        if name not in (*dataset.data_vars, *derived.DERIVED, ALL_TRAJECTORIES):
+            raise not_stored(dataset, name, derived.available(dataset))
+        if name != ALL_TRAJECTORIES or name in dataset:
+            return [name]
+        if not (names := _timed(dataset)):
+            raise SweepError("the result has no trajectories. Name some in [outputs] and run the sweep again.")
+        if len(names) > (most := _MOST["trajectories"]):
+            self.notes.append(f"The first {most} of {len(names)} trajectories. Name another with --var.")
+        return names[:most]
 
+    def _best_fit(self) -> dict[str, int]:
+        part = loaded(self.dataset[["misfit", "status"]])
+        misfit = part["misfit"].where(part["status"] == 0)
+        if misfit.isnull().all() or not misfit.dims:
+            return {}
+        places = dict(zip(map(str, misfit.dims), np.unravel_index(np.nanargmin(misfit), misfit.shape), strict=True))
+        values = [
+            setting(name, value.values.item()) for name, value in misfit.isel(places).coords.items() if part[name].ndim
+        ]
+        self.findings.append(f"The best fit, {short(float(misfit.min()))}, is at {', '.join(values)}")
+        return {dim: int(place) for dim, place in places.items()}
 
-def _flagged(part: xr.Dataset, names: list[str]) -> xr.DataArray:
-    return (part["status"] != 0) & (names != ["status"])
+    def _axis(self, name: str | None) -> str | None:
+        dataset = self.dataset
+        name = "time" if name == "date" and "time" in dataset.dims and name not in dataset.dims else name
+        return require_name(name, [each for each in dataset.coords if dataset[each].ndim], "axis") if name else None
 
+    def _is_named(self, dim: str) -> bool:
+        return self.dataset[dim].dtype.kind not in "fi" or dim not in (*self.dataset["status"].dims, "time")
 
-def _draw_sample(dataset: xr.Dataset, name: str, dim: str, x: str | None, y: str | None) -> Figure:
-    parameters = [str(each) for each, value in dataset.coords.items() if value.dims == (dim,) and each != dim]
-    if not {x, y} <= {None, *parameters} or _timed(dataset):
-        raise SweepError(f"only summaries can be drawn against the parameters of {dim}, and only against {parameters}.")
-    part, title = _slices(dataset, {dim: "sample"})
-    against = [x] if x else [each for each in parameters if each != y][: 1 if y else _MOST["trajectories"]] or [str(y)]
-    return curves.scatter(
-        derived.values(part, name), _flagged(part, [name]), against, y, title, name == r0_name(dataset)
-    )
+    def _most(self, dim: str, role: str) -> int:
+        if self._is_named(dim) and role != "dots":
+            return _MOST["names"] * (1 + (role == "axis"))
+        is_many = role == "panels" and self.dataset.sizes[dim] > _MOST[role] and self.dataset[dim].dtype.kind == "f"
+        return _PANELS_OF_MANY if is_many else _MOST[role]
+
+    def _sliced(self, roles: Mapping[str | None, str]) -> tuple[xr.Dataset, str]:
+        """The part to draw, in memory and in rising order, and the words for where the other dimensions are held."""
+        dataset = self.dataset
+        counts = {dim: min(self._most(dim, role), dataset.sizes[dim]) for dim, role in roles.items() if dim}
+        while math.prod(counts.values()) > _MOST_CELLS:
+            counts[max(counts, key=counts.__getitem__)] //= 2
+        places: dict[str, Any] = {}
+        for dim, size in ((str(dim), size) for dim, size in dataset.sizes.items()):
+            if dim not in counts:
+                places[dim] = self.best[dim] if dim in self.best else reference_place(dataset, dim)
+                continue
+            picked = spread_along(dataset[dim].values, counts[dim])
+            if dim in self.best and self.best[dim] not in picked:
+                picked[np.abs(picked - self.best[dim]).argmin()] = self.best[dim]
+            places[dim] = slice(None) if len(picked) == size and (np.diff(picked) > 0).all() else picked
+            if len(picked) < size:
+                kind = {"sample": "draws", "case": "cases", "time": "times"}.get(dim, f"values of {display(dim)}")
+                self.notes.append(f"{len(picked):,} of {size:,} {kind} are shown.")
+        part = loaded(dataset.isel(places))
+        held = [
+            setting(
+                name,
+                value.values[()] if value.dtype.kind == "M" else value.values.item(),
+                dataset[name].values.ravel() if value.dtype.kind == "f" else (),
+            )
+            for name, value in part.coords.items()
+            if value.ndim == 0
+        ]
+        return part, ", ".join(held)
+
+    def _layers(self, roles: Mapping[str | None, str]) -> tuple[list[Layer], str]:
+        """One for each name, and the title."""
+        part, held = self._sliced(roles)
+        found = [layers.layer_of(part, name, self.condition, self.notes) for name in self.names]
+        if roles.get("sample") == "draws":
+            found = [layers.over_draws(layer, self.quantile, self.notes) for layer in found]
+        elif self.best:
+            best = {dim: self.dataset[dim].values[place] for dim, place in self.best.items() if dim in part.dims}
+            found = [dataclasses.replace(layer, best=best) for layer in found]
+        lines = [self.dataset.attrs.get("title", ""), held, *self.findings, " ".join(dict.fromkeys(self.notes))]
+        return found, "\n".join(lines)
+
+    def _dims(self, x: str | None, y: str | None) -> tuple[list[str], bool]:
+        """In the order in which they take the axes, the lines and the panels, and whether to sum up a sample."""
+        dataset, is_timed = self.dataset, "time" in self.dataset.dims
+        grid = sorted((str(d) for d in dataset["status"].dims if dataset.sizes[d] > 1), key=self._is_named)
+        own = [name for name in self.names if name in dataset]
+        groups = list(dict.fromkeys(dim for name in own for dim in group_dims(dataset, name)))
+        has_draws = "sample" in grid and "sample" not in (x, y) and bool(is_timed or groups or len(grid) > 1)
+        grid = [dim for dim in grid if dim != "sample" or not has_draws]
+        # Groups take the place of the panels, or among several variables that of the lines.
+        before = 0 if len(self.names) > 1 else 1 if is_timed else 2
+        return [*["time"] * is_timed, *grid[:before], *groups, *grid[before:]], has_draws
+
+    def figure(self, x: str | None, y: str | None, look: Look) -> Figure:
+        dataset, (x, y) = self.dataset, map(self._axis, (x, y))
+        if x and x == y:
+            raise SweepError(f"x and y are both {x}. Choose two different axes.")
+        dims, has_draws = self._dims(x, y)
+        along = next((str(dataset[axis].dims[0]) for axis in (x, y) if axis and axis not in dataset.dims), None)
+        if along or (dims == ["sample"] and "sample" not in (x, y)):
+            return self._scatter(along or "sample", x, y, look)
+        roles: dict[str | None, str] = {"sample": "draws"} if has_draws else {}
+        others = [dim for dim in dims if dim not in (x, y)]
+        x = x or (others.pop(0) if others else y)
+        if x is None:
+            return self._one_number(look)
+        is_fine = bool(others) and not self._is_named(others[0]) and dataset.sizes[others[0]] > 2
+        y = others.pop(0) if y is None and x != "time" and is_fine else y
+        if y and y != x and len(self.names) == 1:
+            facet = next(iter(others), None)
+            [layer], title = self._layers(roles | {x: "axis", y: "axis", facet: "panels"})
+            return maps.heatmaps(layer, x, y, facet, title, look)
+        hue, facet = next(iter(others), None), others[1] if len(others) > 1 and len(self.names) == 1 else None
+        is_crowded = has_draws and hue is not None and dataset.sizes[hue] > _MOST_BANDED and not self._is_named(x)
+        if is_crowded and facet is None and len(self.names) == 1:
+            hue, facet, is_crowded = None, hue, False
+        self.notes += ["Medians only. For bands, name one variable or hold a dimension."] * is_crowded
+        found, title = self._layers(roles | {x: "axis", hue: "lines", facet: "panels"})
+        found = [dataclasses.replace(layer, bands=None) for layer in found] if is_crowded else found
+        parts = [("", layer) for layer in found]
+        if facet:
+            values = found[0].data[facet].values
+            parts = [(setting(facet, value, values), found[0].at({facet: k})) for k, value in enumerate(values)]
+        return curves.lines(parts, x, hue, title, look)
+
+    def _one_number(self, look: Look) -> Figure:
+        [layer], title = self._layers({})
+        figure, [panel] = panels(1, title, look)
+        value, categories = float(layer.data), layer.data.attrs.get("categories")
+        missing = "flagged" if layer.flagged else "no value"
+        words = [missing if np.isnan(value) else categories[int(value)] if categories else f"{value:.7g}"]
+        words += [mark for mark, mask in layer.marks.items() if mask]
+        panel.text(0.5, 0.5, "\n".join(words), ha="center", va="center", fontsize=16)
+        panel.set(xticks=[], yticks=[], xlabel=label(layer.data), frame_on=False)
+        return finished(figure, [panel], look, values_on=None)
+
+    def _scatter(self, dim: str, x: str | None, y: str | None, look: Look) -> Figure:
+        dataset = self.dataset
+        parameters = [str(each) for each, value in dataset.coords.items() if value.dims == (dim,) and each != dim]
+        if not {x, y} <= {None, *parameters} or "time" in dataset.dims:
+            raise SweepError(
+                f"only summaries can be drawn against the parameters of {dim}, and only against {parameters}."
+            )
+        against = (
+            [x] if x else [each for each in parameters if each != y][: 1 if y else _MOST["trajectories"]] or [str(y)]
+        )
+        if not (x or y) and len(against) < len(parameters):
+            self.notes.append(f"The first {len(against)} of {len(parameters)} parameters. Name another with -x.")
+        [layer], title = self._layers({dim: "dots"})
+        return curves.scatter(layer, against, y, title, look)

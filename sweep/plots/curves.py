@@ -1,101 +1,180 @@
-"""Lines over one dimension or over time, and scatter plots of samples."""
+"""Lines over one dimension or over time, rows for named cases, and scatter plots of samples."""
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
-from sweep.plots.maps import colour_key, colouring, positions
-from sweep.plots.style import COLOURS, GREY, label, literal, panels, setting
+from sweep.plots.layers import NONE_ENOUGH, NONE_NEEDED, OUTSIDE, RISING, Layer
+from sweep.plots.maps import BEST, colour_key, colouring, make_room, positions
+from sweep.plots.style import COLOURS, GREY, Look, finished, label, literal, panels, setting
 
-
-def _mark_flagged(panel: Axes, places: np.ndarray) -> None:
-    if len(places):
-        along_the_axis = panel.get_xaxis_transform()
-        panel.plot(
-            places,
-            np.full(len(places), 0.02),
-            "x",
-            color="#555555",
-            transform=along_the_axis,
-            label="flagged or pending",
-        )
-
-
-def _value_axis(panel: Axes, data: xr.DataArray, is_r0: bool) -> None:
-    panel.set_ylabel(label(data, 36))
-    if is_r0:
-        panel.axhline(1, color="black", linewidth=1, linestyle=":")
-    if categories := data.attrs.get("categories"):
-        panel.set_yticks(range(len(categories)), categories)
+_FLAGGED = "flagged or pending"
+_LINE_COLOURS = tuple(colour for colour in COLOURS if colour != "#F0E442")  # yellow is lost on white
+_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
+# Where a mark stands: at the value, or for want of one at this share of the axis.
+_MARKS = {
+    RISING: ("^", None),
+    OUTSIDE: ("X", None),
+    NONE_NEEDED: ("v", 0.02),
+    NONE_ENOUGH: ("^", 0.98),
+    _FLAGGED: ("x", 0.02),
+}
 
 
-def _legend(figure: Figure, axes: list[Axes]) -> None:
-    entries = {
-        line.get_label(): line for panel in axes for line in panel.lines if not str(line.get_label()).startswith("_")
-    }
-    if entries:
-        figure.legend(
-            handles=list(entries.values()), loc="outside lower center", ncols=min(len(entries), 4), frameon=False
-        )
+class _Pen:
+    """Draws along a panel's x, or for named cases down its y, where long names have room."""
 
+    def __init__(self, panel: Axes, coordinate: xr.DataArray, is_upright: bool = True) -> None:
+        self.panel, self.is_upright = panel, is_upright
+        self.places = positions(panel, "x" if is_upright else "y", coordinate)
+        self.entries: list[Any] = []
 
-def lines(
-    parts: list[tuple[str, xr.DataArray, xr.DataArray]], x: str, wanted_hue: str | None, title: str, is_r0: bool
-) -> Figure:
-    """A panel for each heading, values and flags, with a line for each value of `wanted_hue`."""
-    same = len({part.name for _, part, _ in parts}) == 1
-    figure, axes = panels(len(parts), title, share_y=same, size=(3.7, 2.7))
-    for panel, (heading, data, flagged) in zip(axes, parts, strict=True):
-        hue = wanted_hue if wanted_hue in data.dims else None  # a total has no groups
-        across, count = positions(panel, "x", data[x]), data.sizes[hue] if hue else 1
-        ordered = hue is not None and (data[hue].dtype.kind == "f" or count > len(COLOURS))
-        colours = colormaps["viridis"](np.linspace(0, 0.85, count)) if ordered else np.resize(COLOURS, count)
-        colours = np.array(["black"]) if wanted_hue and not hue else colours
-        style = "o" if data[x].dtype.kind not in "fi" else "o-" if len(across) < 15 and x != "time" else "-"
-        for place, colour in enumerate(colours):
-            at = {hue: place} if hue else {}
-            values, masked = data.isel(at).values, flagged.broadcast_like(data).isel(at).values
-            name = " " + literal(setting(hue, data[hue].values[place]), 30) if hue else "_"
-            if masked.all() and x == "time":
-                panel.plot([], [], ":", color=GREY, label=f"{name.strip('_')} flagged, not drawn")
+    def plot(self, places: np.ndarray, values: Any, *style: Any, **options: Any) -> list[Line2D]:
+        return self.panel.plot(*((places, values) if self.is_upright else (values, places)), *style, **options)
+
+    def marks(self, layer: Layer, places: np.ndarray, is_timed: bool = False) -> None:
+        for name, mask in {**layer.marks, _FLAGGED: layer.flagged}.items():
+            if not is_timed and (chosen := mask.values).any():
+                marker, share = _MARKS[name]
+                options: dict[str, Any] = {
+                    "color": "#444444",
+                    "markerfacecolor": "white",
+                    "markersize": 6,
+                    "label": name,
+                    "zorder": 3,
+                }
+                if share is not None:
+                    options["transform"] = (
+                        self.panel.get_xaxis_transform() if self.is_upright else self.panel.get_yaxis_transform()
+                    )
+                heights = layer.data.values[chosen] if share is None else np.full(chosen.sum(), share)
+                self.entries += self.plot(places[chosen], heights, marker, **options)
+
+    def bands(self, layer: Layer, places: np.ndarray, colour: Any) -> None:
+        if layer.bands is None:
+            return
+        lowest, low, high, highest = layer.bands.values
+        for ends, name, alpha, width in (((lowest, highest), "95% of draws", 0.18, 1.2), ((low, high), "50%", 0.35, 6)):
+            if self.is_upright:
+                self.panel.fill_between(places, *ends, color=colour, alpha=alpha, linewidth=0)
+                self.entries.append(Patch(color="#555555", alpha=alpha, linewidth=0, label=name))
             else:
-                panel.plot(across, np.where(masked, np.nan, values), style, color=colour, label=name)
-                _mark_flagged(panel, across[masked])
-        _value_axis(panel, data, is_r0)
-        panel.set_title(literal(heading, 32), fontsize=11)
-    _legend(figure, axes)
-    return figure
+                self.panel.hlines(places, *ends, color=colour, linewidth=width, alpha=0.6)
+                self.entries.append(Line2D([], [], color="#777777", linewidth=width, label=name))
+
+    def value_axis(self, layer: Layer) -> None:
+        axis = self.panel.yaxis if self.is_upright else self.panel.xaxis
+        axis.set_label_text(label(layer.data))
+        if layer.is_r0:
+            across = self.panel.axhline if self.is_upright else self.panel.axvline
+            across(1, color="black", linewidth=1, linestyle=":")
+        if categories := layer.data.attrs.get("categories"):
+            axis.set_ticks(range(len(categories)), [literal(name, 24) for name in categories])
+            axis.set_gid("names")
+        elif layer.data.attrs.get("is_share"):
+            self.panel.set(**{f"{axis.axis_name}lim": (-0.04, 1.04)})  # type: ignore[attr-defined]
 
 
-def scatter(
-    data: xr.DataArray, flagged: xr.DataArray, against: list[str], y: str | None, title: str, is_r0: bool
-) -> Figure:
-    """A sample against each of its parameters or, with `y`, coloured over two of them."""
-    data, masked = data.where(~flagged), flagged.values
-    figure, axes = panels(len(against), title, size=(3.4, 2.7))
-    for panel, name in zip(axes, against, strict=True):
-        across = positions(panel, "x", data[name])
-        if y:
-            up = positions(panel, "y", data[y])
-            drawn = panel.scatter(
-                across,
-                up,
-                c=data.values,
-                s=14,
-                edgecolors=GREY,
-                linewidths=0.4,
-                rasterized=True,
-                **colouring(data, is_r0),
+def _styles(coordinate: xr.DataArray | None, is_total: bool) -> list[tuple[Any, Any]]:
+    """A colour and a dash for each line. Numbers go along a ramp, and names are all told apart."""
+    if coordinate is None:
+        return [("black" if is_total else COLOURS[0], "-")]
+    if coordinate.dtype.kind in "fi":
+        return [(colour, "-") for colour in colormaps["viridis"](np.linspace(0, 0.85, coordinate.size))]
+    return [(colour, dash) for dash in _DASHES for colour in _LINE_COLOURS][: coordinate.size]
+
+
+def lines(parts: list[tuple[str, Layer]], x: str, wanted_hue: str | None, title: str, look: Look) -> Figure:
+    """A panel for each heading and layer, with a line for each value of `wanted_hue`."""
+    first = parts[0][1].data
+    is_upright, is_same = first[x].dtype.kind in "fi", len({layer.data.name for _, layer in parts}) == 1
+    figure, axes = panels(len(parts), title, look, share_y=is_same, size=(3.7, 2.7))
+    if not is_upright:
+        make_room(figure, axes, look, "y", first[x], first.sizes.get(wanted_hue, 1))
+    entries = []
+    for panel, (heading, layer) in zip(axes, parts, strict=True):
+        hue = wanted_hue if wanted_hue in layer.data.dims else None  # a total has no groups
+        pen, styles = (
+            _Pen(panel, layer.data[x], is_upright),
+            _styles(layer.data[hue] if hue else None, bool(wanted_hue)),
+        )
+        for count, (colour, dash) in enumerate(styles):
+            name = (
+                " " + literal(setting(hue, layer.data[hue].values[count], layer.data[hue].values), 36) if hue else "_"
             )
-            if masked.any():
-                panel.plot(across[masked], up[masked], "x", color="#555555", label="flagged or pending")
-            if entries := colour_key(figure, axes, drawn, data):
-                panel.legend(handles=entries)
+            offset = 0 if is_upright else 0.7 * ((count + 0.5) / len(styles) - 0.5)
+            _line(
+                pen,
+                layer.at({hue: count} if hue else {}),
+                x,
+                pen.places + offset,
+                name,
+                {"color": colour, "linestyle": dash},
+            )
+        pen.value_axis(layer)
+        entries += pen.entries
+        if heading:
+            panel.set_title(literal(heading), fontsize=10)
+        if look.ax is None and is_same and not panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            panel.set_ylabel("")
+    for panel in axes[1:] if not is_upright else ():
+        panel.sharex(axes[0])
+    entries.sort(key=lambda entry: not entry.get_label().startswith(" "))
+    return finished(figure, axes, look, entries, values_on="y" if is_upright else "x")
+
+
+def _line(pen: _Pen, layer: Layer, x: str, places: np.ndarray, name: str, style: dict[str, Any]) -> None:
+    is_timed = x == "time"
+    if is_timed and layer.flagged.all():
+        pen.entries += pen.plot(places[:0], [], ":", color=GREY, label=f"{name.strip('_')} flagged, not drawn")
+        return
+    if is_timed and OUTSIDE in layer.marks and layer.marks[OUTSIDE].all():
+        pen.entries += pen.plot(places, layer.data.values, color=GREY, label=OUTSIDE, zorder=1)
+        return
+    if not pen.is_upright or "categories" in layer.data.attrs:
+        style = style | {"linestyle": "", "marker": "o", "markersize": 6 if len(places) < 45 else 3}
+    elif (len(places) < 15 and not is_timed) or np.isfinite(layer.data.values).sum() == 1:
+        style = style | {"marker": "o"}
+    drawn = pen.plot(places, layer.data.values, label=name, **style)
+    pen.entries += drawn if name != "_" else []
+    pen.bands(layer, places, style["color"])
+    pen.marks(layer, places, is_timed)
+    if layer.best and all((layer.data[dim] == value).any() for dim, value in layer.best.items()):
+        chosen = (layer.data[x] == layer.best[x]).values
+        pen.entries += pen.plot(places[chosen], layer.data.values[chosen], **BEST)
+
+
+def scatter(layer: Layer, against: list[str], y: str | None, title: str, look: Look) -> Figure:
+    """A sample against each of its parameters or, with `y`, coloured over two of them."""
+    data, masked, entries = layer.data, layer.flagged.values, []
+    figure, axes = panels(len(against), title, look, size=(3.4, 2.7))
+    for panel, name in zip(axes, against, strict=True):
+        pen = _Pen(panel, data[name])
+        heights = positions(panel, "y", data[y]) if y else data.values
+        if y:
+            colours = colouring(data, layer.is_r0, look)
+            drawn = panel.scatter(
+                pen.places, heights, c=data.values, s=14, edgecolors=GREY, linewidths=0.4, rasterized=True, **colours
+            )
+            entries += colour_key(figure, axes, drawn, data)
+            for mark, mask in {**layer.marks, _FLAGGED: layer.flagged}.items():
+                if mask.any():
+                    entries += panel.plot(
+                        pen.places[mask], heights[mask], _MARKS[mark][0], color="#555555", fillstyle="none", label=mark
+                    )
         else:
-            panel.scatter(across, data.values, s=5, alpha=0.5, color=COLOURS[0], linewidths=0, rasterized=True)
-            _mark_flagged(panel, across[masked])
-            _value_axis(panel, data, is_r0)
-    _legend(figure, axes)
-    return figure
+            panel.scatter(
+                pen.places[~masked], heights[~masked], s=5, alpha=0.5, color=COLOURS[0], linewidths=0, rasterized=True
+            )
+            pen.marks(layer, pen.places)
+            pen.value_axis(layer)
+        for dim, value in (layer.best or {}).items():
+            pen.entries += pen.plot(pen.places[data[dim] == value], heights[data[dim] == value], **BEST)
+        entries += pen.entries
+    return finished(figure, axes, look, entries, values_on=None if y else "y")

@@ -15,6 +15,8 @@ REGIMES = ("disease-free", "endemic", "bistable", "unstable endemic", "no stable
 DERIVED = ("regime", "strongest", "winner")
 _FATES = ("dies out", "steady", "cycle", "irregular", "not yet settled")
 _MULTIPLES = ("cycle of 1 period", "cycle of 2 periods", "cycle of 3 periods", "cycle of 4 or more")
+_FATE_COLOURS = dict(zip(_FATES, ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#eeeeee"), strict=True))
+_FATE_COLOURS |= dict(zip(_MULTIPLES, ("#009E73", "#56B4E9", "#CC79A7", "#F0E442"), strict=True))
 
 
 def _levers(names: Iterable[object]) -> list[str]:
@@ -103,7 +105,9 @@ def values(dataset: xr.Dataset, name: str) -> xr.DataArray:
         codes = np.where(sizes.max(axis=0) > 0, sizes.argmax(axis=0), np.nan)
         categories = [display(str(part.name).removeprefix("sensitivity_")) for part in parts]
         title = "largest effect on R₀ for a 1% change"
-    return xr.DataArray(codes, parts[0].coords, parts[0].dims, name, {"long_name": title, "categories": categories})
+    attrs = {"long_name": title, "categories": categories}
+    attrs |= {"colours": [_FATE_COLOURS[each] for each in categories]} if is_long_run(dataset, name) else {}
+    return xr.DataArray(codes, parts[0].coords, parts[0].dims, name, attrs)
 
 
 def _winners(strains: list[str], numbers: np.ndarray) -> tuple[np.ndarray, list[str]]:

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from sweep.plots.style import COLOURS, GREY, legend_below, literal, name_regions, panels
+from sweep.plots.lettering import name_regions
+from sweep.plots.style import COLOURS, GREY, Look, finished, literal, panels
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
 _MARKERS |= {"bogdanov-takens": "*", "cusp": "v", "bautin": "D", "reversal": "o"}
@@ -30,9 +31,9 @@ _TINTS = ("#c6dbef", "#fdd0a2", "#dadaeb", "#c7e9c0", "#fff3b0", "#e5e5e5", "#f4
 _MOST_POINTS = 8  # that a legend names one by one
 
 
-def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str) -> Figure:
+def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str, look: Look) -> Figure:
     """A `Bifurcation`, as the sum of the compartments `shown`."""
-    figure, [panel] = panels(1, title)
+    figure, [panel] = panels(1, title, look)
     colours = {"disease-free": COLOURS[0], "endemic": COLOURS[1]}
     for branch in found.branches:
         heights = np.sum([branch.states[name] for name in shown], axis=0)
@@ -50,8 +51,7 @@ def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str)
         name += f" at {point.value:z.4g}" * (len(found.points) <= _MOST_POINTS)
         entries += _marked(panel, point.value, sum(point.state[each] for each in shown), point.kind, name)
     panel.set(xlabel=literal(across), ylabel=literal(up))
-    legend_below(figure, entries)
-    return figure
+    return finished(figure, [panel], look, entries)
 
 
 def _marked(panel: Axes, x: float, y: float, kind: str, name: str) -> list[Line2D]:
@@ -86,9 +86,11 @@ def _cycles(panel: Axes, cycles: Sequence[Any], shown: Sequence[str]) -> list[Li
     return entries
 
 
-def plane(found: Any, picture: np.ndarray, names: Sequence[str], ends: np.ndarray, across: str, up: str) -> Figure:
+def plane(
+    found: Any, picture: np.ndarray, names: Sequence[str], ends: np.ndarray, across: str, up: str, look: Look
+) -> Figure:
     """A `Diagram`. `picture` has the code of each pixel's region, by the first parameter and the second."""
-    figure, [panel] = panels(1, found.title)
+    figure, [panel] = panels(1, found.title, look)
     tints = ListedColormap(_TINTS[: len(names)])
     extent = tuple(ends.ravel().tolist())
     panel.imshow(
@@ -109,13 +111,13 @@ def plane(found: Any, picture: np.ndarray, names: Sequence[str], ends: np.ndarra
     for point in found.points:
         entries += _marked(panel, point.value, point.against, point.kind, _NAMES.get(point.kind, point.kind))
     panel.set(xlabel=literal(across), ylabel=literal(up), xlim=ends[0], ylim=ends[1])
-    legend_below(figure, entries)
+    finished(figure, [panel], look, entries, values_on=None)
     name_regions(panel, {names[code]: code == picture.T for code in present})
     return figure
 
 
-def strobed(seen: Any, thresholds: Sequence[float], title: str, across: str, up: str) -> Figure:
-    figure, [panel] = panels(1, title)
+def strobed(seen: Any, thresholds: Sequence[float], title: str, across: str, up: str, look: Look) -> Figure:
+    figure, [panel] = panels(1, title, look)
     fates, entries = np.array(seen.long_run), []
     kinds = {
         "cycle": COLOURS[0],
@@ -144,5 +146,4 @@ def strobed(seen: Any, thresholds: Sequence[float], title: str, across: str, up:
     if len(positive) and not (seen.samples < 0).any() and positive.max() > 30 * positive.min():
         panel.set_yscale("log")
     panel.set(xlabel=literal(across), ylabel=literal(up), xlim=seen.values[[0, -1]])
-    legend_below(figure, entries)
-    return figure
+    return finished(figure, [panel], look, entries)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from sweep.plots.style import COLOURS, Picture, date_axis, few_ticks, literal, panels
+from sweep.plots.style import COLOURS, Look, Picture, date_axis, few_ticks, finished, literal, panels
 
 _MOST_PAIRS, _MOST_DOTS = 10, 4000
 
@@ -17,9 +17,10 @@ def against_data(
     bands: Mapping[str, np.ndarray] | None,
     title: str,
     across: str,
+    look: Look,
 ) -> Figure:
     """`bands` has the 2.5%, 25%, 50%, 75% and 97.5% points of the data that the draws predict."""
-    figure, axes = panels(len(data), title, share_y=False)
+    figure, axes = panels(len(data), title, look, share_y=False)
     for panel, (name, observed) in zip(axes, data.items(), strict=True):
         # A first period that begins before t = 0 has no prediction.
         shown = slice(int(np.isfinite(observed).argmax()), None)
@@ -31,11 +32,10 @@ def against_data(
             panel.fill_between(times[shown], low, high, color=COLOURS[0], alpha=0.4, linewidth=0, label="50%")
         panel.plot(times[shown], fitted[name][shown], color=COLOURS[1], linewidth=2, label="best fit")
         panel.plot(times, observed, "o", color="#333333", markersize=3, label="data")
-        panel.set(xlabel=literal(across), ylabel=literal(name, 32))
+        panel.set(xlabel=literal(across), ylabel=literal(name))
         if times.dtype.kind == "M":
             date_axis(panel.xaxis)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    return figure
+    return finished(figure, axes, look, axes[0].get_legend_handles_labels()[0])
 
 
 def pairs(draws: Mapping[str, np.ndarray], title: str) -> Figure:
@@ -44,7 +44,7 @@ def pairs(draws: Mapping[str, np.ndarray], title: str) -> Figure:
         names, title = names[:_MOST_PAIRS], f"{title} (the first {_MOST_PAIRS} of {len(names)})"
     count, side = len(names), max(5.5, 1.9 * len(names) + 0.8)
     figure = Picture(figsize=(side, side + 0.3), dpi=130, layout="constrained")
-    figure.suptitle("\n".join(literal(line, int(side * 10)) for line in title.split("\n")), fontsize=12)
+    figure.suptitle("\n".join(literal(line) for line in title.split("\n")), fontsize=12)
     axes = figure.subplots(count, count, squeeze=False)
     scales = [_scale(draws[name]) for name in names]
     for (row, column), panel in np.ndenumerate(axes):
@@ -68,7 +68,7 @@ def pairs(draws: Mapping[str, np.ndarray], title: str) -> Figure:
         panel.set_xlabel(literal(names[column], 18) if row == count - 1 else "")
         panel.tick_params(labelsize=8, labelbottom=row == count - 1, labelleft=column == 0)
         panel.tick_params("x", labelrotation=90)
-    return figure
+    return finished(figure, [], Look())
 
 
 def _scale(values: np.ndarray) -> tuple[str, tuple[float, float]]:

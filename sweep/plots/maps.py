@@ -4,74 +4,128 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, ListedColormap, LogNorm, Normalize, TwoSlopeNorm
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
-from matplotlib.ticker import MaxNLocator
-from scipy.ndimage import distance_transform_edt
+from matplotlib.ticker import MaxNLocator, NullLocator
 
-from sweep.plots.style import COLOURS, GREY, evenly, label, literal, panels, setting
+from scenarios.errors import SweepError
+from sweep.plots.layers import NONE_ENOUGH, NONE_NEEDED, OUTSIDE, RISING, Layer
+from sweep.plots.lettering import name_regions
+from sweep.plots.style import COLOURS, GREY, Look, date_axis, finished, label, literal, panels, setting, short
 
+BEST: dict[str, Any] = {"marker": "*", "markersize": 15, "color": "white", "markeredgecolor": "black", "linestyle": ""}
+BEST |= {"label": "best fit", "zorder": 5, "clip_on": False}
 _HATCH: dict[str, Any] = {"facecolor": GREY, "edgecolor": "#555555", "hatch": "////", "linewidth": 0}
+_FILLS = {NONE_NEEDED: "#cfe8f7", NONE_ENOUGH: "#f6c9b8", OUTSIDE: "#eeeeee"}
 _LOG_ABOVE = 30  # the ratio of the largest value to the median from which colours follow the logarithm
 _LOG_DECADES = 8
+_NAME_WIDTH = 30
 
 
-def colouring(data: xr.DataArray, is_r0: bool) -> dict[str, Any]:
+def colouring(data: xr.DataArray, is_r0: bool, look: Look) -> dict[str, Any]:
     """The `cmap` and `norm` that suit the values."""
-    finite = data.values[np.isfinite(data.values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
     if categories := data.attrs.get("categories"):
-        return {
-            "cmap": ListedColormap(np.resize(COLOURS, len(categories))),
-            "norm": Normalize(-0.5, len(categories) - 0.5),
-        }
+        colours = data.attrs.get("colours") or [*COLOURS[:7], *colormaps["tab20b"](np.arange(20) * 7 % 20)]
+        cycled = [colours[place % len(colours)] for place in range(len(categories))]
+        return {"cmap": ListedColormap(cycled), "norm": Normalize(-0.5, len(categories) - 0.5)}
+    finite = data.values[np.isfinite(data.values)]
+    if look.scale == "log" and not (finite := finite[finite > 0]).size:
+        raise SweepError("scale: there is no value above 0 to show on a log scale. Use a linear one.")
+    low, high = (
+        (0.0, 1.0)
+        if not finite.size or (data.attrs.get("is_share") and look.scale != "log")
+        else (finite.min(), finite.max())
+    )
+    if look.scale or look.limits != (None, None):
+        return _as_asked(low, high, is_r0, look)
     if is_r0:
         # A few very large values would leave the rest of the red side white.
         bulk = max(float(np.quantile(finite, 0.9)), 2) if finite.size else high
-        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1, min(low, 0.9), bulk if high > 2 * bulk else max(high, 1.1))}
+        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1, min(low, 0.9), bulk if high > 4 * bulk else max(high, 1.1))}
     if high - low <= 1e-9 * abs(high):  # constant: do not colour the rounding
         return {"cmap": "viridis", "norm": Normalize(low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(high) or 1))}
-    if low < 0 < high:
+    if low < 0 < high and min(-low, high) > 1e-6 * max(-low, high):
         return {"cmap": "PuOr_r", "norm": CenteredNorm(0, max(-low, high))}
     if low > 0 and high > _LOG_ABOVE * np.median(finite):
         return {"cmap": "viridis", "norm": LogNorm(max(low, high / 10**_LOG_DECADES), high)}
     return {"cmap": "viridis", "norm": Normalize(low, high)}
 
 
-def colour_key(figure: Figure, axes: list[Axes], drawn: Any, data: xr.DataArray) -> list[Patch]:
+def _as_asked(least: float, most: float, is_r0: bool, look: Look) -> dict[str, Any]:
+    low, high = (own if limit is None else limit for own, limit in zip((least, most), look.limits, strict=True))
+    if low >= high:  # one limit was given, beyond all the values
+        low, high = (low, low + (abs(low) or 1)) if look.limits[0] is not None else (high - (abs(high) or 1) / 2, high)
+    if is_r0 and not look.scale and low < 1 < high:
+        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1, low, high)}
+    return {"cmap": "viridis", "norm": (LogNorm if look.scale == "log" else Normalize)(low, high)}
+
+
+def colour_key(figure: Figure, axes: list[Axes], drawn: Any, data: xr.DataArray) -> list[Any]:
     """Add a colour bar or, for categories, return the entries of a legend."""
     if categories := data.attrs.get("categories"):
         present = [code for code in range(len(categories)) if (data.values == code).any()]
-        return [Patch(color=drawn.cmap(code), label=literal(categories[code])) for code in present]
-    beyond = "max" if (data > drawn.norm.vmax).any() else "min" if (data < drawn.norm.vmin).any() else "neither"
-    bar = figure.colorbar(drawn, ax=axes, label=label(data, 40), extend=beyond)
-    if isinstance(norm := drawn.norm, TwoSlopeNorm):
+        return [
+            Patch(facecolor=drawn.cmap(code), edgecolor=GREY, label=" " + literal(categories[code], 36))
+            for code in present
+        ]
+    if data.isnull().all():
+        return []
+    norm, least, most = drawn.norm, float(data.min()), float(data.max())
+    is_under, is_over = least < norm.vmin, most > norm.vmax
+    reach = ", ".join([f"down to {short(least)}"] * is_under + [f"up to {short(most)}"] * is_over)
+    extend = ("neither", "min", "max", "both")[is_under + 2 * is_over]
+    aspect = 20 * max(1, -(-len(axes) // 4))
+    bar = figure.colorbar(drawn, ax=axes, label=label(data) + f" ({reach})" * bool(reach), extend=extend, aspect=aspect)
+    if isinstance(norm, TwoSlopeNorm):
         # Each half has its own scale, so each gets its own ticks.
-        halves = [MaxNLocator(4).tick_values(*ends) for ends in ((norm.vmin, 1), (1, norm.vmax))]
-        ticks = np.unique(np.round(np.concatenate([*halves, [1]]), 10))
-        bar.set_ticks([x for x in ticks if norm.vmin <= x <= norm.vmax and (x == 1 or abs(norm(x) - 0.5) > 0.04)])
+        halves = [MaxNLocator(4, steps=[1, 2, 5]).tick_values(*ends) for ends in ((norm.vmin, 1), (1, norm.vmax))]
+        ticks = [x for x in np.unique(np.round(np.concatenate([*halves, [1]]), 10)) if norm.vmin <= x <= norm.vmax]
+        bar.set_ticks(ticks, labels=[f"{x:zg}" for x in ticks])
         bar.ax.axhline(1, color="black", linewidth=1.5)
     return []
+
+
+def _names(coordinate: xr.DataArray) -> list[str]:
+    return [literal(name, _NAME_WIDTH) for name in coordinate.values]
+
+
+def make_room(
+    figure: Figure, axes: list[Axes], look: Look, which: str, coordinate: xr.DataArray, lines: int = 1
+) -> None:
+    """For every name along an axis, each with that many `lines` beside it."""
+    if look.ax is not None or look.size or coordinate.dtype.kind in "fi":
+        return
+    rows, columns = axes[0].get_subplotspec().get_geometry()[:2]  # type: ignore[union-attr]
+    names = [name.split("\n") for name in _names(coordinate)]
+    each = max(0.17 * max(map(len, names)) + 0.07, 0.11 * lines)
+    reach = 0.075 * max(len(line.encode("gb18030")) for name in names for line in name)  # a wide letter takes two bytes
+    width, height = figure.get_size_inches()
+    if which == "y":
+        tall = rows * (each * len(names) + 1) + 0.8
+        figure.set_size_inches(width + max(reach - 1, 0), max(tall, 3 if rows == 1 else 0, height * (lines == 0)))
+    else:
+        figure.set_size_inches(max(width, columns * (each * len(names) + 0.6) + 2), height + rows * reach)
 
 
 def positions(panel: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
     """Label and scale one axis of the panel, and return where the coordinate's values lie on it."""
     axis = getattr(panel, f"{which}axis")
     if coordinate.name == "time" and "date" in coordinate.coords and coordinate["date"].dtype.kind == "M":
-        axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-        axis.set_major_formatter(ConciseDateFormatter(locator))
+        date_axis(axis)
         return np.asarray(date2num(coordinate["date"].values))
-    axis.set_label_text(label(coordinate))
+    axis.set_label_text("" if coordinate.name == "case" else label(coordinate))
     if coordinate.dtype.kind == "i":
         axis.set_major_locator(MaxNLocator("auto", integer=True))
     if coordinate.dtype.kind not in "fi":
-        shown = evenly(coordinate.size, 30)
-        names = [literal(name, 20) for name in coordinate.values[shown]]
-        is_crowded = which == "x" and sum(map(len, names)) > 45
-        axis.set_ticks(shown, names, **({"rotation": 45, "ha": "right"} if is_crowded else {}))
+        axis.set_ticks(range(coordinate.size), _names(coordinate))
+        axis.set_minor_locator(NullLocator())
+        axis.set_gid("names")
+        ends = -0.5, coordinate.size - 0.5
+        panel.set(**{f"{which}lim": ends if which == "x" else ends[::-1]})
         return np.arange(coordinate.size)
     if coordinate.attrs.get("scale") == "log":
         getattr(panel, f"set_{which}scale")("log")
@@ -87,55 +141,72 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
-def heatmaps(
-    data: xr.DataArray, flagged: xr.DataArray, x: str, y: str, facet: str | None, title: str, is_r0: bool
-) -> Figure:
-    data = data.where(~flagged)
-    colours = colouring(data, is_r0)
-    figure, axes = panels(data.sizes[facet] if facet else 1, title)
+def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: Look) -> Figure:
+    data = (
+        layer.data.where(~layer.marks[OUTSIDE]).assign_attrs(layer.data.attrs) if OUTSIDE in layer.marks else layer.data
+    )
+    colours, entries, radii = colouring(data, layer.is_r0, look), list[Any](), []
+    if RISING in layer.marks and layer.marks[RISING].any():
+        title += f"\nHatched cells are {RISING}: their peaks lie beyond it."
+    figure, axes = panels(data.sizes[facet] if facet else 1, title, look)
+    for which, dim in (("x", x), ("y", y)):
+        make_room(figure, axes, look, which, data[dim], lines=0)
     for place, panel in enumerate(axes):
-        at = {facet: place} if facet else {}
-        cells, masked = (array.isel(at).transpose(y, x).values for array in (data, flagged.broadcast_like(data)))
+        own = layer.at({facet: place} if facet else {})
         across, up = positions(panel, "x", data[x]), positions(panel, "y", data[y])
         edges = _edges(across, panel.get_xscale() == "log"), _edges(up, panel.get_yscale() == "log")
+        cells, masked = (array.transpose(y, x).values for array in (own.data, own.flagged))
         if masked.any():  # hatching behind the map shows through its holes
             panel.add_patch(Rectangle((0, 0), 1, 1, transform=panel.transAxes, zorder=0, **_HATCH))
-            panel.pcolormesh(*edges, np.where(masked, np.nan, 0), cmap=ListedColormap(["white"]), rasterized=True)
-        drawn = panel.pcolormesh(*edges, cells, rasterized=True, **colours)
-        if is_r0:
-            _mark_regions(panel, across, up, cells)
+            _fill(panel, edges, ~masked, "white")
+        # What a log scale cannot show takes its lowest colour, and is not a hole.
+        shown = np.maximum(cells, 1e-300) if isinstance(colours["norm"], LogNorm) else cells
+        drawn = panel.pcolormesh(*edges, shown, rasterized=True, **colours)
+        entries += _marked(panel, edges, {name: mask.transpose(y, x).values for name, mask in own.marks.items()})
+        if layer.is_r0 and (cells < 1).any() and (cells > 1).any() and min(cells.shape) > 1:
+            panel.contour(across, up, cells, levels=[1], colors="black", linewidths=1.5)
+        radii += [(panel, across, up, cells)] * (layer.is_r0 and OUTSIDE not in layer.marks)
+        if own.best and all((own.data[dim] == value).any() for dim, value in own.best.items()):
+            entries += panel.plot(across[data[x] == own.best[x]], up[data[y] == own.best[y]], **BEST)
         if facet:
-            panel.set_title(literal(setting(facet, data[facet].values[place]), 32), fontsize=11)
-        if not panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            panel.set_title(literal(setting(facet, data[facet].values[place], data[facet].values)), fontsize=10)
+        if look.ax is None and not panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             panel.set_ylabel("")
-    entries = colour_key(figure, axes, drawn, data)
-    if (np.isnan(data) & ~flagged).any():
-        entries.append(Patch(facecolor="white", edgecolor="#555555", label="no value"))
-    if flagged.any():
-        entries.append(Patch(label="flagged or pending", **_HATCH))
-    if entries:
-        heading = label(data) if "categories" in data.attrs else None
-        figure.legend(
-            handles=entries, title=heading, loc="outside lower center", ncols=min(len(entries), 6), frameon=False
-        )
+    entries = colour_key(figure, axes, drawn, data) + entries
+    is_blank = layer.data.isnull() & ~layer.flagged
+    for mask in layer.marks.values():
+        is_blank &= ~mask
+    entries += [Patch(facecolor="white", edgecolor="#555555", label="no value")] * bool(is_blank.any())
+    entries += [Patch(label="flagged or pending", **_HATCH)] * bool(layer.flagged.any())
+    finished(figure, axes, look, entries, label(data) if "categories" in data.attrs else None, values_on=None)
+    for each in radii:
+        _name_sides(*each)
     return figure
 
 
-def _mark_regions(panel: Axes, across: np.ndarray, up: np.ndarray, radius: np.ndarray) -> None:
-    """Draw R0 = 1, and name each side at its point farthest from any edge."""
-    if (radius < 1).any() and (radius > 1).any() and min(radius.shape) > 1:
-        panel.contour(across, up, radius, levels=[1], colors="black", linewidths=1.5)
+def _fill(panel: Axes, edges: tuple[np.ndarray, np.ndarray], cells: np.ndarray, colour: str) -> None:
+    panel.pcolormesh(*edges, np.where(cells, 0, np.nan), cmap=ListedColormap([colour]), rasterized=True)
+
+
+def _marked(panel: Axes, edges: tuple[np.ndarray, np.ndarray], marks: dict[str, np.ndarray]) -> list[Patch]:
+    entries = []
+    for name, cells in ((name, cells) for name, cells in marks.items() if cells.any()):
+        if name != RISING:
+            _fill(panel, edges, cells, _FILLS[name])
+            entries.append(Patch(facecolor=_FILLS[name], edgecolor=GREY, label=name))
+            continue
+        # With each cell's value at both of its edges, the outline follows the cells.
+        across, up = (np.repeat(each, 2)[1:-1] for each in edges)
+        doubled = cells.repeat(2, axis=0).repeat(2, axis=1).astype(float)
+        hatched = panel.contourf(across, up, doubled, [0.5, 1.5], colors="none", hatches=["xx"])
+        hatched.set(edgecolor="white", linewidth=0)
+    return entries
+
+
+def _name_sides(panel: Axes, across: np.ndarray, up: np.ndarray, radius: np.ndarray) -> None:
     # On the screen's own grid, so that uneven and logarithmic axes do not skew the choice.
-    fractions = np.linspace(0, 1, 60)
+    fractions = (np.arange(120) + 0.5) / 120
     screen = (panel.transAxes + panel.transData.inverted()).transform(np.column_stack([fractions, fractions]))
     columns, rows = (np.abs(values[:, None] - screen[:, k]).argmin(axis=0) for k, values in enumerate((across, up)))
     shown = radius[np.ix_(rows, columns)]
-    for inside, text in ((shown < 1, "R₀ < 1\ndies out"), (shown > 1, "R₀ > 1\nspreads")):
-        if inside.any():
-            depth = distance_transform_edt(np.pad(inside, 1))[1:-1, 1:-1]
-            row, column = np.unravel_index(depth.argmax(), depth.shape)
-            box = {"boxstyle": "round", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
-            place = np.clip([fractions[column], fractions[row]], 0.09, 0.91)
-            panel.text(
-                place[0], place[1], text, transform=panel.transAxes, ha="center", va="center", fontsize=9, bbox=box
-            )
+    name_regions(panel, {"R₀ < 1\ndies out": shown < 1, "R₀ > 1\nspreads": shown > 1})

@@ -2,7 +2,8 @@
 
 import io
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,18 @@ from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from scenarios.errors import SweepError
+from scenarios.errors import SweepError, quote
+from scenarios.language.fields import to_number
 from scenarios.language.names import display
 from sweep.files import MAKER, replacing
+from sweep.plots import lettering
 from sweep.store.location import PathLike
 
 # Okabe and Ito's colours, which stay distinct under every kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
 GREY = "#c8c8c8"
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
-_COLUMNS = 3
+_LONGEST = 300  # characters of a user's text
 
 
 class Picture(Figure):
@@ -38,35 +41,94 @@ class Picture(Figure):
         return buffer.getvalue()
 
 
-def literal(text: object, width: int = 48) -> str:
-    """A user's words, wrapped, and safe from being read as mathtext."""
+@dataclass(frozen=True)
+class Look:
+    """What a user may choose. `scale` and `limits` are those of the values, be they an axis or colours."""
+
+    title: str | None = None
+    size: Any = None  # in inches, as a pair or "7x5"
+    scale: str | None = None
+    limits: Any = None  # a pair or "0:5". Either end may be left out.
+    ax: Any = None  # one of the user's own axes, or one for each panel
+
+    def __post_init__(self) -> None:
+        if self.scale not in (None, "log", "linear"):
+            raise SweepError(f'scale: {quote(self.scale)} must be "log" or "linear".')
+        size, (low, high) = _pair("size", self.size, "x", "7x5"), _pair("limits", self.limits, ":", "0:5")
+        if self.size is not None and not all(side is not None and 1.5 <= side <= 60 for side in size):
+            raise SweepError("size: give a width and a height from 1.5 to 60 inches, as in 7x5.")
+        if (low is not None and high is not None and low >= high) or (
+            self.scale == "log" and min(low or 1, high or 1) <= 0
+        ):
+            raise SweepError("limits: give the lower first, and on a log scale both above 0.")
+        vars(self).update(size=self.size and size, limits=(low or None if self.scale == "log" else low, high))
+
+
+def _pair(key: str, given: Any, separator: str, example: str) -> tuple[float | None, float | None]:
+    try:
+        first, second = (
+            given.lower().split(separator) if isinstance(given, str) else (None, None) if given is None else given
+        )
+        return (None if first in (None, "") else to_number(first)), (
+            None if second in (None, "") else to_number(second)
+        )
+    except (TypeError, ValueError):
+        raise SweepError(f"{key}: {quote(given)} must be two numbers, as in {example}.") from None
+
+
+def literal(text: object, width: int = _LONGEST) -> str:
+    """A user's words, safe from being read as mathtext. Lines are broken to fit once the figure is laid out."""
     printable = "".join(letter if letter.isprintable() else " " for letter in str(text))
-    return textwrap.fill(printable, width, max_lines=3, placeholder="…").replace("$", r"\$")
+    shortened = printable if len(printable) <= _LONGEST else f"{printable[: _LONGEST - 41]}…{printable[-40:]}"
+    is_wide = sum(map(lettering.is_wide, shortened)) > len(shortened) / 3
+    return textwrap.fill(shortened, width // (1 + (is_wide and width < _LONGEST))).replace("$", r"\$")
 
 
-def label(variable: Any, width: int = 48) -> str:
+def label(variable: Any) -> str:
     """The name and unit of a DataArray."""
     unit = variable.attrs.get("units", "1")
     name = variable.attrs.get("long_name", display(str(variable.name)))
-    return literal(name if unit == "1" else f"{name} [{unit}]", width)
+    return literal(name if unit == "1" else f"{name} [{unit}]")
 
 
-def setting(name: object, value: Any) -> str:
+def short(value: float, among: Any = ()) -> str:
+    """A round number as it is, and any other to the fewest digits that tell it from its neighbours."""
+    others = np.asarray(among, float)
+    gap = np.abs(others - value)[others != value].min(initial=np.inf)
+    digits = 4 if float(f"{value:.4g}") == value else 2 if np.isfinite(gap) else 3
+    while digits < 15 and abs(float(f"{value:.{digits}g}") - value) > gap / 4:
+        digits += 1
+    rounded = float(f"{value:.{digits}g}")
+    return (
+        f"{rounded:,.0f}" if 1e4 <= abs(rounded) < 1e10 and rounded.is_integer() else f"{rounded:z.{max(digits, 4)}g}"
+    )
+
+
+def setting(name: object, value: Any, among: Any = ()) -> str:
     if isinstance(value, np.datetime64):
         return str(value.astype("datetime64[s]")).removesuffix("T00:00:00")
     if isinstance(value, str):
         return value if name == "case" else f"{name} {value}"
-    return f"{display(str(name))} = {value:.6g}"
+    return f"{display(str(name))} = {value if isinstance(value, int | np.integer) else short(value, among)}"
 
 
 def panels(
-    count: int, title: str, share_y: bool = True, size: tuple[float, float] = (3.7, 3.4)
+    count: int, title: str, look: Look, share_y: bool = True, size: tuple[float, float] = (3.7, 3.4)
 ) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count == 4 else min(count, _COLUMNS + (count > 12))
-    rows = -(-count // columns)
-    width, height = (6.8, 4.8) if count == 1 else (size[0] * columns + 1.2, size[1] * rows + 0.6)
-    figure = Picture(figsize=(width, height), dpi=130, layout="constrained")
-    figure.suptitle("\n".join(literal(line, int(width * 10)) for line in title.split("\n") if line), fontsize=12)
+    lines = [literal(line) for line in (title if look.title is None else look.title).split("\n") if line]
+    if look.ax is not None:
+        axes = list(np.ravel(look.ax))
+        if len(axes) != count:
+            raise SweepError(f"ax: this figure has {count} panels. Give as many axes, or hold a dimension with at=.")
+        if count == 1:
+            axes[0].set_title("\n".join(lines), fontsize=11)
+        return axes[0].figure, axes
+    columns = 2 if count == 4 else min(count, 3 + (count > 9) + (count > 24))
+    rows, shrink = -(-count // columns), 0.8 if count > 9 else 1
+    width, height = (6.8, 4.8) if count == 1 else (shrink * size[0] * columns + 1.2, shrink * size[1] * rows + 0.6)
+    figure = Picture(figsize=look.size or (width, height), dpi=130, layout="constrained")
+    if lines:
+        figure.suptitle("\n".join(lines), fontsize=12)
     axes = list(figure.subplots(rows, columns, sharey=share_y, squeeze=False).flat)
     for spare in axes[count:]:
         spare.remove()
@@ -75,53 +137,32 @@ def panels(
     return figure, axes[:count]
 
 
-def legend_below(figure: Figure, entries: Sequence[Any], title: str | None = None) -> None:
-    """In as many columns as fit. The figure grows by the legend's height, so that the panels keep theirs."""
-    entries = list({entry.get_label(): entry for entry in entries}.values())
-    renderer = figure.canvas.get_renderer()  # type: ignore[attr-defined]
-    for columns in range(min(len(entries), 6), 0, -1):
-        legend = figure.legend(
-            handles=entries, title=title, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
-        )
-        box = legend.get_window_extent(renderer)
-        if box.width < 0.97 * figure.bbox.width or columns == 1:
-            figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
-            return
-        legend.remove()
-
-
-def name_regions(panel: Axes, regions: Mapping[str, np.ndarray]) -> None:
-    """Write each name where it lies deepest within its region, if it fits. Masks cover the panel, by rows."""
-    from scipy.ndimage import distance_transform_edt
-
-    figure: Any = panel.figure
-    width, height = (
-        0.75 * np.array(panel.get_position().size) * figure.get_size_inches() * 72
-    )  # in points, at the least
-    for text, inside in regions.items():
-        lines = textwrap.wrap(text, 14) if "\n" not in text else text.split("\n")
-        half_width, half_height = 2.9 * max(map(len, lines)) + 3, 5.5 * len(lines) + 3
-        # In these units the text is a square of side 2.
-        sampling = height / inside.shape[0] / half_height, width / inside.shape[1] / half_width
-        depth = distance_transform_edt(np.pad(inside, 1), sampling)[1:-1, 1:-1]
-        if depth.max() > 1.1:
-            row, column = (np.array(np.unravel_index(depth.argmax(), depth.shape)) + 0.5) / depth.shape
-            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
-            panel.text(
-                column,
-                row,
-                "\n".join(lines),
-                transform=panel.transAxes,
-                ha="center",
-                va="center",
-                fontsize=9,
-                bbox=box,
-                in_layout=False,
+def finished(
+    figure: Figure,
+    axes: Sequence[Axes],
+    look: Look,
+    entries: Sequence[Any] = (),
+    heading: str | None = None,
+    values_on: str | None = "y",
+) -> Figure:
+    """With the user's scale and limits on the axis of the values, a legend, and all text fitted in."""
+    for panel in axes if values_on else ():
+        if look.scale:
+            getattr(panel, f"set_{values_on}scale")(
+                look.scale, **({"nonpositive": "mask"} if look.scale == "log" else {})
             )
+        if look.limits != (None, None):
+            getattr(panel, f"set_{values_on}lim")(*look.limits)
+    entries = list({entry.get_label(): entry for entry in entries}.values())
+    if look.ax is None:
+        lettering.fit(figure, entries, heading, may_grow=not look.size)
+    elif entries:
+        axes[0].legend(handles=entries, title=heading, fontsize=8)
+    return figure
 
 
 def date_axis(axis: Axis) -> None:
-    locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
     axis.set_major_locator(locator)
     axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
@@ -132,7 +173,7 @@ def few_ticks(axis: Axis) -> None:
         axis.set_minor_formatter(ticker.NullFormatter())
         axis.set_major_locator(ticker.LogLocator(numticks=4))
     else:
-        axis.set_major_locator(ticker.MaxNLocator(3))
+        axis.set_major_locator(ticker.MaxNLocator(4))
         axis.set_major_formatter(lambda value, _: f"{value:z.10g}".replace("-", "−"))
 
 
@@ -153,6 +194,6 @@ def save(figure: Figure, out: PathLike | None, overwrite: bool = False) -> Figur
     ending = Path(out).suffix.lower()
     if ending not in _FORMATS:
         raise SweepError(f"{out}: cannot tell the figure's format. End the name in .png, .svg or .pdf.")
-    with replacing(Path(out), overwrite) as partial:
+    with replacing(Path(out), overwrite) as partial, lettering.without_glyph_warnings():
         figure.savefig(partial, format=ending[1:], metadata={"Software": MAKER} if ending == ".png" else None)
     return figure

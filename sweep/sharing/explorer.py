@@ -9,12 +9,13 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
+from scenarios.language.names import display
 from sweep.plots import derived
 from sweep.plots.choose import reference_place
 from sweep.plots.maps import colouring
-from sweep.plots.style import spread_along
+from sweep.plots.style import Look, spread_along
 from sweep.store.flags import Status
-from sweep.store.reading import loaded, r0_name
+from sweep.store.reading import loaded, r0_name, scenario_of
 
 _VALUES = 450_000  # in all, at four bytes each
 _MOST_VARIABLES = 16
@@ -53,7 +54,7 @@ def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
     )
     whole_first = sorted(summaries(dataset), key=lambda name: "[" in name)
     names = [*whole_first[:_MOST_VARIABLES], *derived.available(dataset)]
-    if not names or len(dims) < 2 or dims[1] == "sample" or dataset.sizes[dims[1]] == 1:
+    if not names or len(dims) < 2 or "sample" in dims[:2] or dataset.sizes[dims[1]] == 1:
         return None
     kept = _thinned_sizes([dataset.sizes[dim] for dim in dims], _VALUES // len(names))
     places = {dim: spread_along(dataset[dim].values, most) for dim, most in zip(dims, kept, strict=True)}
@@ -64,15 +65,30 @@ def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
             {
                 "label": _label(part[dim]),
                 "values": [str(v)[:60] if isinstance(v, str) else v for v in part[dim].values.tolist()],
+                "parameters": {
+                    spelling: each.values.tolist()
+                    for name, each in part.coords.items()
+                    if each.dims == (dim,) and each.dtype.kind == "f"
+                    for spelling in (name, display(str(name)))
+                },
                 "start": reference_place(part, dim),
             }
             for dim in dims
         ],
         "variables": [_layer(derived.values(part, name), part["status"], name == r0_name(dataset)) for name in names],
+        "fixed": _fixed(part),
         "status": _packed(part["status"].values, "u1"),
         "meanings": [code.meaning.replace("_", " ") for code in Status],
         "thinned": part["status"].size < dataset["status"].size,
     }
+
+
+def _fixed(part: xr.Dataset) -> dict[str, float]:
+    scenario = scenario_of(part)
+    values = scenario.fixed | {
+        str(name): float(x) for name, x in part.coords.items() if not x.ndim and x.dtype.kind == "f"
+    }
+    return {spelling: value for name, value in values.items() for spelling in (name, display(name))}
 
 
 def _label(data: xr.DataArray) -> str:
@@ -81,10 +97,14 @@ def _label(data: xr.DataArray) -> str:
 
 
 def _layer(data: xr.DataArray, status: xr.DataArray, is_r0: bool) -> dict[str, Any]:
-    colours = colouring(data.where(status == 0), is_r0)
+    sound = data.where(status == 0).assign_attrs(data.attrs)
+    colours, finite = colouring(sound, is_r0, Look()), sound.values[np.isfinite(sound.values)]
     norm, shades = colours["norm"], np.linspace(0, 1, len(data.attrs.get("categories", ())) or _SHADES)
     return {
+        "name": "R0" if is_r0 else data.name,
         "label": _label(data),
+        "least": float(finite.min()) * (1 + 1e-9) if finite.size else None,
+        "most": float(finite.max()) * (1 - 1e-9) if finite.size else None,
         "isR0": is_r0,
         "categories": data.attrs.get("categories"),
         "colours": [to_hex(colour) for colour in colormaps.get_cmap(colours["cmap"])(shades)],

@@ -1,4 +1,3 @@
-"use strict";
 const data = JSON.parse(document.getElementById("data").textContent);
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 const flags = bytes(data.status);
@@ -35,6 +34,31 @@ function place(column, row) {
   return indices.reduce((flat, index, k) => flat * data.axes[k].values.length + index, 0);
 }
 
+function lookUp(name) {
+  const layer = layers.find((each) => each.name === name);
+  if (layer) return (at) => (Number.isNaN(layer.values[at]) && name.startsWith("first_time_") ? 1e300 : layer.values[at]);
+  const axis = data.axes.findIndex((each) => Object.hasOwn(each.parameters, name));
+  const stride = data.axes.slice(axis + 1).reduce((size, each) => size * each.values.length, 1);
+  if (axis >= 0) return (at) => data.axes[axis].parameters[name][Math.floor(at / stride) % data.axes[axis].values.length];
+  if (Object.hasOwn(data.fixed, name)) return () => data.fixed[name];
+  throw new Error(`There is no ${name} in this map. It has ${layers.map((each) => each.name).join(", ")}, and the parameters.`);
+}
+
+let meets = null;
+function filter() {
+  const [source, share] = ["where", "share"].map((id) => document.getElementById(id));
+  try {
+    const condition = source.value.trim() ? parseCondition(source.value, lookUp) : null;
+    meets = condition && Array.from(flags, (flag, at) => !flag && condition(at) === 1);
+    const count = meets?.filter(Boolean).length;
+    share.textContent = meets ? `Met in ${written(count)} of the map's ${written(flags.length)} scenarios (${((100 * count) / flags.length).toFixed(1)}%). The rest are pale.` : "";
+  } catch (error) {
+    meets = null;
+    share.textContent = error.message;
+  }
+  draw();
+}
+
 function colour(layer, value) {
   if (layer.categories) return layer.colours[value];
   const above = layer.levels.findIndex((level) => level >= value);
@@ -50,6 +74,7 @@ function text(words, x, y, align, room) {
 function drawCells(layer) {
   const line = new Path2D();
   const crosses = new Path2D();
+  const pale = new Path2D();
   const differ = (a, b) => !flags[a] && !flags[b] && layer.values[a] < 1 !== layer.values[b] < 1;
   across.values.forEach((_, column) =>
     up.values.forEach((_, row) => {
@@ -58,11 +83,14 @@ function drawCells(layer) {
       const y = plot.top + plot.height - (row + 1) * cell.height;
       pen.fillStyle = flags[at] ? "#c8c8c8" : Number.isNaN(layer.values[at]) ? "white" : colour(layer, layer.values[at]);
       pen.fillRect(Math.floor(x), Math.floor(y), Math.ceil(cell.width) + 1, Math.ceil(cell.height) + 1);
+      if (meets && !meets[at]) pale.rect(x, y, cell.width, cell.height);
       if (flags[at]) crosses.addPath(new Path2D(`M${x} ${y}l${cell.width} ${cell.height}m0 ${-cell.height}L${x} ${y + cell.height}`));
       if (layer.isR0 && column > 0 && differ(at, place(column - 1, row))) line.addPath(new Path2D(`M${x} ${y}v${cell.height}`));
       if (layer.isR0 && row > 0 && differ(at, place(column, row - 1))) line.addPath(new Path2D(`M${x} ${y + cell.height}h${cell.width}`));
     }),
   );
+  pen.fillStyle = "rgba(255, 255, 255, 0.85)";
+  pen.fill(pale);
   pen.lineWidth = 1;
   pen.stroke(crosses);
   pen.strokeRect(plot.left, plot.top, plot.width, plot.height);
@@ -84,12 +112,16 @@ function drawAxes() {
 
 function drawKey(layer) {
   const x = plot.left + plot.width + 30;
+  const beyond = (k) => {
+    if (k === layer.levels.length - 1 && layer.most > layer.levels[k]) return ` to ${written(layer.most, 3)}`;
+    return k === 0 && layer.least < layer.levels[0] ? ` to ${written(layer.least, 3)}` : "";
+  };
   const height = layer.categories ? 50 : plot.height / layer.colours.length;
   layer.colours.forEach((shade, k) => {
     const y = plot.top + plot.height - (k + 1) * height;
     pen.fillStyle = shade;
     pen.fillRect(x, y, 36, height + 1);
-    if (layer.categories || k % 16 === 0) text(layer.categories?.[k] ?? written(layer.levels[k], 3), x + 48, y + height / 2, "left", 225);
+    if (layer.categories || k % 16 === 0) text(layer.categories?.[k] ?? written(layer.levels[k], 3) + beyond(k), x + 48, y + height / 2, "left", 225);
   });
 }
 
@@ -118,4 +150,5 @@ chooser.append(...layers.map((layer) => new Option(layer.label)));
 chooser.addEventListener("change", draw);
 canvas.addEventListener("pointermove", read);
 canvas.addEventListener("pointerdown", read);
-draw();
+document.getElementById("where").addEventListener("input", filter);
+filter();

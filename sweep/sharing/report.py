@@ -22,29 +22,37 @@ from scenarios.scenario import Draft, Scenario
 from sweep.engine.run import run
 from sweep.files import replacing
 from sweep.plots.choose import ALL_TRAJECTORIES, plot, reference_place
+from sweep.plots.lettering import without_glyph_warnings
 from sweep.plots.style import setting, spread_along
 from sweep.sharing.explorer import explorer, summaries
+from sweep.sharing.outcomes import outcomes
+from sweep.store.conditions import Condition
 from sweep.store.location import PathLike, locate
 from sweep.store.reading import as_dataset, explaining_damage, group_dims, r0_name, scenario_of, ungrouped
 from sweep.store.survey import status
 from sweep.studies.analyze import analyze
 from sweep.studies.sensitivity import sensitivity
-from sweep.studies.threshold import solving_for
+from sweep.studies.threshold import solving_for, threshold, why_none
 
 _MOST_ROWS, _MOST_LEVERS, _THRESHOLD_SIDE = 300, 6, 41
 _LONGEST_TEXT, _LONGEST_SCENARIO = 600, 100_000
 
 
-def report(store: PathLike | xr.Dataset, out: PathLike | None = None, *, overwrite: bool = False) -> Path:
-    """Write the report of a store or dataset, by default beside the store, and return its path."""
+def report(
+    store: PathLike | xr.Dataset, out: PathLike | None = None, *, where: str | None = None, overwrite: bool = False
+) -> Path:
+    """Write the report of a store or dataset, by default beside the store, and return its path.
+
+    With `where`, it also shows which scenarios meet that condition.
+    """
     origin = store.encoding.get("source") if isinstance(store, xr.Dataset) else store
     path = Path(out) if out else locate(origin).beside(".html") if origin else Path("report.html")
     with replacing(path, overwrite, ".html") as partial, explaining_damage():
-        partial.write_text(_page(store), encoding="utf-8")
+        partial.write_text(_page(store, where), encoding="utf-8")
     return path
 
 
-def _page(store: PathLike | xr.Dataset) -> str:
+def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
     dataset = as_dataset(store)
     scenario = scenario_of(dataset)
     document, flat = scenario.to_dict(), ungrouped(dataset)
@@ -52,7 +60,7 @@ def _page(store: PathLike | xr.Dataset) -> str:
     # A copy may have been cut down to one value of a dimension.
     reference = {name: float(dataset[name]) for name in swept if name not in dataset.dims}
     reference |= {name: float(dataset[name][reference_place(dataset, name)]) for name in swept if name in dataset.dims}
-    interactive = explorer(flat)
+    interactive, condition = explorer(flat), Condition(dataset, where) if where else None
     text = json.dumps(document, ensure_ascii=False, indent=1)
     folder = Path(__file__).parent
     environment = jinja2.Environment(
@@ -65,7 +73,10 @@ def _page(store: PathLike | xr.Dataset) -> str:
         survey=[(key, line) for key, line in status(store).rows if key not in ("Store", "Next")],
         explorer=interactive,
         figures=[_image(figure) for figure in _overview(dataset, mapped=interactive is not None)],
-        outcomes=list(_outcomes(flat)),
+        outcomes=outcomes(flat, Condition(flat, where) if where else None),
+        where=where or "",
+        share=condition and condition.share_in_words(dataset),
+        region=condition and _image(plot(dataset, where=where)),
         reference=", ".join(setting(name, value) for name, value in reference.items()),
         **_analysis(flat, scenario, reference),
         model_title=scenario.model.title,
@@ -78,13 +89,14 @@ def _page(store: PathLike | xr.Dataset) -> str:
         scenario_json=text if len(text) < _LONGEST_SCENARIO else None,
         attrs=dataset.attrs,
         versions=json.loads(dataset.attrs["versions"]),
-        script=(folder / "report.js").read_text(encoding="utf-8"),
+        script="\n".join((folder / name).read_text(encoding="utf-8") for name in ("filter.js", "report.js")),
     )
 
 
 def _image(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=90)
+    with without_glyph_warnings():
+        figure.savefig(buffer, format="png", dpi=90)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -105,24 +117,10 @@ def _parameter_rows(scenario: Scenario) -> list[tuple[str, ...]]:
     ]
 
 
-def _outcomes(dataset: xr.Dataset) -> Iterator[tuple[str, ...]]:
-    """Each summary's range and mean over the scenarios that are not flagged, read block by block."""
-    import dask
-
-    names = summaries(dataset)[:_MOST_ROWS]
-    blocks = dataset[[*names, "status"]].chunk(dataset["status"].encoding.get("preferred_chunks", "auto"))
-    sound = blocks[names].where(blocks["status"] == 0)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of blocks with no value
-        statistics = dask.compute(sound.min(), sound.mean(), sound.max(), scheduler="threads")
-    for name in names:
-        attrs, values = dataset[name].attrs, [float(each[name]) for each in statistics]
-        shown = ("none" if np.isnan(x) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e12 else f"{x:.4g}" for x in values)
-        yield (attrs.get("long_name", name), *shown, "" if attrs.get("units", "1") == "1" else attrs["units"])
-
-
 def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, float]) -> dict[str, Any]:
     """Thresholds and sensitivity, worked out from the stored model. What a model does not have is left out."""
     found: dict[str, Any] = {"thresholds": [], "threshold_figure": None, "sensitivity_figures": [], "formula": None}
+    found["index_point"] = ""
     draft = Draft.of(scenario).replacing(sample=None, cases=None).amended("set", reference)
     with warnings.catch_warnings(action="ignore", category=SweepWarning):
         for name in summaries(dataset)[:3] if scenario.sample else ():
@@ -131,17 +129,21 @@ def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, floa
         if r0_name(dataset) is None:
             return found
         with contextlib.suppress(SweepError):
-            analysis = analyze(draft.timeless().replacing(outputs=None).checked())
+            # An index is the effect of a 1% change, which at a value of 0 is nothing.
+            inner = {name: float(np.median(dataset[name])) for name in reference if not reference[name]}
+            found["index_point"] = ", ".join(setting(name, value) for name, value in (reference | inner).items())
+            analysis = analyze(draft.amended("set", inner).timeless().replacing(outputs=None).checked())
             found["sensitivity_figures"].append(_image(analysis.plot()))
             found["formula"] = analysis.formula and display.printed(analysis.formula["text"])
         levers = [name for name in reference if name in dataset.dims][:_MOST_LEVERS]
         for name in levers:
             with contextlib.suppress(SweepError):
-                value = float(run(solving_for(draft, name).checked(), progress=False)[f"threshold_{name}"])
+                solved = threshold(draft.checked(), name, progress=False)
+                value, reason = float(solved), why_none(solved).item()
                 found["thresholds"].append(
                     (
                         dataset[name].attrs.get("long_name", name),
-                        "never" if np.isnan(value) else f"{greek(name)} = {value:.6g}",
+                        f"never{f': {reason}' * bool(reason)}" if np.isnan(value) else f"{greek(name)} = {value:.6g}",
                     )
                 )
         with contextlib.suppress(SweepError):

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scenarios.errors import SweepError
+from scenarios.errors import SweepError, nearest, quote
 from scenarios.language.expr import Expr, evaluator, number, put_in
 from scenarios.language.fields import Checker
-from scenarios.language.scope import Scope, Shape
+from scenarios.language.functions import is_logical
+from scenarios.language.names import base_of
+from scenarios.language.scope import Scope
 from scenarios.model.parameters import formulas_of
 from scenarios.scenario import Scenario
 from scenarios.scenario.outputs import SUMMARY_KINDS
@@ -21,37 +23,43 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PREFIXES = (*SUMMARY_KINDS, "endemic", "sensitivity", "threshold", "cycle_min", "cycle_max", "initial")
+_PLAIN = ("R0", "misfit", "long_run", "cycle_period", "endemic_stable")
+_NEVER = 1e300
+_AT_ONCE = 2**22  # scenarios
 
 
-def formula(scenario: Scenario, key: str, text: str, others: Mapping[str, Shape]) -> Expr:
-    """In terms of the parameters that vary, and of results, stored or not."""
-    results = {f"{prefix}_{name}": shape for name, shape in scenario.shapes.items() for prefix in _PREFIXES}
-    check = Checker(scenario.source)
-    expr = check.expression(
-        key, str(text), Scope(scenario.model.groups, results | dict(others) | dict(scenario.shapes))
-    )
+def formula(scenario: Scenario, key: str, text: str, varying: Collection[str], others: Iterable[str] = ()) -> Expr:
+    """In terms of results, stored or not, and of the parameters that are `varying`."""
+    model, check = scenario.model, Checker(scenario.source)
+    shapes = {f"{prefix}_{name}": shape for name, shape in scenario.shapes.items() for prefix in _PREFIXES}
+    plain = [*others, *_PLAIN, *(f"{kind}_{name}" for kind in ("R0", "invasion") for name in scenario.strains)]
+    known = dict.fromkeys(plain, ()) | shapes | dict(scenario.shapes)
+    expr = check.expression(key, str(text), Scope(model.groups, known))
     check.raise_any()
-    [expr] = put_in(
-        [expr],
-        {
-            name: scenario.model.definitions[name]
-            for name in expr.names & scenario.model.definitions.keys()
-            if scenario.model.definitions[name].names <= scenario.parameters.keys()
-        },
-    )
-    if moving := sorted(expr.names & {*scenario.model.variables, *scenario.agenda.inputs, "t"}):
-        name = moving[0]
-        raise SweepError(
-            f"{scenario.source}: {key}: {name} varies in time. Use a summary, such as peak_{name} or final_{name}."
-        )
+    [expr] = put_in([expr], {name: x for name, x in model.definitions.items() if x.names <= scenario.parameters.keys()})
+    if moving := sorted(expr.names & {*model.variables, *scenario.agenda.inputs, "t"}):
+        fix = f"Use a summary, such as peak_{moving[0]} or final_{moving[0]}."
+        raise SweepError(f"{scenario.source}: {key}: {moving[0]} varies in time. {fix}")
+    for name, derived in reversed(formulas_of(scenario.parameters).items()):
+        [expr] = put_in([expr], {} if name in varying else {name: derived})
+    fixed = {name: number(each.value) for name, each in scenario.parameters.items() if name not in varying}
+    return put_in([expr], fixed)[0]
+
+
+def condition_of(scenario: Scenario, key: str, text: str, varying: Collection[str], others: Iterable[str] = ()) -> Expr:
+    if not is_logical(expr := formula(scenario, key, text, varying, others)):
+        raise SweepError(f'{key}: {quote(text)} is a number. Compare it with something, as in "{text} > 0".')
     return expr
 
 
-def with_fixed_values(scenario: Scenario, expr: Expr, varying: Mapping[str, object]) -> Expr:
-    for name, derived in reversed(formulas_of(scenario.parameters).items()):
-        [expr] = put_in([expr], {} if name in varying else {name: derived})
-    known = {name: number(each.value) for name, each in scenario.parameters.items() if name not in varying}
-    return put_in([expr], known)[0]
+def evaluated(exprs: Sequence[Expr], values: Mapping[str, np.ndarray], status: np.ndarray) -> np.ndarray:
+    """A row for each. NaN where a scenario is flagged, or lacks a value that the expression uses."""
+    # A first time that never comes is later than any other.
+    known = {name: np.where(np.isnan(x) & name.startswith("first_time_"), _NEVER, x) for name, x in values.items()}
+    rows = evaluator(exprs)(known | {"@status": status})
+    for row, expr in zip(rows, exprs, strict=True):
+        row[np.any([status != Status.OK, *(np.isnan(known[name]) for name in expr.names)], axis=0)] = np.nan
+    return rows
 
 
 def how_to_store(name: str) -> str | None:
@@ -71,37 +79,56 @@ def how_to_store(name: str) -> str | None:
     return lines.get(prefix)
 
 
-def meets(dataset: xr.Dataset, condition: str) -> xr.DataArray:
-    """1 where a scenario meets the condition and 0 where not. NaN where it is flagged, pending or has no such value."""
-    import xarray as xr
+def not_stored(dataset: xr.Dataset, name: str, also: Iterable[str] = ()) -> SweepError:
+    stored = [*(str(each) for each in dataset.data_vars if each != "status"), *also]
+    line = how_to_store(name)
+    if "scenario" in dataset.attrs and name.replace("Rt", "t") in (*scenario_of(dataset).shapes, "t"):
+        line = f'"{name}" to trajectories in [outputs], with a time span'
+    guess = nearest(name, stored)
+    parts = [f"{name_of(dataset)} has no variable {quote(name)}.", *[guess] * guess.startswith("Did")]
+    parts.append(f"It has {', '.join(stored[:60])}{', …' * (len(stored) > 60)}.")
+    return SweepError(" ".join(parts + [f"To store it, add {line}, and run the sweep again."] * bool(line)))
 
-    scenario = scenario_of(dataset)
-    flat = ungrouped(dataset[[name for name, data in dataset.data_vars.items() if "time" not in data.dims]])
-    plain = {str(name): () for name in dataset.data_vars if "time" not in dataset[name].dims and "_" not in str(name)}
-    expr = formula(
-        scenario, "condition", condition, {str(name): () for name in flat if "[" not in str(name)} | plain | {"R0": ()}
-    )
-    expr = with_fixed_values(scenario, expr, scenario.grid.values)
-    stored = {
-        name: (r0_name(dataset) or name) if name == "R0" and name not in flat.coords else name for name in expr.names
-    }
-    for name in sorted(name for name in stored.values() if name not in flat.variables):
-        listed = ", ".join(str(each) for each in dataset.data_vars if each != "status")
-        fix = f" Add {how_to_store(name)}, and run the sweep again." if how_to_store(name) else ""
-        raise SweepError(f"{name_of(dataset)} does not have {name}. It has {listed}.{fix}")
-    part = loaded(flat[[*(name for name in stored.values() if name in flat.data_vars), "status"]])
-    status = part["status"]
-    values = {name: part[own].broadcast_like(status).transpose(*status.dims).values for name, own in stored.items()}
-    is_unknown = status.values != Status.OK
-    for name, column in values.items():
-        if name.startswith("first_time_"):  # never is later than any time
-            values[name] = np.where(np.isnan(column), np.inf, column)
-        else:
-            is_unknown = is_unknown | np.isnan(column)
-    verdicts = np.broadcast_to(evaluator([expr])({name: x.ravel() for name, x in values.items()})[0], status.size)
-    if not np.isin(verdicts[~is_unknown.ravel()], (0, 1)).all():
-        raise SweepError(
-            f'{condition!r} is a number and no condition. Compare it with something, as in "{condition} > 0".'
-        )
-    found = np.where(is_unknown, np.nan, verdicts.reshape(status.shape))
-    return xr.DataArray(found, status.coords, status.dims, "meets", {"long_name": condition})
+
+class Condition:
+    """One that a result's scenarios meet or not."""
+
+    def __init__(self, dataset: xr.Dataset, text: str) -> None:
+        scenario, self.text = scenario_of(dataset), text
+        self._expr = condition_of(scenario, "where", text, scenario.grid.values, map(str, dataset.data_vars))
+        self._stored = {name: name for name in self._expr.names}
+        if "R0" in self._stored and "R0" not in dataset.coords:
+            self._stored["R0"] = r0_name(dataset) or "R0"
+        results = [name for name in self._stored.values() if name not in dataset.coords]
+        self.needs = list(dict.fromkeys(name if name in dataset else base_of(name) for name in sorted(results)))
+        for name in (name for name in self.needs if name not in dataset):
+            raise not_stored(dataset, name)
+
+    def __call__(self, dataset: xr.Dataset) -> xr.DataArray:
+        """1 or 0, and NaN where a scenario is flagged or pending, or has no such value."""
+        part = loaded(ungrouped(dataset[[*self.needs, "status"]]))
+        status = part["status"]
+        for name in (name for name in self._stored.values() if name not in part.variables):
+            raise not_stored(part, name)
+        values = {
+            name: part[own].broadcast_like(status).transpose(*status.dims).values.ravel()
+            for name, own in self._stored.items()
+        }
+        [verdicts] = evaluated([self._expr], values, status.values.ravel())
+        return status.copy(data=verdicts.reshape(status.shape)).rename("meets").drop_attrs()
+
+    def counts(self, dataset: xr.Dataset) -> tuple[int, int]:
+        """How many scenarios meet it, and how many have no answer. A large result is read a part at a time."""
+        status = dataset["status"]
+        if status.size > _AT_ONCE:
+            dim = max(status.dims, key=lambda each: status.sizes[each])
+            half = status.sizes[dim] // 2
+            first, second = (self.counts(dataset.isel({dim: part})) for part in (slice(half), slice(half, None)))
+            return first[0] + second[0], first[1] + second[1]
+        verdicts = self(dataset)
+        return int(verdicts.sum()), int(verdicts.isnull().sum())
+
+    def share_in_words(self, dataset: xr.Dataset) -> str:
+        (met, unknown), size = self.counts(dataset), dataset["status"].size
+        doubt = f"; {unknown:,} are flagged or have no such value" * bool(unknown)
+        return f"{self.text} in {met:,} of {size:,} scenarios ({met / size:.1%}){doubt}"

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -185,6 +185,10 @@ def _labels(dim: str, group: Group) -> tuple[np.ndarray, Variable]:
 def parameter_wording(scenario: Scenario, name: str) -> dict[str, Any]:
     parameter = scenario.parameters[name]
     return _wording(f"{display(name)} ({parameter.label})" if parameter.label else display(name), parameter.unit)
+
+
+def labels_of(scenario: Scenario, names: Iterable[str]) -> dict[str, str]:
+    return {name: parameter_wording(scenario, name)["long_name"] for name in names}
 
 
 def axis_label(scenario: Scenario, name: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import math
 import warnings
@@ -79,7 +80,8 @@ def as_dataset(result: xr.Dataset | xr.DataArray | PathLike) -> xr.Dataset:
     import xarray as xr
 
     if isinstance(result, xr.DataArray):
-        result = result.to_dataset(name=result.name or "value")
+        origin = {key: result.attrs[key] for key in ("title", "model", "scenario") if key in result.attrs}
+        result = result.to_dataset(name=result.name or "value").assign_attrs(origin)
     if not isinstance(result, xr.Dataset):
         result = open_store(result, chunks=None)
     if "status" in result:
@@ -95,7 +97,12 @@ def name_of(dataset: xr.Dataset) -> str:
 def scenario_of(dataset: xr.Dataset) -> Scenario:
     if not {"scenario", "model"} <= dataset.attrs.keys():
         raise SweepError(f"{name_of(dataset)} does not have its scenario in its attributes. Use the result of a run.")
-    return stored_scenario(dataset.attrs, name_of(dataset))
+    return _read_back(dataset.attrs["scenario"], dataset.attrs["model"], name_of(dataset))
+
+
+@functools.lru_cache(maxsize=2)
+def _read_back(scenario: str, model: str, source: str) -> Scenario:
+    return stored_scenario({"scenario": scenario, "model": model}, source)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, warned
-from scenarios.language.names import display
 from scenarios.scenario import ScenarioLike
 from sweep.analysis import formula
 from sweep.analysis.conservation import sum_text
@@ -22,6 +21,7 @@ from sweep.analysis.state_space import Regime
 from sweep.analysis.strains import NOT_FOR_PERIODS
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
+from sweep.store.contents import labels_of
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section, at_one_point, left_out
 
@@ -73,6 +73,7 @@ class Analysis(Result):
     equilibria: list[Equilibrium]
     notes: list[str]
     strains: dict[str, dict[str, float]]  # each one's R0 and invasion number
+    _labels: dict[str, str]
 
     def sections(self) -> list[Section]:
         lines = [f"R0 = {self.R0:.10g}"] if self.R0 is not None else []
@@ -95,18 +96,21 @@ class Analysis(Result):
             Section("Notes", self.notes),
         ]
 
-    def plot(self, out: PathLike | None = None) -> Figure:
+    def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
         """The sensitivity indices as a bar chart."""
         from sweep.plots import charts, style
 
         if not self.sensitivity:
             raise SweepError("there is no R0, and so no sensitivity to draw.")
-        indices = {display(name): round(index, 12) + 0.0 for name, index in self.sensitivity.items()}
+        indices = {self._labels[name]: round(index, 12) + 0.0 for name, index in self.sensitivity.items()}
         if not (indices := {name: index for name, index in indices.items() if not np.isnan(index)}):
             raise SweepError("R0 has no sensitivity index here, so there is nothing to draw.")
         return style.save(
             charts.bars(
-                {"": indices}, f"{self.title}\nR₀ = {self.R0:.5g}", "% change of R₀ for a 1% rise in the parameter"
+                {"": indices},
+                f"{self.title}\nR₀ = {self.R0:.5g}",
+                "% change of R₀ for a 1% rise in the parameter",
+                style.Look(**look),
             ),
             out,
         )
@@ -148,7 +152,17 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         reason = next(note for note in notes if note.startswith(scenario.model.source))
         raise NoR0Error(f"{reason} No equilibrium was found either.")
     strains = _strains(engine, notes) if scenario.strains and own else {}
-    return Analysis(scenario.title, radius, written, contributions, indices, equilibria, notes, strains)
+    return Analysis(
+        scenario.title,
+        radius,
+        written,
+        contributions,
+        indices,
+        equilibria,
+        notes,
+        strains,
+        labels_of(scenario, indices),
+    )
 
 
 def _strains(engine: Engine, notes: list[str]) -> dict[str, dict[str, float]]:

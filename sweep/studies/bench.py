@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class Benchmark(Result):
             Section("", self.notes),
         ]
 
-    def plot(self, out: PathLike | None = None) -> Figure:
+    def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
         from sweep.plots import charts, style
 
         rates = {
@@ -88,7 +88,7 @@ class Benchmark(Result):
             for m in self.measurements
         }
         return style.save(
-            charts.bars({"": rates}, f"{self.title}\n{self.processor}", "trajectories a second"),
+            charts.bars({"": rates}, f"{self.title}\n{self.processor}", "trajectories a second", style.Look(**look)),
             out,
         )
 

@@ -101,7 +101,7 @@ class Bifurcation(Result):
         ]
         return rows + [("elsewhere", f"{len(runs) - len(rows)} shorter stretches")] * (len(rows) < len(runs))
 
-    def plot(self, out: PathLike | None = None, var: str | None = None) -> Figure:
+    def plot(self, out: PathLike | None = None, var: str | None = None, **look: Any) -> Figure:
         """The diagram for one compartment, or by default for all the infected together."""
         from sweep.plots import diagrams, style
 
@@ -119,10 +119,13 @@ class Bifurcation(Result):
                 point.value for point in self.points if not any(point.state.get(name) for name in model.infected)
             ]
             return style.save(
-                diagrams.strobed(seen, thresholds, self.title, across, f"{summed}, once in each period{unit}"), out
+                diagrams.strobed(
+                    seen, thresholds, self.title, across, f"{summed}, once in each period{unit}", style.Look(**look)
+                ),
+                out,
             )
         up = summed + " at equilibrium" * (not self.cycles) + unit
-        return style.save(diagrams.branches(self, shown, self.title, across, up), out)
+        return style.save(diagrams.branches(self, shown, self.title, across, up, style.Look(**look)), out)
 
 
 def bifurcate(

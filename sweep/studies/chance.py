@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, warned
-from sweep.store.conditions import meets
+from sweep.store.conditions import Condition
 from sweep.store.location import PathLike
 from sweep.store.reading import as_dataset, name_of, select
 from sweep.studies.results import Result, Section
@@ -56,10 +56,10 @@ class Chance(Result):
             rows.append((*(label if isinstance(label, str) else f"{label:.6g}" for label in labels), *cells))
         return [Section(heading, rows, (*map(str, dims), "Chance", "95% interval", "Draws with no answer"))]
 
-    def plot(self, out: PathLike | None = None) -> Figure:
+    def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
         from sweep.plots.choose import plot
 
-        return plot(self.share.to_dataset().assign_attrs(title=self.title), out=out)
+        return plot(self.share.to_dataset().assign_attrs(title=self.title), out=out, **look)
 
 
 def chance(result: xr.Dataset | PathLike, condition: str, at: Mapping[str, Any] | None = None) -> Chance:
@@ -67,7 +67,7 @@ def chance(result: xr.Dataset | PathLike, condition: str, at: Mapping[str, Any] 
     dataset = select(as_dataset(result), at)
     if "sample" not in dataset.dims:
         raise SweepError(f"{name_of(dataset)} has no sample to take a chance over. Add [sample] to the scenario.")
-    verdicts, draws = meets(dataset, condition), dataset.sizes["sample"]
+    verdicts, draws = Condition(dataset, condition)(dataset), dataset.sizes["sample"]
     count, unknown = verdicts.sum("sample"), verdicts.isnull().sum("sample")
     if unknown.any():
         warned([f"{int(unknown.sum()):,} scenarios are flagged or have no such value. The chance is of the others."])

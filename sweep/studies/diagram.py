@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -61,12 +61,14 @@ class Diagram(Result):
         shares = self._plane.shares_of(np.array([[value], [against]]))[:, 0]
         return REGIONS[self._picture[tuple((shares * len(self._picture)).astype(int).clip(0, len(self._picture) - 1))]]
 
-    def plot(self, out: PathLike | None = None, var: str | None = None) -> Figure:
+    def plot(self, out: PathLike | None = None, var: str | None = None, **look: Any) -> Figure:
         """The regions by what is stable in them, with the curves and points on top."""
         from sweep.plots import diagrams, style
 
         across, up = (axis_label(self._scenario, name) for name in (self.parameter, self.against))
-        return style.save(diagrams.plane(self, self._picture, REGIONS, self._plane.ends, across, up), out)
+        return style.save(
+            diagrams.plane(self, self._picture, REGIONS, self._plane.ends, across, up, style.Look(**look)), out
+        )
 
 
 def diagram_of(space: StateSpace, r0: RegimeR0 | None, notes: list[str]) -> Diagram:

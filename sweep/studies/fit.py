@@ -24,10 +24,9 @@ from sweep.files import require_writable
 from sweep.inference import doubts
 from sweep.inference.batches import Predictor
 from sweep.inference.free import Free, FreeLike, read_free
-from sweep.inference.optimum import Optimum, best_fit, refined, spread_over
+from sweep.inference.optimum import Optimum, best_fit, costs_of, refined
 from sweep.inference.posterior import DISPERSION_PRIOR, Posterior
 from sweep.inference.sampler import GOOD_R_HAT, sample
-from sweep.integration import misfit
 from sweep.store.location import PathLike
 from sweep.studies.fitted import BANDS, Drawn, Fit
 from sweep.studies.results import at_one_point, left_out
@@ -170,7 +169,7 @@ class _Drawing:
         self.base, self.free, self.optimum, self.observations = base, free, optimum, base.observations
         halves, _ = half_widths(optimum.slopes, optimum.residuals, base.observations.loss, free.names)
         self.reach = np.clip(_GUIDED_REACH * halves, 1e-9, 1)
-        predictor = Predictor(base, free, spread_over(optimum.box), base.time.tolerance, workers)
+        predictor = Predictor(base, free, optimum.box.spread(), base.time.tolerance, workers)
         self.posterior, self.quick = (Posterior(each, free, optimum.box) for each in (predictor, predictor.trusting()))
         self.doubts, self.notes = list(doubts.of_the_noise(optimum, base.observations)), list[str]()
 
@@ -213,9 +212,9 @@ class _Drawing:
         return Drawn(values, priors, convergence, {name: np.quantile(x, BANDS, axis=0) for name, x in replicas.items()})
 
     def _judge(self, columns: np.ndarray, was_guided: bool) -> None:
-        losses = misfit.loss(self.observations, self.posterior.predictor(columns))
-        if np.nanmin(losses) < self.optimum.loss * (1 - 1e-4):  # the search had stopped at a lesser peak
-            self.optimum = refined(self.base, self.free, columns[:, np.nanargmin(losses)])
+        best, *costs = costs_of(self.posterior.predictor, self.free, np.column_stack([self.optimum.point, columns]))
+        if min(costs) < best * (1 - 1e-4):  # the search had stopped at a lesser peak
+            self.optimum = refined(self.base, self.free, columns[:, np.argmin(costs)])
         if was_guided:
             self.notes.append(
                 "The chains were started at the best fit, so any other mode may be missing from the draws."

@@ -107,7 +107,7 @@ class Fit(Result):
     def _label(self, name: str) -> str:
         return f"{display(name)} at t = 0" if name in self._starts else display(name)
 
-    def plot(self, out: PathLike | None = None) -> Figure:
+    def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
         """The fit against the data, with the bands in which the draws expect 50% and 95% of them."""
         from sweep.plots import fits, style
 
@@ -118,7 +118,10 @@ class Fit(Result):
             times, across = np.datetime64(data.origin, "s") + np.rint(times * days * 86400).astype("m8[s]"), "date"
         bands = self._drawn.bands if self._drawn else None
         return style.save(
-            fits.against_data(times, data.values, self._fitted, bands, f"{self.title}\n{best}", across), out
+            fits.against_data(
+                times, data.values, self._fitted, bands, f"{self.title}\n{best}", across, style.Look(**look)
+            ),
+            out,
         )
 
     def plot_pairs(self, out: PathLike | None = None) -> Figure:

@@ -16,6 +16,7 @@ from scenarios.scenario.axes import require_pair
 from scenarios.scenario.outputs import SUMMARY_KINDS
 from scenarios.scenario.sampling import MORRIS_LEVELS, Sample
 from sweep.engine.run import is_store, prepare, run
+from sweep.store.contents import labels_of
 from sweep.store.location import PathLike
 from sweep.store.reading import as_dataset, loaded, r0_name, require_name, scenario_of, select, with_entry
 from sweep.studies.results import Result, Section
@@ -46,6 +47,7 @@ class Sensitivity(Result):
     scenarios: int
     indices: Indices  # by kind, then parameter
     intervals: Intervals  # at 95%, for the sampling error
+    _labels: dict[str, str]
 
     def sections(self) -> list[Section]:
         def cell(kind: str, name: str) -> str:
@@ -56,18 +58,22 @@ class Sensitivity(Result):
         heading = f"{self.variable}: {_AXES[self.method]}, from {self.scenarios:,} scenarios, with 95% intervals"
         return [Section(heading, rows, ("Parameter", *(f" {_NAMES[kind]}" for kind in self.indices)))]
 
-    def plot(self, out: PathLike | None = None) -> Figure:
+    def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
         from sweep.plots import charts, style
 
         series = {
-            _NAMES[kind]: {display(name): x for name, x in values.items()} for kind, values in self.indices.items()
+            _NAMES[kind]: {self._labels[name]: x for name, x in values.items()} for kind, values in self.indices.items()
         }
         ends = {
-            _NAMES[kind]: {display(name): self.intervals.get(kind, {}).get(name, (x, x)) for name, x in values.items()}
+            _NAMES[kind]: {
+                self._labels[name]: self.intervals.get(kind, {}).get(name, (x, x)) for name, x in values.items()
+            }
             for kind, values in self.indices.items()
         }
         title = f"{self.title}\nGlobal sensitivity of {display(self.variable)}"
-        return style.save(charts.bars(series, title, f"{_AXES[self.method]} (lines: 95% intervals)", ends), out)
+        return style.save(
+            charts.bars(series, title, f"{_AXES[self.method]} (lines: 95% intervals)", style.Look(**look), ends), out
+        )
 
 
 def sensitivity(
@@ -182,7 +188,7 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
         for kind, parts in found.items()
         if len(parts) > 1
     }
-    return Sensitivity(scenario.title, name, method, len(values), indices, intervals)
+    return Sensitivity(scenario.title, name, method, len(values), indices, intervals, labels_of(scenario, sample.names))
 
 
 Estimates = dict[str, tuple[np.ndarray, ...]]  # the index, then the ends of its interval if it has one

@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from scenarios.language.names import canonical
 from scenarios.scenario import Draft, ScenarioLike
 from scenarios.scenario.axes import require_pair
+from sweep.analysis.threshold import beyond_the_range
 from sweep.engine.run import prepare, run
+from sweep.store.layout import stored_scenario
 from sweep.store.location import PathLike
 
 if TYPE_CHECKING:
@@ -38,4 +42,12 @@ def threshold(
     The search covers `between`, or by default the parameter's bounds. `out` and `options` are those of `run`.
     """
     checked = solving_for(prepare(scenario, set, sweep), parameter, between).checked()
-    return run(checked, out, **options)[f"threshold_{canonical(parameter)}"]
+    result = run(checked, out, **options)
+    origin = {key: result.attrs[key] for key in ("title", "model", "scenario")}  # from which a figure explains a NaN
+    return result[f"threshold_{canonical(parameter)}"].assign_attrs(origin)
+
+
+def why_none(thresholds: xr.DataArray) -> xr.DataArray:
+    """For each point: "none needed" where R0 is below 1 all through the range, "none is enough" where above, or ""."""
+    below, above = beyond_the_range(stored_scenario(thresholds.attrs, "the result"), thresholds)
+    return thresholds.copy(data=np.select([below.values, above.values], ["none needed", "none is enough"], ""))

@@ -56,7 +56,7 @@ def test_a_homoclinic_end_parts_cycles_from_extinction():
     assert any("homoclinic" in note for note in found.notes)
     scenario = {
         "model": CONVEX,
-        "set": {"v": 13.2, "S": hopf.state["S"], "I": 1.05*hopf.state["I"]},
+        "set": {"v": 13.2, "S": hopf.state["S"], "I": hopf.state["I"]},
         "outputs": {"long_run": True},
     }
     result = sweep.run(scenario, sweep={"b": cycle.values[-1] + np.array([-1e-6, 1e-6])}, end=2e6)
@@ -113,7 +113,11 @@ def plane():
 
 def test_the_curves_and_points_of_a_plane(plane):
     curves, points = ({each.kind: each for each in found} for found in (plane.curves, plane.points))
-    assert (len(plane.curves), len(plane.points), plane.notes) == (4, 2, [])  # the Hopf curve leaves the plane and comes back
+    assert (len(plane.curves), len(plane.points), plane.notes) == (
+        4,
+        2,
+        [],
+    )  # the Hopf curve leaves the plane and comes back
     assert (points["bogdanov-takens"].value, points["bogdanov-takens"].against) == pytest.approx((0.2178, 13.444444))
     assert (points["reversal"].value, points["reversal"].against) == pytest.approx((0.22, 11))
     np.testing.assert_allclose(curves["transcritical"].values, 0.22)

@@ -265,9 +265,9 @@ def test_keys_as_a_paper_writes_them_and_hints_for_compartments(cli):
     )
     cli("run", "m.toml", "--set", "y=100", "--end", 1, "--no-plot")
     assert sweep.open("m.zarr").final_z.values == pytest.approx(25 * (1 - np.exp(-4)) * np.array([1, 2]))
-    assert "y is a compartment. To vary its start" in cli("run", "m.toml", "--sweep", "y=1,2", code=2).err
+    assert "y is a compartment. To vary its start" in cli("threshold", "m.toml", "y", code=2).err
     assert "Name one entry, as in r[1]" in cli("run", "m.toml", "--sweep", "r=1,2", code=2).err
-    with pytest.raises(sweep.SweepError, match="To fit its start"):
+    with pytest.raises(sweep.SweepError, match="y needs a finite range"):
         sweep.fit({"model": "m.toml", "observations": {"times": [1, 2], "values": {"y": [1, 2]}}}, free="y")
 
 

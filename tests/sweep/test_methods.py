@@ -46,6 +46,7 @@ def test_a_narrow_pulse_is_not_stepped_over():
     assert result.final_y.values == pytest.approx(0.01 * math.sqrt(math.pi), abs=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*saved only once a year")
 def test_a_second_epidemic_comes_out_of_a_trough_of_1e_minus_473():
     assert float(sweep.run(hard("deep-trough"), end=100).final_S) == pytest.approx(0.557867, abs=1e-6)
     result, text = run_flagged(hard("deep-trough"), end=100, method="rk4")
@@ -54,6 +55,7 @@ def test_a_second_epidemic_comes_out_of_a_trough_of_1e_minus_473():
 
 
 @pytest.mark.parametrize("method", ["auto", "rk4"])
+@pytest.mark.filterwarnings("ignore:.*saved only once a year")
 def test_a_disease_that_dies_out_is_not_flagged(method):
     result = sweep.run(hard("deep-trough"), end=100, set={"Rn": 0.5}, method=method)
     assert float(result.final_I) == 0

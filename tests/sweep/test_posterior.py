@@ -43,7 +43,9 @@ def test_published_layouts_give_the_truth(file, observe, options):
 @pytest.mark.parametrize(("file", "key"), [("jhu.csv", "Country/Region"), ("owid.csv", "location")])
 def test_one_place_of_several(file, key):
     found = sweep.fit(FLU, TABLES / file, "beta", {"total_incidence": "total_cases"}, where={key: "Aland"})
-    assert found.parameters["beta"] == pytest.approx(0.3, abs=1e-3)  # a few small counts, rounded
+    counts = found._observations.values["total_incidence"]
+    assert np.abs(found._fitted["total_incidence"] - counts)[1:].max() < 1  # the file's counts are rounded down
+    assert found.parameters["beta"] == pytest.approx(0.3, rel=1 / counts[-1])
 
 
 def test_the_rise_of_a_running_total():
@@ -278,3 +280,12 @@ def test_datasets_stand_for_stores():
     assert sweep.run(result).equals(result)
     assert sweep.sensitivity(result).indices == sweep.sensitivity({"model": "sir", "sample": draws}).indices
     assert "64 of 64 scenarios" in sweep.report(result, "a.html").read_text(encoding="utf-8")
+
+
+def test_a_normal_prior_draws_the_best_fit_as_far_as_it_should():
+    y = 5 + np.random.default_rng(0).normal(size=len(DAYS))
+    scenario = {"model": LINE, "set": {"b": 0}, "sample": {"a": {"dist": "normal", "mean": 4, "sd": 0.3}}}
+    best = optimize.minimize_scalar(lambda a: 12 * np.log(((y - a) ** 2).sum()) + ((a - 4) / 0.3) ** 2).x
+    for loss in ("squares", "scaled"):
+        found = sweep.fit(scenario, pd.DataFrame({"t": DAYS, "y": y}), "a", {"y": "y"}, loss)
+        assert found.parameters["a"] == pytest.approx(best, rel=1e-5)

@@ -111,6 +111,13 @@ def test_the_report_in_chromium(page):
     assert picture() != before
     page.select_option("#variable", label="peak of I")
     assert hover(0.1).startswith("peak of I: 10 at")
+    before = picture()
+    page.locator("#where").fill("not (R0 >= 1 or 2*β < 0) and 1 < peak_I < N/2")
+    met = (result.R0 < 1) & (result.peak_I < 5e5) & (result.status == 0)
+    assert page.inner_text("#share").startswith(f"Met in {int(met.sum())} of")
+    assert picture() != before
+    page.locator("#where").fill("window.ran = 1")
+    assert "There is no window" in page.inner_text("#share")
     assert page.inner_text("h1") == page.title() == ATTACK
     for expected in ("dS/dt", "β = 0.1", "9 not finite", "Sensitivity", "sweep run a.zarr -o"):
         assert expected in page.inner_text("body")
@@ -162,3 +169,14 @@ def test_results_and_progress_in_a_real_notebook(monkeypatch):
     assert "100%" in progress[-1].data["text/plain"]
     assert "image/png" in figure[0].data
     assert "<table>" in analysis[0].data["text/html"]
+
+
+def test_the_report_has_each_case_by_itself_and_what_meets_a_condition():
+    scenario = {"model": "seihcrd", "sweep": {"eta": [0, 0.3, 0.6]}, "cases": {"usual": {}, "<b>": {"zeta": 0.9}}}
+    result = sweep.run(scenario, set={"beta0": 0.2})
+    text = sweep.report(result, "a.html", where="R0 < 1").read_text(encoding="utf-8")
+    for case, heading in (("usual", "usual"), ("<b>", "&lt;b&gt;")):
+        own = result.R0.sel(case=case)
+        assert f"<td>{float(own.mean()):.4g}</td>" in text.partition(f"<h3>{heading}</h3>")[2].partition("</table>")[0]
+        assert f"<td>{heading}</td><td>{float((own < 1).mean()):.1%}</td>" in text
+    assert "indices of R₀ are taken at η = 0.3" in text

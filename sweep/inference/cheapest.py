@@ -1,0 +1,189 @@
+"""The cheapest policy that meets the requirements: a global search, a polish, and a check at a tighter tolerance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sweep.inference import evolution
+from sweep.inference.box import Box
+from sweep.inference.policies import Judge, Judged
+
+_SEARCH_DRAWS = 128
+_POPULATION_EACH, _GENERATIONS, _MORE_GENERATIONS = 32, 15, 5  # for each free parameter, at the least, and for each
+_DIFFERENCE = 1e-5  # of a range
+_ISLANDS = 3
+_MISSES, _FLAGGED = 4, 100  # the costs from which a policy misses a requirement, and has no answer
+_LEVELS = 12  # of each objective, along a trade-off
+
+
+@dataclass(frozen=True)
+class Goal:
+    """One objective to lower, and a ceiling on the other."""
+
+    which: int = 0
+    ceiling: float | None = None
+
+
+class Search:
+    """`judge` serves the search and the polish, and `strict` has the last word. `spare` is the margin to keep."""
+
+    def __init__(self, judge: Judge, strict: Judge, box: Box, spare: float, seed: int) -> None:
+        self.judge, self.strict, self.box, self.spare, self.seed = judge, strict, box, spare, seed
+        self.quick, self.seen = judge.trusting(_SEARCH_DRAWS), list[tuple[np.ndarray, Judged]]()
+        objectives = self._tried(box.spread(128)).objectives
+        finite = [row[np.isfinite(row)] if np.isfinite(row).any() else np.zeros(1) for row in objectives]
+        self.centres = np.array([np.median(row) for row in finite])
+        self.sizes = np.array([np.ptp(np.quantile(row, [0.1, 0.9])) or np.ptp(row) or 1 for row in finite])
+
+    def _tried(self, policies: np.ndarray) -> Judged:
+        self.seen.append((policies, self.quick(policies)))
+        return self.seen[-1][1]
+
+    def _terms(self, judged: Judged, goal: Goal) -> np.ndarray:
+        """The objective and then the margins, all of size 1 or so."""
+        scaled = (judged.objectives - self.centres[:, None]) / self.sizes[:, None]
+        other = 1 - goal.which
+        room = [] if goal.ceiling is None else [(goal.ceiling - judged.objectives[other]) / self.sizes[other]]
+        return np.vstack([scaled[goal.which], judged.margins, *room])
+
+    def _costs(self, judged: Judged, goal: Goal, spare: float = 0) -> np.ndarray:
+        """Any feasible policy comes before any other, and those that miss are ranked by how far."""
+        objective, *margins = terms = self._terms(judged, goal)
+        is_feasible = judged.is_feasible & (terms[1:] >= spare).all(axis=0)
+        misses = np.sum([np.maximum(spare - margin, 0) for margin in margins], axis=0) + 0 * objective
+        return np.nan_to_num(np.where(is_feasible, 2 + np.arctan(objective), _MISSES + np.log1p(misses)), nan=_FLAGGED)
+
+    def best(self, goal: Goal) -> np.ndarray:
+        size = len(self.box.low)
+        generations = _GENERATIONS + _MORE_GENERATIONS * size
+        evolution.lowest(
+            lambda x: self._costs(self._tried(x), goal), self.box, self.seed, _POPULATION_EACH * size, generations
+        )
+        found = self.best_seen(goal)
+        rivals = np.column_stack([found, *(self._from(start, goal, False) for start in self._islands(found, goal))])
+        return rivals[:, self._costs(self.strict(rivals), goal).argmin()] if rivals.shape[1] > 1 else found
+
+    def _islands(self, best: np.ndarray, goal: Goal) -> np.ndarray:
+        """Cheaper policies that miss by less than all their neighbours. Evolution leaves those for any feasible one."""
+        policies, judged = self.seen[0]
+        units, costs = self.box.unit_of(policies.T), self._costs(judged, goal)
+        neighbours = np.linalg.norm(units[:, None] - units, axis=2).argsort(axis=1)[:, 1 : 5 + 2 * len(best)]
+        is_cheaper = judged.objectives[goal.which] < self.quick(best[:, None]).objectives[goal.which]
+        places = np.flatnonzero(is_cheaper & (costs < costs[neighbours].min(axis=1)) & (costs < _FLAGGED))
+        return np.asarray(policies.T[places[costs[places].argsort()[:_ISLANDS]]])
+
+    def best_seen(self, goal: Goal) -> np.ndarray:
+        """The best so far, polished."""
+        costs = np.concatenate([self._costs(judged, goal) for _, judged in self.seen])
+        start = np.hstack([policies for policies, _ in self.seen])[:, costs.argmin()]
+        return start if costs.min() >= _FLAGGED else self._from(start, goal, costs.min() < _MISSES)
+
+    def _from(self, start: np.ndarray, goal: Goal, is_feasible: bool) -> np.ndarray:
+        box = self.box.suited_to(start)
+        first = box.unit_of(start)
+        terms = _WithSlopes(lambda unit: self._terms(self.judge(box.values(unit)), goal))
+        polished = _polished(terms, first, 2 * self.spare) if is_feasible else None
+        if polished is None or (terms(polished)[1:] < 0).any():  # perhaps only a sliver is feasible
+            nearest = _least_miss(terms, first)
+            is_feasible = (terms(nearest)[1:] > 0).all()
+            polished = _polished(terms, nearest, 2 * self.spare) if is_feasible else nearest
+            first = nearest if is_feasible else first
+        # The polish ends on a limit, and may be a hair past it. The way back to a feasible policy is tried too.
+        shares = np.append(0, np.geomspace(1e-7, 1, 8))
+        units = np.column_stack(
+            [_snapped(polished), polished[:, None] + shares * (first - polished)[:, None], _snapped(first)]
+        )
+        candidates = np.where(units == 0, self.box.low[:, None], box.values(units))
+        judged = self.strict(candidates)
+        is_clear = self._costs(judged, goal, self.spare).min() < _MISSES
+        return candidates[:, self._costs(judged, goal, self.spare * is_clear).argmin()]
+
+    def trade_off(self) -> np.ndarray:
+        """Policies that no other beats on both objectives, from the best in the first to the best in the second."""
+        ends = np.column_stack([self.best(Goal(0)), self.best(Goal(1))])
+        judged = self.strict(ends)
+        if not judged.is_feasible.all():
+            return ends[:, [int(judged.is_feasible.argmax())]]
+        # Of the policies that are best in one objective, the best in the other.
+        ceilings = judged.objectives.diagonal() + self.sizes * (1e-9 + 4 * self.spare)
+        tied = np.column_stack([self.best_seen(Goal(1 - which, ceilings[which])) for which in (0, 1)])
+        ends = np.where(self.strict(tied).is_feasible, tied, ends)
+        judged, policies = self.strict(ends), [*ends.T]
+        for which, (worst, best) in enumerate([judged.objectives[1], judged.objectives[0, ::-1]]):
+            ceilings = best + (worst - best) * np.arange(1, _LEVELS) / _LEVELS
+            policies += [self.best_seen(Goal(which, ceiling)) for ceiling in ceilings.tolist()]
+        judged = self.strict(found := np.transpose(policies))
+        front, lowest = [], np.inf
+        for place in np.lexsort(judged.objectives[::-1]):
+            if judged.is_feasible[place] and judged.objectives[1, place] < lowest - 1e-9 * self.sizes[1]:
+                front.append(place)
+                lowest = judged.objectives[1, place]
+        return found[:, front]
+
+
+def _snapped(unit: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(unit - unit.round()) < 1e-9, unit.round(), unit)
+
+
+class _WithSlopes:
+    """A function of the unit cube whose value and slopes at a point take one batch."""
+
+    def __init__(self, batch: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._batch, self._known = batch, dict[bytes, tuple[np.ndarray, np.ndarray]]()
+
+    def _both(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if (key := unit.tobytes()) not in self._known:
+            unit = unit.clip(0, 1)[:, None]
+            above, below = (np.clip(unit + way * _DIFFERENCE * np.eye(len(unit)), 0, 1) for way in (1, -1))
+            here, ups, downs = np.split(self._batch(np.hstack([unit, above, below])), [1, 1 + len(unit)], axis=1)
+            self._known[key] = np.nan_to_num(here[:, 0], nan=1e6), np.nan_to_num((ups - downs) / np.diag(above - below))
+        return self._known[key]
+
+    def __call__(self, unit: np.ndarray) -> np.ndarray:
+        return self._both(unit)[0]
+
+    def slopes(self, unit: np.ndarray) -> np.ndarray:
+        return self._both(unit)[1]
+
+
+def _polished(terms: _WithSlopes, start: np.ndarray, spare: float) -> np.ndarray:
+    from scipy.optimize import minimize
+
+    limits = {"type": "ineq", "fun": lambda x: terms(x)[1:] - spare, "jac": lambda x: terms.slopes(x)[1:]}
+    found = minimize(
+        lambda x: terms(x)[0],
+        start,
+        method="SLSQP",
+        jac=lambda x: terms.slopes(x)[0].copy(),
+        bounds=[(0, 1)] * len(start),
+        constraints=[limits] * (len(terms(start)) > 1),
+        options={"ftol": 1e-10, "maxiter": 40},
+    )
+    return np.asarray(found.x).clip(0, 1)
+
+
+def _least_miss(terms: _WithSlopes, start: np.ndarray) -> np.ndarray:
+    """Where the worst margin is greatest, but for going on once all are met."""
+    from scipy.optimize import minimize
+
+    limits = {
+        "type": "ineq",
+        "fun": lambda x: terms(x[:-1])[1:] - x[-1],
+        "jac": lambda x: np.column_stack([terms.slopes(x[:-1])[1:], -np.ones(len(terms(start)) - 1)]),
+    }
+    worst = terms(start)[1:].min(initial=1e-3)
+    found = (
+        minimize(
+            lambda x: -x[-1],
+            np.append(start, worst),
+            method="SLSQP",
+            jac=lambda x: -np.eye(len(x))[-1],
+            bounds=[*[(0, 1)] * len(start), (None, 1e-3)],
+            constraints=[limits] * (len(terms(start)) > 1),
+            options={"ftol": 1e-10, "maxiter": 25},
+        )
+        .x[:-1]
+        .clip(0, 1)
+    )
+    return np.asarray(found if terms(found)[1:].min(initial=1e-3) > worst else start)

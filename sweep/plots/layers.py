@@ -1,0 +1,149 @@
+"""One variable as it is drawn: with any sample summed up, and the cells marked that would otherwise mislead."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from scenarios.language.names import base_of
+from sweep.analysis.threshold import beyond_the_range
+from sweep.plots import derived
+from sweep.store.conditions import Condition
+from sweep.store.flags import Fate, Status
+from sweep.store.reading import r0_name, scenario_of
+
+MEETS = "@meets"  # in place of a variable's name, the condition itself
+BANDS = 0.025, 0.25, 0.75, 0.975
+RISING, OUTSIDE = "still rising at the end", "does not meet the condition"
+NONE_NEEDED, NONE_ENOUGH = "none needed: R₀ < 1 throughout", "none is enough: R₀ > 1 throughout"
+
+
+@dataclass(frozen=True)
+class Layer:
+    data: xr.DataArray  # NaN where flagged
+    flagged: xr.DataArray
+    is_r0: bool = False
+    bands: xr.DataArray | None = None  # with the dimension "band" first
+    marks: Mapping[str, xr.DataArray] = field(default_factory=dict)
+    best: Mapping[str, Any] | None = None  # the coordinates of the best fit
+
+    def at(self, places: Mapping[str, int]) -> Layer:
+        """A total has no groups, and is the same at any place along them."""
+
+        def taken(array: xr.DataArray) -> xr.DataArray:
+            return array.isel(places, missing_dims="ignore")
+
+        bands, marks = None if self.bands is None else taken(self.bands), {k: taken(x) for k, x in self.marks.items()}
+        return dataclasses.replace(self, data=taken(self.data), flagged=taken(self.flagged), bands=bands, marks=marks)
+
+
+def _peaked(name: str) -> str | None:
+    return next((name.removeprefix(kind) for kind in ("peak_time_", "peak_") if name.startswith(kind)), None)
+
+
+def sources(dataset: xr.Dataset, name: str, condition: Condition | None) -> list[str]:
+    """The stored variables that a layer is made of."""
+    needed = [] if name == MEETS else derived.sources(dataset, name)
+    if quantity := _peaked(name):
+        needed += [each for kind in ("peak_", "peak_time_", "final_") if (each := kind + quantity) in dataset]
+    return [*needed, *(condition.needs if condition else ())]
+
+
+def with_ends(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """With the last value of a trajectory as its final, which tells whether its peak has passed."""
+    quantity = _peaked(name)
+    if quantity and quantity in dataset and f"final_{quantity}" not in dataset and "time" in dataset[quantity].dims:
+        is_whole = (
+            "scenario" in dataset.attrs and (time := scenario_of(dataset).time) and dataset["time"][-1] == time.end
+        )
+        return (
+            dataset.assign({f"final_{quantity}": dataset[quantity].isel(time=-1, drop=True)}) if is_whole else dataset
+        )
+    return dataset
+
+
+def still_rising(part: xr.Dataset, name: str) -> xr.DataArray | None:
+    """Where a peak is only the highest value so far. None if what is stored cannot tell."""
+    quantity = _peaked(name)
+    if f"peak_time_{quantity}" in part and "scenario" in part.attrs and (time := scenario_of(part).time):
+        return part[f"peak_time_{quantity}"] >= time.end * (1 - 1e-9)
+    if f"peak_{quantity}" in part and f"final_{quantity}" in part:
+        peak = part[f"peak_{quantity}"]
+        return (part[f"final_{quantity}"] >= peak - 1e-7 * abs(peak)) & (peak != 0)
+    return None
+
+
+def layer_of(part: xr.Dataset, name: str, condition: Condition | None, notes: list[str]) -> Layer:
+    flagged = (part["status"] != Status.OK) & (name != "status")
+    if name == MEETS:
+        assert condition
+        data = condition(part).assign_attrs(
+            long_name=condition.text, categories=["not met", "met"], colours=["#e8e8e8", "#009E73"]
+        )
+        return Layer(data, flagged)
+    data, marks = derived.values(part, name), {}
+    if derived.is_long_run(part, name):  # chaos is what makes the other results of these fail
+        flagged = flagged & ~((part["status"] == Status.TOO_COARSE) & (part[name] == Fate.IRREGULAR))
+    if _peaked(name) and (rising := still_rising(part, name)) is not None:
+        marks[RISING] = rising
+    elif _peaked(name):
+        notes.append(
+            f"A peak may lie beyond the end. To see where, also store peak_time_{base_of(str(_peaked(name)))}."
+        )
+    if name.startswith("threshold_") and "scenario" in part.attrs and data.isnull().any():
+        marks |= dict(zip((NONE_NEEDED, NONE_ENOUGH), beyond_the_range(scenario_of(part), data), strict=True))
+    if condition:
+        marks[OUTSIDE] = condition(part) != 1
+    marks = {key: (mask & ~flagged).broadcast_like(data) for key, mask in marks.items()}
+    shown = data.where(~flagged).assign_attrs(data.attrs).rename(data.name)
+    return Layer(shown, flagged.broadcast_like(data), name == r0_name(part), marks=marks)
+
+
+def over_draws(layer: Layer, quantile: float, notes: list[str]) -> Layer:
+    """A condition becomes its chance, categories their commonest, and numbers a quantile with bands."""
+    data, count = layer.data, layer.data.sizes["sample"]
+    name, is_never = data.attrs.get("long_name", data.name), str(data.name).startswith("first_time_")
+    for words, cells in {
+        "flagged": layer.flagged,
+        "without a value": data.isnull() & ~layer.flagged & (not is_never),
+    }.items():
+        if cells.any():
+            notes.append(f"Up to {int(cells.sum('sample').max()):,} of the {count:,} draws are {words}, and left out.")
+    if RISING in layer.marks and (share := float(layer.marks[RISING].mean("sample").max())):
+        notes.append(f"Up to {share:.0%} of the draws are {RISING}, and their peaks lie higher.")
+    flagged = layer.flagged.all("sample")
+    if data.name == "meets":
+        chance = data.sum("sample") / data.count("sample").where(data.count("sample") > 0)
+        return Layer(
+            chance.rename("chance").drop_attrs(deep=False).assign_attrs(long_name=f"chance that {name}", is_share=1),
+            flagged,
+        )
+    if categories := data.attrs.get("categories"):
+        counts = xr.concat([(data == code).sum("sample") for code in range(len(categories))], "code")
+        commonest = counts.argmax("code").where(data.count("sample") > 0)  # type: ignore[union-attr]
+        return Layer(commonest.assign_attrs(data.attrs, long_name=f"{name}, in most draws"), flagged)
+    if OUTSIDE in layer.marks:
+        notes.append("Only the draws that meet the condition are counted.")
+        data = data.where(~layer.marks[OUTSIDE])
+    ordered = data.where(~(data.isnull() & ~layer.flagged & is_never), np.inf).transpose(..., "sample")
+    found = _quantiles(ordered.values, [quantile, *BANDS])
+    template = ordered.isel(sample=0, drop=True)
+    words = "median" if quantile == 0.5 else f"{100 * quantile:g}% quantile"
+    middle = template.copy(data=found[0]).assign_attrs(layer.data.attrs, long_name=f"{name}, {words}")
+    bands = xr.concat([template.copy(data=row) for row in found[1:]], "band")
+    return Layer(middle, flagged, layer.is_r0, bands)
+
+
+def _quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
+    """Along the last axis, without the NaNs. One that falls among infinite values is NaN."""
+    ordered, last = np.sort(values, axis=-1), np.maximum((~np.isnan(values)).sum(axis=-1, keepdims=True) - 1, 0)
+    places = last * np.array(shares)
+    below, above = (np.take_along_axis(ordered, side(places).astype(int), axis=-1) for side in (np.floor, np.ceil))
+    with np.errstate(invalid="ignore"):
+        found = below + (above - below) * (places % 1)
+    return np.moveaxis(np.where(np.isfinite(found), found, np.nan), -1, 0)

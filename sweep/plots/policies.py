@@ -1,0 +1,57 @@
+"""The figures of a search for the cheapest policy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sweep.plots.style import COLOURS, GREY, Look, finished, literal, panels
+
+Tried = tuple[np.ndarray, np.ndarray, np.ndarray]  # policies, objectives, and which are feasible
+_MOST_PANELS = 12
+
+
+def _dots(panel: Axes, across: np.ndarray, up: np.ndarray, is_feasible: np.ndarray) -> list[Any]:
+    kinds = {"misses a requirement": (~is_feasible, GREY), "feasible": (is_feasible, COLOURS[5])}
+    return [
+        panel.plot(across[some], up[some], ".", color=colour, markersize=4, label=name, rasterized=True)[0]
+        for name, (some, colour) in kinds.items()
+        if some.any()
+    ]
+
+
+def tried(found: Any, labels: Mapping[str, str], seen: Tried, look: Look) -> Figure:
+    """The objective against each free parameter."""
+    policies, objectives, is_feasible = seen
+    names = list(found.parameters)[:_MOST_PANELS]
+    notes = [f"The first {len(names)} of {len(labels)} parameters"] * (len(names) < len(labels))
+    figure, axes = panels(len(names), "\n".join([found.title, "Policies that were tried", *notes]), look)
+    entries = []
+    for panel, name, values in zip(axes, names, policies, strict=False):
+        entries += _dots(panel, values, objectives[0], is_feasible)
+        best: dict[str, Any] = {
+            "label": "best" if found.feasible else "nearest miss",
+            "color": COLOURS[1],
+            "markersize": 14,
+            "clip_on": False,
+        }
+        entries += panel.plot(found.parameters[name], found.objective, "*", **best)
+        panel.set(xlabel=literal(labels[name]))
+    axes[0].set_ylabel(literal(found.minimize[0]))
+    return finished(figure, axes, look, entries)
+
+
+def trade_off(found: Any, seen: Tried, look: Look) -> Figure:
+    figure, [panel] = panels(1, f"{found.title}\nThe trade-off", look)
+    curve = np.array(list(found.trade_off["objectives"].values()))
+    margins = 0.15 * np.ptp(curve, axis=1, keepdims=True)
+    is_near = (
+        (seen[1] >= curve.min(axis=1, keepdims=True) - margins)
+        & (seen[1] <= curve.max(axis=1, keepdims=True) + margins)
+    ).all(axis=0)
+    entries = _dots(panel, seen[1][0, is_near], seen[1][1, is_near], seen[2][is_near])
+    entries += panel.plot(*curve, "o-", color=COLOURS[1], markersize=4, label="none is better on both counts")
+    panel.set(xlabel=literal(found.minimize[0]), ylabel=literal(found.minimize[1]))
+    return finished(figure, [panel], look, entries)

@@ -1,0 +1,285 @@
+"""`sweep.optimize`: the cheapest policy that meets the requirements."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scenarios.errors import SweepError, SweepWarning, quote, warned
+from scenarios.language.expr import Expr, names_in, symbol
+from scenarios.language.fields import to_number
+from scenarios.language.names import canonical
+from scenarios.scenario import Draft, Scenario, ScenarioLike
+from scenarios.scenario.starts import START
+from scenarios.scenario.timing import DEFAULT_TOLERANCE
+from sweep.engine.run import prepare, require_counts
+from sweep.engine.threads import Threads
+from sweep.inference.cheapest import Goal, Search
+from sweep.inference.free import Free, FreeLike, listed, read_free
+from sweep.inference.policies import Judge, comparisons, outputs_for
+from sweep.integration.solver import RISING
+from sweep.store.conditions import condition_of, formula
+from sweep.store.contents import axis_label
+from sweep.store.location import PathLike
+from sweep.studies.results import Result, Section, at_one_point
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TIGHTENING = 100
+_TYPICAL = 64  # points at which the method is chosen
+
+
+@dataclass(frozen=True)
+class Requirement:
+    condition: str
+    met: bool
+    probability: float | None  # the share of the draws that meet it
+    value: float | None  # of a single comparison: the side that varies, or with draws its median
+    limit: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class Policy(Result):
+    """The best that was found: if it is not `feasible`, the nearest miss."""
+
+    title: str
+    feasible: bool
+    parameters: dict[str, float]
+    objective: float
+    requirements: list[Requirement]
+    probability: float | None  # the share of the draws that meet them all
+    minimize: list[str]
+    trade_off: dict[str, Any] | None  # "parameters" and "objectives", each with a list for every name
+    bounds: dict[str, tuple[float, float]]
+    notes: list[str]
+    _labels: dict[str, str]
+    _tried: tuple[np.ndarray, np.ndarray, np.ndarray]  # policies, their objectives, and whether they were feasible
+
+    def sections(self) -> list[Section]:
+        verdict = (
+            "The best policy" if self.feasible else "No policy that was tried meets the requirements. The nearest miss"
+        )
+        verdict += f" for {self.minimize[0]} alone" * (self.feasible and bool(self.trade_off))
+        rows = [
+            (name, f"{x:z.8g}", "{:.5g} to {:.5g}".format(*self.bounds[name])) for name, x in self.parameters.items()
+        ]
+        lines = [f"{self.minimize[0]} = {self.objective:z.8g}" + " on average" * (self.probability is not None)]
+        lines += (
+            [f"The requirements hold together in {self.probability:.1%} of the draws."]
+            if self.probability is not None
+            else []
+        )
+        checks = [
+            (
+                each.condition,
+                ("met" if each.met else "NOT met")
+                + ("" if each.probability is None else f", in {each.probability:.1%}"),
+                *("" if x is None else f"{x:z.7g}" for x in (each.value, each.limit)),
+            )
+            for each in self.requirements
+        ]
+        curve = {**self.trade_off["objectives"], **self.trade_off["parameters"]} if self.trade_off else {}
+        return [
+            Section(verdict, rows, ("Parameter", "Value", "Searched")),
+            Section("", lines),
+            Section("", checks, ("Requirement", "", "Value" if self.probability is None else "Median", "Limit")),
+            Section(
+                "Trade-off",
+                [tuple(f"{x:z.6g}" for x in row) for row in zip(*curve.values(), strict=True)],
+                tuple(curve),
+            ),
+            Section("Notes", self.notes),
+        ]
+
+    def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
+        """The trade-off curve or, with one objective, the policies that were tried."""
+        from sweep.plots import policies, style
+
+        if self.trade_off:
+            return style.save(policies.trade_off(self, self._tried, style.Look(**look)), out)
+        return style.save(policies.tried(self, self._labels, self._tried, style.Look(**look)), out)
+
+
+def optimize(
+    scenario: ScenarioLike,
+    free: FreeLike,
+    minimize: str | Sequence[str],
+    require: str | Sequence[str] = (),
+    probability: float | None = None,
+    *,
+    set: Mapping[str, Any] | None = None,
+    end: float | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+) -> Policy:
+    """The values of the `free` parameters that make an expression least while conditions hold.
+
+    Both may use parameters, R0 and summaries. With a `[sample]`, the conditions must hold together in the share
+    `probability` of its draws, and the expression is its mean over them. Two expressions give their trade-off.
+    """
+    require_counts(workers=workers)
+    texts, conditions = ([each] if isinstance(each, str) else list(each) for each in (minimize, require))
+    if not 1 <= len(texts) <= 2:
+        raise SweepError("minimize: give one expression, or two for their trade-off.")
+    given = prepare(scenario, set, end=end)
+    base = at_one_point(given).checked()
+    moved = read_free(base, _with_swept_ranges(given, listed(free)), {}, takes_ranges=False)
+    draws, notes = _draws(given, moved, probability)
+    varying = [*(START * (name in moved.starts and not name.startswith(START)) + name for name in moved.names), *draws]
+    objectives = [formula(base, "minimize", text, varying) for text in texts]
+    requirements = [condition_of(base, "require", text, varying) for text in conditions]
+    table = np.reshape(list(draws.values()), (len(draws), -1)) if draws else np.empty((0, 1))
+    typical = np.vstack([moved.box.spread(_TYPICAL), table[:, np.arange(_TYPICAL) % table.shape[1]]])
+    draft = _with_outputs(given, [*objectives, *requirements], dict(zip(varying, typical, strict=True)))
+    tolerance = (
+        to_number(draft.table("time").get("tolerance", DEFAULT_TOLERANCE)) if "end" in draft.table("time") else 0
+    )
+    tighter = (
+        draft.amended("time", {"tolerance": max(tolerance / _TIGHTENING, 1e-13), "step": "auto"})
+        if tolerance
+        else draft
+    )
+    settings = objectives, requirements, table, probability or 1.0, Threads(workers, "cpu").threads
+    with _without_warning_of([name for name in varying if name in names_in([*objectives, *requirements])]):
+        judge = Judge(draft, *settings)
+    with warnings.catch_warnings(action="ignore", category=SweepWarning):  # they have just been given
+        strict = Judge(tighter, *settings)
+    strict.use_scales(judge.scales)
+    is_integrated = not names_in(requirements) <= {*varying, "R0"}
+    search = Search(judge, strict, moved.box, max(tolerance * is_integrated, 1e-12), seed)
+    found = search.best(Goal())[:, None] if len(texts) == 1 else search.trade_off()
+    labels = {name: axis_label(judge.engine.scenario, own) for name, own in zip(moved.names, varying, strict=False)}
+    return _policy(base, search, found, moved, texts, conditions, labels, notes + moved.notes)
+
+
+@contextlib.contextmanager
+def _without_warning_of(used: list[str]) -> Iterator[None]:
+    """A parameter that only the objective or a requirement uses is not idle."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    idle = tuple(f": {name} is varied, but nothing uses it." for name in used)
+    for each in (each for each in caught if not str(each.message).endswith(idle)):
+        warnings.warn(each.message, stacklevel=4)
+
+
+def _with_swept_ranges(draft: Draft, free: dict[str, Any]) -> dict[str, Any]:
+    """A free parameter that the scenario sweeps is searched between the ends of that sweep."""
+    swept = {name: entry for name, entry in draft.table("sweep").items() if free.get(canonical(name), 0) is None}
+    axes = at_one_point(draft).amended("sweep", swept).checked().grid.values if swept else {}
+    return free | {name: (x.min(), x.max()) for name, x in axes.items() if name in free and np.ptp(x)}
+
+
+def _draws(draft: Draft, free: Free, probability: float | None) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The sample's values, and notes on what of the scenario is not used."""
+    unused = [f"the sweep of {name}" for name in draft.table("sweep") if canonical(name) not in free.names]
+    unused += ["[cases]"] * bool(draft.table("cases"))
+    notes = [f"Not used here: {', '.join(unused)}. Those parameters keep their own values."] * bool(unused)
+    if probability is None:
+        doubt = "[sample] is not used, and its parameters keep their own values. To use it, add --probability 0.95."
+        return {}, notes + warned([doubt] * bool(draft.table("sample")))
+    if not isinstance(probability, int | float) or not 0 < probability <= 1:
+        raise SweepError(f"probability: {quote(probability)} must be above 0 and at most 1, as in 0.95.")
+    if not draft.table("sample"):
+        raise SweepError(f"{draft.source}: a probability needs draws. Add [sample] to the scenario.")
+    values = at_one_point(draft).replacing(sample=draft.table("sample")).checked().grid.values
+    for name in (name for name in free.names if name in values or START + name in values):
+        raise SweepError(f"free: {name} is in [sample] too. It can be chosen or uncertain, so remove one.")
+    if (count := len(next(iter(values.values())))) * (1 - probability) < 5 and probability < 1:
+        notes.append(f"{count:,} draws say little about a probability of {probability:g}. Use more.")
+    return values, notes
+
+
+def _with_outputs(given: Draft, exprs: list[Expr], sample: Mapping[str, np.ndarray]) -> Draft:
+    """The scenario that computes just what the expressions use."""
+    outputs, is_compared = outputs_for(exprs, list(sample)), "misfit" in names_in(exprs)
+    draft = given.replacing(sweep=None, cases=None, sample=dict(sample), outputs=outputs)
+    if not (outputs["summaries"] or outputs["long_run"] or is_compared):
+        return draft.timeless()
+    if "end" not in draft.table("time"):
+        raise SweepError(f"{given.source}: summaries need a time span. Add [time] with end = 365, or --end 365.")
+    return (draft if is_compared else draft.replacing(observations=None)).amended("time", {"precision": "float64"})
+
+
+def _policy(
+    base: Scenario,
+    search: Search,
+    found: np.ndarray,
+    free: Free,
+    texts: list[str],
+    conditions: list[str],
+    labels: dict[str, str],
+    notes: list[str],
+) -> Policy:
+    strict, best = search.strict, found[:, :1]
+    judged, has_draws = strict(found), bool(len(strict.draws))
+    if np.isnan(judged.objectives[0, 0]):
+        raise SweepError(
+            f"{base.source}: every policy tried was flagged, or has no {texts[0]}. Check with `sweep run`."
+        )
+    checks = [
+        Requirement(
+            text,
+            bool(share >= strict.probability - 1e-9),
+            float(share) if has_draws else None,
+            *_sides(strict, expr, best),
+        )
+        for text, expr, share in zip(conditions, strict.requirements, judged.shares[:, 0], strict=False)
+    ]
+    for name, value in zip(free.names, best[:, 0], strict=True):
+        own = base.parameters.get(name)
+        if value in free.bounds[name] and not (own and value in (own.min, own.max)) and len(texts) == 1:
+            notes.append(f"{name} is at an end of the range that was searched. A wider one may do better.")
+    notes += _still_rising(strict, best)
+    is_feasible = bool(judged.is_feasible[0])
+    curve = {
+        "parameters": dict(zip(free.names, found.tolist(), strict=True)),
+        "objectives": dict(zip(texts, judged.objectives.tolist(), strict=True)),
+    }
+    tried = (
+        np.hstack([policies for policies, _ in search.seen]),
+        np.hstack([each.objectives for _, each in search.seen]),
+        np.hstack([each.is_feasible for _, each in search.seen]),
+    )
+    return Policy(
+        title=base.title,
+        feasible=is_feasible,
+        parameters=dict(zip(free.names, best[:, 0].tolist(), strict=True)),
+        objective=float(judged.objectives[0, 0]),
+        requirements=checks,
+        probability=float(judged.shares[-1, 0]) if has_draws else None,
+        minimize=texts,
+        trade_off=curve if len(texts) == 2 and is_feasible else None,
+        bounds=free.bounds,
+        notes=notes,
+        _labels=labels,
+        _tried=tried,
+    )
+
+
+def _sides(judge: Judge, condition: Expr, policy: np.ndarray) -> tuple[float | None, float | None]:
+    if comparisons(condition) != [condition]:
+        return None, None
+    sides = sorted(condition.args, key=lambda side: side.names <= judge.engine.scenario.grid.values.keys())
+    value, limit = (np.sort(row[0])[(row.shape[1] - 1) // 2] for row in judge.at_each_draw(sides, policy))
+    return (float(value) if value < 1e299 else np.inf), float(limit)
+
+
+def _still_rising(judge: Judge, policy: np.ndarray) -> list[str]:
+    """A policy can seem to hold a peak down by only putting it off beyond the end."""
+    scenario = judge.engine.scenario
+    peaks = [quantity for kind, quantity in scenario.outputs.summaries.values() if kind == "peak"]
+    notes = []
+    for name in peaks:
+        if share := np.mean(judge.at_each_draw([symbol(RISING + name)], policy) == 1):
+            among = f" in {share:.0%} of the draws" * (len(judge.draws) > 0)
+            notes.append(
+                f"Under this policy {name} is still rising at the end{among}, so peak_{name} is only its highest so "
+                "far. Try a later end."
+            )
+    return notes
