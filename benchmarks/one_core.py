@@ -4,20 +4,21 @@ import os
 from typing import Any
 
 PARTS = ("language", "sbml", "defaults", "stiff", "elementary", "policy", "costs", "r0", "endemic", "periodic", "races")
-PARTS += ("calibration", "dynamics")
+PARTS += ("calibration", "dynamics", "decisions")
 
 
 def on_one_core(part: str) -> Any:
     """The process is pinned before any library is imported and counts the cores."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    from benchmarks import calibration, defaults, dynamics, features, imported, language, race
+    from benchmarks import calibration, decisions, defaults, dynamics, features, imported, language, race
     from benchmarks.problems import PROBLEMS
 
     measures = {
         "language": language.language,
         "calibration": calibration.calibration,
         "dynamics": dynamics.dynamics,
+        "decisions": decisions.decisions,
         "sbml": imported.imported,
         "defaults": lambda: {
             problem.name: {outputs: defaults.beside_heyoka(problem, outputs) for outputs in defaults.OUTPUTS}

@@ -99,6 +99,19 @@ def _study_targets(found: dict[str, Any]) -> list[Target]:
         ("Effective draws a second ÷ emcee over scipy", sampler["episweep"] / sampler["stretch"], "≥", 100),
         ("The same ÷ emcee with its best move", sampler["episweep"] / sampler["emcee"], "≥", 100),
         ("Reading 400,000 × 67 cells ÷ `read_csv` with `usecols`", table["episweep"] / table["pandas"], "≤", 2),
+        *(
+            (f"`optimize`{words} ÷ scipy's differential evolution", times["scipy"] / times["episweep"], "≥", 50)
+            for words, times in zip(("", " over 5 draws"), found["decisions"].values(), strict=True)
+        ),
+    ]
+
+
+def _dynamics_targets(found: dict[str, Any]) -> list[Target]:
+    diagrams, costs, rates = (found["dynamics"][key] for key in ("diagrams", "costs", "map"))
+    return [
+        ("Time for a two-parameter diagram ÷ a one-parameter one", diagrams["two"] / diagrams["one"], "≤", 5),
+        *((f"Time with `long_run` ÷ without, {model}", cost, "≤", 1.5) for model, cost in costs.items()),
+        ("`long_run` of measles, 200 × 200 ÷ scipy loop", rates["episweep"] / rates["scipy"], "≥", 200),
     ]
 
 
@@ -250,7 +263,7 @@ def write_page(found: dict[str, Any], docs: Path) -> Path:
         defaults=_default_table(found),
         targets=_verdicts([*_default_targets(found), *_run_targets(found)]),
         language_targets=_verdicts(_language_targets(found)),
-        study_targets=_verdicts(_study_targets(found)),
+        study_targets=_verdicts([*_study_targets(found), *_dynamics_targets(found)]),
         draws=_short(found["calibration"]["sampler"]["episweep"]),
         coverage=", ".join(f"{name} {share:.0%}" for name, share in found["calibration"]["coverage"].items()),
         interventions=_intervention_table(found),

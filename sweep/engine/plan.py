@@ -30,6 +30,7 @@ _BLOCK_BYTES = 48 * 2**20
 _BLOCK_SCENARIOS = 2**18
 _GPU_BLOCK_BYTES = 2**30  # with trajectories, it takes about this to give a large card enough threads
 _ENOUGH_BLOCKS = 16
+_TILE = 64  # scenarios that a kernel runs side by side
 _MOST_BLOCKS = 10**7
 _LIBRARY_BYTES = 300 * 2**20
 _WORRYING_ERROR = 1e-3
@@ -74,7 +75,11 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
         block_size = int(min(2**20, _gpu_block_bytes() / bytes_each))
     elif block_size is None:
         balanced = max(scenario.grid.size / _ENOUGH_BLOCKS, _BLOCK_WORK / 16 / work)
-        block_size = int(min(max(64, min(_BLOCK_WORK / work, balanced)), _BLOCK_BYTES / bytes_each, _BLOCK_SCENARIOS))
+        # Vector lanes run idle at the end of a block, so a block of long runs may take some seconds.
+        fewest = max(_TILE, min(16 * _TILE, 8 * _BLOCK_WORK / work, scenario.grid.size / _ENOUGH_BLOCKS))
+        block_size = int(
+            min(max(fewest, min(_BLOCK_WORK / work, balanced)), _BLOCK_BYTES / bytes_each, _BLOCK_SCENARIOS)
+        )
     layout = dataclasses.replace(layout, block_shape=block_shape(scenario.grid.shape, max(block_size, 1)))
     if layout.blocks > _MOST_BLOCKS:
         raise SweepError(

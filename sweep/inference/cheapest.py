@@ -13,6 +13,8 @@ _SEARCH_DRAWS = 128
 _POPULATION_EACH, _GENERATIONS, _MORE_GENERATIONS = 32, 15, 5  # for each free parameter, at the least, and for each
 _DIFFERENCE = 1e-5  # of a range
 _ISLANDS = 3
+_RESTARTS = 4  # of SLSQP, whose estimate of curvature is spoilt by a start far from the requirements
+_CLEAR = 1e-3  # a margin that is wide enough to start a polish from
 _MISSES, _FLAGGED = 4, 100  # the costs from which a policy misses a requirement, and has no answer
 _LEVELS = 12  # of each objective, along a trade-off
 
@@ -86,7 +88,7 @@ class Search:
         polished = _polished(terms, first, 2 * self.spare) if is_feasible else None
         if polished is None or (terms(polished)[1:] < 0).any():  # perhaps only a sliver is feasible
             nearest = _least_miss(terms, first)
-            is_feasible = (terms(nearest)[1:] > 0).all()
+            is_feasible = bool((terms(nearest)[1:] > 0).all())
             polished = _polished(terms, nearest, 2 * self.spare) if is_feasible else nearest
             first = nearest if is_feasible else first
         # The polish ends on a limit, and may be a hair past it. The way back to a feasible policy is tried too.
@@ -167,23 +169,28 @@ def _least_miss(terms: _WithSlopes, start: np.ndarray) -> np.ndarray:
     """Where the worst margin is greatest, but for going on once all are met."""
     from scipy.optimize import minimize
 
+    def worst(unit: np.ndarray) -> float:
+        return float(terms(unit)[1:].min(initial=_CLEAR))
+
+    # The last unknown is a floor under all the margins, which is pushed up.
+    count = len(terms(start)) - 1
     limits = {
         "type": "ineq",
         "fun": lambda x: terms(x[:-1])[1:] - x[-1],
-        "jac": lambda x: np.column_stack([terms.slopes(x[:-1])[1:], -np.ones(len(terms(start)) - 1)]),
+        "jac": lambda x: np.column_stack([terms.slopes(x[:-1])[1:], -np.ones(count)]),
     }
-    worst = terms(start)[1:].min(initial=1e-3)
-    found = (
-        minimize(
+    for _ in range(_RESTARTS):
+        found = minimize(
             lambda x: -x[-1],
-            np.append(start, worst),
+            np.append(start, worst(start)),
             method="SLSQP",
             jac=lambda x: -np.eye(len(x))[-1],
-            bounds=[*[(0, 1)] * len(start), (None, 1e-3)],
-            constraints=[limits] * (len(terms(start)) > 1),
+            bounds=[*[(0, 1)] * len(start), (None, _CLEAR)],
+            constraints=[limits] * (count > 0),
             options={"ftol": 1e-10, "maxiter": 25},
         )
-        .x[:-1]
-        .clip(0, 1)
-    )
-    return np.asarray(found if terms(found)[1:].min(initial=1e-3) > worst else start)
+        nearer = found.x[:-1].clip(0, 1)
+        if worst(nearer) <= worst(start):
+            break
+        start = nearer
+    return start

@@ -129,6 +129,10 @@ class LongRun:
         with np.errstate(all="ignore"):
             return _Reading(self, solution).verdicts()
 
+    def is_restless(self, solution: Solution) -> np.ndarray:
+        """Irregular or unsettled, which come with no period and no range."""
+        return np.asarray(self.verdicts(solution).fate >= Fate.IRREGULAR)
+
     def agree(self, coarse: Solution, fine: Solution, is_all_that_counts: bool) -> np.ndarray:
         """Where finer steps could tell no more, though two runs end far apart."""
         first, second = self.verdicts(coarse), self.verdicts(fine)
@@ -187,7 +191,9 @@ class _Reading:
         is_steady = self._is_steady()
         is_fading = self._is_fading() & ~is_steady & is_sound
         lengths, is_erratic = self._recurrence(is_sound & ~is_steady)
-        has_no_way_back = ~(self.pressure - self.pressure_then > 1e-4 * self.pressure_size)
+        # An outbreak within the stretch uses up susceptibles, and would hide that they are being replaced.
+        is_quiet = self.highs.sum(axis=0) <= self._negligible
+        has_no_way_back = is_quiet & ~(self.pressure - self.pressure_then > 1e-4 * self.pressure_size)
         fates = {
             Fate.UNSETTLED: ~is_sound,
             Fate.STEADY: is_steady,
@@ -214,10 +220,14 @@ class _Reading:
         is_swelling = ~self.is_forced & (self.known > 2) & (gains > 1e-6 * self.high).all(axis=0)
         return np.asarray(is_level.all(axis=0) & (self.lows.sum(axis=0) > 0) & ~is_swelling)
 
+    @property
+    def _negligible(self) -> np.ndarray:
+        everyone = np.abs(self.solution.states).sum(axis=0)
+        return np.asarray(np.maximum(_GONE[0] * self.solution.floor, _GONE[1] * everyone))
+
     def _is_fading(self) -> np.ndarray:
-        floor, load = self.solution.floor, np.abs(self.now).sum(axis=0)
-        is_gone = load <= np.maximum(_GONE[0] * floor, _GONE[1] * np.abs(self.solution.states).sum(axis=0))
-        before = np.abs(self.then).sum(axis=0)
+        load, before = np.abs(self.now).sum(axis=0), np.abs(self.then).sum(axis=0)
+        is_gone = load <= self._negligible
         return np.asarray(is_gone & ((load < (1 - _STEADY) * before) | (load <= np.minimum(before, _UNDERFLOW))))
 
     def _recurrence(self, is_open: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -33,7 +33,7 @@ def pilot_of(problem: Problem, grid: Grid, count: int, checking: Stepping) -> Pi
     """`checking` is a recipe that checks every scenario, and so tells each one's error."""
     seen = _Seen(problem, grid, checking)
     seen.add(grid.probed_cells(count))
-    if not len(seen.cells):
+    if not (len(seen.cells) and seen.have_settled):
         return seen.pilot(can_vouch=False)
     ordinary = seen.errors.max()
     seen.add(_beside_fronts(problem, grid, seen.cells, checking))
@@ -53,7 +53,7 @@ class _Seen:
     def add(self, cells: np.ndarray) -> None:
         found = settle(self.problem, Points.of(self.points.take(cells)), self.checking)
         whole = np.flatnonzero(is_ordinary(found.solution))
-        self.have_settled &= Status.TOO_COARSE not in found.status[whole]
+        self.have_settled &= Status.TOO_COARSE not in found.status[whole] and not found.is_excused.any()
         self.references.append(found.solution.take(whole))
         self.cells = np.append(self.cells, cells[whole])
         self.errors = np.append(self.errors, np.nan_to_num(found.first_gap[whole]))

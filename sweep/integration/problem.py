@@ -45,6 +45,8 @@ class Problem:
         self.end, self.knots = float(stops[-1]), knots
         # Of two runs that end far apart, the sets for which a third would tell nothing more that is wanted.
         self.is_beyond_help: Callable[[Solution, Solution], np.ndarray] | None = None
+        # Of one run, the sets that have no stored number for a second to confirm.
+        self.has_nothing_to_check: Callable[[Solution], np.ndarray] | None = None
         self._integrators: dict[tuple[str, str], Integrator] = {}
         self._building = threading.Lock()
 

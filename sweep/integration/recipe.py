@@ -8,6 +8,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 SUSPECT_ALL = -1.0
+SMALL_GRID = 2048  # up to here, checking every scenario costs no more than a pilot would save
+PATIENCE = 3000  # strained steps still to go: several times what the stiff method usually takes for a whole run
 _FAMILIES = {"rk4": "rk4", "dopri5": "adaptive", "dop853": "adaptive", "rodas5p": "stiff"}
 _TITLES = {"rk4": "RK4", "dopri5": "Dormand-Prince 5", "dop853": "DOP853", "rodas5p": "Rodas5P"}
 
@@ -23,6 +25,7 @@ class Stepping:
     local_tolerance: float = 0.0  # of an adaptive kernel
     grading: Sequence[Sequence[float]] = ()  # RK4's stretches, each as its end and its longest step
     switches_method: bool = False  # a scenario that defeats the kernel goes to another
+    patience: float = PATIENCE  # before it does so for stiffness
     reason: str = ""
     cost: float = 0.0  # of an average scenario, in steps of RK4
 

@@ -19,12 +19,11 @@ from sweep.integration.problem import STIFF, Problem
 from sweep.integration.recipe import Stepping
 from sweep.store.flags import Status
 
-PATIENCE = 3000  # strained steps still to go: several times what the stiff method takes for a whole run
 _HALVINGS = 6  # of RK4's step
 # The error of a run is usually a few times that of a step. The second run of a pair is tighter by so much that the gap
 # between them is the error of the first, and the second, which is kept, is well within the tolerance.
-_FIRST_SHARE, _TIGHTENING = 1 / 8, 32
-_TIGHTEST = 1e-15
+_FIRST_SHARE, TIGHTENING = 1 / 8, 32
+TIGHTEST = 1e-15
 _FAR_APART = 1e-3
 _FLAGS = {Trouble.EXHAUSTED: Status.TOO_MANY_STEPS, Trouble.CHATTER: Status.CHATTERS, Trouble.STIFF: Status.TOO_STIFF}
 
@@ -39,7 +38,7 @@ class Settled:
     first_gap: np.ndarray  # between its first two runs, or NaN if it had one
     gap: np.ndarray  # between its last two
     was_rerun: np.ndarray
-    is_excused: np.ndarray  # its last two runs differ, and only their long run agrees
+    is_excused: np.ndarray  # only its long run is known: its last two runs differ, or there was no call for a second
 
     @classmethod
     def of(cls, problem: Problem, timing: Schedule | Control, solution: Solution) -> Settled:
@@ -67,21 +66,23 @@ def _status(solution: Solution, tolerance: float) -> np.ndarray:
 
 def first_tolerance(tolerance: float) -> float:
     """The local tolerance of the first run of a scenario that is checked by itself."""
-    return max(_FIRST_SHARE * tolerance, _TIGHTENING * _TIGHTEST)
+    return max(_FIRST_SHARE * tolerance, TIGHTENING * TIGHTEST)
 
 
 def timing_of(problem: Problem, stepping: Stepping) -> Schedule | Control:
     if stepping.kernel == "rk4":
         return problem.rk4_schedule(stepping)
-    return problem.control(
-        stepping.kernel, stepping.local_tolerance, PATIENCE if stepping.switches_method else math.inf
-    )
+    patience = stepping.patience if stepping.switches_method else math.inf
+    return problem.control(stepping.kernel, stepping.local_tolerance, patience)
 
 
 def settle(problem: Problem, points: Points, stepping: Stepping, is_step_fixed: bool = False) -> Settled:
     timing = timing_of(problem, stepping)
     found = Settled.of(problem, timing, problem.run(points, timing))
     is_rough = ~(found.solution.roughness <= stepping.screen)
+    if problem.has_nothing_to_check and stepping.switches_method and isinstance(timing, Control) and is_rough.any():
+        found.is_excused = is_rough & problem.has_nothing_to_check(found.solution)
+        is_rough &= ~found.is_excused
     suspects = np.flatnonzero(is_rough | (found.status != Status.OK) | (found.solution.trouble != Trouble.NONE))
     if is_step_fixed:
         found.status[is_rough & (found.status == Status.OK)] = Status.TOO_COARSE
@@ -91,7 +92,7 @@ def settle(problem: Problem, points: Points, stepping: Stepping, is_step_fixed: 
         _refine(problem, points, found, suspects[is_whole(found.solution)[suspects]], _tighter(timing))
         found.was_rerun[suspects] = not stepping.checks_all
     elif stepping.switches_method:
-        found.put(suspects, checked(problem, points.take(suspects), problem.explicit, PATIENCE))
+        found.put(suspects, checked(problem, points.take(suspects), problem.explicit, stepping.patience))
         found.was_rerun[suspects] = True
     else:
         if problem.system.precision != "float64":
@@ -114,8 +115,8 @@ def checked(problem: Problem, columns: np.ndarray, kernel: str, patience: float 
 
 
 def _tighter(control: Control) -> Iterator[Control]:
-    while control.tolerance > 2 * _TIGHTEST:
-        yield (control := dataclasses.replace(control, tolerance=max(control.tolerance / _TIGHTENING, _TIGHTEST)))
+    while control.tolerance > 2 * TIGHTEST:
+        yield (control := dataclasses.replace(control, tolerance=max(control.tolerance / TIGHTENING, TIGHTEST)))
 
 
 def _halved(problem: Problem, schedule: Schedule) -> Iterator[Schedule]:

@@ -18,7 +18,7 @@ from sweep.integration.accuracy import is_whole
 from sweep.integration.equations import system_of
 from sweep.integration.long_run import LongRun
 from sweep.integration.problem import STIFF, Problem
-from sweep.integration.recipe import Stepping
+from sweep.integration.recipe import SMALL_GRID, Stepping
 from sweep.integration.settling import settle
 from sweep.store.flags import Fate, Status
 
@@ -50,6 +50,8 @@ class Solver:
         if self.long_run:
             is_alone = not (scenario.outputs.trajectories or scenario.outputs.summaries or scenario.observations)
             self.problem.is_beyond_help = functools.partial(self.long_run.agree, is_all_that_counts=is_alone)
+            if is_alone and scenario.grid.size > SMALL_GRID:
+                self.problem.has_nothing_to_check = self.long_run.is_restless
 
     def _switches_on_state(self, ops: frozenset[str]) -> bool:
         system = self.system

@@ -14,8 +14,8 @@ from sweep.integration.calibration import calibrated
 from sweep.integration.graded import graded
 from sweep.integration.pilot import pilot_of
 from sweep.integration.problem import STIFF
-from sweep.integration.recipe import SUSPECT_ALL, Stepping
-from sweep.integration.settling import PATIENCE, first_tolerance, settle, timing_of
+from sweep.integration.recipe import PATIENCE, SMALL_GRID, SUSPECT_ALL, Stepping
+from sweep.integration.settling import first_tolerance, settle, timing_of
 from sweep.integration.solver import Solver
 from sweep.integration.uniform import given_step, uniform
 from sweep.store.flags import Status
@@ -23,7 +23,6 @@ from sweep.store.flags import Status
 _PROBE_BYTES = 2**24
 _GLANCE, _PILOT, _LARGEST_PILOT = 32, 256, 2048  # points
 _PILOT_SHARE = 1 / 1024  # of the grid. A point is run about ten times, so this costs 1%.
-_SMALL_GRID = 8 * _PILOT  # up to here, checking every scenario costs no more than a pilot would save
 _WORTH_A_KERNEL = 4e9  # operations in the sweep, about half a second: less cannot pay for loading another kernel
 _SMALL_KERNEL = 500  # operations in a step. Beyond this, compiling slows down as much as the sweep does.
 _MANY_STRAINED = 150  # steps, at which the stiff method has a chance
@@ -93,12 +92,27 @@ class _Chooser:
         is_stiff = share > 0.5 and self.problem.has_stiff_kernel
         checking = self._checking(STIFF if is_stiff else self.problem.explicit, switches_method=True)
         reason = f"{share:.0%} of the pilot is stiff" if share else "the pilot is not stiff"
-        if self.grid.size <= _SMALL_GRID:
+        if is_stiff and (patient := self._patient_explicit(checking)):
+            checking, reason = patient, "the pilot is a little stiff, but the stiff method took more work"
+        if self.grid.size <= SMALL_GRID:
             return dataclasses.replace(self._tried(checking, self.points(_GLANCE)), reason=reason)
         best, *others = sorted(self._candidates(checking), key=lambda stepping: stepping.cost)
         if others:
             reason = f"in the pilot {others[0].title} took {others[0].cost / best.cost:.2f} times the work"
         return dataclasses.replace(best, reason=reason)
+
+    def _patient_explicit(self, stiff: Stepping) -> Stepping | None:
+        """A run of many cycles is long for the stiff method too, and an explicit one may win though it is strained."""
+        problem, columns = self.problem, self.points(_GLANCE)
+        stiff_steps = problem.exact(columns, timing_of(problem, stiff)).roughness
+        if not np.median(stiff_steps) > PATIENCE / 4:
+            return None
+        allowed = 2 * int(np.nanmax(stiff_steps))
+        control = problem.control(problem.explicit, stiff.local_tolerance)
+        if is_whole(problem.exact(columns, dataclasses.replace(control, most_steps=allowed))).mean() < 0.9:
+            return None
+        explicit = dataclasses.replace(stiff, kernel=problem.explicit, patience=max(PATIENCE, 2 * allowed))
+        return explicit if self._tried(explicit, columns).cost < self._tried(stiff, columns).cost else None
 
     def _candidates(self, checking: Stepping) -> Iterator[Stepping]:
         """Recipes that meet the tolerance, with their costs. Those that need another kernel, only in a long sweep."""
@@ -109,7 +123,8 @@ class _Chooser:
         yield (first := self._tried(calibrated(problem, pilot, checking), sample))
         if checking.kernel == STIFF or not self._is_worth_a_kernel(first):
             return
-        if self._stiff_share(_MANY_STRAINED) > 0.1 and problem.has_stiff_kernel:
+        has_stiff_lost = checking.patience > PATIENCE
+        if not has_stiff_lost and self._stiff_share(_MANY_STRAINED) > 0.1 and problem.has_stiff_kernel:
             yield self._tried(calibrated(problem, pilot, self._checking(STIFF, switches_method=True)), sample)
         budget = problem.rk4_steps_for(first.cost)
         is_hopeful = pilot.can_vouch and self._can_grade and len(problem.stops) < budget

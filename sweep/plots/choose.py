@@ -17,6 +17,7 @@ from sweep.plots.layers import MEETS, Layer
 from sweep.plots.style import Look, finished, label, panels, save, setting, short, spread_along
 from sweep.store.conditions import Condition, not_stored
 from sweep.store.location import PathLike
+from sweep.store.peaks import with_ends
 from sweep.store.reading import (
     as_dataset,
     group_dims,
@@ -110,7 +111,7 @@ class Drawing:
         self.names = self._names(dataset, var)
         if "[" in self.names[0]:  # its relatives tell whether a peak has passed
             dataset = ungrouped(whole)
-        dataset = layers.with_ends(dataset, self.names[0]).assign(
+        dataset = with_ends(dataset, self.names[0]).assign(
             {name: whole[name] for name in (self.condition.needs if self.condition else ())}
         )
         sources = [source for name in self.names for source in layers.sources(dataset, name, self.condition)]

@@ -15,6 +15,7 @@ from sweep.plots.maps import BEST, colour_key, colouring, make_room, positions
 from sweep.plots.style import COLOURS, GREY, Look, finished, label, literal, panels, setting
 
 _FLAGGED = "flagged or pending"
+_FEW_DOTS = 300
 _LINE_COLOURS = tuple(colour for colour in COLOURS if colour != "#F0E442")  # yellow is lost on white
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 # Where a mark stands: at the value, or for want of one at this share of the axis.
@@ -45,7 +46,7 @@ class _Pen:
                 options: dict[str, Any] = {
                     "color": "#444444",
                     "markerfacecolor": "white",
-                    "markersize": 6,
+                    "markersize": 6 if self.is_upright else 9,
                     "label": name,
                     "zorder": 3,
                 }
@@ -119,6 +120,13 @@ def lines(parts: list[tuple[str, Layer]], x: str, wanted_hue: str | None, title:
             )
         pen.value_axis(layer)
         entries += pen.entries
+        if not is_upright:
+            panel.grid(axis="y", color="#e8e8e8")
+            panel.set_axisbelow(True)
+        if layer.data.isnull().all():  # the axis still shows what was swept
+            panel.update_datalim(np.column_stack([pen.places, pen.places]), is_upright, not is_upright)
+            panel.autoscale_view()
+            panel.text(0.5, 0.5, "no value", transform=panel.transAxes, ha="center", color="#555555")
         if heading:
             panel.set_title(literal(heading), fontsize=10)
         if look.ax is None and is_same and not panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
@@ -169,9 +177,8 @@ def scatter(layer: Layer, against: list[str], y: str | None, title: str, look: L
                         pen.places[mask], heights[mask], _MARKS[mark][0], color="#555555", fillstyle="none", label=mark
                     )
         else:
-            panel.scatter(
-                pen.places[~masked], heights[~masked], s=5, alpha=0.5, color=COLOURS[0], linewidths=0, rasterized=True
-            )
+            dots: dict[str, Any] = {"s": 18, "alpha": 0.8} if data.size < _FEW_DOTS else {"s": 5, "alpha": 0.5}
+            panel.scatter(pen.places[~masked], heights[~masked], color=COLOURS[0], lw=0, rasterized=True, **dots)
             pen.marks(layer, pen.places)
             pen.value_axis(layer)
         for dim, value in (layer.best or {}).items():

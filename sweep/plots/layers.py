@@ -15,6 +15,7 @@ from sweep.analysis.threshold import beyond_the_range
 from sweep.plots import derived
 from sweep.store.conditions import Condition
 from sweep.store.flags import Fate, Status
+from sweep.store.peaks import peaked, still_rising, witnesses
 from sweep.store.reading import r0_name, scenario_of
 
 MEETS = "@meets"  # in place of a variable's name, the condition itself
@@ -42,40 +43,10 @@ class Layer:
         return dataclasses.replace(self, data=taken(self.data), flagged=taken(self.flagged), bands=bands, marks=marks)
 
 
-def _peaked(name: str) -> str | None:
-    return next((name.removeprefix(kind) for kind in ("peak_time_", "peak_") if name.startswith(kind)), None)
-
-
 def sources(dataset: xr.Dataset, name: str, condition: Condition | None) -> list[str]:
     """The stored variables that a layer is made of."""
     needed = [] if name == MEETS else derived.sources(dataset, name)
-    if quantity := _peaked(name):
-        needed += [each for kind in ("peak_", "peak_time_", "final_") if (each := kind + quantity) in dataset]
-    return [*needed, *(condition.needs if condition else ())]
-
-
-def with_ends(dataset: xr.Dataset, name: str) -> xr.Dataset:
-    """With the last value of a trajectory as its final, which tells whether its peak has passed."""
-    quantity = _peaked(name)
-    if quantity and quantity in dataset and f"final_{quantity}" not in dataset and "time" in dataset[quantity].dims:
-        is_whole = (
-            "scenario" in dataset.attrs and (time := scenario_of(dataset).time) and dataset["time"][-1] == time.end
-        )
-        return (
-            dataset.assign({f"final_{quantity}": dataset[quantity].isel(time=-1, drop=True)}) if is_whole else dataset
-        )
-    return dataset
-
-
-def still_rising(part: xr.Dataset, name: str) -> xr.DataArray | None:
-    """Where a peak is only the highest value so far. None if what is stored cannot tell."""
-    quantity = _peaked(name)
-    if f"peak_time_{quantity}" in part and "scenario" in part.attrs and (time := scenario_of(part).time):
-        return part[f"peak_time_{quantity}"] >= time.end * (1 - 1e-9)
-    if f"peak_{quantity}" in part and f"final_{quantity}" in part:
-        peak = part[f"peak_{quantity}"]
-        return (part[f"final_{quantity}"] >= peak - 1e-7 * abs(peak)) & (peak != 0)
-    return None
+    return [*needed, *witnesses(dataset, name), *(condition.needs if condition else ())]
 
 
 def layer_of(part: xr.Dataset, name: str, condition: Condition | None, notes: list[str]) -> Layer:
@@ -89,12 +60,10 @@ def layer_of(part: xr.Dataset, name: str, condition: Condition | None, notes: li
     data, marks = derived.values(part, name), {}
     if derived.is_long_run(part, name):  # chaos is what makes the other results of these fail
         flagged = flagged & ~((part["status"] == Status.TOO_COARSE) & (part[name] == Fate.IRREGULAR))
-    if _peaked(name) and (rising := still_rising(part, name)) is not None:
+    if peaked(name) and (rising := still_rising(part, name)) is not None:
         marks[RISING] = rising
-    elif _peaked(name):
-        notes.append(
-            f"A peak may lie beyond the end. To see where, also store peak_time_{base_of(str(_peaked(name)))}."
-        )
+    elif peaked(name):
+        notes.append(f"A peak may lie beyond the end. To see where, also store peak_time_{base_of(str(peaked(name)))}.")
     if name.startswith("threshold_") and "scenario" in part.attrs and data.isnull().any():
         marks |= dict(zip((NONE_NEEDED, NONE_ENOUGH), beyond_the_range(scenario_of(part), data), strict=True))
     if condition:

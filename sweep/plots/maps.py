@@ -80,7 +80,9 @@ def colour_key(figure: Figure, axes: list[Axes], drawn: Any, data: xr.DataArray)
     extend = ("neither", "min", "max", "both")[is_under + 2 * is_over]
     aspect = 20 * max(1, -(-len(axes) // 4))
     bar = figure.colorbar(drawn, ax=axes, label=label(data) + f" ({reach})" * bool(reach), extend=extend, aspect=aspect)
-    if isinstance(norm, TwoSlopeNorm):
+    if most - least <= 1e-9 * abs(most) and not reach:
+        bar.set_ticks([most], labels=[f"{most:z.7g}"])
+    elif isinstance(norm, TwoSlopeNorm):
         # Each half has its own scale, so each gets its own ticks.
         halves = [MaxNLocator(4, steps=[1, 2, 5]).tick_values(*ends) for ends in ((norm.vmin, 1), (1, norm.vmax))]
         ticks = [x for x in np.unique(np.round(np.concatenate([*halves, [1]]), 10)) if norm.vmin <= x <= norm.vmax]
@@ -129,6 +131,9 @@ def positions(panel: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
         return np.arange(coordinate.size)
     if coordinate.attrs.get("scale") == "log":
         getattr(panel, f"set_{which}scale")("log")
+    if coordinate.size == 1:  # other ticks would name values that were never run
+        axis.set_ticks(coordinate.values, [short(coordinate.values[0])])
+        axis.set_minor_locator(NullLocator())
     return coordinate.values
 
 

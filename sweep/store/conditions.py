@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +17,7 @@ from scenarios.model.parameters import formulas_of
 from scenarios.scenario import Scenario
 from scenarios.scenario.outputs import SUMMARY_KINDS
 from sweep.store.flags import Status
+from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
 from sweep.store.reading import loaded, name_of, r0_name, scenario_of, ungrouped
 
 if TYPE_CHECKING:
@@ -115,20 +116,40 @@ class Condition:
             for name, own in self._stored.items()
         }
         [verdicts] = evaluated([self._expr], values, status.values.ravel())
-        return status.copy(data=verdicts.reshape(status.shape)).rename("meets").drop_attrs()
+        return status.copy(data=verdicts.reshape(status.shape)).rename("meets").drop_attrs(deep=False)
 
     def counts(self, dataset: xr.Dataset) -> tuple[int, int]:
-        """How many scenarios meet it, and how many have no answer. A large result is read a part at a time."""
-        status = dataset["status"]
-        if status.size > _AT_ONCE:
-            dim = max(status.dims, key=lambda each: status.sizes[each])
-            half = status.sizes[dim] // 2
-            first, second = (self.counts(dataset.isel({dim: part})) for part in (slice(half), slice(half, None)))
-            return first[0] + second[0], first[1] + second[1]
-        verdicts = self(dataset)
-        return int(verdicts.sum()), int(verdicts.isnull().sum())
+        """How many scenarios meet it, and how many have no answer."""
+        met = unknown = 0
+        for verdicts in map(self, _parts(dataset)):
+            met, unknown = met + int(verdicts.sum()), unknown + int(verdicts.isnull().sum())
+        return met, unknown
+
+    def doubts(self, dataset: xr.Dataset) -> list[str]:
+        """A peak can seem low only because the run ends before it."""
+        found = []
+        for name in filter(peaked, sorted(self._expr.names)):
+            whole, count = with_ends(ungrouped(dataset) if "[" in name else dataset, name), 0
+            for part in map(loaded, _parts(whole[[*witnesses(whole, name), "status"]])):
+                rising = still_rising(part, name)
+                count += 0 if rising is None else int((rising & (part["status"] == Status.OK)).sum())
+            doubt = f"{peaked(name)} is still rising at the end in {count:,} scenarios, whose peaks lie higher"
+            found += [doubt] * bool(count)
+        return list(dict.fromkeys(found))
 
     def share_in_words(self, dataset: xr.Dataset) -> str:
         (met, unknown), size = self.counts(dataset), dataset["status"].size
-        doubt = f"; {unknown:,} are flagged or have no such value" * bool(unknown)
-        return f"{self.text} in {met:,} of {size:,} scenarios ({met / size:.1%}){doubt}"
+        doubts = [f"{unknown:,} are flagged or have no such value"] * bool(unknown) + self.doubts(dataset)
+        return "; ".join([f"{self.text} in {met:,} of {size:,} scenarios ({met / size:.1%})", *doubts])
+
+
+def _parts(dataset: xr.Dataset) -> Iterator[xr.Dataset]:
+    """Each small enough to read at once."""
+    status = dataset["status"]
+    if status.size <= _AT_ONCE:
+        yield dataset
+        return
+    dim = max(status.dims, key=lambda each: status.sizes[each])
+    half = status.sizes[dim] // 2
+    for side in (slice(half), slice(half, None)):
+        yield from _parts(dataset.isel({dim: side}))

@@ -32,6 +32,7 @@ class Chance(Result):
     low: xr.DataArray  # 95%, for the sampling error, and with the draws that have no answer counted either way
     high: xr.DataArray
     unknown: xr.DataArray
+    notes: list[str]
 
     def to_dict(self) -> dict[str, Any]:
         arrays = {"chance": self.share, "low": self.low, "high": self.high, "unknown": self.unknown}
@@ -39,22 +40,26 @@ class Chance(Result):
             "title": self.title,
             "condition": self.condition,
             "draws": self.draws,
+            "notes": self.notes,
             **{key: data.astype(object).where(data.notnull(), None).values.tolist() for key, data in arrays.items()},
             "coordinates": {str(dim): self.share[dim].values.tolist() for dim in self.share.dims},
         }
 
     def sections(self) -> list[Section]:
+        return [self._table(), Section("Notes", self.notes)]
+
+    def _table(self) -> Section:
         heading, dims = f"The chance that {self.condition}, from {self.draws:,} draws", self.share.dims
         if self.share.size > _MOST_ROWS:
             span = f"{float(self.share.min()):.1%} to {float(self.share.max()):.1%}"
-            return [Section(heading, [f"{span}, over {self.share.size:,} values of {', '.join(map(str, dims))}."])]
+            return Section(heading, [f"{span}, over {self.share.size:,} values of {', '.join(map(str, dims))}."])
         rows = []
         for place in np.ndindex(self.share.shape):
             labels = (self.share[dim].values[k] for dim, k in zip(dims, place, strict=True))
             share, low, high, unknown = (data.values[place] for data in (self.share, self.low, self.high, self.unknown))
             cells = "none" if np.isnan(share) else f"{share:.1%}", f"{low:.1%} to {high:.1%}", f"{unknown:,}"
             rows.append((*(label if isinstance(label, str) else f"{label:.6g}" for label in labels), *cells))
-        return [Section(heading, rows, (*map(str, dims), "Chance", "95% interval", "Draws with no answer"))]
+        return Section(heading, rows, (*map(str, dims), "Chance", "95% interval", "Draws with no answer"))
 
     def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
         from sweep.plots.choose import plot
@@ -67,14 +72,16 @@ def chance(result: xr.Dataset | PathLike, condition: str, at: Mapping[str, Any] 
     dataset = select(as_dataset(result), at)
     if "sample" not in dataset.dims:
         raise SweepError(f"{name_of(dataset)} has no sample to take a chance over. Add [sample] to the scenario.")
-    verdicts, draws = Condition(dataset, condition)(dataset), dataset.sizes["sample"]
+    test = Condition(dataset, condition)
+    verdicts, draws = test(dataset), dataset.sizes["sample"]
     count, unknown = verdicts.sum("sample"), verdicts.isnull().sum("sample")
     if unknown.any():
         warned([f"{int(unknown.sum()):,} scenarios are flagged or have no such value. The chance is of the others."])
     share = (count / (draws - unknown).where(unknown < draws)).rename("chance")
     share.attrs = {"long_name": f"chance that {condition}", "is_share": 1}
     low, high = _wilson(count, draws, -1), _wilson(count + unknown, draws, 1)
-    return Chance(dataset.attrs.get("title", ""), condition, draws, share, low, high, unknown)
+    notes = [f"{doubt}. Try a later end." for doubt in test.doubts(dataset)]
+    return Chance(dataset.attrs.get("title", ""), condition, draws, share, low, high, unknown, notes)
 
 
 def _wilson(count: xr.DataArray, total: int, side: int) -> xr.DataArray:

@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import sweep
+from benchmarks.dynamics import CONVEX
 from kernels import cuda, devices
 from sweep.engine.run import Options, execute
 from tests.helpers import by_age, contents, output_of, sir, span, start_python
@@ -68,6 +69,13 @@ SCENARIOS = {
     },
     "rules, rk4": TRIGGERED | {"time": {"end": 12, "step": 0.25, "save_every": 4}},
     "rules, adaptive": TRIGGERED | {"time": {"end": 12, "save_every": 4, "tolerance": 1e-3}},
+    "long run": {
+        "model": CONVEX
+        | {"parameters": {"a": 0, "b": 0.4, "v": 40}, "definitions": {"n": "b*(1 + a*sin(t/2))*S*I*(1 + v*I)"}},
+        "sweep": {"a": [0, 0.1], "b": [0.1, 0.4, 0.9]},
+        "time": {"end": 900, "step": 1},
+        "outputs": {"long_run": True},
+    },
     "dop853": PLAIN | {"time": SAVING},
     "dopri5": SWITCHING | {"time": SAVING | {"method": "adaptive", "tolerance": 1e-3}},
     "rodas5p": PLAIN | {"time": SAVING | {"method": "stiff", "precision": "float32"}},

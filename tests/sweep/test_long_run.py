@@ -41,6 +41,12 @@ def test_a_trough_is_not_the_end_of_an_epidemic():
     assert fates(long_run(sir(), 1000, {"beta": [0.05, 0.3]})) == ["dies_out", "dies_out"]
 
 
+def test_measles_between_rare_outbreaks_has_not_died_out():
+    result = long_run(MEASLES, 200, {"b0": "1200:1400:40"}, set={"b1": 0.3})
+    assert "dies_out" not in fates(result)
+    assert result.attrs["method"] == "adaptive"  # it is strained, but the stiff method needs more steps still
+
+
 def test_annual_biennial_and_irregular_measles():
     amplitudes = [0, 0.02, 0.2, 0.28]
     result = long_run(MEASLES, 400, {"b1": amplitudes})

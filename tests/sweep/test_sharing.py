@@ -88,7 +88,7 @@ def page():
 def test_the_report_in_chromium(page):
     model = sir(description=ATTACK, parameters={"beta": {"value": 0.3, "label": ATTACK}, "N": 1e6})
     axes = {"beta": [0.1, 0.2, 0.3, 1e300], "N": [1e4, 1e5, 1e6], "gamma": [0.1, 0.2, 0.4]}
-    run_flagged({"title": ATTACK, "model": model, "sweep": axes, "time": {"end": 20}}, out="a.zarr")
+    result, _ = run_flagged({"title": ATTACK, "model": model, "sweep": axes, "time": {"end": 20}}, out="a.zarr")
     requests, errors, address = [], [], sweep.report("a.zarr").absolute().as_uri()
     page.on("request", lambda request: requests.append(request.url))
     page.on("pageerror", lambda error: errors.append(error))
