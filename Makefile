@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 
-.PHONY: demo test test-lowest test-arm lint bench lock
+.PHONY: demo test test-lowest test-arm lint docs bench lock
 
 demo: $(VENV)/.installed
 	$(BIN)/sweep run policy-grid
@@ -27,6 +27,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed
+	$(BIN)/python -m docs.tools
 
 bench: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks

@@ -141,6 +141,7 @@ def _facts(model: Mapping[str, Any]) -> list[str]:
         *(f"Group {name}: {', '.join(map(str, labels))}" for name, labels in model.get("groups", {}).items()),
         f"Time unit: {model['time_unit']}",
         f"Infected: {', '.join(model['infected']) or 'none named'}",
+        *(f"Strain {name}: {', '.join(members)}" for name, members in model.get("strains", {}).items()),
         f"Start: {start or 'all 0'}",
     ]
 

@@ -52,7 +52,8 @@ def of_the_draws(free: Free, draws: Mapping[str, np.ndarray], said: Sequence[str
     widths = {name: high - low for name, (low, high) in shares.items()}
     ranks = np.corrcoef([rankdata(draws[name]) for name in free.names])
     for (i, first), (j, second) in itertools.combinations(enumerate(free.names), 2):
-        is_open = max(widths[first], widths[second]) > 0.5
+        # A distribution is given so that the data need not pin its parameter down.
+        is_open = any(widths[name] > 0.5 and free.priors[name].is_range for name in (first, second))
         is_said = any(f" {first} " in doubt and f" {second} " in doubt for doubt in said)
         if abs(ranks[i, j]) > (_RELATED if is_open else _TANGLED) and not is_said:
             yield (

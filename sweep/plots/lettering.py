@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import re
 import textwrap
 import unicodedata
 import warnings
@@ -156,12 +157,20 @@ def _break(text: Text, room: float, keeps_lines: bool = False) -> bool:
     return text.get_text() != before
 
 
+class _WithThousands(ticker.ScalarFormatter):
+    def __call__(self, value: float, place: int | None = None) -> str:
+        text = super().__call__(value, place)
+        is_long = max(map(abs, self.axis.get_view_interval())) >= 1e4  # type: ignore[union-attr]
+        return re.sub(r"(?<![\d.])\d{4,}", lambda digits: f"{int(digits[0]):,}", text) if is_long else text
+
+
 def _plain_numbers(panel: Axes) -> None:
     """An offset in a corner is easily missed, and the numbers are then misread."""
     for axis in (panel.xaxis, panel.yaxis):
-        if type(formatter := axis.get_major_formatter()) is ticker.ScalarFormatter:
-            formatter.set_useOffset(False)
-            formatter.set_powerlimits((-5, 8))
+        if type(axis.get_major_formatter()) is ticker.ScalarFormatter:
+            formatter = _WithThousands(useOffset=False)
+            formatter.set_powerlimits((-5, 10))
+            axis.set_major_formatter(formatter)
 
 
 def _thin(axis: Any) -> bool:

@@ -39,11 +39,11 @@ def tried(found: Any, labels: Mapping[str, str], seen: Tried, look: Look) -> Fig
         }
         entries += panel.plot(found.parameters[name], found.objective, "*", **best)
         panel.set(xlabel=literal(labels[name]))
-    axes[0].set_ylabel(literal(found.minimize[0]))
+    axes[0].set_ylabel(literal(labels.get(found.minimize[0], found.minimize[0])))
     return finished(figure, axes, look, entries)
 
 
-def trade_off(found: Any, seen: Tried, look: Look) -> Figure:
+def trade_off(found: Any, labels: Mapping[str, str], seen: Tried, look: Look) -> Figure:
     figure, [panel] = panels(1, f"{found.title}\nThe trade-off", look)
     curve = np.array(list(found.trade_off["objectives"].values()))
     margins = 0.15 * np.ptp(curve, axis=1, keepdims=True)
@@ -53,5 +53,6 @@ def trade_off(found: Any, seen: Tried, look: Look) -> Figure:
     ).all(axis=0)
     entries = _dots(panel, seen[1][0, is_near], seen[1][1, is_near], seen[2][is_near])
     entries += panel.plot(*curve, "o-", color=COLOURS[1], markersize=4, label="none is better on both counts")
-    panel.set(xlabel=literal(found.minimize[0]), ylabel=literal(found.minimize[1]))
+    across, up = (literal(labels.get(text, text)) for text in found.minimize)
+    panel.set(xlabel=across, ylabel=up)
     return finished(figure, [panel], look, entries)

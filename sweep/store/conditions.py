@@ -107,7 +107,9 @@ class Condition:
 
     def __call__(self, dataset: xr.Dataset) -> xr.DataArray:
         """1 or 0, and NaN where a scenario is flagged or pending, or has no such value."""
-        part = loaded(ungrouped(dataset[[*self.needs, "status"]]))
+        return self._judged(loaded(ungrouped(dataset[[*self.needs, "status"]])))
+
+    def _judged(self, part: xr.Dataset) -> xr.DataArray:
         status = part["status"]
         for name in (name for name in self._stored.values() if name not in part.variables):
             raise not_stored(part, name)
@@ -126,14 +128,17 @@ class Condition:
         return met, unknown
 
     def doubts(self, dataset: xr.Dataset) -> list[str]:
-        """A peak can seem low only because the run ends before it."""
-        found = []
-        for name in filter(peaked, sorted(self._expr.names)):
-            whole, count = with_ends(ungrouped(dataset) if "[" in name else dataset, name), 0
-            for part in map(loaded, _parts(whole[[*witnesses(whole, name), "status"]])):
-                rising = still_rising(part, name)
-                count += 0 if rising is None else int((rising & (part["status"] == Status.OK)).sum())
-            doubt = f"{peaked(name)} is still rising at the end in {count:,} scenarios, whose peaks lie higher"
+        """Where the answer rests on a peak that is low, or early, only because the run ends before it."""
+        found, names = [], list(self._stored.values())
+        flat = ungrouped(dataset) if any("[" in name for name in names) else dataset
+        for name in filter(peaked, sorted(names)):
+            whole, count = with_ends(flat, name), 0
+            needed = {*(each for each in names if each in whole.data_vars), *witnesses(whole, name), "status"}
+            for part in map(loaded, _parts(whole[sorted(needed)])):
+                if (rising := still_rising(part, name)) is not None:
+                    raised = part.assign({name: part[name].where(~rising, _NEVER)})
+                    count += int((self._judged(part) + self._judged(raised) == 1).sum())
+            doubt = f"{peaked(name)} is still rising at the end in {count:,} scenarios, whose answer may yet change"
             found += [doubt] * bool(count)
         return list(dict.fromkeys(found))
 

@@ -69,7 +69,8 @@ class Policy(Result):
         rows = [
             (name, f"{x:z.8g}", "{:.5g} to {:.5g}".format(*self.bounds[name])) for name, x in self.parameters.items()
         ]
-        lines = [f"{self.minimize[0]} = {self.objective:z.8g}" + " on average" * (self.probability is not None)]
+        is_mean = self.probability is not None and self.minimize[0] not in self.parameters
+        lines = [f"{self.minimize[0]} = {self.objective:z.8g}" + " on average" * is_mean]
         lines += (
             [f"The requirements hold together in {self.probability:.1%} of the draws."]
             if self.probability is not None
@@ -102,7 +103,7 @@ class Policy(Result):
         from sweep.plots import policies, style
 
         if self.trade_off:
-            return style.save(policies.trade_off(self, self._tried, style.Look(**look)), out)
+            return style.save(policies.trade_off(self, self._labels, self._tried, style.Look(**look)), out)
         return style.save(policies.tried(self, self._labels, self._tried, style.Look(**look)), out)
 
 

@@ -230,7 +230,7 @@ def test_a_condition_and_the_look_from_the_command_line(cli):
     result = sweep.run({"model": MODEL, "sweep": GRID, "time": {"end": 200}}, "a.zarr")
     count = int(((result.R0 > 1) & (result.peak_I < 1e5)).sum())
     assert f"in {count} of 420 scenarios" in cli("plot", "a.zarr", "--where", "R0 > 1 and peak_I < beds").out
-    rising = int((result.peak_I <= result.final_I).sum())
+    rising = int(((result.peak_I <= result.final_I) & (result.peak_I < 9e4)).sum())
     assert f"I is still rising at the end in {rising} scenarios" in cli("plot", "a.zarr", "--where", "peak_I < 9e4").out
     cli("plot", "a.zarr", "--scale", "log", "--limits", "0.5:", "--title", "Mine", "--size", "4x3", "-o", "a.pdf")
     assert "two numbers" in cli("plot", "a.zarr", "--size", "big", code=2).err

@@ -70,7 +70,7 @@ def test_a_trade_off():
     np.testing.assert_allclose((1 - eta) * (1 - v), 1 / 3, rtol=1e-6)
     assert (eta[0], v[-1]) == pytest.approx((0, 0), abs=1e-5)
     assert 0 < np.diff(eta).min() <= np.diff(eta).max() < 0.1
-    assert found.plot().axes[0].get_xlabel() == "eta"
+    assert found.plot().axes[0].get_xlabel() == "η"
 
 
 @pytest.mark.parametrize(

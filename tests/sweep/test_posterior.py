@@ -44,7 +44,7 @@ def test_published_layouts_give_the_truth(file, observe, options):
 def test_one_place_of_several(file, key):
     found = sweep.fit(FLU, TABLES / file, "beta", {"total_incidence": "total_cases"}, where={key: "Aland"})
     counts = found._observations.values["total_incidence"]
-    assert np.abs(found._fitted["total_incidence"] - counts)[1:].max() < 1  # the file's counts are rounded down
+    assert np.abs(np.diff(found._fitted["total_incidence"] - counts))[1:].max() < 1  # each day's cases are rounded
     assert found.parameters["beta"] == pytest.approx(0.3, rel=1 / counts[-1])
 
 

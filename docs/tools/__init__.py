@@ -1,0 +1,1 @@
+"""What makes the manual's pictures and its reference. `make docs` runs it."""
