@@ -177,11 +177,12 @@ def _thin(axis: Any) -> bool:
     """Leave out numbers, or turn names upright, where they would touch. Whether that changed anything."""
     low, high = sorted(axis.get_view_interval())
     slack = 1e-9 * (high - low) * (axis.get_scale() == "linear")
+    beside = _GAP / 2 if axis.get_gid() == "names" else 0.05 * axis.figure.dpi  # close numbers would read as one
 
     def shown(is_minor: bool) -> list[tuple[float, Any]]:
         pairs = zip(axis.get_ticklocs(minor=is_minor), axis.get_ticklabels(minor=is_minor), strict=False)
         return [
-            (place, _box(text).padded(_GAP / 2))
+            (place, _box(text).padded(beside, _GAP / 2))
             for place, text in pairs
             if low - slack <= place <= high + slack and text.get_text()
         ]

@@ -117,6 +117,13 @@ def _parameter_rows(scenario: Scenario) -> list[tuple[str, ...]]:
     ]
 
 
+def _away_from_zero(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, float]) -> dict[str, float]:
+    """An index is the effect of a 1% change, which at 0 is nothing. What varies is then taken amid its values."""
+    varying = [name for name in scenario.grid.values if name in dataset.coords]
+    zeros = [name for name in varying if not reference.get(name, scenario.parameters[name].value)]
+    return {name: float(np.median(dataset[name]) or np.mean(dataset[name].values)) for name in zeros}
+
+
 def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, float]) -> dict[str, Any]:
     """Thresholds and sensitivity, worked out from the stored model. What a model does not have is left out."""
     found: dict[str, Any] = {"thresholds": [], "threshold_figure": None, "sensitivity_figures": [], "formula": None}
@@ -129,8 +136,7 @@ def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, floa
         if r0_name(dataset) is None:
             return found
         with contextlib.suppress(SweepError):
-            # An index is the effect of a 1% change, which at a value of 0 is nothing.
-            inner = {name: float(np.median(dataset[name])) for name in reference if not reference[name]}
+            inner = _away_from_zero(dataset, scenario, reference)
             found["index_point"] = ", ".join(setting(name, value) for name, value in (reference | inner).items())
             analysis = analyze(draft.amended("set", inner).timeless().replacing(outputs=None).checked())
             found["sensitivity_figures"].append(_image(analysis.plot()))

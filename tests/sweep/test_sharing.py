@@ -180,3 +180,10 @@ def test_the_report_has_each_case_by_itself_and_what_meets_a_condition():
         assert f"<td>{float(own.mean()):.4g}</td>" in text.partition(f"<h3>{heading}</h3>")[2].partition("</table>")[0]
         assert f"<td>{heading}</td><td>{float((own < 1).mean()):.1%}</td>" in text
     assert "indices of R₀ are taken at η = 0.3" in text
+
+
+@pytest.mark.parametrize("table", [{"sweep": {"eta": [0, 0.2, 0.6]}}, {"cases": {"a": {"eta": 0}, "b": {"eta": 0.4}}}])
+def test_the_index_of_a_lever_is_not_taken_where_it_is_0(table):
+    model = sir(parameters={"eta": 0}, definitions={"incidence": "(1 - eta)*beta*S*I/N"})
+    text = sweep.report(sweep.run({"model": model} | table), "a.html").read_text(encoding="utf-8")
+    assert "are taken at η = 0.2." in text
