@@ -2,14 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
+PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-lowest test-arm lint docs bench lock
+.PHONY: demo test test-slow test-lowest test-arm lint docs bench lock
 
 demo: $(VENV)/.installed
 	$(BIN)/sweep run policy-grid
 
+# Compiling takes most of the time, and half as long unoptimised. CI sets NUMBA_OPT=3, which users get.
 test: $(VENV)/.installed-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	NUMBA_OPT=$${NUMBA_OPT:-0} $(BIN)/pytest $(PARALLEL) -m "not slow"
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/pytest $(PARALLEL) -m slow
 
 # Every declared lower bound as an exact version.
 test-lowest:
@@ -17,7 +22,7 @@ test-lowest:
 	grep -oE '"[A-Za-z0-9-]+(\[[a-z0-9,]+\])?>=[0-9.]+"' pyproject.toml | sed -E 's/"//g; s/\[.*\]//; s/>=/==/' \
 		> .venv-lowest/bounds.txt
 	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/bounds.txt --editable '.[test]'
-	.venv-lowest/bin/pytest --numprocesses auto --maxprocesses 4
+	.venv-lowest/bin/pytest $(PARALLEL)
 
 test-arm: $(VENV)/.installed
 	.ci/arm $(BIN)/python

@@ -1,7 +1,5 @@
 import os
-import shutil
 import sys
-import tempfile
 import warnings
 from types import SimpleNamespace
 
@@ -18,10 +16,9 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    """One empty kernel cache for the whole test run, shared with xdist's workers and with subprocesses."""
-    if not hasattr(config, "workerinput"):
-        folder = os.environ["EPISWEEP_CACHE_DIR"] = tempfile.mkdtemp(prefix="episweep-kernels-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    """Kernels are kept with pytest's cache, apart from the user's. Workers and subprocesses share them."""
+    os.environ["EPISWEEP_CACHE_DIR"] = str(config.cache.mkdir("kernels"))
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess would parse the project again
 
 
 @pytest.fixture(autouse=True)

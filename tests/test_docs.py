@@ -13,7 +13,14 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in ("analysis", "decisions")))
+        for page in PAGES
+        if blocks_of(page)
+    ],
+)
 def test_examples_run_and_leave_the_pictures(page, cli):
     def command(words):
         assert "warning" not in cli(*words).err

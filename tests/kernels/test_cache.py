@@ -1,5 +1,7 @@
 from pathlib import Path
 
+import pytest
+
 from benchmarks.problems import SIR
 from tests.helpers import output_of, start_python
 
@@ -19,6 +21,7 @@ def call(factor, cache="cache"):
     return output_of(start_python("-c", SCRIPT, factor, EPISWEEP_CACHE_DIR=cache)).split()
 
 
+@pytest.mark.slow
 def test_a_second_process_loads_but_never_stale_or_damaged_code():
     assert [call(2), call(2)] == [["6.0", "compiled"], ["6.0", "loaded"]]
     [code] = Path("cache").rglob("*.nbc")
@@ -33,6 +36,7 @@ def test_without_a_writable_cache():
     assert call(2, "file/cache") == ["6.0", "compiled"]
 
 
+@pytest.mark.slow
 def test_eight_processes_on_an_empty_cache():
     processes = [start_python("-c", RUN, EPISWEEP_CACHE_DIR="cache") for _ in range(8)]
     [result] = {output_of(process) for process in processes}

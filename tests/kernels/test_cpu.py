@@ -32,6 +32,7 @@ def blocks(llvm):
     return re.split(r"\n(?=[\w.]+:)", llvm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables", [{}, LOCKDOWN, {"time": {"end": 365, "precision": "float32"}}], ids=["plain", "interventions", "float32"]
 )

@@ -177,19 +177,23 @@ def driver(tmp_path_factory):
     return stand_in.build(tmp_path_factory.mktemp("driver"))
 
 
+@pytest.mark.slow
 def test_end_to_end_in_the_simulator():
     elsewhere("simulate()", NUMBA_ENABLE_CUDASIM="1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_the_compiled_kernel_runs_and_links_for_sm_80_and_sm_90(driver, name):
     elsewhere(f"with_a_driver(each_method, {name!r})", **driver)
 
 
+@pytest.mark.slow
 def test_a_launch_takes_a_whole_block_and_buffers_are_used_again(driver):
     elsewhere("with_a_driver(sharing_the_work, capabilities=(80, 70, 80))", **driver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "message"),
     [("capabilities=[70]", r"capability 7\.0.*cuda12"), ("version=12040", r"CUDA 12\.4.*driver 580.*cuda12")],
@@ -207,6 +211,7 @@ def test_on_a_real_gpu(name):
     compare_with_cpu(name)
 
 
+@pytest.mark.slow
 def test_without_a_gpu_there_is_an_error_and_no_fallback():
     process = start_python("-m", "sweep", "run", "sir", "--end", 5, "--backend", "cuda", CUDA_VISIBLE_DEVICES="")
     assert "no usable NVIDIA GPU" in output_of(process, code=2)

@@ -31,6 +31,7 @@ def client():
         yield connected
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_no_bit(client, monkeypatch):
     sweep.run(SCENARIO, "local.zarr", block_size=4)
     victim, add, finished, queued = min(client.run(os.getpid).values()), Tally.add, [], []
@@ -51,6 +52,7 @@ def test_a_worker_killed_midway_changes_no_bit(client, monkeypatch):
     assert victim not in client.run(os.getpid).values()
 
 
+@pytest.mark.slow
 def test_the_active_client_is_used_for_memory_results_and_repairs(client, capsys):
     local = sweep.run(SCENARIO, "a.zarr", block_size=100).load()
     Path("a.zarr/I/c/0/0/0").write_bytes(b"damaged")
@@ -93,6 +95,7 @@ def test_workers_without_a_gpu_are_found_before_any_work(client):
         sweep.run(SCENARIO, "a.zarr", scheduler=client, backend="cuda")
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_starts_from_nothing_grows_and_outlives_all_its_workers(monkeypatch):
     scenario = SCENARIO | {"time": {"end": 30, "step": 0.1}, "outputs": {"trajectories": ["I"], "summaries": []}}
     sweep.run(scenario, "local.zarr", block_size=2)
@@ -169,6 +172,7 @@ def bucket(monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 def test_s3_works_and_resumes(bucket, cli):
     url, expected = "s3://results/runs/a.zarr", sweep.run(SCENARIO)
     xr.testing.assert_equal(sweep.run(SCENARIO, url, block_size=100), expected)

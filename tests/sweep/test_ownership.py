@@ -126,6 +126,7 @@ def assert_right(path, truth):
         assert ((found[name] == expected) | found[name].isnull()).all(), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_edits_and_strays_then_every_command(store, seed):
     random, path, ours = np.random.default_rng(seed), "a.zarr", set(contents("a.zarr"))
@@ -180,6 +181,7 @@ def test_a_file_of_another_kind_is_never_replaced(store, cli, words):
     assert not Path("results.csv").exists()
 
 
+@pytest.mark.slow
 def test_our_figures_are_drawn_again_and_others_only_when_asked(store, cli):
     for ending in ("png", "svg", "pdf", "jpg", "eps"):
         for _ in range(2):
@@ -189,6 +191,7 @@ def test_our_figures_are_drawn_again_and_others_only_when_asked(store, cli):
     cli("plot", "a.zarr", "-o", "theirs.png", "--overwrite")
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_leaves_the_earlier_file(store):
     sweep.plot(store, out="a.png")
     before = contents(".")
