@@ -1,5 +1,6 @@
 """The cheapest policy that meets the requirements: a global search, a polish, and a check at a tighter tolerance."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from sweep.inference.policies import Judge, Judged
 
 _SEARCH_DRAWS = 128
 _POPULATION_EACH, _GENERATIONS, _MORE_GENERATIONS = 32, 15, 5  # for each free parameter, at the least, and for each
-_DIFFERENCE = 1e-5  # of a range
+_DIFFERENCE, _BESIDE = 1e-5, 1e-6  # of a range
 _ISLANDS = 3
 _RESTARTS = 4  # of SLSQP, whose estimate of curvature is spoilt by a start far from the requirements
 _CLEAR = 1e-3  # a margin that is wide enough to start a polish from
@@ -82,7 +83,17 @@ class Search:
         return start if costs.min() >= _FLAGGED else self._from(start, goal, costs.min() < _MISSES)
 
     def _from(self, start: np.ndarray, goal: Goal, is_feasible: bool) -> np.ndarray:
-        box = self.box.suited_to(start)
+        """A tiny value in a range from 0 may be a lever that does not pay, or a rate that lives by decades."""
+        plain = self._within(self.box, start, goal, is_feasible)
+        if not self.box.small_in(start).any():
+            return plain
+        by_decades = self._within(self.box.suited_to(start), start, goal, is_feasible)
+        judged = self.strict(np.column_stack([plain, by_decades]))
+        costs = self._costs(judged, goal)
+        is_tie = costs.max() < _MISSES and math.isclose(*judged.objectives[goal.which], rel_tol=_BESIDE)
+        return plain if is_tie or costs[0] <= costs[1] else by_decades
+
+    def _within(self, box: Box, start: np.ndarray, goal: Goal, is_feasible: bool) -> np.ndarray:
         first = box.unit_of(start)
         terms = _WithSlopes(lambda unit: self._terms(self.judge(box.values(unit)), goal))
         polished = _polished(terms, first, 2 * self.spare) if is_feasible else None
@@ -150,15 +161,31 @@ class _WithSlopes:
 
 
 def _polished(terms: _WithSlopes, start: np.ndarray, spare: float) -> np.ndarray:
+    """SLSQP only nears a bound, so what ends beside one is put on it, and the rest is polished again."""
+    found = _lowest(terms, start, spare, [(0, 1)] * len(start))
+    is_beside = np.abs(found - found.round()) < _BESIDE
+    if (found == found.round())[is_beside].all() or is_beside.all():
+        return found
+    held = np.where(is_beside, found.round(), found)
+    again = _lowest(
+        terms, held, spare, [(x, x) if is_held else (0, 1) for x, is_held in zip(held, is_beside, strict=True)]
+    )
+    is_as_good = terms(again)[0] <= terms(found)[0] + _BESIDE and (terms(again)[1:] >= 0).all()
+    return again if is_as_good else found
+
+
+def _lowest(terms: _WithSlopes, start: np.ndarray, spare: float, bounds: list[tuple[float, float]]) -> np.ndarray:
     from scipy.optimize import minimize
 
     limits = {"type": "ineq", "fun": lambda x: terms(x)[1:] - spare, "jac": lambda x: terms.slopes(x)[1:]}
+    # SLSQP's tolerance is absolute, so an objective that hardly moves here is magnified.
+    gain = 1 / np.clip(np.abs(terms.slopes(start)[0]).max() or 1, 1e-9, 1)
     found = minimize(
-        lambda x: terms(x)[0],
+        lambda x: gain * (terms(x)[0] - terms(start)[0]),
         start,
         method="SLSQP",
-        jac=lambda x: terms.slopes(x)[0].copy(),
-        bounds=[(0, 1)] * len(start),
+        jac=lambda x: gain * terms.slopes(x)[0],
+        bounds=bounds,
         constraints=[limits] * (len(terms(start)) > 1),
         options={"ftol": 1e-10, "maxiter": 40},
     )

@@ -111,9 +111,8 @@ class Drawing:
         self.names = self._names(dataset, var)
         if "[" in self.names[0]:  # its relatives tell whether a peak has passed
             dataset = ungrouped(whole)
-        dataset = with_ends(dataset, self.names[0]).assign(
-            {name: whole[name] for name in (self.condition.needs if self.condition else ())}
-        )
+        dataset = with_ends(dataset, self.names[0])
+        dataset = dataset.assign(self.condition.flat(whole).data_vars) if self.condition else dataset
         sources = [source for name in self.names for source in layers.sources(dataset, name, self.condition)]
         self.dataset = dataset[list(dict.fromkeys([*sources, "status"]))]
         self.best = self._best_fit() if self.names == ["misfit"] else {}
@@ -248,7 +247,7 @@ class Drawing:
         [layer], title = self._layers({})
         figure, [panel] = panels(1, title, look)
         value, categories = float(layer.data), layer.data.attrs.get("categories")
-        missing = "flagged" if layer.flagged else "no value"
+        missing = "flagged" if layer.flagged else layer.blank
         words = [missing if np.isnan(value) else categories[int(value)] if categories else f"{value:.7g}"]
         words += [mark for mark, mask in layer.marks.items() if mask]
         panel.text(0.5, 0.5, "\n".join(words), ha="center", va="center", fontsize=16)

@@ -126,7 +126,7 @@ def lines(parts: list[tuple[str, Layer]], x: str, wanted_hue: str | None, title:
         if layer.data.isnull().all():  # the axis still shows what was swept
             panel.update_datalim(np.column_stack([pen.places, pen.places]), is_upright, not is_upright)
             panel.autoscale_view()
-            panel.text(0.5, 0.5, "no value", transform=panel.transAxes, ha="center", color="#555555")
+            panel.text(0.5, 0.5, layer.blank, transform=panel.transAxes, ha="center", color="#555555")
         if heading:
             panel.set_title(literal(heading), fontsize=10)
         if look.ax is None and is_same and not panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]

@@ -33,6 +33,11 @@ class Layer:
     marks: Mapping[str, xr.DataArray] = field(default_factory=dict)
     best: Mapping[str, Any] | None = None  # the coordinates of the best fit
 
+    @property
+    def blank(self) -> str:
+        """What it means that a sound scenario has NaN."""
+        return "not before the end" if str(self.data.name).startswith("first_time_") else "no value"
+
     def at(self, places: Mapping[str, int]) -> Layer:
         """A total has no groups, and is the same at any place along them."""
 

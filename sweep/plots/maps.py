@@ -181,7 +181,7 @@ def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: 
     is_blank = layer.data.isnull() & ~layer.flagged
     for mask in layer.marks.values():
         is_blank &= ~mask
-    entries += [Patch(facecolor="white", edgecolor="#555555", label="no value")] * bool(is_blank.any())
+    entries += [Patch(facecolor="white", edgecolor="#555555", label=layer.blank)] * bool(is_blank.any())
     entries += [Patch(label="flagged or pending", **_HATCH)] * bool(layer.flagged.any())
     finished(figure, axes, look, entries, label(data) if "categories" in data.attrs else None, values_on=None)
     for each in radii:

@@ -100,19 +100,24 @@ class Condition:
         self._stored = {name: name for name in self._expr.names}
         if "R0" in self._stored and "R0" not in dataset.coords:
             self._stored["R0"] = r0_name(dataset) or "R0"
-        results = [name for name in self._stored.values() if name not in dataset.coords]
-        self.needs = list(dict.fromkeys(name if name in dataset else base_of(name) for name in sorted(results)))
-        for name in (name for name in self.needs if name not in dataset):
-            raise not_stored(dataset, name)
+        self.needs = sorted(name for name in self._stored.values() if name not in dataset.coords)
+        for name in (name for name in self.needs if base_of(name) not in dataset and name not in dataset):
+            raise not_stored(dataset, base_of(name))
+
+    def flat(self, dataset: xr.Dataset) -> xr.Dataset:
+        """The results that it needs, with a group's entries as variables of their own."""
+        stored = {name if name in dataset else base_of(name) for name in self.needs}
+        entries = ungrouped(dataset[[*sorted(stored), "status"]])
+        for name in (name for name in self.needs if name not in entries):
+            raise not_stored(entries, name)
+        return entries[[*self.needs, "status"]]
 
     def __call__(self, dataset: xr.Dataset) -> xr.DataArray:
         """1 or 0, and NaN where a scenario is flagged or pending, or has no such value."""
-        return self._judged(loaded(ungrouped(dataset[[*self.needs, "status"]])))
+        return self._judged(loaded(self.flat(dataset)))
 
     def _judged(self, part: xr.Dataset) -> xr.DataArray:
         status = part["status"]
-        for name in (name for name in self._stored.values() if name not in part.variables):
-            raise not_stored(part, name)
         values = {
             name: part[own].broadcast_like(status).transpose(*status.dims).values.ravel()
             for name, own in self._stored.items()

@@ -14,7 +14,7 @@ from matplotlib.text import Text
 import sweep
 from benchmarks.dynamics import CONVEX, MEASLES
 from sweep.plots import lettering, style
-from tests.helpers import ode, sir
+from tests.helpers import by_age, ode, sir
 from tests.sweep.test_long_run import STRAINS
 
 pytestmark = pytest.mark.filterwarnings("ignore:no installed font")
@@ -234,6 +234,16 @@ def test_a_condition_and_the_look_from_the_command_line(cli):
     assert f"I is still rising at the end in {rising} scenarios" in cli("plot", "a.zarr", "--where", "peak_I < 9e4").out
     cli("plot", "a.zarr", "--scale", "log", "--limits", "0.5:", "--title", "Mine", "--size", "4x3", "-o", "a.pdf")
     assert "two numbers" in cli("plot", "a.zarr", "--size", "big", code=2).err
+
+
+@pytest.mark.parametrize("var", [None, "R0", "peak_I", "I", "peak_I[65+]"])
+def test_a_condition_on_groups(var):
+    result = sweep.run(by_age(), sweep={"beta": "0.01:0.08:8", "v": "0:0.8:5"}, end=300)
+    count = int(((result.peak_I.sel(age="65+") < 5e4) & (result.final_R.sum("age") > 1e3)).sum())
+    condition = 'peak_I["65+"] < 5e4 and sum(final_R) > 1e3'
+    assert f"in {count} of 40 scenarios" in title_of(sweep.plot(result, var, where=condition))
+    if var is None:
+        assert f"in {count} of 40 scenarios" in sweep.report(result, "a.html", where=condition).read_text("utf-8")
 
 
 def test_a_figure_goes_into_the_users_own_axes():

@@ -32,6 +32,12 @@ def test_two_levers_against_lagranges_multipliers():
     assert found.parameters == pytest.approx({"eta": 1 - 1 / (3 * (1 - v)), "v": v}, abs=1e-5)
 
 
+def test_a_lever_that_does_not_pay_is_exactly_0():
+    found = sweep.optimize("policy-grid", "delta,eta,zeta", "delta + eta + zeta", "R0 < 1")
+    least = float(sweep.threshold("seihcrd-vax", "delta", set={"eta": 0, "zeta": 0}))
+    assert found.parameters == pytest.approx({"delta": least, "eta": 0, "zeta": 0}, rel=1e-8, abs=0)
+
+
 def test_the_search_is_global_and_follows_and_or_not():
     model = ode({"y": "0"}, a=0, b=0) | {"initial": {"y": "a + b"}}
     islands = "((a - 1)^2 + b^2 < 0.01 or (a + 2)^2 + b^2 < 0.0004) and not final_y < -2"
@@ -87,3 +93,8 @@ def test_a_trade_off():
 def test_bad_requests(options, message):
     with pytest.raises(sweep.SweepError, match=message):
         sweep.optimize(MODEL, "eta", **{"minimize": "eta"} | options)
+
+
+def test_a_tiny_rate_in_a_range_from_0():
+    model = {"parameters": {"k": 0}, "equations": {"y": "-1e7*k*y"}, "initial": {"y": 1}}
+    assert sweep.optimize(model, "k=0:1", "k", "final_y < 0.5", end=1).objective == pytest.approx(np.log(2) / 1e7, 1e-5)
