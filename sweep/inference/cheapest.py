@@ -13,6 +13,7 @@ from sweep.inference.policies import Judge, Judged
 _SEARCH_DRAWS = 128
 _POPULATION_EACH, _GENERATIONS, _MORE_GENERATIONS = 32, 15, 5  # for each free parameter, at the least, and for each
 _DIFFERENCE, _BESIDE = 1e-5, 1e-6  # of a range
+_REACHES = np.geomspace(1e-2, 1e-7, 11)  # of a range
 _ISLANDS = 3
 _RESTARTS = 4  # of SLSQP, whose estimate of curvature is spoilt by a start far from the requirements
 _CLEAR = 1e-3  # a margin that is wide enough to start a polish from
@@ -96,6 +97,8 @@ class Search:
     def _within(self, box: Box, start: np.ndarray, goal: Goal, is_feasible: bool) -> np.ndarray:
         first = box.unit_of(start)
         terms = _WithSlopes(lambda unit: self._terms(self.judge(box.values(unit)), goal))
+        if is_feasible and (terms.slopes(first)[1:] == 0).all(axis=1).any():
+            first = self._closed_in(box, first, goal)
         polished = _polished(terms, first, 2 * self.spare) if is_feasible else None
         if polished is None or (terms(polished)[1:] < 0).any():  # perhaps only a sliver is feasible
             nearest = _least_miss(terms, first)
@@ -111,6 +114,15 @@ class Search:
         judged = self.strict(candidates)
         is_clear = self._costs(judged, goal, self.spare).min() < _MISSES
         return candidates[:, self._costs(judged, goal, self.spare * is_clear).argmin()]
+
+    def _closed_in(self, box: Box, unit: np.ndarray, goal: Goal) -> np.ndarray:
+        """By ever smaller batches round the best. A requirement that is only met or not has no slope to follow."""
+        random = np.random.default_rng(self.seed)
+        for reach in _REACHES:
+            around = (unit[:, None] + reach * random.uniform(-1, 1, (len(unit), _POPULATION_EACH))).clip(0, 1)
+            tried = np.column_stack([unit, around])
+            unit = tried[:, self._costs(self.judge(box.values(tried)), goal).argmin()]
+        return unit
 
     def trade_off(self) -> np.ndarray:
         """Policies that no other beats on both objectives, from the best in the first to the best in the second."""

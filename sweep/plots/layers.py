@@ -19,6 +19,7 @@ from sweep.store.peaks import peaked, still_rising, witnesses
 from sweep.store.reading import r0_name, scenario_of
 
 MEETS = "@meets"  # in place of a variable's name, the condition itself
+_BLANKS = {"first_time_": "not before the end", "cycle_": "no cycle", "endemic_": "no endemic state"}
 BANDS = 0.025, 0.25, 0.75, 0.975
 RISING, OUTSIDE = "still rising at the end", "does not meet the condition"
 NONE_NEEDED, NONE_ENOUGH = "none needed: R₀ < 1 throughout", "none is enough: R₀ > 1 throughout"
@@ -36,7 +37,7 @@ class Layer:
     @property
     def blank(self) -> str:
         """What it means that a sound scenario has NaN."""
-        return "not before the end" if str(self.data.name).startswith("first_time_") else "no value"
+        return next((words for start, words in _BLANKS.items() if str(self.data.name).startswith(start)), "no value")
 
     def at(self, places: Mapping[str, int]) -> Layer:
         """A total has no groups, and is the same at any place along them."""
@@ -63,6 +64,8 @@ def layer_of(part: xr.Dataset, name: str, condition: Condition | None, notes: li
         )
         return Layer(data, flagged)
     data, marks = derived.values(part, name), {}
+    if name == "status":
+        data = data.assign_attrs(categories=[each.name.lower().replace("_", " ") for each in Status])
     if derived.is_long_run(part, name):  # chaos is what makes the other results of these fail
         flagged = flagged & ~((part["status"] == Status.TOO_COARSE) & (part[name] == Fate.IRREGULAR))
     if peaked(name) and (rising := still_rising(part, name)) is not None:

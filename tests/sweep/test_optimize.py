@@ -8,6 +8,7 @@ import pytest
 import tomlkit
 
 import sweep
+from benchmarks.dynamics import CONVEX
 from tests.helpers import ode, sir
 
 LEVERS = {"eta": {"value": 0, "min": 0, "max": 1}, "v": {"value": 0, "min": 0, "max": 1}, "beds": 50_000}
@@ -98,3 +99,8 @@ def test_bad_requests(options, message):
 def test_a_tiny_rate_in_a_range_from_0():
     model = {"parameters": {"k": 0}, "equations": {"y": "-1e7*k*y"}, "initial": {"y": 1}}
     assert sweep.optimize(model, "k=0:1", "k", "final_y < 0.5", end=1).objective == pytest.approx(np.log(2) / 1e7, 1e-5)
+
+
+def test_a_requirement_with_no_slope():
+    found = sweep.optimize(CONVEX, "b=0.25:0.7", "b", "endemic_stable > 0")
+    assert found.objective == pytest.approx(0.43881822, abs=1e-6)  # the Hopf point
