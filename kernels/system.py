@@ -225,7 +225,9 @@ class Solution:
         return Solution(self.system, self.series[:, sets], self.summaries[:, sets])
 
     def put(self, sets: np.ndarray, other: Solution) -> None:
-        self.series[:, sets], self.summaries[:, sets] = other.series, other.summaries
+        self.summaries[:, sets] = other.summaries
+        if len(self.series):  # without any, a graded schedule has stops of its own
+            self.series[:, sets] = other.series
 
 
 class Integrator(Protocol):

@@ -4,9 +4,11 @@ import re
 from pathlib import Path
 
 import pytest
+import typer
 
 from docs.tools.pages import DOCS, PAGES, blocks_of, pictures_of, run_examples
 from docs.tools.reference import reference
+from tests.helpers import ROOT
 
 
 def text_of(page):
@@ -29,6 +31,7 @@ def test_examples_run_and_leave_the_pictures(page, cli):
     assert [name for name in pictures_of(page) if not Path(name).exists()] == []
 
 
+@pytest.mark.skipif(f"typer=={typer.__version__}" not in text_of(ROOT / "requirements.lock"), reason="another typer")
 def test_the_reference_is_that_of_the_code():
     assert text_of(DOCS / "reference.md") == reference(), "run `make docs`"
 

@@ -32,7 +32,7 @@ class Judged:
     """Some policies, with a column for each."""
 
     objectives: np.ndarray  # their means over the draws. NaN where no draw has one.
-    margins: np.ndarray  # above 0 where met. A row for each requirement, or with draws one for them all.
+    margins: np.ndarray  # above 0 where met. A row for each part of a requirement, or with draws one for them all.
     shares: np.ndarray  # of the draws that meet each requirement, and last all of them
     is_feasible: np.ndarray
 
@@ -53,6 +53,12 @@ def margin_of(condition: Expr, scales: Mapping[Expr, float]) -> Expr:
     if condition.op == "where":
         return larger(first, third[0]) if condition.args[1] is ONE else where(condition.args[0], second, third[0])
     return smaller(first, second) if condition.op == "mul" else -second
+
+
+def _conjuncts(condition: Expr) -> list[Expr]:
+    """The sides of each `and`. Apart they have smooth margins, where together they would have a corner."""
+    is_and = condition.op == "mul" and all(map(is_logical, condition.args))
+    return [part for side in condition.args for part in _conjuncts(side)] if is_and else [condition]
 
 
 def outputs_for(exprs: Sequence[Expr], parameters: Sequence[str]) -> dict[str, Any]:
@@ -90,7 +96,7 @@ class Judge:
 
     def use_scales(self, scales: Mapping[Expr, float]) -> None:
         self.scales = scales
-        self._margins = [margin_of(condition, scales) for condition in self.requirements]
+        self._margins = [margin_of(condition, scales) for each in self.requirements for condition in _conjuncts(each)]
 
     def _scales(self) -> dict[Expr, float]:
         """A miss is measured against the limit, or where that is 0 or varies against the usual size of both sides."""

@@ -12,6 +12,8 @@ import sweep
 from benchmarks.problems import HIV, ROBERTSON, SEIHCRD, SIR, error, tight
 from kernels.methods import rosenbrock
 from sweep.integration import problem, stepping
+from sweep.integration.recipe import Stepping
+from sweep.integration.solver import Solver
 from tests.helpers import meanings, ode, run_flagged, sample_file, sir, span
 
 FINALS = {"trajectories": []}
@@ -258,3 +260,12 @@ def test_a_wrong_method_is_refused(time, message):
 def test_the_flag_overrules_the_file_and_shows_the_kernel(cli):
     assert sweep.run({"model": "sir", "time": {"end": 10, "step": 1}}, method="adaptive").attrs["method"] == "adaptive"
     assert "Factorise W" in cli("show", "sir", "--kernel", "--method", "stiff").out
+
+
+def test_an_outlier_of_a_graded_schedule_is_rerun_where_no_trajectory_is_stored():
+    scenario = {"model": "sir", "sweep": {"beta": [0.2, 0.3]}, "time": {"end": 100}, "outputs": {"trajectories": []}}
+    solver = Solver(sweep.Scenario(**scenario))
+    stepping = Stepping(20, screen=0, grading=[[40, 10], [100, 20]], switches_method=True)
+    results, reruns = solver.solve(solver.scenario.grid.points(), stepping)
+    assert reruns == 2
+    np.testing.assert_allclose(results["final_S"], sweep.run(scenario).final_S, rtol=1e-6)
