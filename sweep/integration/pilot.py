@@ -56,7 +56,8 @@ class _Seen:
         self.have_settled &= Status.TOO_COARSE not in found.status[whole] and not found.is_excused.any()
         self.references.append(found.solution.take(whole))
         self.cells = np.append(self.cells, cells[whole])
-        self.errors = np.append(self.errors, np.nan_to_num(found.first_gap[whole]))
+        # A run that gave up has no gap to learn from. Another method took over, as it would in the sweep.
+        self.errors = np.append(self.errors, np.nan_to_num(found.first_gap[whole], posinf=0))
 
     def pilot(self, can_vouch: bool) -> Pilot:
         return Pilot(self.points.take(self.cells), Solution.joined(self.references), can_vouch)
