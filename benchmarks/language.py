@@ -11,7 +11,7 @@ from benchmarks.defaults import OUTPUTS, SIDE, Contest, ranked
 from benchmarks.policy_models import GROUPED_AGES, POLICY, policy_model, reduced_radii
 from benchmarks.problems import AGES, END, SEIHCRD, SIR, Problem
 from benchmarks.timing import best_times, timed
-from kernels import cache, cpu
+from kernels import cache, cpu, machine
 from scenarios.scenario.grid import Points
 from sweep.engine.block import Engine
 from sweep.integration.solver import Solver
@@ -79,7 +79,7 @@ def compile_times() -> dict[str, float]:
     def build(ages: int) -> None:
         solver = Solver(sweep.Scenario(**POLICY.scenario(2, 2, model=policy_model(ages, is_dense=False))))
         system = solver.problem.system_for(solver.problem.explicit)
-        cache.uncached(cpu.source(system), "integrate", cpu.signature(system))
+        machine.object_code(cache.load_module(cpu.printed(system).functions).layout.llvm())
 
     return {str(24 * ages): timed(partial(build, ages))[0] for ages in (16, 32)}
 

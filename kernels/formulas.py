@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kernels.cache import compiled
-from kernels.cpu_printer.tile import TileSource
+from kernels.cache import kernel
+from kernels.cpu_printer.tile import Loop, TileSource
 from kernels.phases import Hoisting, Phase, Statement, phases_in, rewritten, tables_in
 from scenarios.language.expr import Expr, evaluator, names_in, walk
 
@@ -15,23 +15,20 @@ COMPILE_ABOVE = 4e6  # operations in the whole job
 _LARGEST_COMPILED = 20_000
 _NUMPY_VALUES = 2**22  # intermediate values held at once
 
-_LOOP = """
-def evaluate(fixed, columns, results):
-    raw = np.zeros(SIZE + 8)
-    work = raw[-np.intp(raw.ctypes.data) % 64 // 8 :]  # starts on a cache line
-    {loading}
-    set_constants(work, 1)
+_BODY = """
+    call(set_constants, work, 1)
     count = results.shape[1]
     for first in range(0, count, LANES):
         width = min(LANES, count - first)
         for row in range(len(columns)):
             for lane in range(width):  # unsigned indices need no wrapping round, so the copy vectorises
                 work[np.uintp(COLUMNS + row * ROW + lane)] = columns[row, np.uintp(first + lane)]
-        formulas(work, width)
+        call(formulas, work, width)
         for row in range(len(results)):
             for lane in range(width):
                 results[row, np.uintp(first + lane)] = work[np.uintp(RESULTS + row * ROW + lane)]
 """
+_LOOP = Loop({"columns": "float64[:, ::1]", "results": "float64[:, ::1]"}, _BODY, ["set_constants", "formulas"])
 
 
 def over_columns(
@@ -44,11 +41,10 @@ def over_columns(
     tile = TileSource(shared=[*fixed, *constants.slots], rows=[*varying, *results], tables=tables)
     tile.phases("set_constants", [constants])
     tile.phases("formulas", rewritten(statements, hoisting.cut))
-    offsets = {"FIXED": next(iter(fixed), None), "COLUMNS": next(iter(varying), None), "RESULTS": results[0]}
-    source = tile.module(_LOOP.format(loading=tile.loading(len(fixed))), offsets)
-    kernel = compiled(source, "evaluate", "void(float64[::1], float64[:, ::1], float64[:, ::1])")
+    slots = {"COLUMNS": next(iter(varying), None), "RESULTS": results[0]}
+    evaluate = kernel(tile.printed(_LOOP, list(fixed), slots))
     data = np.concatenate([[], *(table.data for table in tables)])
-    return lambda values, columns, out: kernel(np.append(values, data), columns, out)
+    return lambda values, columns, out: evaluate(np.append(values, data), columns, out)
 
 
 class Formulas:

@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 
-from kernels.cpu_printer.tile import TileSource
+import numpy as np
+
+from kernels.cpu_printer.tile import LANES, Loop, Printed, TileSource
 from kernels.phases import NOW, STEP, Phase, assign, rewritten
 from kernels.stepping.checks import ROUGHNESS
 from kernels.stepping.events import NEXT_EVENT
@@ -16,23 +18,17 @@ from scenarios.model.clock import SINCE
 _T, _H, _T_NEXT, _LAST = map(symbol, ("@tile t", "@tile h", "@tile t_next", "@last"))
 _PART, _PARTS, _OWN_T, _OWN_H = map(symbol, ("@part", "@parts", "@own t", "@own h"))
 
-_LOOP = """
-def integrate(fixed, swept, stops, steps, parts, series, summaries):
-    raw = np.zeros(SIZE + 8)
-    work = raw[-np.intp(raw.ctypes.data) % 64 // 8 :]  # starts on a cache line
-    hold = min(len(stops), 8 + 3000 // (len(series) + 1))  # about 2 MB
-    held = np.empty((len(series), hold, ROW), series.dtype)
+_BODY = """
+    hold = held.shape[1]
     mode = flush_denormals()
-    {loading}
-    set_constants(work, 1)
+    call(set_constants, work, 1)
     count = summaries.shape[1]
     for first in range(0, count, LANES):
         width = min(LANES, count - first)
         for row in range(len(swept)):
             for lane in range(LANES):  # the last tile is padded with its last set
                 work[SWEPT + row * ROW + lane] = swept[row, first + min(lane, width - 1)]
-        work[NOW] = now = 0.0
-        {start}
+        work[NOW] = now = 0.0{start}
         taken, alive = 0, True
         for stop in range(len(stops)):
             step, final = 0, {steps}
@@ -44,19 +40,38 @@ def integrate(fixed, swept, stops, steps, parts, series, summaries):
                 step += 1
                 taken += 1{step}
                 if taken % 256 == 0:  # give up on a tile in which nothing is finite any more
-                    check(work, width)
+                    call(check, work, width)
                     alive = False
                     for lane in range(width):
                         alive |= work[HEALTH + lane] >= 0
-            work[NOW] = now = stops[stop]{record}
-        finish(work, width)
+            work[NOW] = now = stops[stop]
+            if not len(series):
+                continue
+            call(record, work, width)
+            # Stops are held back and written together, so that each set's output goes out in long runs.
+            slot = stop % hold
+            for row in range(len(series)):
+                for lane in range(LANES):  # unsigned indices need no wrapping round, so the copy vectorises
+                    held[row, slot, np.uintp(lane)] = work[np.uintp(SAVED + row * ROW + lane)]
+            if slot == hold - 1 or stop == len(stops) - 1:
+                for row in range(len(series)):
+                    for lane in range(width):
+                        for index in range(slot + 1):
+                            series[row, first + lane, np.uintp(stop - slot + index)] = held[row, np.uintp(index), lane]
+        call(finish, work, width)
         for row in range(len(summaries)):
             for lane in range(width):
                 summaries[row, first + lane] = work[SUMMARY + row * ROW + lane]
     restore_denormals(mode)
 """
+_PLAIN_START = """
+        call(start, work, width)"""
+_EVENT_START = """
+        work[SINCE] = 0.0
+        call(start, work, width)
+        earliest = least(work, NEXT_EVENT, width)"""
 _PLAIN_STEP = """
-                step_together(work, width)"""
+                call(step_together, work, width)"""
 _EVENT_STEP = """
                 # Lanes with an event inside the step go to it while the others wait; then all go on to its end.
                 work[T_NEXT] = t_next = stops[stop] if step == final else now + step * h
@@ -67,48 +82,36 @@ _EVENT_STEP = """
                     work[LAST], work[AUDIT] = last, due or not last
                     if parted or parts > 1:
                         work[PARTS] = parts
-                        aim(work, width)
+                        call(aim, work, width)
                         for part in range(parts):
                             work[PART] = part
-                            step_apart(work, width)
+                            call(step_apart, work, width)
                     else:
-                        step_together(work, width)
-                    if earliest <= t_next:{since}
-                        pass_events(work, width)
+                        call(step_together, work, width)
+                    if earliest <= t_next:
+                        work[SINCE] = earliest
+                        call(pass_events, work, width)
                         earliest = least(work, NEXT_EVENT, width)"""
 _TRIGGER_STEP = """
                 # Each lane goes as far as its next event or trigger, until all have reached the end of the step.
                 work[T_NEXT] = t_next = stops[stop] if step == final else now + step * h
                 work[PARTS], behind = parts, True
                 while behind:
-                    aim(work, width)
+                    call(aim, work, width)
                     for part in range(parts):
                         work[PART] = part
-                        step_apart(work, width)
-                    pass_events(work, width)
+                        call(step_apart, work, width)
+                    call(pass_events, work, width)
                     work[AUDIT] = behind = least(work, OWN_NOW, width) < t_next"""
-_RECORD = """
-            record(work, width)
-            # Stops are held back and written together, so that each set's output goes out in long runs.
-            slot = stop % hold
-            for row in range(len(series)):
-                source, target = work[SAVED + row * ROW :], held[row, slot]
-                for lane in range(LANES):
-                    target[lane] = source[lane]
-            if slot == hold - 1 or stop == len(stops) - 1:
-                for row in range(len(series)):
-                    for lane in range(width):
-                        target = series[row, first + lane, stop - slot :]
-                        for index in range(slot + 1):
-                            target[index] = held[row, index, lane]"""
 
 
-def signature(system: System) -> str:
-    arrays = "float64[::1], float64[:, ::1], float64[::1], int64[::1], int64"
-    return f"void({arrays}, {system.precision}[:, :, ::1], float64[:, ::1])"
+def held_for(series: np.ndarray) -> np.ndarray:
+    """Room for about 2 MB of a tile's stops. Its rows are an odd number of cache lines apart, as the tile's are."""
+    rows, _, stops = series.shape
+    return np.empty((rows, min(stops, 8 + 3000 // (rows + 1)), LANES + 8), series.dtype)
 
 
-def source(system: System) -> str:
+def printed(system: System) -> Printed:
     step = describe(system)
     now = symbol("@tile now") if system.has_events else NOW  # with events, each lane keeps its own time
     saved, summaries = step.record.slots, step.finish[-1].slots
@@ -138,22 +141,27 @@ def source(system: System) -> str:
     tile.phases("record", [step.record])
     tile.phases("finish", step.finish)
     offsets: dict[str, str | None] = {"HEALTH": "@health", **{key: slot.name for key, slot in clock.items()}}
-    firsts = {"FIXED": system.fixed, "SWEPT": system.swept, "SAVED": saved, "SUMMARY": summaries}
+    firsts = {"SWEPT": system.swept, "SAVED": saved, "SUMMARY": summaries}
     offsets |= {key: next(iter(slots), None) for key, slots in firsts.items()}
     offsets |= {"NEXT_EVENT": NEXT_EVENT.name, "OWN_NOW": NOW.name} if system.has_events else {}
-    start = [*["work[SINCE] = 0.0"] * system.shares_events, "start(work, width)"]
-    start += ["earliest = least(work, NEXT_EVENT, width)"] * system.has_events
-    event_step = _EVENT_STEP.format(since="\n                        work[SINCE] = earliest" * system.shares_events)
-    loop = _LOOP.format(
-        start="\n        ".join(start),
-        loading=tile.loading(len(system.fixed)),
+    if system.has_events:
+        offsets.setdefault("SINCE", None)
+    return tile.printed(_loop(system, step.cuts_steps), system.fixed, offsets)
+
+
+def _loop(system: System, cuts_steps: bool) -> Loop:
+    arguments = {"swept": "float64[:, ::1]", "stops": "float64[::1]", "steps": "int64[::1]", "parts": "int64"}
+    arguments |= dict.fromkeys(["held", "series"], f"{system.precision}[:, :, ::1]") | {"summaries": "float64[:, ::1]"}
+    functions = ["set_constants", "start", "check", "record", "finish"]
+    functions += ["step_together"] * (not cuts_steps) + ["aim", "step_apart", "pass_events"] * system.has_events
+    body = _BODY.format(
+        start=_EVENT_START if system.has_events else _PLAIN_START,
         steps="steps[stop]" if system.has_events else "steps[stop] * parts",
-        step=_TRIGGER_STEP if step.cuts_steps else event_step if system.has_events else _PLAIN_STEP,
-        record=_RECORD if saved else "",
+        step=_TRIGGER_STEP if cuts_steps else _EVENT_STEP if system.has_events else _PLAIN_STEP,
         audit_every=AUDIT_EVERY,
         watch_every=WATCH_EVERY,
     )
-    return tile.module(loop, offsets)
+    return Loop(arguments, body, functions)
 
 
 def _step_function(tile: TileSource, name: str, t: Expr, h: Expr, after: list[Phase]) -> None:

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import platform
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import inf
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from kernels.cpu_printer.simd import DOUBLE, SINGLE, Trace, Value, emit, where
 
 _INDEX = ir.IntType(64)
-_X86 = platform.machine().lower() in ("x86_64", "amd64")
-_FLUSH_TO_ZERO = 0x8040  # the FTZ and DAZ bits of MXCSR
+EACH_LANE = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), _INDEX])  # of the scratch array and a number of lanes
 _AHEAD = 16  # numbers
 _FOR_WRITING = (1, 2, 1)  # llvm.prefetch: a write, into the second cache, of data
+_InLanes = Callable[[Any, Any], None]
 
 
 class _Lanes(Trace):
@@ -146,9 +143,12 @@ class _Rows:
         self.offset = offset
 
     def _cell(self, place: Any) -> _Cell:
-        trace = _current()
-        place = _INDEX(place) if isinstance(place, int) else place
-        return _Cell(trace.body.add(self.offset, trace.body.mul(place, _INDEX(trace.tile.row))))
+        body, row = _current().body, _current().tile.row
+        if not isinstance(place, int):
+            return _Cell(body.add(self.offset, body.mul(place, _INDEX(row))))
+        if isinstance(self.offset, ir.Constant):  # the usual case, and every instruction takes time to write
+            return _Cell(_INDEX(self.offset.constant + place * row))
+        return _Cell(body.add(self.offset, _INDEX(place * row)))
 
     def __getitem__(self, place: Any) -> Value:
         return self._cell(place).load()
@@ -267,20 +267,29 @@ class Tile:
         for name in [*rows.split(), *vectors.split()]:
             self.at[name] = self.size
             self.size += self.row * (states if name in self.vectors else 1)
+        self.spare, self.size = self.size, self.size + 1  # for what a loop writes and this model does not read
+        self._functions: list[_InLanes] = []
 
-    def each_lane(self, function: Callable[[Any, Any], None]) -> Any:
-        """An intrinsic that takes the scratch array and a number of lanes, and runs `function(lane, tile)` in them."""
+    def each_lane(self, function: _InLanes) -> _InLanes:
+        """Make `function(lane, tile)` a machine function that runs it in some lanes of a scratch array."""
+        self._functions.append(function)
+        return function
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            _LaneLoop(self, builder, context.make_array(signature.args[0])(context, builder, args[0]).data, args[1])
+    @staticmethod
+    def symbol(function: _InLanes) -> str:
+        return f"each_lane.{function.__name__}"
+
+    def llvm(self) -> str:
+        module = ir.Module()
+        for function in self._functions:
+            compiled = ir.Function(module, EACH_LANE, self.symbol(function))
+            compiled.attributes.add("nounwind")
+            builder = ir.IRBuilder(compiled.append_basic_block())
+            _LaneLoop(self, builder, *compiled.args)
             function(_Slots(), _Slots())
             _current().close()
-            return context.get_dummy_value()
-
-        def typed(context: Any, work: Any, lanes: Any) -> Any:
-            return types.void(work, types.int64), generate
-
-        return intrinsic(typed)
+            builder.ret_void()
+        return str(module)
 
     def routine(self, function: Callable[[Any, Any, _Rows, _Rows], None]) -> Callable[..., None]:
         """Make `function(lane, tile, source, target)` a machine function of its own, not a copy at each call."""
@@ -301,54 +310,3 @@ class Tile:
             caller.body.call(compiled, args)
 
         return call
-
-
-@intrinsic
-def least(context: Any, work: Any, start: Any, count: Any) -> Any:
-    """The smallest of `count` numbers in a row of whole vectors, none of them NaN."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, places = ir.VectorType(DOUBLE, 8), ir.VectorType(_INDEX, 8)
-        row = builder.gep(context.make_array(signature.args[0])(context, builder, args[0]).data, [args[1]])
-        spread, best = Trace(8, builder, builder).spread, cgutils.alloca_once_value(builder, kind([inf] * 8))
-        with cgutils.for_range_slice(builder, _INDEX(0), args[2], _INDEX(8)) as (first, _):
-            values = builder.load(builder.bitcast(builder.gep(row, [first]), kind.as_pointer()), align=8)
-            counts = builder.icmp_signed("<", places(list(range(8))), spread(builder.sub(args[2], first), builder))
-            is_less = builder.and_(counts, builder.fcmp_ordered("<", values, builder.load(best)))
-            builder.store(builder.select(is_less, values, builder.load(best)), best)
-        reduce = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(DOUBLE, [kind]), "llvm.vector.reduce.fmin.v8f64"
-        )
-        return builder.call(reduce, [builder.load(best)])
-
-    return types.float64(work, types.int64, types.int64), generate
-
-
-def _control_register(builder: Any, instruction: str, value: Any) -> Any:
-    if not _X86:
-        return value  # other processors handle denormals at or near full speed
-    cell = cgutils.alloca_once_value(builder, value)
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{instruction}")
-    builder.call(function, [builder.bitcast(cell, cgutils.voidptr_t)])
-    return builder.load(cell)
-
-
-@intrinsic
-def flush_denormals(context: Any) -> Any:
-    """Make underflow give 0 on this thread, and return the old mode. A dying epidemic would crawl through denormals."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        mode = _control_register(builder, "stmxcsr", cgutils.int32_t(0))
-        _control_register(builder, "ldmxcsr", builder.or_(mode, mode.type(_FLUSH_TO_ZERO)))
-        return mode
-
-    return types.int32(), generate
-
-
-@intrinsic
-def restore_denormals(context: Any, mode: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _control_register(builder, "ldmxcsr", args[0])
-
-    return types.int32(types.int32), generate

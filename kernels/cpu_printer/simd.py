@@ -1,8 +1,8 @@
 """Straight-line Python turned into explicit vector instructions.
 
-A function under `Tile.each_lane` becomes a numba intrinsic. When numba compiles its caller, the function is run once
-on `Value`s, whose operators write LLVM instructions. That spares numba's type inference thousands of statements, and
-vectorisation is certain rather than left to a cost model. A value that is the same in all lanes stays scalar and is
+A function under `Tile.each_lane` is run once on `Value`s, whose operators write LLVM instructions. That spares numba's
+type inference thousands of statements, and vectorisation is certain rather than left to a cost model.
+A value that is the same in all lanes stays scalar and is
 computed before the lane loop, so `cos(t)` costs one call a step.
 """
 
@@ -23,7 +23,7 @@ DOUBLE, SINGLE = ir.DoubleType(), ir.FloatType()
 
 
 class Trace:
-    """Where instructions are being written. numba compiles under a global lock, so there is one at a time.
+    """Where instructions are being written. Compiling takes a lock, so there is one at a time.
 
     `body` is within the lane loop, and `setup` before it.
     """
@@ -37,6 +37,8 @@ class Trace:
     def spread(self, value: Any, builder: Any) -> Any:
         if isinstance(value.type, ir.VectorType):
             return value
+        if isinstance(value, ir.Constant):
+            return ir.VectorType(value.type, self.width)([value] * self.width)
         blank = ir.VectorType(value.type, self.width)(ir.Undefined)
         first = builder.insert_element(blank, value, cgutils.int32_t(0))
         return builder.shuffle_vector(first, blank, ir.VectorType(cgutils.int32_t, self.width)(None))

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 
 from kernels.emit import IMPORTED, Identifiers, Place, Writer, entry_label
@@ -10,24 +11,56 @@ from kernels.phases import SAVED_TIME, SOURCE, TARGET, Call, Phase, Save, Statem
 from scenarios.language.expr import Expr
 
 TABLES_AT = "@tables_at"
-_LANES = 64
+LANES = 64
 _ELEMENTARY = ["cos", "exp", "log", "log10", "log2", "power", "sin", "tanh"]
 _HELPERS = [
     "Tile",
     "again",
     "each_state",
-    "flush_denormals",
-    "least",
     "loop",
     "next_loop",
     "only",
-    "restore_denormals",
     "save",
     "unless_idle",
     "each_stop",
 ]
 _FOUND_BY_NAME = ("@stops_at", "@series_at", "@plane", "@origin", "@stop", "@stop time", "@until")  # by `each_stop`
 _OWN_NAMES = "i lane tile layout rates solve stage stage_1 stage_2 stage_3 stage_4"
+_FIRST_TYPES = "uint64[::1], uint32[::1], float64[::1], int64[::1], float64[::1]"
+_LOOP = """import numpy as np
+
+from kernels.cpu_printer.loops import address, call, flush_denormals, least, restore_denormals
+
+
+def run(functions, places, work, whole, fixed, {arguments}):
+{unpacking}
+    for index in range(FIXED_COUNT):
+        work[FIXED + index] = fixed[index]
+    whole[TABLES_AT] = address(fixed) + 8 * FIXED_COUNT  # the tables follow, and stay where they are{body}"""
+
+
+@dataclass(frozen=True)
+class Loop:
+    """What drives a tile. Nothing in it depends on the model, so numba compiles it once for all of them.
+
+    The body has the scratch array as `work`, and as integers as `whole`. Allocating in it would be slow to compile.
+    """
+
+    arguments: Mapping[str, str]  # with their types
+    body: str
+    functions: Sequence[str]  # that the body calls
+
+
+@dataclass(frozen=True)
+class Printed:
+    """The two modules of a kernel."""
+
+    functions: str
+    loop: str
+    signature: str
+
+    def __str__(self) -> str:
+        return f"{self.functions}\n\n# The loop, a module of its own, which is given FUNCTIONS and PLACES.\n{self.loop}"
 
 
 @cache
@@ -129,22 +162,28 @@ class TileSource:
             with out.guarded(when.condition, self.place):
                 self.statements(when.body)
 
-    def loading(self, count: int) -> str:
-        """The lines of a loop that take in `count` fixed values. The tables follow them, and stay where they are."""
-        lines = [f"for index in range({count}):", "    work[FIXED + index] = fixed[index]"]
-        if self.out.tables:
-            lines.append(f"work.view(np.int64)[TABLES_AT] = fixed[{count}:].ctypes.data")
-        return "\n    ".join(lines)
+    def printed(self, loop: Loop, fixed: Sequence[str], slots: Mapping[str, str | None], lanes: int = LANES) -> Printed:
+        """The loop takes in the `fixed` values, and knows `slots` by their keys. None is one that this model lacks."""
+        names = self.shared | self.rows
+        slots = {"FIXED": next(iter(fixed), None), "TABLES_AT": TABLES_AT if self.out.tables else None, **slots}
+        places = {"LANES": "layout.lanes", "ROW": "layout.row", "FIXED_COUNT": str(len(fixed))}
+        places |= {key: f'layout.at["{names[slot]}"]' if slot else "layout.spare" for key, slot in slots.items()}
+        ending = ["", "", f"FUNCTIONS = [{', '.join(loop.functions)}]", "PLACES = ["]
+        ending += [*(f"    {place},  # {key}" for key, place in places.items()), "]", ""]
+        unpacking = [f"    {name} = functions[{index}]" for index, name in enumerate(loop.functions)]
+        unpacking += [f"    {key} = np.int64(places[{index}])" for index, key in enumerate(places)]
+        return Printed(
+            "\n".join([*self._heading(lanes), *self.out.lines, *ending]),
+            _LOOP.format(arguments=", ".join(loop.arguments), unpacking="\n".join(unpacking), body=loop.body),
+            f"void({_FIRST_TYPES}, {', '.join(loop.arguments.values())})",
+        )
 
-    def module(self, loop: str, offsets: Mapping[str, str | None], lanes: int = _LANES) -> str:
-        """The whole source. `offsets` names the constants by which `loop` finds slots in the scratch array."""
+    def _heading(self, lanes: int) -> list[str]:
         places = self.shared | self.rows
-        offsets = {**offsets, **({"TABLES_AT": TABLES_AT} if self.out.tables else {})}
         single = [name for slot, name in places.items() if self.dtype(slot) == "float32"]
         width = register_bytes() // (4 if single else 8)
         own_math = [] if self.system_math else _ELEMENTARY
-        lines = ["import numpy as np", ""]
-        lines += [f"from kernels.cpu_printer.elementary import {', '.join(own_math)}"] if own_math else []
+        lines = [f"from kernels.cpu_printer.elementary import {', '.join(own_math)}"] if own_math else []
         lines += ["from kernels.cpu_printer.lanes import (", _wrapped(", ".join(_HELPERS), "    "), ")"]
         functions = _wrapped(", ".join(name for name in IMPORTED if name not in own_math), "    ")
         lines += ["from kernels.cpu_printer.simd import (", functions, ")", ""]
@@ -152,9 +191,7 @@ class TileSource:
         tables = {"shared": self.shared.values(), "rows": self.rows.values(), "vectors": self.vectors.values()}
         for key, names in (tables | {"single": single}).items():
             lines += [f'    {key}="""', _wrapped(" ".join(names), " " * 8), '    """,'] if names else []
-        lines += [")", "LANES, ROW, SIZE = layout.lanes, layout.row, layout.size"]
-        lines += [f'{key} = layout.at["{places[slot]}"]' if slot else f"{key} = 0" for key, slot in offsets.items()]
-        return "\n".join([*lines, *self.out.lines, "", loop])
+        return [*lines, ")"]
 
 
 def _wrapped(text: str, indent: str) -> str:

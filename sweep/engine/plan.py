@@ -9,6 +9,7 @@ from pathlib import Path
 import psutil
 
 from kernels import devices
+from kernels.cpu_printer.tile import LANES
 from scenarios.errors import SweepError, SweepWarning, warned
 from scenarios.language.expr import names_in
 from scenarios.language.parser import NOW
@@ -30,7 +31,6 @@ _BLOCK_BYTES = 48 * 2**20
 _BLOCK_SCENARIOS = 2**18
 _GPU_BLOCK_BYTES = 2**30  # with trajectories, it takes about this to give a large card enough threads
 _ENOUGH_BLOCKS = 16
-_TILE = 64  # scenarios that a kernel runs side by side
 _MOST_BLOCKS = 10**7
 _LIBRARY_BYTES = 300 * 2**20
 _WORRYING_ERROR = 1e-3
@@ -76,7 +76,7 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
     elif block_size is None:
         balanced = max(scenario.grid.size / _ENOUGH_BLOCKS, _BLOCK_WORK / 16 / work)
         # Vector lanes run idle at the end of a block, so a block of long runs may take some seconds.
-        fewest = max(_TILE, min(16 * _TILE, 8 * _BLOCK_WORK / work, scenario.grid.size / _ENOUGH_BLOCKS))
+        fewest = max(LANES, min(16 * LANES, 8 * _BLOCK_WORK / work, scenario.grid.size / _ENOUGH_BLOCKS))
         block_size = int(
             min(max(fewest, min(_BLOCK_WORK / work, balanced)), _BLOCK_BYTES / bytes_each, _BLOCK_SCENARIOS)
         )

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.problems import SEASONAL, SEIHCRD, error
-from kernels import cpu, formulas
-from kernels.cache import uncached
+from kernels import cpu, formulas, machine
+from kernels.cache import load_module
 from kernels.stepping.fixed import describe
 from scenarios.language.expr import evaluator, walk
 from scenarios.language.parser import parse
@@ -23,9 +23,8 @@ def solver_for(problem, **tables):
 
 
 def compiled_code(solver):
-    function = uncached(cpu.source(solver.system), "integrate", cpu.signature(solver.system))
-    signature = function.signatures[0]
-    return function.inspect_llvm(signature), function.inspect_asm(signature)
+    module = machine.optimised(load_module(cpu.printed(solver.system).functions).layout.llvm())
+    return str(module), machine.target().emit_assembly(module)
 
 
 def blocks(llvm):
