@@ -35,7 +35,9 @@ _module = cache(load_module)
 @cache
 def _kernel(source: str, capability: tuple[int, int]) -> Any:
     """It is compiled at its first launch, for the current GPU, and kept for the process."""
-    return devices.library().jit(_module(source).integrate)
+    from kernels.cuda_printer.launcher import kernel
+
+    return kernel(source, _module(source).integrate)
 
 
 class _Workspace:

@@ -73,7 +73,7 @@ class _Printer:
         names = sorted({name for phase in phases_in(statements) for name in phase.names})
         vectors = dict.fromkeys(entry[0] for name in names if (entry := vector_entry(name)))
         for vector in (vector for vector in vectors if vector not in (SOURCE.name, TARGET.name)):
-            self.out.line(f"{self.out.locals.of(f'@{vector}')} = cuda.local.array({self.size}, float64)")
+            self.out.line(f"{self.out.locals.of(f'@{vector}')} = local_array({self.size})")
         for name in names:
             if not vector_entry(name) and name not in self.steady and name not in self.program.summaries:
                 self.out.line(f"{self.place(name).text} = float64(0.0)")

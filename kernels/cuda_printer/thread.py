@@ -6,12 +6,14 @@ from kernels.emit import IMPORTED, Place, Writer
 from kernels.phases import SOURCE, TARGET, Call, Phase, Save, Statement, When, vector_entry
 from scenarios.language.expr import Expr, names_in
 
-ARGUMENTS = "fixed, table, layout, stops, steps, parts, first, launch, budget, request, carried, series, summaries"
-OWN_NAMES = f"{ARGUMENTS.replace(',', '')} CARRIED cuda integrate thread point int range len min"
+ARGUMENTS = (
+    "thread, fixed, table, layout, stops, steps, parts, first, launch, budget, request, carried, series, summaries"
+)
+OWN_NAMES = f"{ARGUMENTS.replace(',', '')} CARRIED local_array integrate point int range len min max"
 
 
 def module(out: Writer, carried: int) -> str:
-    imports = f"from kernels.cuda_printer.functions import cuda, {', '.join(IMPORTED)}"
+    imports = f"from kernels.cuda_printer.functions import local_array, {', '.join(IMPORTED)}"
     return "\n".join(
         [
             imports,
@@ -26,7 +28,6 @@ def module(out: Writer, carried: int) -> str:
 
 
 def load_parameters(out: Writer, fixed: Sequence[str], swept: Sequence[str], place: Callable[[str], Place]) -> None:
-    out.line("thread = cuda.grid(1)")
     out.line("if thread >= summaries.shape[1] or (launch > 0 and carried[0, thread] > 0):", "    return")
     out.line("point = first + thread")
     for row, name in enumerate(fixed, sum(len(table.data) for table in out.tables)):  # the tables come first

@@ -7,7 +7,7 @@ from sweep.integration.accuracy import disagreement, is_ordinary
 from sweep.integration.pilot import Pilot
 from sweep.integration.problem import Problem
 from sweep.integration.recipe import Stepping
-from sweep.integration.settling import TIGHTENING, TIGHTEST, timing_of
+from sweep.integration.settling import TIGHTENING, tightened, timing_of
 
 _AIM, _MOST = 0.5, 0.7  # of the tolerance: the pilot's worst error
 # The loosest local tolerance, as a share of the sweep's. In one scenario of 100,000, DOP853's estimate passes through 0
@@ -42,5 +42,5 @@ def _reference_for(problem: Problem, pilot: Pilot, trial: Stepping, checking: St
     """The pilot's own may come from a looser run than the trial, and its error would then be taken for the trial's."""
     if trial.local_tolerance > checking.local_tolerance / TIGHTENING:
         return pilot.reference
-    tighter = dataclasses.replace(trial, local_tolerance=max(trial.local_tolerance / TIGHTENING, TIGHTEST))
+    tighter = dataclasses.replace(trial, local_tolerance=tightened(trial.local_tolerance))
     return problem.exact(pilot.columns, timing_of(problem, tighter))

@@ -57,6 +57,11 @@ class Verdicts:
     is_fading: np.ndarray  # the infected are all but gone, and whether they stay so is for R0 to say
     samples: np.ndarray  # of the followed quantity, the latest first, and NaN where there are fewer
 
+    @property
+    def is_restless(self) -> np.ndarray:
+        """Irregular or unsettled, which come with no period and no range."""
+        return self.fate >= Fate.IRREGULAR
+
 
 class LongRun:
     """`followed` names the compartments whose total is sampled, if not the infected."""
@@ -130,8 +135,7 @@ class LongRun:
             return _Reading(self, solution).verdicts()
 
     def is_restless(self, solution: Solution) -> np.ndarray:
-        """Irregular or unsettled, which come with no period and no range."""
-        return np.asarray(self.verdicts(solution).fate >= Fate.IRREGULAR)
+        return self.verdicts(solution).is_restless
 
     def agree(self, coarse: Solution, fine: Solution, is_all_that_counts: bool) -> np.ndarray:
         """Where finer steps could tell no more, though two runs end far apart."""
@@ -142,7 +146,7 @@ class LongRun:
         is_same_cycle = np.isclose(first.period, second.period, rtol=1e-3) & np.isclose(
             highs[0], highs[1], rtol=2e-3, atol=0
         )
-        is_restless = (first.fate >= Fate.IRREGULAR) & (second.fate >= Fate.IRREGULAR)
+        is_restless = first.is_restless & second.is_restless
         return np.asarray(is_restless | np.where(second.fate == Fate.CYCLE, is_same_cycle, first.fate == second.fate))
 
 

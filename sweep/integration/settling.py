@@ -114,9 +114,13 @@ def checked(problem: Problem, columns: np.ndarray, kernel: str, patience: float 
     return found
 
 
+def tightened(local_tolerance: float) -> float:
+    return max(local_tolerance / TIGHTENING, TIGHTEST)
+
+
 def _tighter(control: Control) -> Iterator[Control]:
     while control.tolerance > 2 * TIGHTEST:
-        yield (control := dataclasses.replace(control, tolerance=max(control.tolerance / TIGHTENING, TIGHTEST)))
+        yield (control := dataclasses.replace(control, tolerance=tightened(control.tolerance)))
 
 
 def _halved(problem: Problem, schedule: Schedule) -> Iterator[Schedule]:

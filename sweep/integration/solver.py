@@ -21,6 +21,7 @@ from sweep.integration.problem import STIFF, Problem
 from sweep.integration.recipe import SMALL_GRID, Stepping
 from sweep.integration.settling import settle
 from sweep.store.flags import Fate, Status
+from sweep.store.peaks import is_at_end
 
 # Results that are not stored. The last comes before a quantity whose peak is at the very end.
 FADING, SAMPLES, RISING = "@fading", "@samples", "@rising "
@@ -90,8 +91,7 @@ class Solver:
         for name in (name for name, (kind, _) in self.scenario.outputs.summaries.items() if kind == "first_time"):
             results[name] = np.where(results[name] == NOT_YET, np.nan, results[name])
         rising = {
-            RISING + name: solution.summary("peak_time", name) >= self.time.end * (1 - 1e-9)
-            for name in self.system.peaks
+            RISING + name: is_at_end(solution.summary("peak_time", name), self.time.end) for name in self.system.peaks
         }
         if self.effective:
             series = {name: self._saved(solution, name) for name in self.effective.needs}

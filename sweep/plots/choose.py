@@ -104,7 +104,8 @@ class Drawing:
         dataset, self.quantile = select(as_dataset(result), at), quantile
         self.notes, self.findings = list[str](), list[str]()
         self.condition = Condition(dataset, where) if where else None
-        self.findings += [self.condition.share_in_words(dataset)] if self.condition else []
+        self.share = self.condition.share_in_words(dataset) if self.condition else ""
+        self.findings += filter(None, [self.share])
         whole, dataset = dataset, with_entry(dataset, var or "")
         if var in derived.DERIVED and var not in dataset:
             dataset = ungrouped(dataset)

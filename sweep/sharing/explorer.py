@@ -15,6 +15,7 @@ from sweep.plots.choose import reference_place
 from sweep.plots.maps import colouring
 from sweep.plots.style import Look, spread_along
 from sweep.store.flags import Status
+from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
 from sweep.store.reading import loaded, r0_name, scenario_of
 
 _VALUES = 450_000  # in all, at four bytes each
@@ -76,11 +77,23 @@ def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
             for dim in dims
         ],
         "variables": [_layer(derived.values(part, name), part["status"], name == r0_name(dataset)) for name in names],
+        "rising": _rising(dataset, names, places),
         "fixed": _fixed(part),
         "status": _packed(part["status"].values, "u1"),
         "meanings": [code.meaning.replace("_", " ") for code in Status],
         "thinned": part["status"].size < dataset["status"].size,
     }
+
+
+def _rising(dataset: xr.Dataset, names: list[str], places: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """For each variable about a peak, its quantity and a bit for each cell in which that has yet to peak."""
+    found = {}
+    for name in filter(peaked, names):
+        whole = with_ends(dataset, name)
+        rising = still_rising(loaded(whole[witnesses(whole, name)].isel(places)), name)
+        if rising is not None and rising.any():
+            found[name] = {"of": peaked(name), "bits": _packed(np.packbits(rising.transpose(*places).values), "u1")}
+    return found
 
 
 def _fixed(part: xr.Dataset) -> dict[str, float]:

@@ -44,6 +44,18 @@ function lookUp(name) {
   throw new Error(`There is no ${name} in this map. It has ${layers.map((each) => each.name).join(", ")}, and the parameters.`);
 }
 
+// Where an answer rests on a peak that is low, or early, only because the run ends before it.
+function doubts(source, condition) {
+  const found = Object.entries(data.rising).flatMap(([peak, { of, bits }]) => {
+    const marks = bytes(bits);
+    const raised = (value) => (at) => (marks[at >> 3] & (128 >> (at & 7)) ? 1e300 : value(at));
+    const later = parseCondition(source, (name) => (name === peak ? raised(lookUp(name)) : lookUp(name)));
+    const count = flags.filter((flag, at) => !flag && condition(at) + later(at) === 1).length;
+    return count ? [` ${of} is still rising at the end in ${written(count)} scenarios, whose answer may yet change.`] : [];
+  });
+  return [...new Set(found)].join("");
+}
+
 let meets = null;
 function filter() {
   const [source, share] = ["where", "share"].map((id) => document.getElementById(id));
@@ -52,6 +64,7 @@ function filter() {
     meets = condition && Array.from(flags, (flag, at) => !flag && condition(at) === 1);
     const count = meets?.filter(Boolean).length;
     share.textContent = meets ? `Met in ${written(count)} of the map's ${written(flags.length)} scenarios (${((100 * count) / flags.length).toFixed(1)}%). The rest are pale.` : "";
+    if (meets) share.textContent += doubts(source.value, condition);
   } catch (error) {
     meets = null;
     share.textContent = error.message;

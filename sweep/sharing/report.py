@@ -21,9 +21,9 @@ from scenarios.model import display
 from scenarios.scenario import Draft, Scenario
 from sweep.engine.run import run
 from sweep.files import replacing
-from sweep.plots.choose import ALL_TRAJECTORIES, plot, reference_place
+from sweep.plots.choose import ALL_TRAJECTORIES, Drawing, plot, reference_place
 from sweep.plots.lettering import without_glyph_warnings
-from sweep.plots.style import setting, spread_along
+from sweep.plots.style import Look, setting, spread_along
 from sweep.sharing.explorer import explorer, summaries
 from sweep.sharing.outcomes import outcomes
 from sweep.store.conditions import Condition
@@ -60,7 +60,7 @@ def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
     # A copy may have been cut down to one value of a dimension.
     reference = {name: float(dataset[name]) for name in swept if name not in dataset.dims}
     reference |= {name: float(dataset[name][reference_place(dataset, name)]) for name in swept if name in dataset.dims}
-    interactive, condition = explorer(flat), Condition(dataset, where) if where else None
+    interactive, region = explorer(flat), Drawing(dataset, None, None, where) if where else None
     text = json.dumps(document, ensure_ascii=False, indent=1)
     folder = Path(__file__).parent
     environment = jinja2.Environment(
@@ -75,8 +75,8 @@ def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
         figures=[_image(figure) for figure in _overview(dataset, mapped=interactive is not None)],
         outcomes=outcomes(flat, Condition(flat, where) if where else None),
         where=where or "",
-        share=condition and condition.share_in_words(dataset),
-        region=condition and _image(plot(dataset, where=where)),
+        share=region and region.share,
+        region=region and _image(region.figure(None, None, Look())),
         reference=", ".join(setting(name, value) for name, value in reference.items()),
         **_analysis(flat, scenario, reference),
         model_title=scenario.model.title,

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from sweep.store.reading import scenario_of
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
+
+    _Times = TypeVar("_Times", np.ndarray, xr.DataArray)
 
 
 def peaked(name: str) -> str | None:
@@ -35,11 +38,15 @@ def with_ends(dataset: xr.Dataset, name: str) -> xr.Dataset:
     return dataset
 
 
+def is_at_end(peak_times: _Times, end: float) -> _Times:
+    return peak_times >= end * (1 - 1e-9)
+
+
 def still_rising(part: xr.Dataset, name: str) -> xr.DataArray | None:
     """Where a peak is only the highest value so far. None if what is stored cannot tell."""
     quantity = peaked(name)
     if f"peak_time_{quantity}" in part and "scenario" in part.attrs and (time := scenario_of(part).time):
-        return part[f"peak_time_{quantity}"] >= time.end * (1 - 1e-9)
+        return is_at_end(part[f"peak_time_{quantity}"], time.end)
     if f"peak_{quantity}" in part and f"final_{quantity}" in part:
         peak = part[f"peak_{quantity}"]
         return (part[f"final_{quantity}"] >= peak - 1e-7 * abs(peak)) & (peak != 0)

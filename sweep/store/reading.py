@@ -75,13 +75,17 @@ def damaged(name: str, error: Exception) -> SweepError:
     )
 
 
+def origin_of(result: xr.Dataset | xr.DataArray) -> dict[str, Any]:
+    """The attributes that a variable needs by itself, for a figure to name it and to explain a NaN."""
+    return {key: result.attrs[key] for key in ("title", "model", "scenario") if key in result.attrs}
+
+
 def as_dataset(result: xr.Dataset | xr.DataArray | PathLike) -> xr.Dataset:
     """A result to draw or export from. Without dask, indexing reads just the chunks that it touches."""
     import xarray as xr
 
     if isinstance(result, xr.DataArray):
-        origin = {key: result.attrs[key] for key in ("title", "model", "scenario") if key in result.attrs}
-        result = result.to_dataset(name=result.name or "value").assign_attrs(origin)
+        result = result.to_dataset(name=result.name or "value").assign_attrs(origin_of(result))
     if not isinstance(result, xr.Dataset):
         result = open_store(result, chunks=None)
     if "status" in result:

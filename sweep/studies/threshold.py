@@ -17,6 +17,7 @@ from sweep.store.location import PathLike
 
 if TYPE_CHECKING:
     import xarray as xr
+from sweep.store.reading import origin_of
 
 
 def solving_for(draft: Draft, parameter: str, between: Any = None) -> Draft:
@@ -43,8 +44,7 @@ def threshold(
     """
     checked = solving_for(prepare(scenario, set, sweep), parameter, between).checked()
     result = run(checked, out, **options)
-    origin = {key: result.attrs[key] for key in ("title", "model", "scenario")}  # from which a figure explains a NaN
-    return result[f"threshold_{canonical(parameter)}"].assign_attrs(origin)
+    return result[f"threshold_{canonical(parameter)}"].assign_attrs(origin_of(result))
 
 
 def why_none(thresholds: xr.DataArray) -> xr.DataArray:

@@ -116,6 +116,11 @@ def test_the_report_in_chromium(page):
     met = (result.R0 < 1) & (result.peak_I < 5e5) & (result.status == 0)
     assert page.inner_text("#share").startswith(f"Met in {int(met.sum())} of")
     assert picture() != before
+    page.locator("#where").fill("R0 < 1")
+    assert "rising" not in page.inner_text("#share")
+    page.locator("#where").fill("peak_I < 100")
+    doubtful = (result.peak_time_I == 20) & (result.peak_I < 100) & (result.status == 0)
+    assert f"I is still rising at the end in {int(doubtful.sum())} scenarios" in page.inner_text("#share")
     page.locator("#where").fill("window.ran = 1")
     assert "There is no window" in page.inner_text("#share")
     assert page.inner_text("h1") == page.title() == ATTACK
