@@ -4,17 +4,14 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-lowest test-arm lint docs bench lock
+.PHONY: demo test test-lowest test-arm lint docs bench lock
 
 demo: $(VENV)/.installed
 	$(BIN)/sweep run policy-grid
 
-# Compiling takes most of the time, and half as long unoptimised. CI sets NUMBA_OPT=3, which users get.
+# Compiling is several times as fast unoptimised. CI sets NUMBA_OPT=3, which users get.
 test: $(VENV)/.installed-test
-	NUMBA_OPT=$${NUMBA_OPT:-0} $(BIN)/pytest $(PARALLEL) -m "not slow"
-
-test-slow: $(VENV)/.installed-test
-	$(BIN)/pytest $(PARALLEL) -m slow
+	NUMBA_OPT=$${NUMBA_OPT:-0} $(BIN)/pytest $(PARALLEL)
 
 # Every declared lower bound as an exact version.
 test-lowest:

@@ -37,7 +37,7 @@ def _toolchain() -> str:
     import llvmlite.binding as llvm
     import numba
 
-    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_") and "CUDA" not in item[0])
     processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     helpers = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("cpu_printer/*.py"))]
     helpers += [Path(__file__).with_name(name).read_bytes() for name in ("bits.py", "machine.py")]
@@ -47,8 +47,10 @@ def _toolchain() -> str:
 
 def kernel(printed: Printed) -> Callable[..., None]:
     """The loop, with the functions that it is to call, the places of the slots and a scratch array filled in."""
+    from kernels import machine
+
     loop = compiled(printed.loop, "run", printed.signature)
-    functions, places, size = _once(_functions, printed.functions)
+    functions, places, size = _once(_functions, printed.functions, machine.chosen_level())
 
     def run(*arguments: np.ndarray | int) -> None:
         raw = np.zeros(size + 8)
@@ -63,7 +65,7 @@ def compiled(source: str, function: str, signature: str) -> Any:
     return _once(_by_numba, source, function, signature)
 
 
-def _once(build: Callable[..., Any], *recipe: str) -> Any:
+def _once(build: Callable[..., Any], *recipe: str | int) -> Any:
     """`build(folder, *recipe)`, with a folder that no other process is using, or None if there can be none."""
     with _compiling:
         key = "episweep_" + hashlib.sha256(repr((recipe, _toolchain())).encode()).hexdigest()[:32]
@@ -86,14 +88,14 @@ def load_module(source: str, path: Path | None = None) -> types.ModuleType:
     return module
 
 
-def _functions(folder: Path | None, source: str) -> tuple[np.ndarray, np.ndarray, int]:
+def _functions(folder: Path | None, source: str, level: int) -> tuple[np.ndarray, np.ndarray, int]:
     """The addresses of a module's functions, the places of its slots, and the size of its scratch array."""
     from kernels import machine
 
     module, path = load_module(source), folder / "code" if folder else None
     code = _unsealed(path) if path else None
     if code is None:
-        code = machine.object_code(module.layout.llvm())
+        code = machine.object_code(module.layout.llvm(), level)
         if path:
             path.write_bytes(hashlib.sha256(code).digest() + code)
     del sys.modules[module.__name__], linecache.cache[str(module.__file__)]

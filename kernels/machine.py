@@ -11,14 +11,19 @@ from numba.core.codegen import get_host_cpu_features
 _engines: list[Any] = []  # which own the loaded code
 
 
-def _target() -> Any:
+def chosen_level() -> int:
+    """Of optimisation: 3, unless NUMBA_OPT says otherwise."""
+    return int(config.OPT)
+
+
+def _target(level: int) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(
         cpu=llvm.get_host_cpu_name() if config.CPU_NAME is None else config.CPU_NAME,
         features=get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES,
-        opt=int(config.OPT),
+        opt=level,
         reloc="static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default",
         jit=True,
     )
@@ -27,20 +32,20 @@ def _target() -> Any:
 target = cache(_target)
 
 
-def optimised(code: str) -> Any:
+def optimised(code: str, level: int = 3) -> Any:
     module = llvm.parse_assembly(code, llvm.create_context())
-    module.triple, module.data_layout = llvm.get_process_triple(), str(target().target_data)
+    module.triple, module.data_layout = llvm.get_process_triple(), str(target(level).target_data)
     module.verify()
-    if config.OPT:
-        options = llvm.create_pipeline_tuning_options(speed_level=int(config.OPT))
+    if level:
+        options = llvm.create_pipeline_tuning_options(speed_level=level)
         options.loop_vectorization = options.slp_vectorization = False  # the vectors are written out already
-        passes = llvm.create_pass_builder(target(), options)
+        passes = llvm.create_pass_builder(target(level), options)
         passes.getModulePassManager().run(module, passes)
     return module
 
 
-def object_code(code: str) -> bytes:
-    return bytes(target().emit_object(optimised(code)))
+def object_code(code: str, level: int = 3) -> bytes:
+    return bytes(target(level).emit_object(optimised(code, level)))
 
 
 def addresses(code: bytes, functions: Sequence[str]) -> list[int]:
@@ -48,7 +53,7 @@ def addresses(code: bytes, functions: Sequence[str]) -> list[int]:
     empty = llvm.parse_assembly("")
     empty.triple = llvm.get_process_triple()
     # An engine takes its target for its own.
-    engine = llvm.create_mcjit_compiler(empty, _target(), use_lmm=config.USE_LLVMLITE_MEMORY_MANAGER)
+    engine = llvm.create_mcjit_compiler(empty, _target(0), use_lmm=config.USE_LLVMLITE_MEMORY_MANAGER)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _engines.append(engine)

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import warnings
@@ -19,6 +20,17 @@ def pytest_configure(config):
     """Kernels are kept with pytest's cache, apart from the user's. Workers and subprocesses share them."""
     os.environ["EPISWEEP_CACHE_DIR"] = str(config.cache.mkdir("kernels"))
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess would parse the project again
+    gc.set_threshold(50_000)  # as the command does
+
+
+def pytest_collection_finish():
+    gc.freeze()  # spares the collector the libraries
+
+
+@pytest.fixture(autouse=True)
+def optimised_for_long_runs(request, monkeypatch):
+    if request.node.get_closest_marker("long_runs"):
+        monkeypatch.setattr("kernels.machine.chosen_level", lambda: 3)
 
 
 @pytest.fixture(autouse=True)

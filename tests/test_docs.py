@@ -18,7 +18,7 @@ def text_of(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in ("analysis", "decisions")))
+        pytest.param(page, id=page.name, marks=[pytest.mark.long_runs] * (page.stem in ("analysis", "study")))
         for page in PAGES
         if blocks_of(page)
     ],

@@ -10,10 +10,10 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from kernels.cpu_printer.simd import DOUBLE, SINGLE, Trace, Value, emit, where
+from kernels.cpu_printer.simd import DOUBLE, SINGLE, Trace, Value, emit, vector_of, where
 
 _INDEX = ir.IntType(64)
-EACH_LANE = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), _INDEX])  # of the scratch array and a number of lanes
+EACH_LANE = ir.FunctionType(ir.VoidType(), [ir.PointerType(), _INDEX])  # of the scratch array and a number of lanes
 _AHEAD = 16  # numbers
 _FOR_WRITING = (1, 2, 1)  # llvm.prefetch: a write, into the second cache, of data
 _InLanes = Callable[[Any, Any], None]
@@ -43,13 +43,17 @@ class _LaneLoop(_Lanes):
         self.lane.add_incoming(memory, self.entry)
 
     def close(self) -> None:
-        following = self.body.gep(self.lane, [_INDEX(self.width)])
+        following = _moved(self.body, self.lane, _INDEX(self.width))
         self.lane.add_incoming(following, self.body.block)
         after = self.body.append_basic_block("lanes.end")
         self.body.cbranch(
-            self.body.icmp_unsigned("<", following, self.setup.gep(self.memory, [self.count])), self.first, after
+            self.body.icmp_unsigned("<", following, _moved(self.setup, self.memory, self.count)), self.first, after
         )
         self.body.position_at_end(after)
+
+
+def _moved(builder: Any, address: Any, numbers: Any) -> Any:
+    return builder.gep(address, [numbers], source_etype=DOUBLE)
 
 
 def _current() -> Any:
@@ -116,16 +120,16 @@ class _Cell:
         if is_shared:
             start, kind = trace.memory, element
         elif trace.single is not None:
-            start, kind = trace.body.gep(trace.lane, [trace.single]), element
+            start, kind = _moved(trace.body, trace.lane, trace.single), element
         else:
-            start, kind = trace.lane, ir.VectorType(element, trace.width)
+            start, kind = trace.lane, vector_of(element, trace.width)
         if element == SINGLE and not is_shared:  # its lanes are half as far apart
             lanes = trace.body.sub(*(trace.body.ptrtoint(address, _INDEX) for address in (trace.lane, trace.memory)))
-            start = trace.body.gep(trace.memory, [trace.body.lshr(lanes, _INDEX(4))])
-        self.address = self.builder.bitcast(self.builder.gep(start, [offset]), kind.as_pointer())
+            start = _moved(trace.body, trace.memory, trace.body.lshr(lanes, _INDEX(4)))
+        self.kind, self.address = kind, _moved(self.builder, start, offset)
 
     def load(self) -> Value:
-        loaded = self.builder.load(self.address, align=4)
+        loaded = self.builder.load(self.address, align=4, typ=self.kind)
         return Value(loaded if self.is_shared else _current().spread(loaded, self.builder))
 
     def store(self, value: Value | float) -> None:
@@ -173,11 +177,15 @@ def _cell(name: str) -> _Cell:
     return _Cell(_INDEX(tile.at[name]), SINGLE if name in tile.single else DOUBLE, name in tile.shared)
 
 
-def _one(name: str, kind: Any = DOUBLE) -> Any:
+def _one(name: str) -> Any:
     """The address of a slot in the single lane in hand."""
     trace = _current()
-    start = trace.memory if name in trace.tile.shared else trace.body.gep(trace.lane, [trace.single])
-    return trace.body.bitcast(trace.body.gep(start, [_INDEX(trace.tile.at[name])]), kind.as_pointer())
+    start = trace.memory if name in trace.tile.shared else _moved(trace.body, trace.lane, trace.single)
+    return _moved(trace.body, start, _INDEX(trace.tile.at[name]))
+
+
+def _load_one(name: str, kind: Any = DOUBLE) -> Any:
+    return _current().body.load(_one(name), typ=kind)
 
 
 def _call(name: str, result: Any, *args: Any) -> Any:
@@ -208,21 +216,21 @@ def each_stop() -> Iterator[Value]:
     body, times_type = trace.body, ir.VectorType(DOUBLE, trace.width)
     for single in _each_true(trace.mask.code):
         trace.single = single
-        stops = body.load(_one("stops_at", DOUBLE.as_pointer()))
+        stops = _load_one("stops_at", DOUBLE.as_pointer())
         with loop():
-            first = body.fptosi(body.load(_one("stop")), _INDEX)
+            first = body.fptosi(_load_one("stop"), _INDEX)
             times = Value(body.load(body.bitcast(body.gep(stops, [first]), times_type.as_pointer()), align=8))
             trace.due = (times < _cell("until").load()).code
             last = body.extract_element(times.code, cgutils.int32_t(trace.width - 1))
             trace.has_room = body.fcmp_ordered("<", last, DOUBLE(inf))  # the stops are padded with infinities
-            trace.place = body.add(body.load(_one("origin", _INDEX)), first)
+            trace.place = body.add(_load_one("origin", _INDEX), first)
             yield times
             count = _call("ctpop.i64", _INDEX, body.zext(body.bitcast(trace.due, ir.IntType(trace.width)), _INDEX))
             following = body.add(first, count)
             body.store(body.sitofp(following, DOUBLE), _one("stop"))
             time = body.load(body.gep(stops, [following]))
             body.store(time, _one("stop_time"))
-            with body.if_then(body.fcmp_ordered("<", time, body.load(_one("until")))):
+            with body.if_then(body.fcmp_ordered("<", time, _load_one("until"))):
                 again()
     trace.single = None
 
@@ -235,7 +243,7 @@ def save(*values: Value | float) -> None:
     """
     trace = _current()
     body, kind = trace.body, ir.VectorType(DOUBLE, trace.width)
-    series, plane = body.load(_one("series_at", DOUBLE.as_pointer())), body.load(_one("plane", _INDEX))
+    series, plane = _load_one("series_at", DOUBLE.as_pointer()), _load_one("plane", _INDEX)
     for row, value in enumerate(values):
         start = body.gep(series, [body.add(trace.place, body.mul(plane, _INDEX(row)))])
         # Each lane writes each series somewhere else, which is more streams than the processor fetches ahead for.

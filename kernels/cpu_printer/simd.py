@@ -9,6 +9,7 @@ computed before the lane loop, so `cos(t)` costs one call a step.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache, lru_cache
 from math import inf, nan
 from typing import Any
 
@@ -20,6 +21,15 @@ from kernels import bits
 __all__ = ["inf", "nan"]
 
 DOUBLE, SINGLE = ir.DoubleType(), ir.FloatType()
+
+
+# llvmlite keeps the text of a type or a constant with the object, so using one again spares writing it again.
+vector_of = cache(ir.VectorType)
+
+
+@lru_cache(4096)
+def _in_every_lane(constant: Any, width: int) -> Any:
+    return vector_of(constant.type, width)([constant] * width)
 
 
 class Trace:
@@ -38,10 +48,10 @@ class Trace:
         if isinstance(value.type, ir.VectorType):
             return value
         if isinstance(value, ir.Constant):
-            return ir.VectorType(value.type, self.width)([value] * self.width)
-        blank = ir.VectorType(value.type, self.width)(ir.Undefined)
+            return _in_every_lane(value, self.width)
+        blank = vector_of(value.type, self.width)(ir.Undefined)
         first = builder.insert_element(blank, value, cgutils.int32_t(0))
-        return builder.shuffle_vector(first, blank, ir.VectorType(cgutils.int32_t, self.width)(None))
+        return builder.shuffle_vector(first, blank, vector_of(cgutils.int32_t, self.width)(None))
 
     def vector(self, value: Any) -> Any:
         """The value in every lane. One that all lanes share is spread before the loop, once."""
@@ -93,12 +103,16 @@ class Value:
     __neg__ = _operator("fneg")
 
 
+@cache
+def _overload(name: str, kind: Any, arguments: int) -> tuple[str, Any]:
+    suffix = (f"v{kind.count}" if isinstance(kind, ir.VectorType) else "") + element_of(kind).intrinsic_name
+    return f"llvm.{name}.{suffix}", ir.FunctionType(kind, [kind] * arguments)
+
+
 def llvm_function(name: str) -> Callable[..., Value]:
     def build(builder: Any, *args: Any) -> Any:
-        kind = args[0].type
-        suffix = (f"v{kind.count}" if isinstance(kind, ir.VectorType) else "") + element_of(kind).intrinsic_name
-        signature = ir.FunctionType(kind, [kind] * len(args))
-        return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), args)
+        full_name, signature = _overload(name, args[0].type, len(args))
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), args)
 
     return lambda *operands: emit(build, *operands)
 

@@ -20,7 +20,8 @@ def fma(a: float, b: float, c: float) -> float:
 
 
 def where(condition: bool, a: float, b: float) -> Any:
-    return np.asarray(a if condition else b)[()]
+    chosen = a if condition else b
+    return np.float64(chosen) if type(chosen) is float else chosen  # which may then be divided by 0
 
 
 def turn(flag: float, old: float, new: float) -> float:

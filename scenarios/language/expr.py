@@ -290,7 +290,10 @@ def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, Any]], np.ndarray
             slots[index] = values[name]
         with np.errstate(all="ignore"):
             for index, operation, args in program:
-                slots[index] = operation(*[slots[arg] for arg in args])
+                if len(args) == 2:  # most are, and need no list
+                    slots[index] = operation(slots[args[0]], slots[args[1]])
+                else:
+                    slots[index] = operation(*[slots[arg] for arg in args])
         shape = np.broadcast_shapes(*{getattr(value, "shape", ()) for value in values.values()})
         result = np.empty((len(outputs), *shape))
         for row, index in enumerate(outputs):

@@ -45,22 +45,28 @@ def fit(figure: Figure, entries: Sequence[Any], heading: str | None, may_grow: b
             before = _box(title).height
             _break(title, 0.96 * figure.bbox.width, keeps_lines=True)
             _grow(figure, may_grow * (_box(title).height - min(before, 0.4 * figure.dpi)))
-        originals = {text: text.get_text() for panel in figure.axes for text, _ in _labels(panel)}
         for panel in figure.axes:
             _plain_numbers(panel)
+            for spine in panel.spines.values():  # within the labels' reach, and a third of the time to measure
+                spine.set_in_layout(False)
         for attempt in range(_ROUNDS):  # each change of the text moves the panels, and so changes its room
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "constrained_layout not applied")
-                figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+            _lay_out(figure)
             changes = [
-                _break(text, 0.95**attempt * room)
+                _break(text, 0.95 ** (attempt + 1) * room)
                 for panel in figure.axes
                 for text, room in _labels(panel)
-                if originals[text]
+                if text.get_text() and _length(text) > room
             ]
             changes += [_thin(axis) for panel in figure.axes if panel.axison for axis in (panel.xaxis, panel.yaxis)]
             if not any(changes):
-                break
+                return
+        _lay_out(figure)
+
+
+def _lay_out(figure: Figure) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "constrained_layout not applied")
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
 
 
 def _box(artist: Any) -> Any:
@@ -141,17 +147,17 @@ def _labels(panel: Axes) -> list[tuple[Text, float]]:
     ]
 
 
+def _length(text: Text) -> float:
+    return float(_box(text).height if text.get_rotation() == 90 else _box(text).width)
+
+
 def _break(text: Text, room: float, keeps_lines: bool = False) -> bool:
     """Into lines that are no longer than `room`. Whether that changed it."""
-
-    def length() -> float:
-        return float(_box(text).height if text.get_rotation() == 90 else _box(text).width)
-
     before = text.get_text()
     paragraphs = before.split("\n") if keeps_lines else [before.replace("\n", " ")]
     width = max(map(len, before.split("\n")))
-    while before and length() > room and width > 6:
-        width = max(6, min(width - 1, int(width * room / length())))
+    while before and _length(text) > room and width > 6:
+        width = max(6, min(width - 1, int(width * room / _length(text))))
         lines = [line for paragraph in paragraphs for line in textwrap.wrap(paragraph.replace(r"\$", "$"), width)]
         text.set_text("\n".join(lines).replace("$", r"\$"))
     return text.get_text() != before

@@ -1,11 +1,12 @@
 """What all figures share: colours, wording, panels and saving."""
 
+import contextlib
 import io
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib import dates, ticker
@@ -30,6 +31,8 @@ _LONGEST = 300  # characters of a user's text
 
 class Picture(Figure):
     """A figure that a notebook shows without pyplot."""
+
+    is_fitted = False
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -156,7 +159,11 @@ def finished(
     entries = list({entry.get_label(): entry for entry in entries}.values())
     if look.ax is None:
         lettering.fit(figure, entries, heading, may_grow=not look.size)
-    elif entries:
+        cast(Picture, figure).is_fitted = True
+        return figure
+    if isinstance(figure, Picture):  # an earlier one of ours, drawn into again
+        figure.is_fitted = False
+    if entries:
         axes[0].legend(handles=entries, title=heading, fontsize=8)
     return figure
 
@@ -188,12 +195,26 @@ def spread_along(values: np.ndarray, most: int) -> np.ndarray:
     return places if values.dtype.kind != "f" or (values[1:] > values[:-1]).all() else np.argsort(values)[places]
 
 
+@contextlib.contextmanager
+def as_fitted(figure: Figure) -> Iterator[None]:
+    """For drawing a figure that nobody has changed since its text was fitted. A second layout would be slow."""
+    engine = figure.get_layout_engine()
+    if is_fitted := isinstance(figure, Picture) and figure.is_fitted:
+        figure.set_layout_engine(None)
+    try:
+        with lettering.without_glyph_warnings():
+            yield
+    finally:
+        if is_fitted:
+            figure.set_layout_engine(engine)
+
+
 def save(figure: Figure, out: PathLike | None, overwrite: bool = False) -> Figure:
     if out is None:
         return figure
     ending = Path(out).suffix.lower()
     if ending not in _FORMATS:
         raise SweepError(f"{out}: cannot tell the figure's format. End the name in .png, .svg or .pdf.")
-    with replacing(Path(out), overwrite) as partial, lettering.without_glyph_warnings():
+    with replacing(Path(out), overwrite) as partial, as_fitted(figure):
         figure.savefig(partial, format=ending[1:], metadata={"Software": MAKER} if ending == ".png" else None)
     return figure

@@ -22,8 +22,7 @@ from scenarios.scenario import Draft, Scenario
 from sweep.engine.run import run
 from sweep.files import replacing
 from sweep.plots.choose import ALL_TRAJECTORIES, Drawing, plot, reference_place
-from sweep.plots.lettering import without_glyph_warnings
-from sweep.plots.style import Look, setting, spread_along
+from sweep.plots.style import Look, as_fitted, setting, spread_along
 from sweep.sharing.explorer import explorer, summaries
 from sweep.sharing.outcomes import outcomes
 from sweep.store.conditions import Condition
@@ -95,7 +94,7 @@ def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
 
 def _image(figure: Figure) -> str:
     buffer = io.BytesIO()
-    with without_glyph_warnings():
+    with as_fitted(figure):
         figure.savefig(buffer, format="png", dpi=90)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 

@@ -24,14 +24,13 @@ def solver_for(problem, **tables):
 
 def compiled_code(solver):
     module = machine.optimised(load_module(cpu.printed(solver.system).functions).layout.llvm())
-    return str(module), machine.target().emit_assembly(module)
+    return str(module), machine.target(3).emit_assembly(module)
 
 
 def blocks(llvm):
     return re.split(r"\n(?=[\w.]+:)", llvm)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables", [{}, LOCKDOWN, {"time": {"end": 365, "precision": "float32"}}], ids=["plain", "interventions", "float32"]
 )

@@ -121,8 +121,16 @@ def stack_bytes(binary):
     return max(int.from_bytes(found, "little") for found in re.findall(rb"(?s)\x04\x11\x08\x00....(....)", binary))
 
 
-def each_method(driver, name):
+def each_method(driver, names):
     in_small_pieces()
+    for name in names:
+        print(name, flush=True)  # which shows if it fails
+        driver.launches.clear()
+        stand_in.host.libraries.clear()
+        runs_and_links(driver, name)
+
+
+def runs_and_links(driver, name):
     compare_with_cpu(name)
     assert len(driver.launches) > 4
     assert not any(driver.stacks.values())
@@ -135,7 +143,7 @@ def each_method(driver, name):
 
 
 def sharing_the_work(driver):
-    scenario = {"model": "sir", "sweep": {"beta": span(0.1, 0.5, 30_000)}, "time": {"end": 365, "step": 1}}
+    scenario = {"model": "sir", "sweep": {"beta": span(0.1, 0.5, 30_000)}, "time": {"end": 150, "step": 1}}
     on_gpu = sweep.run(scenario, backend="cuda")
     assert [threads for _, threads in driver.launches] == [30_080]
     np.testing.assert_allclose(on_gpu.I, sweep.run(scenario).I, rtol=1e-11)
@@ -177,23 +185,19 @@ def driver(tmp_path_factory):
     return stand_in.build(tmp_path_factory.mktemp("driver"))
 
 
-@pytest.mark.slow
 def test_end_to_end_in_the_simulator():
     elsewhere("simulate()", NUMBA_ENABLE_CUDASIM="1")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_the_compiled_kernel_runs_and_links_for_sm_80_and_sm_90(driver, name):
-    elsewhere(f"with_a_driver(each_method, {name!r})", **driver)
+@pytest.mark.parametrize("half", [0, 1])
+def test_the_compiled_kernels_run_and_link_for_sm_80_and_sm_90(driver, half):
+    elsewhere(f"with_a_driver(each_method, {list(SCENARIOS)[half::2]})", **driver)
 
 
-@pytest.mark.slow
 def test_a_launch_takes_a_whole_block_and_buffers_are_used_again(driver):
     elsewhere("with_a_driver(sharing_the_work, capabilities=(80, 70, 80))", **driver)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "message"),
     [("capabilities=[70]", r"capability 7\.0.*cuda12"), ("version=12040", r"CUDA 12\.4.*driver 580.*cuda12")],
@@ -211,7 +215,6 @@ def test_on_a_real_gpu(name):
     compare_with_cpu(name)
 
 
-@pytest.mark.slow
 def test_without_a_gpu_there_is_an_error_and_no_fallback():
     process = start_python("-m", "sweep", "run", "sir", "--end", 5, "--backend", "cuda", CUDA_VISIBLE_DEVICES="")
     assert "no usable NVIDIA GPU" in output_of(process, code=2)

@@ -122,7 +122,6 @@ PIECES = [
 ]
 
 
-@pytest.mark.slow
 @settings(max_examples=1500)
 @given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES), max_size=25).map("".join)))
 def test_any_text_parses_or_gives_our_error(text):
@@ -143,7 +142,6 @@ FORMULAS = st.recursive(
 )
 
 
-@pytest.mark.slow
 @settings(max_examples=120)
 @given(FORMULAS)
 def test_values_derivatives_and_regrouping_agree_with_sympy(text):

@@ -251,7 +251,6 @@ JUNK = st.recursive(
 )
 
 
-@pytest.mark.slow
 @settings(max_examples=1500)
 @given(st.sampled_from([path for path in paths(FULL) if len(path) > 1]), JUNK)
 def test_any_value_under_any_key_loads_or_gives_our_error(path, junk):

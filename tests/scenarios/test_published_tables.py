@@ -244,7 +244,6 @@ def world(places=40, days=600):
     return frame.assign(**{f"x{k}": 0.125 for k in range(8)}, cases=np.arange(places * days))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", ["utf-8", "cp1252", "utf-16", "gz", "frame"])
 def test_a_large_table_counts_only_by_what_is_kept(form, monkeypatch):
     monkeypatch.setattr(limits, "TABLE_CELLS", 100_000)
@@ -264,7 +263,6 @@ def test_a_large_table_counts_only_by_what_is_kept(form, monkeypatch):
         read(source, where={"location": "Place 1"})
 
 
-@pytest.mark.slow
 def test_a_table_past_the_limit_is_refused_before_it_is_held():
     Path("long.csv").write_text("t,cases\n" + "1000000,123456\n" * 2_500_000)
     tracemalloc.start()

@@ -94,7 +94,6 @@ def test_a_trigger_that_chatters_is_flagged(how):
     assert meanings(result) == ["chatters", "ok"]
 
 
-@pytest.mark.slow
 def test_changes_that_set_each_other_off_for_ever_are_flagged():
     changes = [{"when": "y > 1", "set": {"y": 0}}, {"when": "y < 0.5", "set": {"y": 2}}]
     for how in ({}, {"step": 1}):
@@ -114,7 +113,6 @@ PULSED = {
 }
 
 
-@pytest.mark.slow
 @each_method
 def test_doses_that_repeat(how):
     result = sweep.run(PULSED | {"time": {"end": 400, "tolerance": 1e-9} | how})
@@ -130,7 +128,6 @@ def pulsed_radius(p, T):
     return 0.3 / 0.102 * (1 - p * (1 - kept) / (0.002 * T * (1 - (1 - p) * kept)))
 
 
-@pytest.mark.slow
 def test_the_periodic_r0_of_doses_over_a_grid_and_its_threshold():
     result = sweep.run(PULSED, sweep={"p": [0, 0.4, 1], "T": [30, 90, 400.5]})
     np.testing.assert_allclose(
@@ -182,7 +179,6 @@ def test_floor_of_a_compartment_is_located():
 KNOTS = {"times": [0, 30, 45, 90, 120], "values": [1, 1, 0.3, 0.4, 0.9]}
 
 
-@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize(
     ("between", "expected"), [("linear", [108398.932, 4826.2839]), ("steps", [168549.440, 23423.137])]
@@ -193,7 +189,6 @@ def test_an_input(between, expected, how):
     assert [result.final_S, result.final_I] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("is_even", [True, False])
 def test_a_thousand_knots_make_a_short_kernel_and_an_exact_integral(is_even):
     random = np.random.default_rng(0)
@@ -227,7 +222,6 @@ def test_now_is_the_current_value(value, expected, how):
     assert float(result.final_y) == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("how", [{}, {"step": 0.4}])
 @pytest.mark.parametrize(
     ("changes", "expected"),

@@ -48,7 +48,6 @@ def test_flags_amend_a_scenario(cli):
     assert float(result.R0.sel(eta=0.09, zeta=0.1)) == pytest.approx(0.8514843456)
 
 
-@pytest.mark.slow
 def test_json_is_one_object_and_nothing_else(cli):
     analysis = json.loads(cli("analyze", "sirs", "--set", "beta=0.4", "--json").out)
     assert (analysis["R0"], analysis["sensitivity"]["gamma"]) == pytest.approx((4, -1))
@@ -69,7 +68,6 @@ def test_json_is_one_object_and_nothing_else(cli):
     assert not list(Path().iterdir())
 
 
-@pytest.mark.slow
 def test_bench(cli):
     found = json.loads(
         cli("bench", "sir", "--seconds", 0.01, "--workers", 1, "--backend", "cpu", "--json", "-o", "b.png").out
@@ -81,13 +79,12 @@ def test_bench(cli):
     assert Path("b.png").exists()
 
 
-@pytest.mark.slow
 def test_reproduce(cli):
     assert "55 agree, 7 are known discrepancies, 0 differ" in cli("reproduce").out
     assert len(list(Path("reproduced").glob("*.png"))) == 6
 
 
-@pytest.mark.parametrize(("backend", "expected"), [("cpu", "lane.H = H_next"), ("cuda", "cuda.grid(1)")])
+@pytest.mark.parametrize(("backend", "expected"), [("cpu", "lane.H = H_next"), ("cuda", "summaries[0, thread]")])
 def test_the_kernel_is_shown_in_the_modeller_s_names(cli, backend, expected):
     source = cli("show", "seihcrd", "--kernel", "--backend", backend).out
     compile(source, "kernel", "exec")

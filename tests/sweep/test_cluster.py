@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -14,10 +15,18 @@ from distributed import Client, LocalCluster
 import sweep
 from sweep.engine import cluster
 from sweep.store.tally import Tally
+from tests import warm
 from tests.helpers import ROOT, contents, span
 
 SCENARIO = {"model": "sir", "sweep": {"beta": span(0.1, 0.5, 20), "gamma": span(0.05, 0.2, 20)}, "time": {"end": 30}}
 LOOPBACK = "127.0.0.1"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def forked_workers():
+    warm.start_server()
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        yield
 
 
 def local_cluster(workers):
@@ -31,7 +40,6 @@ def client():
         yield connected
 
 
-@pytest.mark.slow
 def test_a_worker_killed_midway_changes_no_bit(client, monkeypatch):
     sweep.run(SCENARIO, "local.zarr", block_size=4)
     victim, add, finished, queued = min(client.run(os.getpid).values()), Tally.add, [], []
@@ -52,7 +60,6 @@ def test_a_worker_killed_midway_changes_no_bit(client, monkeypatch):
     assert victim not in client.run(os.getpid).values()
 
 
-@pytest.mark.slow
 def test_the_active_client_is_used_for_memory_results_and_repairs(client, capsys):
     local = sweep.run(SCENARIO, "a.zarr", block_size=100).load()
     Path("a.zarr/I/c/0/0/0").write_bytes(b"damaged")
@@ -95,7 +102,6 @@ def test_workers_without_a_gpu_are_found_before_any_work(client):
         sweep.run(SCENARIO, "a.zarr", scheduler=client, backend="cuda")
 
 
-@pytest.mark.slow
 def test_an_adaptive_cluster_starts_from_nothing_grows_and_outlives_all_its_workers(monkeypatch):
     scenario = SCENARIO | {"time": {"end": 30, "step": 0.1}, "outputs": {"trajectories": ["I"], "summaries": []}}
     sweep.run(scenario, "local.zarr", block_size=2)
@@ -114,6 +120,7 @@ def test_an_adaptive_cluster_starts_from_nothing_grows_and_outlives_all_its_work
 
     monkeypatch.setattr(Tally, "add", with_a_walltime)
     monkeypatch.setattr(cluster, "_BACKLOG", 50)
+    monkeypatch.setattr(cluster, "_POLL_SECONDS", 0.02)  # a forked worker is soon there
     with local_cluster(0) as local, Client(local, set_as_default=False) as watcher:
         local.adapt(minimum=0, maximum=3, interval="100ms", target_duration="10ms", wait_count=100)
         with pytest.warns(sweep.SweepWarning, match="no workers") as said:
@@ -172,7 +179,6 @@ def bucket(monkeypatch):
     server.stop()
 
 
-@pytest.mark.slow
 def test_s3_works_and_resumes(bucket, cli):
     url, expected = "s3://results/runs/a.zarr", sweep.run(SCENARIO)
     xr.testing.assert_equal(sweep.run(SCENARIO, url, block_size=100), expected)

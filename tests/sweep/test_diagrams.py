@@ -49,7 +49,6 @@ def test_a_branch_ends_at_the_range_on_the_published_cycle():
     assert (cycle.end, found) == ("range", pytest.approx((0.4, 43.035813, 0.03650437, 0.17892201), rel=1e-6))
 
 
-@pytest.mark.slow
 def test_a_homoclinic_end_parts_cycles_from_extinction():
     found = sweep.bifurcate(CONVEX, "b", 0.1, 0.4, {"v": 13.2})
     [cycle], [hopf] = found.cycles, [point for point in found.points if point.kind == "hopf"]
@@ -80,7 +79,6 @@ def normal_form(growth, **parameters):
     }
 
 
-@pytest.mark.slow
 def test_subcritical_cycles_turn_and_become_stable():
     found = sweep.bifurcate(normal_form("p + r2 - r2^2", p=0), "p", -0.5, 0.5)
     [cycle], [hopf] = found.cycles, [point for point in found.points if point.kind == "hopf"]
@@ -94,7 +92,6 @@ def test_subcritical_cycles_turn_and_become_stable():
     assert [stable for _, stable in cycle.stretches()] == [False, True]
 
 
-@pytest.mark.slow
 def test_cycles_that_join_two_hopf_points_are_one_branch():
     [cycle] = sweep.bifurcate(normal_form("1 - p^2 - r2", p=0), "p", -2, 2).cycles
     assert (cycle.end, cycle.values[-1]) == ("hopf", pytest.approx(1, abs=0.05))
@@ -134,7 +131,6 @@ def test_the_curves_and_points_of_a_plane(plane):
         assert np.abs(121 * x**2 / (10 * x - 1) / hopf.against - 1).min(axis=0).max() < 1e-7
 
 
-@pytest.mark.slow
 def test_the_regions_agree_with_a_brute_force_map(plane):
     """Each run starts beside the upper endemic state, which is known in closed form, or anywhere if there is none."""
     b, v = (each.ravel() for each in np.meshgrid(np.linspace(0.06, 0.59, 40), np.linspace(1, 49, 40)))
@@ -151,7 +147,6 @@ def test_the_regions_agree_with_a_brute_force_map(plane):
     assert set(np.unique(drawn)) == {0, 1, 2}
 
 
-@pytest.mark.slow
 def test_a_cusp_and_a_closed_curve_far_from_any_edge():
     model = {
         "infected": ["I"],
@@ -186,7 +181,7 @@ def test_the_curves_on_which_a_strain_can_invade():
         np.testing.assert_allclose(np.minimum(result.invasion_old, result.invasion_new), 1, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long_runs
 def test_a_forced_model_gets_a_stroboscopic_diagram():
     found = sweep.bifurcate(MEASLES, "b1", 0, 0.3)
     seen, place = found.stroboscope, 200
@@ -199,7 +194,6 @@ def test_a_forced_model_gets_a_stroboscopic_diagram():
     np.testing.assert_allclose(radius, 1)
 
 
-@pytest.mark.slow
 def test_from_the_command_line(cli, tmp_path):
     (tmp_path / "m.toml").write_text(tomlkit.dumps(CONVEX))
     printed = json.loads(cli("bifurcate", "m.toml", "b", 0.1, 0.3, "--against", "v=5:20", "--json").out)

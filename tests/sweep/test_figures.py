@@ -13,7 +13,7 @@ from matplotlib.text import Text
 
 import sweep
 from benchmarks.dynamics import CONVEX, MEASLES
-from sweep.plots import lettering, style
+from sweep.plots import style
 from tests.helpers import by_age, ode, sir
 from tests.sweep.test_long_run import STRAINS
 
@@ -146,7 +146,7 @@ def faults_of(figure, monkeypatch):
         draw(text, renderer)
 
     monkeypatch.setattr(Text, "draw", noting)
-    with lettering.without_glyph_warnings():
+    with style.as_fitted(figure):
         figure.canvas.draw()
     outside = [text for text, box in drawn.items() if not all(map(figure.bbox.contains, *box.get_points().T))]
     return outside + [(a, b) for a, b in itertools.combinations(drawn, 2) if drawn[a].overlaps(drawn[b])]

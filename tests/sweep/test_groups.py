@@ -80,7 +80,6 @@ def random_twins(seed):
     return grouped, flat
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_grouped_models_equal_their_written_out_twins(seed):
     tables = {"sweep": {"beta": [0.02, 0.2]}, "time": {"end": 30, "step": 0.25, "save_every": 10}}
@@ -95,7 +94,6 @@ def test_random_grouped_models_equal_their_written_out_twins(seed):
             np.testing.assert_allclose(entry, flat[name + "".join(map(str, places))], rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_chain_has_an_erlang_delay_written_either_way():
     base = {"groups": {"stage": 4}, "parameters": {"k": 2}, "initial": {"E[1]": 1}}
     flows = {"flows": {"E[stage] -> E[stage + 1]": "k*E[stage]", "E[4] -> I": "k*E[4]"}}
@@ -129,7 +127,6 @@ def test_an_entry_is_swept_set_solved_for_and_has_an_index():
     )
 
 
-@pytest.mark.slow
 def test_an_entry_is_fitted(cli):
     truth = sweep.run(by_age(), set={"C[65+,20-64]": 4.5}, end=80)
     pd.DataFrame({"t": truth.time, "old": truth.I.sel(age="65+")}).to_csv("data.csv", index=False)
@@ -169,7 +166,6 @@ def test_rt_follows_the_susceptible_of_each_age():
 HOSTILE = ["$x^2$ <b>", '"]; import os #', "=1+1, 5/9"]
 
 
-@pytest.mark.slow
 def test_labels_stay_text_in_the_store_the_kernel_and_all_that_is_made_from_them(cli):
     model = by_age(groups={"age": HOSTILE}, definitions={"old": "I['=1+1, 5/9']"})
     scenario = {"model": model, "sweep": {"v": span(0, 0.9, 3), "N['=1+1, 5/9']": [1e6, 2e6, 3e6]}}

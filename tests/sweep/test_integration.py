@@ -59,7 +59,6 @@ def test_the_last_time_is_exactly_the_end(step, save_every):
     assert error(result.I.values, SIR.reference(0.3, 0.1, result.time.values)[1]) < 1e-6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "extra",
     [
@@ -170,7 +169,6 @@ def test_a_switch_on_the_state_is_checked_in_every_scenario():
     assert error(result.final_y.values, (result.level + 0.25 * (2 - result.level)).values) < 2e-4
 
 
-@pytest.mark.slow
 def test_a_pulse_between_two_steps():
     changes = [{"at": 10.1, "set": {"v": 5}}, {"at": 10.2, "set": {"v": 0}}]
     for time in ({"end": 20, "step": 1}, {"end": 20}):
@@ -222,7 +220,6 @@ def test_ramps_and_windows_in_equations_are_exact_and_other_switches_warn():
     run_flagged({"model": ode({"y": "sin(t) > 0"}), "time": {"end": 4, "step": 0.01}}, "[[change]]")
 
 
-@pytest.mark.slow
 def test_single_precision_keeps_small_flows_in_large_populations_and_reports_its_error():
     drip = {
         "model": ode({"S": "-1", "I": "-I"}, {"S": 2.7e8, "I": 1}),
@@ -239,7 +236,6 @@ def test_single_precision_keeps_small_flows_in_large_populations_and_reports_its
     assert result.attrs["float32_error"] == pytest.approx(measured, rel=0.2)
 
 
-@pytest.mark.slow
 def test_sixty_four_equations():
     result = sweep.run(AGES.scenario(2, 2))
     radius = max(abs(np.linalg.eigvals(np.array(CONTACT) / 16)))

@@ -29,7 +29,6 @@ def test_a_cycle_with_its_period_and_range(time):
     assert "time" not in result.dims
 
 
-@pytest.mark.slow
 def test_a_slowly_damped_oscillation_is_never_a_cycle():
     hopf = 0.43881822
     for end in (500, 5000, 50_000):
@@ -42,14 +41,14 @@ def test_a_trough_is_not_the_end_of_an_epidemic():
     assert fates(long_run(sir(), 1000, {"beta": [0.05, 0.3]})) == ["dies_out", "dies_out"]
 
 
-@pytest.mark.slow
+@pytest.mark.long_runs
 def test_measles_between_rare_outbreaks_has_not_died_out():
     result = long_run(MEASLES, 200, {"b0": "1200:1400:40"}, set={"b1": 0.3})
     assert "dies_out" not in fates(result)
     assert result.attrs["method"] == "adaptive"  # it is strained, but the stiff method needs more steps still
 
 
-@pytest.mark.slow
+@pytest.mark.long_runs
 def test_annual_biennial_and_irregular_measles():
     amplitudes = [0, 0.02, 0.2, 0.28]
     result = long_run(MEASLES, 400, {"b1": amplitudes})
@@ -63,13 +62,11 @@ def test_annual_biennial_and_irregular_measles():
     assert (fates(result), meanings(result)) == (["irregular"], ["too_coarse"])
 
 
-@pytest.mark.slow
 def test_an_amplitude_of_0_leaves_a_cycle_of_the_models_own():
     model = CONVEX | {"parameters": {"b": 0.4, "v": 40, "a": 0}, "definitions": {"n": "b*(1 + a*sin(t))*S*I*(1 + v*I)"}}
     assert float(long_run(model, 6000, {"a": [0, 0.001]}).cycle_period[0]) == pytest.approx(43.035813)
 
 
-@pytest.mark.slow
 def test_cycles_of_triggers_and_of_swept_pulses():
     model = {"infected": ["I"], "parameters": {"r": 0.2, "T": 9}, "equations": {"I": "r*I"}, "initial": {"I": 1}}
     changes = [{"when": "I > 8", "set": {"r": -0.1}}, {"when": "I < 2", "set": {"r": 0.2}}]
@@ -171,7 +168,6 @@ def test_strains_under_forcing_are_refused_by_name():
     assert "invasion_old" not in run_flagged(model, "[strains] is left out")[0]
 
 
-@pytest.mark.slow
 def test_thresholds_of_the_dose_and_the_interval_of_pulses():
     model = sir(
         parameters={"N": 1, "p": 0.4, "T": 90},

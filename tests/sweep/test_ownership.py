@@ -12,7 +12,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import sweep
-from tests.helpers import ROOT, contents, output_of, span, start_python
+from tests.helpers import ROOT, contents, span
+from tests.warm import outputs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
@@ -126,7 +127,6 @@ def assert_right(path, truth):
         assert ((found[name] == expected) | found[name].isnull()).all(), name
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_edits_and_strays_then_every_command(store, seed):
     random, path, ours = np.random.default_rng(seed), "a.zarr", set(contents("a.zarr"))
@@ -181,7 +181,6 @@ def test_a_file_of_another_kind_is_never_replaced(store, cli, words):
     assert not Path("results.csv").exists()
 
 
-@pytest.mark.slow
 def test_our_figures_are_drawn_again_and_others_only_when_asked(store, cli):
     for ending in ("png", "svg", "pdf", "jpg", "eps"):
         for _ in range(2):
@@ -191,7 +190,6 @@ def test_our_figures_are_drawn_again_and_others_only_when_asked(store, cli):
     cli("plot", "a.zarr", "-o", "theirs.png", "--overwrite")
 
 
-@pytest.mark.slow
 def test_a_full_disk_is_named_and_leaves_the_earlier_file(store):
     sweep.plot(store, out="a.png")
     before = contents(".")
@@ -205,7 +203,7 @@ for write, name in ((sweep.plot, "a.png"), (sweep.export, "a.nc"), (sweep.export
     except sweep.SweepError as error:
         print(error)
 """
-    assert output_of(start_python("-c", script)).count("the disk is full") == 3
+    assert outputs_of(script)[0].count("the disk is full") == 3
     assert contents(".") == before
 
 

@@ -48,7 +48,6 @@ def test_one_place_of_several(file, key):
     assert found.parameters["beta"] == pytest.approx(0.3, rel=1 / counts[-1])
 
 
-@pytest.mark.slow
 def test_the_rise_of_a_running_total():
     with pytest.warns(sweep.SweepWarning, match="reported never falls.*rise_reported"):
         sweep.fit(MASS_ACTION, TABLES / "fit-data.csv", "b", {"daily_reported": "half"})
@@ -80,7 +79,6 @@ def test_a_value_that_is_truly_0():
     assert found.parameters["eta"] == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.slow
 def test_a_starting_value_is_fitted_drawn_and_swept():
     found = sweep.fit(MASS_ACTION, TABLES / "fit-data.csv", "b,I", {"I": "ill"}, set={"I": 3}, draws=64, save="d.csv")
     assert found.parameters == pytest.approx({"b": 4.2e-7, "I": 20}, rel=1e-3)
@@ -177,12 +175,10 @@ def test_the_measures_of_mixing_on_an_autoregression():
     assert chains.r_hat(walk)[0] < 1.05 < chains.r_hat(walk + np.arange(512)[:, None] % 2)[0]
 
 
-@pytest.mark.slow
 def test_intervals_cover_the_truth_of_simulated_outbreaks():
     assert np.mean([covered(seed) for seed in range(4)]) >= 0.8
 
 
-@pytest.mark.slow
 def test_warnings_of_the_draws():
     counts = np.random.default_rng(0).negative_binomial(3, 3 / (3 + 50 * DAYS))
     model, data = ode({"y": "a*b"}, a=1, b=1, c=1), pd.DataFrame({"t": DAYS, "y": counts})
@@ -193,7 +189,6 @@ def test_warnings_of_the_draws():
     assert "NOT converged" in repr(found)
 
 
-@pytest.mark.slow
 def test_from_the_command_line_to_a_chance(cli):
     counts = np.random.default_rng(0).negative_binomial(
         9, 9 / (9 - np.diff(SIR.reference(0.3, 0.1, np.arange(0, 99.0, 7))[0]))

@@ -70,7 +70,6 @@ def by_scipy(scenario, values, times):
     return found.y, max(*found.y[2], *(state[2] for state in found.y_events[0])), min(1, start[2])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_scenario_that_is_ok_has_three_times_the_tolerance(seed, monkeypatch):
     monkeypatch.setattr(stepping, "_WORTH_A_KERNEL", math.inf if seed % 2 else 0)

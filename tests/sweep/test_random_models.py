@@ -92,7 +92,6 @@ class World:
         return np.array([[state[f"{prefix}{kind}{k}"] / size for k, size in enumerate(self.sizes)] for kind in KINDS])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(18))
 def test_r0_and_equilibria_of_random_models(seed):
     world = World.draw(seed)

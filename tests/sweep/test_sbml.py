@@ -266,7 +266,6 @@ def test_every_built_in_survives_the_round_trip_and_runs_in_libroadrunner(name):
     assert_the_same_everywhere(name, 3.5 if name == "vsiqr" else 350)
 
 
-@pytest.mark.slow
 def test_inputs_and_changes_mean_the_same_without_our_annotation():
     changes = [
         {"at": 3.3, "every": 10, "until": 30, "set": {"S": "0.9*S"}},

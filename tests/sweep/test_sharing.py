@@ -154,7 +154,6 @@ def test_any_grid_gives_a_small_report(tables):
     assert len(text) < 4e6
 
 
-@pytest.mark.slow
 def test_results_and_progress_in_a_real_notebook(monkeypatch):
     import nbclient
     import nbformat

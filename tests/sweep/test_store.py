@@ -18,6 +18,7 @@ from sweep.engine.block import Engine
 from sweep.store.layout import FORMAT_VERSION
 from sweep.store.location import Folder
 from tests.helpers import ROOT, contents, meanings, output_of, sir, span, start_python
+from tests.warm import outputs_of
 
 SCENARIO = {"model": "sir", "sweep": {"beta": span(0.1, 0.5, 5), "gamma": span(0.05, 0.2, 7)}, "time": {"end": 30}}
 
@@ -119,11 +120,10 @@ def test_a_later_format_is_refused(whole):
         sweep.open("whole.zarr")
 
 
-@pytest.mark.slow
 def test_kill_9_anywhere_then_resuming_gives_the_same_bits(whole):
     skeleton = sum("/c/" not in key or key.split("/")[0] in ("beta", "gamma", "time") for key in whole)
     for write in (1, 2, skeleton - 1, skeleton + 3, skeleton + 30, len(whole)):
-        output_of(start_python("-c", KILLED_AT_A_WRITE, write), code=-signal.SIGKILL)
+        outputs_of(KILLED_AT_A_WRITE, write, code=-signal.SIGKILL)
         assert contents("run.zarr") != whole
         sweep.run(SCENARIO, "run.zarr", block_size=6, workers=1)
         assert contents("run.zarr") == whole, write
@@ -213,9 +213,8 @@ def test_a_full_disk_leaves_a_store_that_resumes(whole, monkeypatch):
     assert contents("run.zarr") == whole
 
 
-@pytest.mark.slow
 def test_a_write_that_the_system_really_refuses():
-    assert "the disk is full" in output_of(start_python("-c", FILE_SIZE_LIMIT))
+    assert "the disk is full" in outputs_of(FILE_SIZE_LIMIT)[0]
     assert (sweep.run("run.zarr", "run.zarr").status == 0).all()
 
 
@@ -229,7 +228,6 @@ def test_too_little_disk_or_memory_is_refused_before_any_work(monkeypatch):
     assert not Path("a.zarr").exists()
 
 
-@pytest.mark.slow
 def test_ctrl_c_stops_a_run_that_a_second_run_could_not_enter():
     words = ["run", "long.toml", "--sweep", "beta=0.1:0.5:2000", "--sweep", "gamma=0.1:0.2:2000"]
     Path("long.toml").write_text('model = "sir"\n[time]\nend = 365\nstep = 0.01\n[outputs]\ntrajectories = []')

@@ -42,7 +42,6 @@ def by_monodromy(contact, period=365, s=0.05, g=0.1, breaks=()):
     return brentq(growth, 0.5, 8, xtol=1e-11)
 
 
-@pytest.mark.slow
 def test_seasonal_sir_everywhere():
     model = sample_file("analysis/seasonal")
     found = sweep.analyze(model)
@@ -60,7 +59,7 @@ def test_seasonal_sir_everywhere():
         sweep.plot(grid, "regime")
 
 
-@pytest.mark.slow
+@pytest.mark.long_runs
 def test_seasonal_seir_is_not_that_of_the_average_rate():
     found = sweep.analyze(seir())
     assert pytest.approx(2.7602206, abs=5e-8) == found.R0
@@ -102,7 +101,6 @@ def test_a_stated_period_is_checked():
     assert float(sweep.run(many_cycles | {"period": 401}).R0) == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.slow
 def test_seasonal_births_make_the_disease_free_state_a_cycle():
     births = {"S": "0.02*(1 + a*cos(2*pi*t/T)) - 0.02*S - new", "E": "new - s*E", "I": "s*E - g*I"}
     model = seir("1 + a*sin(2*pi*t/T)", equations=births, disease_free=None)
@@ -161,7 +159,6 @@ def test_rt_follows_the_susceptible_and_the_interventions(everyone):
     sweep.plot(alone, "Rt")
 
 
-@pytest.mark.slow
 def test_rt_with_seasons_with_many_groups_and_as_a_users_own_name():
     outputs = {"trajectories": ["Rt", "S"]}
     result = sweep.run({"model": seir(), "time": {"end": 200}, "outputs": outputs})
