@@ -39,6 +39,13 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def rough_figures(monkeypatch):
+    """For tests that draw on the way to something else. Fitting the text in is most of a figure's time."""
+    monkeypatch.setattr("sweep.plots.lettering._ROUNDS", 0)
+    monkeypatch.setattr("sweep.plots.lettering._lay_out", lambda figure: None)
+
+
+@pytest.fixture
 def cli(monkeypatch, capsys):
     """Runs the command in this process, and checks its exit code."""
 

@@ -176,11 +176,9 @@ class Tracer:
         # Slightly uneven, so that no seed falls on a bifurcation at a round number.
         shares = np.linspace(0, 1, _SEED_VALUES) ** 1.0371
         values = np.clip(self.low + shares * (self.high - self.low), self.low, self.high)
-        seeds = [
-            np.append(state, value)
-            for value in values[self.space.is_usual(values[None])]
-            for state in self.endemic.every(np.array([[value]]), 1.0, _SEED_STARTS).T
-        ]
+        values = values[self.space.is_usual(values[None])]
+        found = self.endemic.every_at(values[None], 1.0, _SEED_STARTS) if len(values) else []
+        seeds = [np.append(state, value) for value, states in zip(values, found, strict=True) for state in states.T]
         if seeds:
             curve.typical = np.abs(seeds).max(axis=0)[:-1]
         traced: list[np.ndarray] = []

@@ -239,12 +239,19 @@ class Endemic:
 
     def every(self, column: np.ndarray, radius: float, starts: int = _EXHAUSTIVE_STARTS) -> np.ndarray:
         """All the endemic states found at one point, as columns, from the least infected up."""
-        population = self.population(column)
+        return self.every_at(column, radius, starts)[0]
+
+    def every_at(self, columns: np.ndarray, radius: float, starts: int) -> list[np.ndarray]:
+        """`every` at each of some points, whose iterations are shared."""
+        population, count, far = self.population(columns), columns.shape[1], max(_FAR_STARTS, starts // 8)
         shares = np.hstack([*(self._shares(*start) for start in _QUICK_STARTS), self._random_shares(starts)])
-        roots = self.newton(np.repeat(column, shares.shape[1], axis=1), shares * population, pivoting=True)
-        roots = np.hstack([roots, self._far_roots(column, max(_FAR_STARTS, starts // 8)), self._from_the_start(column)])
-        roots = distinct(roots[:, self._is_endemic(roots, population, np.array([radius]))])
-        return roots[:, np.argsort(roots[self.infected].sum(axis=0))]
+        places = np.repeat(np.arange(count), shares.shape[1])
+        near = self.newton(columns[:, places], np.tile(shares, count) * population[places], pivoting=True)
+        roots = np.hstack([near, self._far_roots(columns, far), self._from_the_start(columns)])
+        places = np.concatenate([places, np.repeat(np.arange(count), far), np.arange(count)])
+        is_endemic = self._is_endemic(roots, population[places], np.array([radius]))
+        found = [distinct(roots[:, is_endemic & (places == place)]) for place in range(count)]
+        return [states[:, np.argsort(states[self.infected].sum(axis=0))] for states in found]
 
 
 def _without_rounding(values: np.ndarray) -> np.ndarray:

@@ -121,9 +121,9 @@ def stack_bytes(binary):
     return max(int.from_bytes(found, "little") for found in re.findall(rb"(?s)\x04\x11\x08\x00....(....)", binary))
 
 
-def each_method(driver, names):
+def each_method(driver):
     in_small_pieces()
-    for name in names:
+    for name in SCENARIOS:
         print(name, flush=True)  # which shows if it fails
         driver.launches.clear()
         stand_in.host.libraries.clear()
@@ -189,9 +189,8 @@ def test_end_to_end_in_the_simulator():
     elsewhere("simulate()", NUMBA_ENABLE_CUDASIM="1")
 
 
-@pytest.mark.parametrize("half", [0, 1])
-def test_the_compiled_kernels_run_and_link_for_sm_80_and_sm_90(driver, half):
-    elsewhere(f"with_a_driver(each_method, {list(SCENARIOS)[half::2]})", **driver)
+def test_the_compiled_kernels_run_and_link_for_sm_80_and_sm_90(driver):
+    elsewhere("with_a_driver(each_method)", **driver)
 
 
 def test_a_launch_takes_a_whole_block_and_buffers_are_used_again(driver):
