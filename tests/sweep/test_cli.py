@@ -6,6 +6,8 @@ import pytest
 import sweep
 from tests.helpers import output_of, start_python
 
+pytestmark = pytest.mark.usefixtures("rough_figures")
+
 
 def test_a_newcomer_s_first_minutes(cli):
     assert "policy-grid" in cli("list").out

@@ -18,6 +18,8 @@ from sweep.store.tally import Tally
 from tests import warm
 from tests.helpers import ROOT, contents, span
 
+pytestmark = pytest.mark.usefixtures("rough_figures")
+
 SCENARIO = {"model": "sir", "sweep": {"beta": span(0.1, 0.5, 20), "gamma": span(0.05, 0.2, 20)}, "time": {"end": 30}}
 LOOPBACK = "127.0.0.1"
 

@@ -16,6 +16,8 @@ from scenarios.model.arrows import links_of
 from sweep.analysis import generations
 from tests.helpers import AGES, CONTACTS, by_age, contents, span
 
+pytestmark = pytest.mark.usefixtures("rough_figures")
+
 SIZES = np.array([1e6, 3e6, 1e6])
 
 

@@ -15,7 +15,10 @@ import sweep
 from tests.helpers import ROOT, contents, span
 from tests.warm import outputs_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning"),
+    pytest.mark.usefixtures("rough_figures"),
+]
 
 SCENARIO = {
     "model": "sir",

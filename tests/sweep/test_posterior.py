@@ -15,6 +15,8 @@ from sweep.inference import chains
 from sweep.inference.sampler import sample
 from tests.helpers import ROOT, ode, run_flagged, sir
 
+pytestmark = pytest.mark.usefixtures("rough_figures")
+
 TABLES = ROOT / "tests/inputs/tables"
 FLU, MASS_ACTION = TABLES / "flu-model.toml", TABLES / "fit-model.toml"
 LINE = ode({"y": "b"}, {"y": "a"}, a=1, b=1)

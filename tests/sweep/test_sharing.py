@@ -14,6 +14,8 @@ import xarray as xr
 import sweep
 from tests.helpers import ROOT, run_flagged, sir, span
 
+pytestmark = pytest.mark.usefixtures("rough_figures")
+
 ATTACK = "</script><script>window.ran = 1</script><img src=x onerror='window.ran = 1'>"
 
 

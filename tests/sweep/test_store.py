@@ -20,6 +20,8 @@ from sweep.store.location import Folder
 from tests.helpers import ROOT, contents, meanings, output_of, sir, span, start_python
 from tests.warm import outputs_of
 
+pytestmark = pytest.mark.usefixtures("rough_figures")
+
 SCENARIO = {"model": "sir", "sweep": {"beta": span(0.1, 0.5, 5), "gamma": span(0.05, 0.2, 7)}, "time": {"end": 30}}
 
 KILLED_AT_A_WRITE = f"""

@@ -12,6 +12,8 @@ from benchmarks.problems import SIR
 from scenarios import library
 from tests.helpers import ode, sir
 
+pytestmark = pytest.mark.usefixtures("rough_figures")
+
 DAYS = np.arange(0.0, 101)
 CUBE = dict.fromkeys("abc", (-math.pi, math.pi))
 
