@@ -55,6 +55,7 @@ def run_flagged(scenario, match="flagged", **options):
         dataset = sweep.run(scenario, **options)
     text = "\n".join(str(warning.message) for warning in caught)
     assert match in text
+    assert RuntimeWarning not in {warning.category for warning in caught}, text
     return dataset, text
 
 

@@ -60,7 +60,8 @@ class _Chooser:
     def _tried(self, stepping: Stepping, columns: np.ndarray) -> Stepping:
         """An adaptive recipe with its typical step and its cost filled in."""
         found = settle(self.problem, Points.of(columns), stepping)
-        step = float(f"{self.problem.end / np.median(found.solution.roughness):.3g}")
+        steps = max(1, np.median(found.solution.roughness))  # a run can be flagged before its first step
+        step = float(f"{self.problem.end / steps:.3g}")
         error = stepping.estimated_error or largest(found.gap[found.status == Status.OK])
         return dataclasses.replace(stepping, step=step, estimated_error=error, cost=float(found.cost.mean()))
 
