@@ -30,6 +30,7 @@ def source(system: System) -> str:
 
 
 _module = cache(load_module)
+_configuring = threading.Lock()
 
 
 @cache
@@ -38,6 +39,18 @@ def _kernel(source: str, capability: tuple[int, int]) -> Any:
     from kernels.cuda_printer.launcher import kernel
 
     return kernel(source, _module(source).integrate)
+
+
+def _configured(kernel: Any, threads: int, stream: Any) -> Any:
+    """Without numba's warning of a small launch: reruns are small by design, and the user can do nothing about it."""
+    from numba import config
+
+    with _configuring:
+        before, config.CUDA_LOW_OCCUPANCY_WARNINGS = config.CUDA_LOW_OCCUPANCY_WARNINGS, 0
+        try:
+            return kernel[-(-threads // THREADS), THREADS, stream]
+        finally:
+            config.CUDA_LOW_OCCUPANCY_WARNINGS = before
 
 
 class _Workspace:
@@ -138,11 +151,10 @@ class CudaIntegrator:
         budget, launch = max(1, int(operations / self._step_operations)), 0
         wanted = np.zeros((1, 1))  # the number of the next launch, if a thread needs one
         request = space.holding("request", wanted)
+        start = _configured(kernel, count, space.stream)
         while wanted[0, 0] == launch:
             with np.errstate(all="ignore"):  # for the simulator
-                kernel[-(-count // THREADS), THREADS, space.stream](
-                    *inputs, parts, sets.start, launch, budget, request, carried, series, summaries
-                )
+                start(*inputs, parts, sets.start, launch, budget, request, carried, series, summaries)
             space.fetch(request, wanted)
             launch += 1
         space.fetch(summaries, solution.summaries[:, sets])
