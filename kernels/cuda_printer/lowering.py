@@ -1,6 +1,6 @@
 """A generated CUDA function as LLVM instructions.
 
-numba would take half a minute over its thousands of lines, mostly to infer types. The printers cast wherever a type
+numba would take up to a minute over its thousands of lines, mostly to infer types. The printers cast wherever a type
 changes, so one pass is enough here: a variable has the type of its first value. Only the Python that they write is
 known, and anything else is an error. Whole numbers and indices are never negative.
 """

@@ -19,7 +19,7 @@ import sweep
 from benchmarks.dynamics import CONVEX
 from kernels import cuda, devices
 from sweep.engine.run import Options, execute
-from tests.helpers import by_age, contents, output_of, sir, span, start_python
+from tests.helpers import by_age, contents, ode, output_of, sir, span, start_python
 from tests.kernels import stand_in
 
 pytestmark = pytest.mark.skipif(find_spec("numba_cuda") is None, reason="needs the cuda extra")
@@ -59,6 +59,13 @@ TRIGGERED = {
     ],
     "outputs": {"trajectories": ["I"], "summaries": ["peak_infectious", "first_time_full"]},
 }
+CALLS = ["exp(a)", "log(a)", "log2(a)", "log10(a)", "sqrt(a)", "sin(a)", "cos(a)", "tanh(a)", "atan(a)", "a^1.7"]
+CALLS += ["abs(1 - a)", "floor(4*a)", "min(a, 1)", "max(a, 1)", "-a if a == 2 else 1/a"]
+FUNCTIONS = {
+    "model": ode({"a": "0"} | {f"y{place}": text for place, text in enumerate(CALLS)}, {"a": "start"}, start=1),
+    "sweep": {"start": [0.01, 0.3, 0.7, 1, 2, 5, 9]},
+    "outputs": {"summaries": []},
+}
 SAVING = {"end": 20, "save_every": 5}
 SCENARIOS = {
     "everything": EVERYTHING,
@@ -67,6 +74,8 @@ SCENARIOS = {
         "sweep": {"eta": span(0, 0.9, 5)},
         "time": {"end": 30, "step": 1, "precision": "float32"},
     },
+    "functions": FUNCTIONS | {"time": {"end": 1, "step": 1}},
+    "functions, float32": FUNCTIONS | {"time": {"end": 1, "step": 1, "precision": "float32"}},
     "rules, rk4": TRIGGERED | {"time": {"end": 12, "step": 0.25, "save_every": 4}},
     "rules, adaptive": TRIGGERED | {"time": {"end": 12, "save_every": 4, "tolerance": 1e-3}},
     "long run": {
@@ -100,8 +109,8 @@ def compare_with_cpu(name):
     assert on_gpu.attrs["backend"] == "cuda"
     for variable in on_cpu.data_vars:
         tolerance = 1e-4 if "time_" in variable else 1e-5
-        if name != "float32":  # rounding may change an adaptive method's steps
-            tolerance = 1e-11 if name == "everything" else 2e-7
+        if "float32" not in name:  # rounding may change an adaptive method's steps
+            tolerance = 1e-11 if name in ("everything", "functions") else 2e-7
         np.testing.assert_allclose(on_gpu[variable], on_cpu[variable], rtol=tolerance, err_msg=variable)
 
 
@@ -165,6 +174,7 @@ def refused(driver, message):
 def with_a_driver(check, *arguments, **settings):
     from tests.kernels.stand_in.driver import Driver
 
+    warnings.filterwarnings("error", ".*under-utilization")
     code = 0
     try:
         check(Driver(**settings).install(), *arguments)
