@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from sweep.plots.colours import colour_key, colouring
 from sweep.plots.layers import NONE_ENOUGH, NONE_NEEDED, OUTSIDE, RISING, Layer
-from sweep.plots.maps import BEST, colour_key, colouring, make_room, positions
+from sweep.plots.maps import BEST, make_room, positions
 from sweep.plots.style import COLOURS, GREY, Look, finished, label, literal, panels, setting
 
 _FLAGGED = "flagged or pending"

@@ -4,91 +4,23 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, ListedColormap, LogNorm, Normalize, TwoSlopeNorm
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from scenarios.errors import SweepError
+from sweep.plots.colours import colour_key, colouring
+from sweep.plots.critical import draw_line, name_sides
 from sweep.plots.layers import NONE_ENOUGH, NONE_NEEDED, OUTSIDE, RISING, Layer
-from sweep.plots.lettering import name_regions
-from sweep.plots.style import COLOURS, GREY, Look, date_axis, finished, label, literal, panels, setting, short
+from sweep.plots.style import GREY, Look, date_axis, finished, label, literal, panels, setting, short
 
 BEST: dict[str, Any] = {"marker": "*", "markersize": 15, "color": "white", "markeredgecolor": "black", "linestyle": ""}
 BEST |= {"label": "best fit", "zorder": 5, "clip_on": False}
 _HATCH: dict[str, Any] = {"facecolor": GREY, "edgecolor": "#555555", "hatch": "////", "linewidth": 0}
-_FILLS = {NONE_NEEDED: "#cfe8f7", NONE_ENOUGH: "#f6c9b8", OUTSIDE: "#eeeeee"}
-_LOG_ABOVE = 30  # the ratio of the largest value to the median from which colours follow the logarithm
-_LOG_DECADES = 8
+_FILLS = {NONE_NEEDED: "#cfe8f7", NONE_ENOUGH: "#f6c9b8", OUTSIDE: "#d0d0d0"}
 _NAME_WIDTH = 30
-
-
-def colouring(data: xr.DataArray, is_r0: bool, look: Look) -> dict[str, Any]:
-    """The `cmap` and `norm` that suit the values."""
-    if categories := data.attrs.get("categories"):
-        colours = data.attrs.get("colours") or [*COLOURS[:7], *colormaps["tab20b"](np.arange(20) * 7 % 20)]
-        cycled = [colours[place % len(colours)] for place in range(len(categories))]
-        return {"cmap": ListedColormap(cycled), "norm": Normalize(-0.5, len(categories) - 0.5)}
-    finite = data.values[np.isfinite(data.values)]
-    if look.scale == "log" and not (finite := finite[finite > 0]).size:
-        raise SweepError("scale: there is no value above 0 to show on a log scale. Use a linear one.")
-    low, high = (
-        (0.0, 1.0)
-        if not finite.size or (data.attrs.get("is_share") and look.scale != "log")
-        else (finite.min(), finite.max())
-    )
-    if look.scale or look.limits != (None, None):
-        return _as_asked(low, high, is_r0, look)
-    if is_r0:
-        # A few very large values would leave the rest of the red side white.
-        bulk = max(float(np.quantile(finite, 0.9)), 2) if finite.size else high
-        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1, min(low, 0.9), bulk if high > 4 * bulk else max(high, 1.1))}
-    if high - low <= 1e-9 * abs(high):  # constant: do not colour the rounding
-        return {"cmap": "viridis", "norm": Normalize(low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(high) or 1))}
-    if low < 0 < high and min(-low, high) > 1e-6 * max(-low, high):
-        return {"cmap": "PuOr_r", "norm": CenteredNorm(0, max(-low, high))}
-    if low > 0 and high > _LOG_ABOVE * np.median(finite):
-        return {"cmap": "viridis", "norm": LogNorm(max(low, high / 10**_LOG_DECADES), high)}
-    return {"cmap": "viridis", "norm": Normalize(low, high)}
-
-
-def _as_asked(least: float, most: float, is_r0: bool, look: Look) -> dict[str, Any]:
-    low, high = (own if limit is None else limit for own, limit in zip((least, most), look.limits, strict=True))
-    if low >= high:  # one limit was given, beyond all the values
-        low, high = (low, low + (abs(low) or 1)) if look.limits[0] is not None else (high - (abs(high) or 1) / 2, high)
-    if is_r0 and not look.scale and low < 1 < high:
-        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1, low, high)}
-    return {"cmap": "viridis", "norm": (LogNorm if look.scale == "log" else Normalize)(low, high)}
-
-
-def colour_key(figure: Figure, axes: list[Axes], drawn: Any, data: xr.DataArray) -> list[Any]:
-    """Add a colour bar or, for categories, return the entries of a legend."""
-    if categories := data.attrs.get("categories"):
-        present = [code for code in range(len(categories)) if (data.values == code).any()]
-        return [
-            Patch(facecolor=drawn.cmap(code), edgecolor=GREY, label=" " + literal(categories[code], 36))
-            for code in present
-        ]
-    if data.isnull().all():
-        return []
-    norm, least, most = drawn.norm, float(data.min()), float(data.max())
-    is_under, is_over = least < norm.vmin, most > norm.vmax
-    reach = ", ".join([f"down to {short(least)}"] * is_under + [f"up to {short(most)}"] * is_over)
-    extend = ("neither", "min", "max", "both")[is_under + 2 * is_over]
-    aspect = 20 * max(1, -(-len(axes) // 4))
-    bar = figure.colorbar(drawn, ax=axes, label=label(data) + f" ({reach})" * bool(reach), extend=extend, aspect=aspect)
-    if most - least <= 1e-9 * abs(most) and not reach:
-        bar.set_ticks([most], labels=[f"{most:z.7g}"])
-    elif isinstance(norm, TwoSlopeNorm):
-        # Each half has its own scale, so each gets its own ticks.
-        halves = [MaxNLocator(4, steps=[1, 2, 5]).tick_values(*ends) for ends in ((norm.vmin, 1), (1, norm.vmax))]
-        ticks = [x for x in np.unique(np.round(np.concatenate([*halves, [1]]), 10)) if norm.vmin <= x <= norm.vmax]
-        bar.set_ticks(ticks, labels=[f"{x:zg}" for x in ticks])
-        bar.ax.axhline(1, color="black", linewidth=1.5)
-    return []
 
 
 def _names(coordinate: xr.DataArray) -> list[str]:
@@ -168,8 +100,8 @@ def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: 
         shown = np.maximum(cells, 1e-300) if isinstance(colours["norm"], LogNorm) else cells
         drawn = panel.pcolormesh(*edges, shown, rasterized=True, **colours)
         entries += _marked(panel, edges, {name: mask.transpose(y, x).values for name, mask in own.marks.items()})
-        if layer.is_r0 and (cells < 1).any() and (cells > 1).any() and min(cells.shape) > 1:
-            panel.contour(across, up, cells, levels=[1], colors="black", linewidths=1.5)
+        if layer.is_r0:
+            draw_line(panel, across, up, cells)
         radii += [(panel, across, up, cells)] * (layer.is_r0 and OUTSIDE not in layer.marks)
         if own.best and all((own.data[dim] == value).any() for dim, value in own.best.items()):
             entries += panel.plot(across[data[x] == own.best[x]], up[data[y] == own.best[y]], **BEST)
@@ -185,7 +117,7 @@ def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: 
     entries += [Patch(label="flagged or pending", **_HATCH)] * bool(layer.flagged.any())
     finished(figure, axes, look, entries, label(data) if "categories" in data.attrs else None, values_on=None)
     for each in radii:
-        _name_sides(*each)
+        name_sides(*each)
     return figure
 
 
@@ -206,12 +138,3 @@ def _marked(panel: Axes, edges: tuple[np.ndarray, np.ndarray], marks: dict[str, 
         hatched = panel.contourf(across, up, doubled, [0.5, 1.5], colors="none", hatches=["xx"])
         hatched.set(edgecolor="white", linewidth=0)
     return entries
-
-
-def _name_sides(panel: Axes, across: np.ndarray, up: np.ndarray, radius: np.ndarray) -> None:
-    # On the screen's own grid, so that uneven and logarithmic axes do not skew the choice.
-    fractions = (np.arange(120) + 0.5) / 120
-    screen = (panel.transAxes + panel.transData.inverted()).transform(np.column_stack([fractions, fractions]))
-    columns, rows = (np.abs(values[:, None] - screen[:, k]).argmin(axis=0) for k, values in enumerate((across, up)))
-    shown = radius[np.ix_(rows, columns)]
-    name_regions(panel, {"R₀ < 1\ndies out": shown < 1, "R₀ > 1\nspreads": shown > 1})

@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 from scenarios.language.names import display
 from sweep.plots import derived
 from sweep.plots.choose import reference_place
-from sweep.plots.maps import colouring
+from sweep.plots.colours import colouring
 from sweep.plots.style import Look, spread_along
 from sweep.store.flags import Status
 from sweep.store.peaks import peaked, still_rising, with_ends, witnesses

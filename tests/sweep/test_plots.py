@@ -2,8 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib.collections import QuadMesh
-from matplotlib.contour import ContourSet
+from matplotlib.collections import LineCollection, QuadMesh
 
 import sweep
 from tests.helpers import run_flagged, sir, span
@@ -17,7 +16,7 @@ def test_the_r0_map():
     axes = {"beta": span(0.01, 1, 40) | {"scale": "log"}, "gamma": span(0.3, 0.05, 30), "N": [100, 200]}
     figure = sweep.plot(sweep.run("sir", sweep=axes), out="map.svg")
     panel = figure.axes[0]
-    [mesh], [contour] = artists(panel, QuadMesh), artists(panel, ContourSet)
+    [mesh], [contour] = artists(panel, QuadMesh), artists(panel, LineCollection)
     assert [each.get_title() for each in figure.axes[:2]] == ["N = 100", "N = 200"]
     assert (panel.get_xlabel(), panel.get_xscale()) == ("β (transmission rate) [1/day]", "log")
     assert mesh.norm(1) == 0.5
@@ -29,6 +28,26 @@ def test_the_r0_map():
         assert ("<" in text.get_text()) == (beta < gamma)
     assert len(panel.texts) == 2
     assert Path("map.svg").stat().st_size > 1000
+
+
+def test_the_line_and_the_colours_on_axes_of_decades():
+    axes = {"beta": span(0.1, 1, 4) | {"scale": "log"}, "gamma": span(1e-3, 2, 5) | {"scale": "log"}}
+    panel = sweep.plot(sweep.run("sir", sweep=axes)).axes[0]
+    [mesh], [contour] = artists(panel, QuadMesh), artists(panel, LineCollection)
+    [line] = contour.get_segments()
+    assert line[:, 0] == pytest.approx(line[:, 1], rel=1e-9)  # R0 = beta/gamma
+    assert sorted(line[[0, -1], 0]) == pytest.approx([0.1, 1])
+    assert mesh.norm(1) == 0.5
+    assert mesh.norm(10) > 0.65
+
+
+@pytest.mark.parametrize(("x", "y"), [("case", "beta"), ("beta", "case")])
+def test_the_line_is_not_drawn_between_cases(x, y):
+    cases = {"slow": {"gamma": 0.15}, "never": {"gamma": 2}, "fast": {"gamma": 0.42}}
+    result = sweep.run({"model": "sir", "sweep": {"beta": span(0.1, 0.5, 5)}, "cases": cases})
+    [contour] = artists(sweep.plot(result, x=x, y=y).axes[0], LineCollection)
+    bars = np.array(contour.get_segments())[..., :: 1 if x == "case" else -1]
+    np.testing.assert_allclose(bars, [[[-0.5, 0.15], [0.5, 0.15]], [[1.5, 0.42], [2.5, 0.42]]])
 
 
 def test_flagged_cells_are_masked_and_named():
