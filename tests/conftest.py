@@ -53,6 +53,8 @@ def cli(monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["sweep", *map(str, words)])
         with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
             warnings.simplefilter("default", SweepWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # as Python and NumPy do for a user
+            warnings.filterwarnings("ignore", "numpy.ndarray size changed")
             main()
         out, err = capsys.readouterr()
         assert stop.value.code == code, out + err

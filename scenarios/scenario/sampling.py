@@ -54,7 +54,8 @@ class Sample:
     @property
     def unit_problem(self) -> dict[str, Any]:
         """SALib's description of the unit cube that the design is drawn in."""
-        return {"num_vars": len(self.ranges), "names": list(self.ranges), "bounds": [[0.0, 1.0]] * len(self.ranges)}
+        names = np.array(list(self.ranges))  # SALib hands them to pandas, which warns of a list
+        return {"num_vars": len(names), "names": names, "bounds": [[0.0, 1.0]] * len(names)}
 
     def unit_points(self) -> np.ndarray:
         from scipy.stats import qmc

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
@@ -177,7 +178,9 @@ def _netcdf(dataset: xr.Dataset, path: Path, advance: Callable[[int], None]) -> 
         for name, values in dataset.coords.items()
         if values.dtype.kind == "T"
     }
-    writing = dataset.assign_coords(texts).chunk(blocks).to_netcdf(path, engine="netcdf4", compute=False)
+    with warnings.catch_warnings():  # older netCDF4 takes zarr's "little" for another order than "native"
+        warnings.filterwarnings("ignore", "endian-ness of dtype")
+        writing = dataset.assign_coords(texts).chunk(blocks).to_netcdf(path, engine="netcdf4", compute=False)
     rows, reported = _rows(dataset), 0
 
     def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
