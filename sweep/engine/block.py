@@ -17,6 +17,8 @@ from sweep.store.flags import Fate, Status
 from sweep.store.layout import Layout
 from sweep.store.tally import Tally
 
+_ANALYSIS = "space", "reproduction", "endemic", "strains", "thresholds"
+
 
 class Engine:
     """A scenario's numerical machinery, each part built when it is first needed."""
@@ -47,6 +49,10 @@ class Engine:
     @cached_property
     def thresholds(self) -> dict[str, Threshold]:
         return {name: Threshold(self.scenario, name, span) for name, span in self.scenario.outputs.thresholds.items()}
+
+    def analyse_as(self, other: "Engine") -> None:
+        """Take over the analysis of a scenario that differs only in how it is integrated."""
+        vars(self).update({name: part for name, part in vars(other).items() if name in _ANALYSIS})
 
     def block(self, layout: Layout, block: int) -> tuple[dict[str, np.ndarray], Tally]:
         results, reruns = self.results(layout, self.scenario.grid.points(layout.box(block)))

@@ -86,17 +86,18 @@ class Judge:
         draws: np.ndarray,
         probability: float,
         workers: int,
+        like: Judge | None = None,
     ) -> None:
+        """`like` is a judge of the same question at another tolerance."""
         self.objectives, self.requirements, self.draws = objectives, requirements, draws
         self.probability, self.workers = probability, workers
         self.engine = Engine(draft.checked())
+        if like:
+            self.engine.analyse_as(like.engine)
         self.layout = lay_out(self.engine, None)
         self._sides = [node for condition in requirements for node in comparisons(condition)]
-        self.use_scales(self._scales())
-
-    def use_scales(self, scales: Mapping[Expr, float]) -> None:
-        self.scales = scales
-        self._margins = [margin_of(condition, scales) for each in self.requirements for condition in _conjuncts(each)]
+        self.scales: Mapping[Expr, float] = like.scales if like else self._scales()
+        self._margins = [margin_of(part, self.scales) for each in requirements for part in _conjuncts(each)]
 
     def _scales(self) -> dict[Expr, float]:
         """A miss is measured against the limit, or where that is 0 or varies against the usual size of both sides."""

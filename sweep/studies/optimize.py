@@ -150,8 +150,7 @@ def optimize(
     with _without_warning_of([name for name in varying if name in names_in([*objectives, *requirements])]):
         judge = Judge(draft, *settings)
     with warnings.catch_warnings(action="ignore", category=SweepWarning):  # they have just been given
-        strict = Judge(tighter, *settings)
-    strict.use_scales(judge.scales)
+        strict = Judge(tighter, *settings, like=judge)
     is_integrated = not names_in(requirements) <= {*varying, "R0"}
     search = Search(judge, strict, moved.box, max(tolerance * is_integrated, 1e-12), seed)
     found = search.best(Goal())[:, None] if len(texts) == 1 else search.trade_off()
