@@ -1,15 +1,14 @@
 """What all figures share: colours, wording, panels and saving."""
 
-import contextlib
 import io
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import IO, Any, cast
 
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import dates, rcParams, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -195,17 +194,21 @@ def spread_along(values: np.ndarray, most: int) -> np.ndarray:
     return places if values.dtype.kind != "f" or (values[1:] > values[:-1]).all() else np.argsort(values)[places]
 
 
-@contextlib.contextmanager
-def as_fitted(figure: Figure) -> Iterator[None]:
-    """For drawing a figure that nobody has changed since its text was fitted. A second layout would be slow."""
+def write(figure: Figure, target: Path | IO[bytes], kind: str) -> None:
+    """Save a figure that nobody has changed since its text was fitted.
+
+    A second layout is slow, so it is left out for the very pixels in which the text was measured. In vector formats and
+    at other resolutions, text has other widths.
+    """
     engine = figure.get_layout_engine()
-    if is_fitted := isinstance(figure, Picture) and figure.is_fitted:
+    is_as_measured = kind in ("png", "jpg", "jpeg") and rcParams["savefig.dpi"] in ("figure", figure.dpi)
+    if keeps_layout := is_as_measured and isinstance(figure, Picture) and figure.is_fitted:
         figure.set_layout_engine(None)
     try:
         with lettering.without_glyph_warnings():
-            yield
+            figure.savefig(target, format=kind, metadata={"Software": MAKER} if kind == "png" else None)
     finally:
-        if is_fitted:
+        if keeps_layout:
             figure.set_layout_engine(engine)
 
 
@@ -215,6 +218,6 @@ def save(figure: Figure, out: PathLike | None, overwrite: bool = False) -> Figur
     ending = Path(out).suffix.lower()
     if ending not in _FORMATS:
         raise SweepError(f"{out}: cannot tell the figure's format. End the name in .png, .svg or .pdf.")
-    with replacing(Path(out), overwrite) as partial, as_fitted(figure):
-        figure.savefig(partial, format=ending[1:], metadata={"Software": MAKER} if ending == ".png" else None)
+    with replacing(Path(out), overwrite) as partial:
+        write(figure, partial, ending[1:])
     return figure

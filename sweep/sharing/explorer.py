@@ -1,4 +1,4 @@
-"""The data behind the report's interactive map, thinned to a fixed size whatever the grid."""
+"""The data behind the report's filter and map, thinned to a fixed size whatever the grid."""
 
 import base64
 import math
@@ -20,7 +20,7 @@ from sweep.store.reading import loaded, r0_name, scenario_of
 
 _VALUES = 450_000  # in all, at four bytes each
 _MOST_VARIABLES = 16
-_MAP_SIDE, _SLIDER_STOPS = 101, 21
+_MAP_SIDE, _SLIDER_STOPS, _UNMAPPED_SIDE = 101, 21, 1024
 _SHADES = 65
 
 
@@ -33,13 +33,20 @@ def summaries(dataset: xr.Dataset) -> list[str]:
     ]
 
 
-def _thinned_sizes(sizes: list[int], cells: int) -> list[int]:
+def _thinned_sizes(sizes: list[int], cells: int, is_mapped: bool) -> list[int]:
     """The first two dimensions make the map and keep the most; the others are sliders."""
-    kept = [min(size, _MAP_SIDE if place < 2 else _SLIDER_STOPS) for place, size in enumerate(sizes)]
+    limits = [_MAP_SIDE] * 2 + [_SLIDER_STOPS] * len(sizes) if is_mapped else [_UNMAPPED_SIDE] * len(sizes)
+    kept = list(map(min, sizes, limits))
     while math.prod(kept) > cells:
         place = max(range(len(kept)), key=lambda k: (kept[k] - 1) / (8 if k < 2 else 1))
         kept[place] -= 1
     return kept
+
+
+def _kept_places(coordinate: xr.DataArray, most: int) -> np.ndarray:
+    if coordinate.name == "sample":  # evenly spaced draws of a Sobol sequence can all lie on one side
+        return np.sort(np.random.default_rng(0).permutation(coordinate.size)[:most])
+    return spread_along(coordinate.values, most)
 
 
 def _packed(values: np.ndarray, dtype: str) -> str:
@@ -48,20 +55,22 @@ def _packed(values: np.ndarray, dtype: str) -> str:
 
 
 def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
-    """None for a result with fewer than two dimensions to map."""
+    """None for a result with one scenario or no summary. A map needs two dimensions besides a sample."""
     dims = sorted(
         map(str, dataset["status"].dims),
         key=lambda dim: (dataset.sizes[dim] == 1, "fOTUi".find(dataset[dim].dtype.kind)),
     )
     whole_first = sorted(summaries(dataset), key=lambda name: "[" in name)
     names = [*whole_first[:_MOST_VARIABLES], *derived.available(dataset)]
-    if not names or len(dims) < 2 or "sample" in dims[:2] or dataset.sizes[dims[1]] == 1:
+    if not names or dataset["status"].size == 1:
         return None
-    kept = _thinned_sizes([dataset.sizes[dim] for dim in dims], _VALUES // len(names))
-    places = {dim: spread_along(dataset[dim].values, most) for dim, most in zip(dims, kept, strict=True)}
+    is_mapped = len(dims) > 1 and "sample" not in dims[:2] and dataset.sizes[dims[1]] > 1
+    kept = _thinned_sizes([dataset.sizes[dim] for dim in dims], _VALUES // len(names), is_mapped)
+    places = {dim: _kept_places(dataset[dim], most) for dim, most in zip(dims, kept, strict=True)}
     needed = dict.fromkeys(source for name in names for source in derived.sources(dataset, name))
     part = loaded(dataset[[*needed, "status"]].isel(places)).transpose(*dims)
     return {
+        "mapped": is_mapped,
         "axes": [
             {
                 "label": _label(part[dim]),
@@ -72,6 +81,7 @@ def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
                     if each.dims == (dim,) and each.dtype.kind == "f"
                     for spelling in (name, display(str(name)))
                 },
+                "isCases": dim == "case",
                 "start": reference_place(part, dim),
             }
             for dim in dims

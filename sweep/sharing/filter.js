@@ -56,6 +56,6 @@ function parseCondition(source, lookUp) {
   const either = chain(chain(comparison, "and"), "or");
 
   const condition = either();
-  if (tokens.length) throw new Error(`The map's filter cannot read "${tokens[0]}" here.`);
+  if (tokens.length) throw new Error(`The page's filter cannot read "${tokens[0]}" here.`);
   return condition;
 }

@@ -10,6 +10,7 @@ import xarray as xr
 from sweep.plots import derived
 from sweep.sharing.explorer import summaries
 from sweep.store.conditions import Condition
+from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
 
 _MOST_ROWS, _MOST_CASES, _MOST_COLUMNS = 300, 100, 12
 
@@ -29,6 +30,21 @@ def _wording(data: xr.DataArray) -> tuple[str, str]:
     return data.attrs.get("long_name", data.name), "" if data.attrs.get("units", "1") == "1" else data.attrs["units"]
 
 
+def _rising_shares(dataset: xr.Dataset, names: list[str], over: list[Any]) -> dict[str, xr.DataArray]:
+    """For each variable about a peak, the share of the sound scenarios in which that peak has yet to come."""
+    shares = {}
+    for name in filter(peaked, names):
+        whole = with_ends(dataset, name)
+        part = _in_blocks(whole, witnesses(whole, name))
+        if (rising := still_rising(part, name)) is not None:
+            shares[name] = rising.where(part["status"] == 0).mean(over)
+    return shares
+
+
+def _in_blocks(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:
+    return dataset[[*names, "status"]].chunk(dataset["status"].encoding.get("preferred_chunks", "auto"))
+
+
 def outcomes(dataset: xr.Dataset, condition: Condition | None) -> list[Table]:
     """Each summary's range and mean over the scenarios that are not flagged, read block by block."""
     import dask
@@ -36,27 +52,31 @@ def outcomes(dataset: xr.Dataset, condition: Condition | None) -> list[Table]:
     names = [name for name in summaries(dataset) if not derived.is_long_run(dataset, name)][:_MOST_ROWS]
     if not names:
         return []
-    blocks = dataset[[*names, "status"]].chunk(dataset["status"].encoding.get("preferred_chunks", "auto"))
+    blocks = _in_blocks(dataset, names)
     sound, others = blocks[names].where(blocks["status"] == 0), [dim for dim in blocks["status"].dims if dim != "case"]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of blocks with no value
-        statistics = dask.compute(sound.min(others), sound.mean(others), sound.max(others), scheduler="threads")
+        pending = sound.min(others), sound.mean(others), sound.max(others), _rising_shares(dataset, names, others)
+        lowest, means, highest, rising = dask.compute(*pending, scheduler="threads")
     is_single = all(dataset.sizes[dim] == 1 for dim in others)
+
+    def mean(name: str, at: dict[str, int]) -> str:
+        share = float(rising[name].isel(at)) if name in rising else 0
+        remark = "still rising at the end" + f" in {100 * share:.3g}%" * (not is_single)
+        return _written(means[name].isel(at)) + f" ({remark})" * (share > 0)
 
     def table(heading: str, at: dict[str, int]) -> Table:
         rows = []
         for name in names:
-            values, (words, unit) = [_written(each[name].isel(at)) for each in statistics], _wording(dataset[name])
-            rows.append((words, *values[: 1 if is_single else 3], unit))
+            words, unit = _wording(dataset[name])
+            low, middle, high = _written(lowest[name].isel(at)), mean(name, at), _written(highest[name].isel(at))
+            rows.append((words, middle, unit) if is_single else (words, low, middle, high, unit))
         return Table(heading, ("Quantity", *(["Value"] if is_single else ["Lowest", "Mean", "Highest"]), "Unit"), rows)
 
     if "case" not in dataset.dims:
         return [table("", {})]
     cases, shown = dataset["case"].values[:_MOST_CASES], names[:_MOST_COLUMNS]
     shares = [_share(condition, dataset.isel(case=[place])) for place in range(len(cases))] if condition else []
-    rows = [
-        (case, *shares[k : k + 1], *(_written(statistics[1][name][k]) for name in shown))
-        for k, case in enumerate(cases)
-    ]
+    rows = [(case, *shares[k : k + 1], *(mean(name, {"case": k}) for name in shown)) for k, case in enumerate(cases)]
     header = ("Case", *([condition.text] if condition else []), *(_wording(dataset[name])[0] for name in shown))
     heading = "The cases side by side" + ", by their means" * (not is_single)
     heading += f" (the first {len(cases)} of {dataset.sizes['case']:,})" * (len(cases) < dataset.sizes["case"])

@@ -1,14 +1,8 @@
+// The page's scenarios, and which of them meet the reader's condition.
 const data = JSON.parse(document.getElementById("data").textContent);
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 const flags = bytes(data.status);
 const layers = data.variables.map((layer) => ({ ...layer, values: new Float32Array(bytes(layer.values).buffer) }));
-const [across, up, ...further] = data.axes;
-const canvas = document.getElementById("map");
-const pen = canvas.getContext("2d");
-const chooser = document.getElementById("variable");
-const readout = document.getElementById("readout");
-const plot = { left: 150, top: 20, width: 1060, height: 900 };
-const cell = { width: plot.width / across.values.length, height: plot.height / up.values.length };
 
 function written(value, digits = 6) {
   if (typeof value === "string") return value;
@@ -16,32 +10,19 @@ function written(value, digits = 6) {
   return Math.abs(rounded) >= 1e4 && Math.abs(rounded) < 1e12 ? rounded.toLocaleString("en") : String(rounded);
 }
 
-const sliders = further.map((axis) => {
-  const row = document.createElement("label");
-  const slider = Object.assign(document.createElement("input"), { type: "range", min: 0, max: axis.values.length - 1 });
-  const shown = document.createElement("output");
-  const update = () => (shown.textContent = written(axis.values[slider.value]));
-  slider.value = axis.start;
-  slider.addEventListener("input", () => (update(), draw()));
-  update();
-  row.append(axis.label, slider, shown);
-  document.getElementById("sliders").append(row);
-  return slider;
-});
-
-function place(column, row) {
-  const indices = [column, row, ...sliders.map((slider) => Number(slider.value))];
-  return indices.reduce((flat, index, k) => flat * data.axes[k].values.length + index, 0);
+function indexAlong(axis) {
+  const stride = data.axes.slice(axis + 1).reduce((size, each) => size * each.values.length, 1);
+  return (at) => Math.floor(at / stride) % data.axes[axis].values.length;
 }
 
 function lookUp(name) {
   const layer = layers.find((each) => each.name === name);
   if (layer) return (at) => (Number.isNaN(layer.values[at]) && name.startsWith("first_time_") ? 1e300 : layer.values[at]);
   const axis = data.axes.findIndex((each) => Object.hasOwn(each.parameters, name));
-  const stride = data.axes.slice(axis + 1).reduce((size, each) => size * each.values.length, 1);
-  if (axis >= 0) return (at) => data.axes[axis].parameters[name][Math.floor(at / stride) % data.axes[axis].values.length];
+  const index = indexAlong(axis);
+  if (axis >= 0) return (at) => data.axes[axis].parameters[name][index(at)];
   if (Object.hasOwn(data.fixed, name)) return () => data.fixed[name];
-  throw new Error(`There is no ${name} in this map. It has ${layers.map((each) => each.name).join(", ")}, and the parameters.`);
+  throw new Error(`There is no ${name} in this page. It has ${layers.map((each) => each.name).join(", ")}, and the parameters.`);
 }
 
 // Where an answer rests on a peak that is low, or early, only because the run ends before it.
@@ -56,112 +37,44 @@ function doubts(source, condition) {
   return [...new Set(found)].join("");
 }
 
+function shareOf(count, size) {
+  return `${written(count, 9)} of ${written(size, 9)} scenarios (${((100 * count) / size).toFixed(1)}%)`;
+}
+
+function listCases(meets) {
+  const table = document.getElementById("cases");
+  const axis = data.axes.findIndex((each) => each.isCases);
+  table.replaceChildren();
+  if (!meets || axis < 0) return;
+  const [names, caseOf] = [data.axes[axis].values, indexAlong(axis)];
+  const [met, flagged, size] = [names.map(() => 0), names.map(() => 0), flags.length / names.length];
+  meets.forEach((isMet, at) => {
+    met[caseOf(at)] += isMet;
+    flagged[caseOf(at)] += flags[at] !== 0;
+  });
+  names.forEach((name, k) => {
+    const verdict = flagged[k] ? "flagged" : met[k] ? "met" : "not met";
+    const share = shareOf(met[k], size) + (flagged[k] ? `; ${written(flagged[k])} are flagged` : "");
+    const row = table.insertRow();
+    row.insertCell().textContent = name;
+    row.insertCell().textContent = size === 1 ? verdict : share;
+  });
+}
+
 let meets = null;
 function filter() {
   const [source, share] = ["where", "share"].map((id) => document.getElementById(id));
   try {
     const condition = source.value.trim() ? parseCondition(source.value, lookUp) : null;
     meets = condition && Array.from(flags, (flag, at) => !flag && condition(at) === 1);
-    const count = meets?.filter(Boolean).length;
-    share.textContent = meets ? `Met in ${written(count)} of the map's ${written(flags.length)} scenarios (${((100 * count) / flags.length).toFixed(1)}%). The rest are pale.` : "";
-    if (meets) share.textContent += doubts(source.value, condition);
+    share.textContent = meets ? `Met in ${shareOf(meets.filter(Boolean).length, flags.length)}.` : "";
+    if (meets) share.textContent += (data.mapped ? " The rest are pale." : "") + doubts(source.value, condition);
   } catch (error) {
     meets = null;
     share.textContent = error.message;
   }
-  draw();
+  listCases(meets);
 }
 
-function colour(layer, value) {
-  if (layer.categories) return layer.colours[value];
-  const above = layer.levels.findIndex((level) => level >= value);
-  return layer.colours.at(above); // -1, past the top, is the last
-}
-
-function text(words, x, y, align, room) {
-  pen.fillStyle = "#1c1c1c";
-  pen.textAlign = align;
-  pen.fillText(words, x, y, room);
-}
-
-function drawCells(layer) {
-  const line = new Path2D();
-  const crosses = new Path2D();
-  const pale = new Path2D();
-  const differ = (a, b) => !flags[a] && !flags[b] && layer.values[a] < 1 !== layer.values[b] < 1;
-  across.values.forEach((_, column) =>
-    up.values.forEach((_, row) => {
-      const at = place(column, row);
-      const x = plot.left + column * cell.width;
-      const y = plot.top + plot.height - (row + 1) * cell.height;
-      pen.fillStyle = flags[at] ? "#c8c8c8" : Number.isNaN(layer.values[at]) ? "white" : colour(layer, layer.values[at]);
-      pen.fillRect(Math.floor(x), Math.floor(y), Math.ceil(cell.width) + 1, Math.ceil(cell.height) + 1);
-      if (meets && !meets[at]) pale.rect(x, y, cell.width, cell.height);
-      if (flags[at]) crosses.addPath(new Path2D(`M${x} ${y}l${cell.width} ${cell.height}m0 ${-cell.height}L${x} ${y + cell.height}`));
-      if (layer.isR0 && column > 0 && differ(at, place(column - 1, row))) line.addPath(new Path2D(`M${x} ${y}v${cell.height}`));
-      if (layer.isR0 && row > 0 && differ(at, place(column, row - 1))) line.addPath(new Path2D(`M${x} ${y + cell.height}h${cell.width}`));
-    }),
-  );
-  pen.fillStyle = "rgba(255, 255, 255, 0.85)";
-  pen.fill(pale);
-  pen.lineWidth = 1;
-  pen.stroke(crosses);
-  pen.strokeRect(plot.left, plot.top, plot.width, plot.height);
-  pen.lineWidth = 4;
-  pen.stroke(line);
-}
-
-function drawAxes() {
-  const ticks = (axis) => [...axis.values.keys()].filter((k) => k % Math.ceil(axis.values.length / 7) === 0);
-  const bottom = plot.top + plot.height;
-  for (const k of ticks(across)) text(written(across.values[k], 3), plot.left + (k + 0.5) * cell.width, bottom + 28, "center", 150);
-  for (const k of ticks(up)) text(written(up.values[k], 3), plot.left - 10, bottom - (k + 0.5) * cell.height, "right", 100);
-  text(across.label, plot.left + plot.width / 2, bottom + 80, "center", plot.width);
-  pen.save();
-  pen.rotate(-Math.PI / 2);
-  text(up.label, -plot.top - plot.height / 2, 22, "center", plot.height);
-  pen.restore();
-}
-
-function drawKey(layer) {
-  const x = plot.left + plot.width + 30;
-  const beyond = (k) => {
-    if (k === layer.levels.length - 1 && layer.most > layer.levels[k]) return ` to ${written(layer.most, 3)}`;
-    return k === 0 && layer.least < layer.levels[0] ? ` to ${written(layer.least, 3)}` : "";
-  };
-  const height = layer.categories ? 50 : plot.height / layer.colours.length;
-  layer.colours.forEach((shade, k) => {
-    const y = plot.top + plot.height - (k + 1) * height;
-    pen.fillStyle = shade;
-    pen.fillRect(x, y, 36, height + 1);
-    if (layer.categories || k % 16 === 0) text(layer.categories?.[k] ?? written(layer.levels[k], 3) + beyond(k), x + 48, y + height / 2, "left", 225);
-  });
-}
-
-function draw() {
-  pen.clearRect(0, 0, canvas.width, canvas.height);
-  pen.font = "28px system-ui, sans-serif";
-  pen.textBaseline = "middle";
-  drawCells(layers[chooser.selectedIndex]);
-  drawAxes();
-  drawKey(layers[chooser.selectedIndex]);
-}
-
-function read(event) {
-  const zoom = canvas.width / canvas.clientWidth;
-  const column = Math.floor((event.offsetX * zoom - plot.left) / cell.width);
-  const row = Math.floor((plot.top + plot.height - event.offsetY * zoom) / cell.height);
-  if (!(column in across.values && row in up.values)) return;
-  const layer = layers[chooser.selectedIndex];
-  const at = place(column, row);
-  const value = Number.isNaN(layer.values[at]) ? "no value" : (layer.categories?.[layer.values[at]] ?? written(layer.values[at]));
-  const where = `${across.label} = ${written(across.values[column])}, ${up.label} = ${written(up.values[row])}`;
-  readout.textContent = `${layer.label}: ${value}${flags[at] ? ` (${data.meanings[flags[at]]})` : ""} at ${where}`;
-}
-
-chooser.append(...layers.map((layer) => new Option(layer.label)));
-chooser.addEventListener("change", draw);
-canvas.addEventListener("pointermove", read);
-canvas.addEventListener("pointerdown", read);
 document.getElementById("where").addEventListener("input", filter);
 filter();

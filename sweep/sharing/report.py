@@ -22,7 +22,7 @@ from scenarios.scenario import Draft, Scenario
 from sweep.engine.run import run
 from sweep.files import replacing
 from sweep.plots.choose import ALL_TRAJECTORIES, Drawing, plot, reference_place
-from sweep.plots.style import Look, as_fitted, setting, spread_along
+from sweep.plots.style import Look, setting, spread_along, write
 from sweep.sharing.explorer import explorer, summaries
 from sweep.sharing.outcomes import outcomes
 from sweep.store.conditions import Condition
@@ -60,6 +60,8 @@ def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
     reference = {name: float(dataset[name]) for name in swept if name not in dataset.dims}
     reference |= {name: float(dataset[name][reference_place(dataset, name)]) for name in swept if name in dataset.dims}
     interactive, region = explorer(flat), Drawing(dataset, None, None, where) if where else None
+    is_mapped = interactive is not None and interactive["mapped"]
+    scripts = ["filter.js", "report.js", *["map.js"] * is_mapped]
     text = json.dumps(document, ensure_ascii=False, indent=1)
     folder = Path(__file__).parent
     environment = jinja2.Environment(
@@ -71,7 +73,7 @@ def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
         facts=repr(scenario).rpartition("\n\n")[2].splitlines()[:_MOST_ROWS],
         survey=[(key, line) for key, line in status(store).rows if key not in ("Store", "Next")],
         explorer=interactive,
-        figures=[_image(figure) for figure in _overview(dataset, mapped=interactive is not None)],
+        figures=[_image(figure) for figure in _overview(dataset, is_mapped)],
         outcomes=outcomes(flat, Condition(flat, where) if where else None),
         where=where or "",
         share=region and region.share,
@@ -88,14 +90,13 @@ def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
         scenario_json=text if len(text) < _LONGEST_SCENARIO else None,
         attrs=dataset.attrs,
         versions=json.loads(dataset.attrs["versions"]),
-        script="\n".join((folder / name).read_text(encoding="utf-8") for name in ("filter.js", "report.js")),
+        script="\n".join((folder / name).read_text(encoding="utf-8") for name in scripts),
     )
 
 
 def _image(figure: Figure) -> str:
     buffer = io.BytesIO()
-    with as_fitted(figure):
-        figure.savefig(buffer, format="png", dpi=90)
+    write(figure, buffer, "png")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -1,12 +1,14 @@
 """Every kind of figure over awkward shapes: no text overlaps or leaves the canvas, and nothing is hidden."""
 
 import functools
+import io
 import itertools
 import os
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import rc_context
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -136,20 +138,20 @@ FIGURES = {
 }
 
 
-def faults_of(figure, monkeypatch):
-    """From the boxes of the texts that are really drawn."""
-    drawn, draw = {}, Text.draw
+def faults_of(saving, monkeypatch):
+    """From the boxes of the texts that are really drawn by `saving`."""
+    drawn, outside, draw = {}, {}, Text.draw
 
     def noting(text, renderer):
         if text.get_visible() and text.get_text().strip():
-            drawn[text] = text.get_window_extent(renderer).padded(-0.5)
+            box = drawn[text] = text.get_window_extent(renderer).padded(-0.5)
+            outside[text] = not all(map(text.figure.bbox.contains, *box.get_points().T))
         draw(text, renderer)
 
     monkeypatch.setattr(Text, "draw", noting)
-    with style.as_fitted(figure):
-        figure.canvas.draw()
-    outside = [text for text, box in drawn.items() if not all(map(figure.bbox.contains, *box.get_points().T))]
-    return outside + [(a, b) for a, b in itertools.combinations(drawn, 2) if drawn[a].overlaps(drawn[b])]
+    saving()
+    pairs = [(a, b) for a, b in itertools.combinations(drawn, 2) if a.figure is b.figure]
+    return list(filter(outside.get, drawn)) + [(a, b) for a, b in pairs if drawn[a].overlaps(drawn[b])]
 
 
 @pytest.mark.parametrize("kind", FIGURES)
@@ -157,14 +159,22 @@ def test_no_text_overlaps_or_leaves_the_canvas(kind, monkeypatch):
     figure = FIGURES[kind]()
     if folder := os.environ.get("EPISWEEP_GALLERY"):  # to look at them all
         style.save(figure, f"{folder}/{kind}.png")
-    assert not faults_of(figure, monkeypatch)
+    assert not faults_of(lambda: style.write(figure, io.BytesIO(), "png"), monkeypatch)
+
+
+@pytest.mark.parametrize("target", ["a.pdf", "a.svg", "a.png", "the report"])
+def test_text_also_fits_in_other_formats_and_resolutions(target, monkeypatch):
+    result = run(cases={"school closure and masks on public transport": {}, "Household quarantine": {"eta": 0.5}})
+    with rc_context({"savefig.dpi": 90}):
+        saving = (lambda: sweep.report(result)) if target == "the report" else lambda: sweep.plot(result, out=target)
+        assert not faults_of(saving, monkeypatch)
 
 
 def test_overlaps_and_cuts_would_be_seen(monkeypatch):
     figure = sweep.plot(run(), "peak_I")
     for place in (0.5, 0.99):
         figure.axes[0].text(place, 0.5, "a stray remark")
-    assert len(faults_of(figure, monkeypatch)) == 2
+    assert len(faults_of(lambda: style.write(figure, io.BytesIO(), "png"), monkeypatch)) == 2
 
 
 def legend_of(figure):

@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import sweep
+from sweep.sharing.explorer import explorer
 from tests.helpers import ROOT, run_flagged, sir, span
 
 pytestmark = pytest.mark.usefixtures("rough_figures")
@@ -131,6 +132,37 @@ def test_the_report_in_chromium(page):
         assert expected in page.inner_text("body")
     assert page.evaluate("window.ran") is None
     assert ([url for url in requests if not url.startswith("data:")], errors) == ([address], [])
+
+
+def test_a_report_with_no_map_filters_case_by_case(page):
+    cases = {ATTACK[:60]: {"gamma": 0.1}, "treated": {"gamma": 0.25}}
+    result = sweep.run({"model": "sir", "cases": cases, "sample": {"beta": "0.05:0.45", "count": 512}})
+    page.goto(sweep.report(result, "a.html").absolute().as_uri())
+    page.locator("#where").fill("R0 < 1 and β > 0.06")
+    met = ((result.R0 < 1) & (result.beta > 0.06)).sum("sample").values
+    assert page.inner_text("#share").startswith(f"Met in {met.sum()} of 1024 scenarios")
+    assert page.locator("#cases tr").all_inner_texts() == [
+        f"{case}\t{count} of 512 scenarios ({count / 512:.1%})" for case, count in zip(cases, met, strict=True)
+    ]
+    assert page.evaluate("window.ran") is None
+
+
+def test_the_draws_that_a_report_keeps_are_a_fair_sample():
+    """Every fourth of these draws lies in the same half of the range."""
+    result = sweep.run({"model": "sir", "sample": {"beta": "0:1", "count": 4093}})
+    [axis] = explorer(result)["axes"]
+    assert len(axis["values"]) == 1024
+    assert np.quantile(axis["parameters"]["beta"], [0.25, 0.5, 0.75]) == pytest.approx([0.25, 0.5, 0.75], abs=0.04)
+
+
+@pytest.mark.parametrize("outputs", [{}, {"trajectories": ["I"], "summaries": ["peak_I"]}])
+def test_the_tables_of_a_report_mark_peaks_that_have_not_come(outputs):
+    cases = {"early": {"gamma": 0.1}, "late": {"gamma": 0.24}}  # at beta = 0.3, they peak near days 60 and 150
+    scenario = {"model": "sir", "cases": cases, "sweep": {"beta": [0.3, 0.9]}, "time": {"end": 100}, "outputs": outputs}
+    text = sweep.report(sweep.run(scenario), "a.html").read_text(encoding="utf-8")
+    for case, is_rising in (("early", False), ("late", True)):
+        for start, end in ((f"<td>{case}</td>", "</tr>"), (f"<h3>{case}</h3>", "</table>")):
+            assert ("(still rising at the end in 50%)" in text.partition(start)[2].partition(end)[0]) == is_rising
 
 
 @pytest.mark.parametrize(
