@@ -65,7 +65,7 @@ def outcomes(dataset: xr.Dataset, condition: Condition | None) -> list[Table]:
         return _written(means[name].isel(at)) + f" ({remark})" * (share > 0)
 
     def table(heading: str, at: dict[str, int]) -> Table:
-        rows = []
+        rows: list[tuple[str, ...]] = []
         for name in names:
             words, unit = _wording(dataset[name])
             low, middle, high = _written(lowest[name].isel(at)), mean(name, at), _written(highest[name].isel(at))
