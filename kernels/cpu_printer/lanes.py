@@ -310,6 +310,7 @@ class Tile:
             if compiled.is_declaration:
                 compiled.linkage = "internal"
                 compiled.attributes.add("noinline")
+                compiled.attributes.add("noduplicate")  # or LLVM compiles a copy for each pair of vectors
                 trace = _Lanes(self, ir.IRBuilder(compiled.append_basic_block()), compiled.args[0])
                 trace.lane, trace.setup = compiled.args[1], trace.body  # with no loop, nothing is gained by hoisting
                 function(lane, tile, _Rows(compiled.args[2]), _Rows(compiled.args[3]))

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 
+from benchmarks.policy_models import POLICY, policy_model
 from benchmarks.problems import SEASONAL, SEIHCRD, error
 from kernels import cpu, formulas, machine
 from kernels.cache import load_module
@@ -29,6 +30,13 @@ def compiled_code(solver):
 
 def blocks(llvm):
     return re.split(r"\n(?=[\w.]+:)", llvm)
+
+
+def test_a_long_right_hand_side_is_compiled_once():
+    problem = solver_for(POLICY, model=policy_model(4, is_dense=False)).problem
+    functions = cpu.printed(problem.system_for(problem.explicit)).functions
+    llvm = str(machine.optimised(load_module(functions).layout.llvm()))
+    assert len(re.findall(r"^define .*@routine\.rates", llvm, re.MULTILINE)) == 1
 
 
 @pytest.mark.parametrize(
