@@ -7,6 +7,7 @@ import itertools
 import pickle
 import queue
 import sys
+import threading
 import time
 import uuid
 import warnings
@@ -112,7 +113,7 @@ class Cluster:
         with _explained():
             self._first = self.client.submit(int, pure=False)  # held, so that the worker is not closed at once
             if self._began_empty:
-                self._patiently(self._first.result, "the first")
+                self._patiently(_fetched(self._first).result, "the first")
             self._require_same_release()
             self._share_gpus()
 
@@ -201,7 +202,7 @@ class Cluster:
                     future = self._patiently(finished.get, awaited, top_up)
                     block = running.pop(future)
                     try:
-                        receive(block, self._patiently(future.result, awaited))
+                        receive(block, self._patiently(_fetched(future).result, awaited))
                         count, self._is_waiting = count + 1, False
                     except KilledWorker:  # the scheduler blames a task whose workers ran out of time
                         deaths[block] += 1
@@ -221,6 +222,20 @@ class Cluster:
         """
         few = _TASKS_A_THREAD * max(1, int(sum(self.client.nthreads().values())))
         return max(_BACKLOG, _BACKLOG_FACTOR * few) if self._may_grow or elapsed > _LONG_RUN_SECONDS else few
+
+
+def _fetched(future: Any) -> concurrent.futures.Future[Any]:
+    """A task's result, on its way. dask's own timeout cancels the transfer, so a slow one would never arrive."""
+    arrival = concurrent.futures.Future[Any]()
+
+    def fetch() -> None:
+        try:
+            arrival.set_result(future.result())
+        except BaseException as error:  # raised again in the thread that waits
+            arrival.set_exception(error)
+
+    threading.Thread(target=fetch, daemon=True).start()  # a daemon, so that Ctrl-C need not wait for it
+    return arrival
 
 
 @contextlib.contextmanager

@@ -133,6 +133,13 @@ def test_an_adaptive_cluster_starts_from_nothing_grows_and_outlives_all_its_work
     assert contents("cluster.zarr") == contents("local.zarr")
 
 
+def test_a_result_that_takes_longer_than_a_poll_still_arrives(client, monkeypatch):
+    monkeypatch.setattr(cluster, "_POLL_SECONDS", 1e-4)
+    sweep.run(SCENARIO, "local.zarr", workers=1)
+    sweep.run(SCENARIO, "cluster.zarr", scheduler=client)
+    assert contents("cluster.zarr") == contents("local.zarr")
+
+
 def test_something_else_as_the_scheduler_is_refused():
     with pytest.raises(sweep.SweepError, match="an address, a dask Client or a dask cluster"):
         sweep.run("sir", scheduler=8786)
