@@ -23,8 +23,12 @@ def solver_for(problem, **tables):
     return Solver(Scenario(**problem.scenario(2, 2, **tables)))
 
 
+def optimised(system):
+    return machine.optimised(load_module(cpu.printed(system).functions).layout.llvm())
+
+
 def compiled_code(solver):
-    module = machine.optimised(load_module(cpu.printed(solver.system).functions).layout.llvm())
+    module = optimised(solver.system)
     return str(module), machine.target(3).emit_assembly(module)
 
 
@@ -34,8 +38,7 @@ def blocks(llvm):
 
 def test_a_long_right_hand_side_is_compiled_once():
     problem = solver_for(POLICY, model=policy_model(4, is_dense=False)).problem
-    functions = cpu.printed(problem.system_for(problem.explicit)).functions
-    llvm = str(machine.optimised(load_module(functions).layout.llvm()))
+    llvm = str(optimised(problem.system_for(problem.explicit)))
     assert len(re.findall(r"^define .*@routine\.rates", llvm, re.MULTILINE)) == 1
 
 
