@@ -113,7 +113,7 @@ class Cluster:
         with _explained():
             self._first = self.client.submit(int, pure=False)  # held, so that the worker is not closed at once
             if self._began_empty:
-                self._patiently(_fetched(self._first).result, "the first")
+                self._result_of(self._first, "the first")
             self._require_same_release()
             self._share_gpus()
 
@@ -169,6 +169,11 @@ class Cluster:
                 warnings.warn(message, SweepWarning, stacklevel=2)
             meanwhile()
 
+    def _result_of(self, future: Any, awaited: str) -> Any:
+        arrival = _fetched(future)
+        self._patiently(arrival.exception, awaited)  # polling `result` would take a task's TimeoutError for the poll's
+        return arrival.result()
+
     def map(self, job: Job, task: str, blocks: Iterable[int], receive: Callable[[int, Any], None]) -> None:
         from distributed import KilledWorker
 
@@ -202,7 +207,7 @@ class Cluster:
                     future = self._patiently(finished.get, awaited, top_up)
                     block = running.pop(future)
                     try:
-                        receive(block, self._patiently(_fetched(future).result, awaited))
+                        receive(block, self._result_of(future, awaited))
                         count, self._is_waiting = count + 1, False
                     except KilledWorker:  # the scheduler blames a task whose workers ran out of time
                         deaths[block] += 1

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import cloudpickle
 import dask
 import pytest
 import xarray as xr
@@ -138,6 +139,15 @@ def test_a_result_that_takes_longer_than_a_poll_still_arrives(client, monkeypatc
     sweep.run(SCENARIO, "local.zarr", workers=1)
     sweep.run(SCENARIO, "cluster.zarr", scheduler=client)
     assert contents("cluster.zarr") == contents("local.zarr")
+
+
+def test_a_task_that_times_out_is_an_error_and_is_not_waited_for(client, monkeypatch):
+    def write(block):
+        raise TimeoutError("the disk does not answer")
+
+    monkeypatch.setattr(cluster, "pickle", cloudpickle)  # which can send a function of a test
+    with pytest.raises(sweep.SweepError, match="the disk does not answer"):
+        cluster.Cluster(client, "cpu").map(SimpleNamespace(write=write), "write", [0], print)
 
 
 def test_something_else_as_the_scheduler_is_refused():
