@@ -13,6 +13,7 @@ from scenarios.language.expr import Expr, evaluator, names_in, walk
 
 COMPILE_ABOVE = 4e6  # operations in the whole job
 _LARGEST_COMPILED = 20_000
+_FEW_POINTS = 4  # up to which plain numbers are quicker than arrays
 _NUMPY_VALUES = 2**22  # intermediate values held at once
 
 _BODY = """
@@ -84,6 +85,10 @@ class Formulas:
             return results
         if self._compile:
             self._function(np.array(list(self.fixed.values()), float), columns, results)
+            return results
+        if columns.shape[1] <= _FEW_POINTS:
+            for place, point in enumerate(columns.T.tolist()):
+                results[:, place] = self._function(self.fixed | {name: point[row] for row, name in self._read})
             return results
         batch = max(1, _NUMPY_VALUES // self._size)
         for first in range(0, columns.shape[1], batch):

@@ -12,6 +12,7 @@ import pytest
 import sweep
 
 ROOT = Path(__file__).parents[1]
+IS_THOROUGH = bool(os.environ.get("CI"))  # then property tests go on to more examples
 
 
 def sample_file(name):

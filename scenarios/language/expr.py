@@ -6,6 +6,7 @@ nothing can hang. The only rewriting on construction is folding constants and dr
 
 from __future__ import annotations
 
+import operator
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -39,6 +40,20 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "log2": np.log2,
     "log10": np.log10,
     "lookup": lambda data, index: data.take(np.nan_to_num(index).astype(int), mode="clip"),
+}
+# On single numbers these give the same bits in a tenth of the time.
+_ON_NUMBERS: dict[str, Callable[..., Any]] = OPERATIONS | {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": lambda a, b: a / b if b else np.divide(a, b),
+    "neg": operator.neg,
+    "lt": lambda a, b: float(a < b),
+    "le": lambda a, b: float(a <= b),
+    "eq": lambda a, b: float(a == b),
+    "where": lambda condition, a, b: a if condition else b,
+    "fma": lambda a, b, c: a * b + c,
+    "abs": abs,
 }
 COMPARISONS = frozenset({"lt", "le", "eq"})
 KINKS = frozenset({"abs", "min", "max"})
@@ -280,7 +295,7 @@ def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, Any]], np.ndarray
     nodes = walk(roots)
     place = {node: index for index, node in enumerate(nodes)}
     inputs = [(place[node], node.name) for node in nodes if node.name]
-    program = [(place[node], OPERATIONS[node.op], [place[arg] for arg in node.args]) for node in nodes if node.args]
+    program = [(place[node], node.op, [place[arg] for arg in node.args]) for node in nodes if node.args]
     constants = [node.data if node.op == "table" else node.value for node in nodes]
     outputs = [place[root] for root in roots]
 
@@ -288,13 +303,16 @@ def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, Any]], np.ndarray
         slots: list[Any] = constants.copy()
         for index, name in inputs:
             slots[index] = values[name]
+        operations = _ON_NUMBERS if all(isinstance(slots[index], float) for index, _ in inputs) else OPERATIONS
         with np.errstate(all="ignore"):
-            for index, operation, args in program:
+            for index, op, args in program:
                 if len(args) == 2:  # most are, and need no list
-                    slots[index] = operation(slots[args[0]], slots[args[1]])
+                    slots[index] = operations[op](slots[args[0]], slots[args[1]])
                 else:
-                    slots[index] = operation(*[slots[arg] for arg in args])
+                    slots[index] = operations[op](*[slots[arg] for arg in args])
         shape = np.broadcast_shapes(*{getattr(value, "shape", ()) for value in values.values()})
+        if not shape:
+            return np.array([slots[index] for index in outputs], float)
         result = np.empty((len(outputs), *shape))
         for row, index in enumerate(outputs):
             result[row] = slots[index]

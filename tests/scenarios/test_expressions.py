@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import math
 import pickle
 
@@ -10,10 +11,11 @@ from hypothesis import strategies as st
 
 from scenarios.errors import SweepError
 from scenarios.language.algebra import collect, gradients, solve
-from scenarios.language.expr import ZERO, evaluator, number, symbol, total
+from scenarios.language.expr import OPERATIONS, ZERO, apply, evaluator, number, symbol, total
 from scenarios.language.names import canonical, display
 from scenarios.language.parser import parse
 from scenarios.language.printing import text_of
+from tests.helpers import IS_THOROUGH
 
 VALUES = {"a": 2.0, "b": 3.0, "c": 0.5, "lambda": 7.0, "beta1": 11.0}
 
@@ -122,7 +124,7 @@ PIECES = [
 ]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=1500 if IS_THOROUGH else 400)
 @given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES), max_size=25).map("".join)))
 def test_any_text_parses_or_gives_our_error(text):
     with contextlib.suppress(SweepError):
@@ -176,3 +178,13 @@ def test_elimination_agrees_with_numpy_and_respects_its_budget():
     [solution], _ = solve(entries, [[number(k) for k in range(5)]], budget=1000)
     assert evaluator([total(solution)])({"s": 1.0})[0] == pytest.approx(np.linalg.solve(matrix, range(5)).sum())
     assert solve(entries, [[number(1)] * 5], budget=10) is None
+
+
+@pytest.mark.parametrize("op", sorted(OPERATIONS.keys() - {"lookup"}))
+def test_single_numbers_give_what_arrays_give(op):
+    count = {"where": 3, "fma": 3, "lt": 2, "le": 2, "eq": 2}.get(op) or OPERATIONS[op].nin
+    names, awkward = "abc"[:count], [0.0, -0.0, 0.1, -3.0, 1e308, -5e-324, math.inf, math.nan]
+    evaluate, points = evaluator([apply(op, *map(symbol, names))]), list(itertools.product(awkward, repeat=count))
+    [together] = evaluate(dict(zip(names, np.transpose(points), strict=True)))
+    alone = [evaluate(dict(zip(names, point, strict=True)))[0] for point in points]
+    np.testing.assert_array_equal(alone, together)
