@@ -43,6 +43,7 @@ class _Chooser:
     def __init__(self, solver: Solver) -> None:
         self.solver, self.problem, self.grid = solver, solver.problem, solver.scenario.grid
         self.size = self._fitting(np.clip(self.grid.size * _PILOT_SHARE, _PILOT, _LARGEST_PILOT))
+        self._glances: dict[Stepping, Stepping] = {}
 
     def _fitting(self, count: float) -> int:
         return int(np.clip(_PROBE_BYTES // self.problem.bytes_each, 4, count))
@@ -65,9 +66,15 @@ class _Chooser:
         error = stepping.estimated_error or largest(found.gap[found.status == Status.OK])
         return dataclasses.replace(stepping, step=step, estimated_error=error, cost=float(found.cost.mean()))
 
+    def _glanced_at(self, stepping: Stepping) -> Stepping:
+        """Tried on a few points, once: in a run of many cycles that takes seconds."""
+        if stepping not in self._glances:
+            self._glances[stepping] = self._tried(stepping, self.points(_GLANCE))
+        return self._glances[stepping]
+
     def asked_for(self, kernel: str) -> Stepping:
         """The pilot only describes the run here, so a scenario gets the same bits alone and in any grid."""
-        return self._tried(self._checking(kernel, switches_method=False), self.points(_GLANCE))
+        return self._glanced_at(self._checking(kernel, switches_method=False))
 
     def rk4(self) -> Stepping:
         problem = self.problem
@@ -96,7 +103,7 @@ class _Chooser:
         if is_stiff and (patient := self._patient_explicit(checking)):
             checking, reason = patient, "the pilot is a little stiff, but the stiff method took more work"
         if self.grid.size <= SMALL_GRID:
-            return dataclasses.replace(self._tried(checking, self.points(_GLANCE)), reason=reason)
+            return dataclasses.replace(self._glanced_at(checking), reason=reason)
         best, *others = sorted(self._candidates(checking), key=lambda stepping: stepping.cost)
         if others:
             reason = f"in the pilot {others[0].title} took {others[0].cost / best.cost:.2f} times the work"
@@ -113,7 +120,7 @@ class _Chooser:
         if is_whole(problem.exact(columns, dataclasses.replace(control, most_steps=allowed))).mean() < 0.9:
             return None
         explicit = dataclasses.replace(stiff, kernel=problem.explicit, patience=max(PATIENCE, 2 * allowed))
-        return explicit if self._tried(explicit, columns).cost < self._tried(stiff, columns).cost else None
+        return explicit if self._glanced_at(explicit).cost < self._glanced_at(stiff).cost else None
 
     def _candidates(self, checking: Stepping) -> Iterator[Stepping]:
         """Recipes that meet the tolerance, with their costs. Those that need another kernel, only in a long sweep."""
