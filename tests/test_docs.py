@@ -23,7 +23,7 @@ def text_of(page):
         if blocks_of(page)
     ],
 )
-def test_examples_run_and_leave_the_pictures(page, cli):
+def test_examples_run_and_leave_the_pictures(page, cli, rough_figures):
     def command(words):
         assert "warning" not in cli(*words).err
 

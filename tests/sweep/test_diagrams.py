@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import tomlkit
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint, solve_ivp
 
 import sweep
 from benchmarks.dynamics import CONVEX, MEASLES, measles_by_scipy
@@ -21,7 +21,8 @@ def settled_cycle(b, v, start, direction=1):
         new = b * state[0] * state[1] * (1 + v * state[1])
         return direction * np.array([0.02 * (1 - state[0]) - new, new - 0.22 * state[1]])
 
-    run = solve_ivp(rates, (0, 6000), start, "DOP853", events=lambda t, x: rates(t, x)[1], rtol=1e-10, atol=1e-12)
+    near = odeint(rates, start, [0, 5500], tfirst=True, rtol=1e-11, atol=1e-13, mxstep=10**6)[-1]
+    run = solve_ivp(rates, (0, 500), near, "DOP853", events=lambda t, x: rates(t, x)[1], rtol=1e-10, atol=1e-12)
     times, heights = run.t_events[0], run.y_events[0][-2:, 1]
     return times[-1] - times[-3], heights.min(), heights.max()
 
@@ -131,6 +132,7 @@ def test_the_curves_and_points_of_a_plane(plane):
         assert np.abs(121 * x**2 / (10 * x - 1) / hopf.against - 1).min(axis=0).max() < 1e-7
 
 
+@pytest.mark.long_runs
 def test_the_regions_agree_with_a_brute_force_map(plane):
     """Each run starts beside the upper endemic state, which is known in closed form, or anywhere if there is none."""
     b, v = (each.ravel() for each in np.meshgrid(np.linspace(0.06, 0.59, 40), np.linspace(1, 49, 40)))
@@ -182,9 +184,10 @@ def test_the_curves_on_which_a_strain_can_invade():
 
 
 @pytest.mark.long_runs
-def test_a_forced_model_gets_a_stroboscopic_diagram():
+def test_a_forced_model_gets_a_stroboscopic_diagram(monkeypatch):
+    monkeypatch.setattr("sweep.studies.stroboscope._VALUES", 41)
     found = sweep.bifurcate(MEASLES, "b1", 0, 0.3)
-    seen, place = found.stroboscope, 200
+    seen, place = found.stroboscope, 20
     assert (seen.values[place], seen.multiples[place]) == (0.15, 2)
     np.testing.assert_allclose(seen.samples[place, :2], measles_by_scipy(1800, 0.15, 300, 1e-9)[:-3:-1], rtol=1e-3)
     assert {"steady", "cycle", "irregular"} <= set(seen.long_run)

@@ -247,7 +247,7 @@ def test_a_condition_and_the_look_from_the_command_line(cli):
 
 
 @pytest.mark.parametrize("var", [None, "R0", "peak_I", "I", "peak_I[65+]"])
-def test_a_condition_on_groups(var):
+def test_a_condition_on_groups(var, rough_figures):
     result = sweep.run(by_age(), sweep={"beta": "0.01:0.08:8", "v": "0:0.8:5"}, end=300)
     count = int(((result.peak_I.sel(age="65+") < 5e4) & (result.final_R.sum("age") > 1e3)).sum())
     condition = 'peak_I["65+"] < 5e4 and sum(final_R) > 1e3'

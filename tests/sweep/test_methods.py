@@ -72,8 +72,8 @@ def test_stiff_models_get_the_stiff_method():
     assert [float(result.final_S), float(result.final_I)] == pytest.approx([1.37142857, 1166.266667], rel=1e-8)
 
 
-@pytest.mark.long_runs
-def test_the_advice_for_a_stiff_model_names_the_cause():
+def test_the_advice_for_a_stiff_model_names_the_cause(monkeypatch):
+    monkeypatch.setattr("sweep.integration.problem._WORK_LIMIT", 0)  # which still allows 100,000 steps
     result, text = run_flagged(hard("stiff"), end=20, method="adaptive")
     assert meanings(result) == ["too_stiff"]
     assert 'method = "stiff"' in text

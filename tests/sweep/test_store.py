@@ -232,7 +232,7 @@ def test_too_little_disk_or_memory_is_refused_before_any_work(monkeypatch):
 
 def test_ctrl_c_stops_a_run_that_a_second_run_could_not_enter():
     words = ["run", "long.toml", "--sweep", "beta=0.1:0.5:2000", "--sweep", "gamma=0.1:0.2:2000"]
-    Path("long.toml").write_text('model = "sir"\n[time]\nend = 365\nstep = 0.01\n[outputs]\ntrajectories = []')
+    Path("long.toml").write_text('model = "sir"\n[time]\nend = 365\nstep = 0.1\n[outputs]\ntrajectories = []')
     process = start_python("-m", "sweep", *words, "--overwrite")
     try:
         while not any(Path("long.zarr/status").glob("c/*/[0-9]")):
