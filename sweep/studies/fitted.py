@@ -112,7 +112,8 @@ class Fit(Result):
         from sweep.plots import fits, style
 
         data = self._observations
-        best = ", ".join(f"{self._label(name)} = {value:.4g}" for name, value in self.parameters.items())
+        rounded = {name: float(f"{value:.4g}") for name, value in self.parameters.items()}
+        best = ", ".join(f"{self._label(name)} = {style.short(value)}" for name, value in rounded.items())
         times, across = data.times, f"time [{self._time_unit}]"
         if data.origin and (days := calendar.days_in(self._time_unit, otherwise=0)):
             times, across = np.datetime64(data.origin, "s") + np.rint(times * days * 86400).astype("m8[s]"), "date"

@@ -170,6 +170,10 @@ def test_text_also_fits_in_other_formats_and_resolutions(target, monkeypatch):
         assert not faults_of(saving, monkeypatch)
 
 
+def test_the_title_of_a_fit_has_plain_numbers(rough_figures):
+    assert "a = 1,000,000, b = " in title_of(fitted().plot())
+
+
 def test_overlaps_and_cuts_would_be_seen(monkeypatch):
     figure = sweep.plot(run(), "peak_I")
     for place in (0.5, 0.99):
