@@ -13,7 +13,7 @@ from scenarios.language.expr import Expr, evaluator, names_in, walk
 
 COMPILE_ABOVE = 4e6  # operations in the whole job
 _LARGEST_COMPILED = 20_000
-_FEW_POINTS = 4  # up to which plain numbers are quicker than arrays
+_FEW_POINTS = 2  # up to which plain numbers are quicker than arrays
 _NUMPY_VALUES = 2**22  # intermediate values held at once
 
 _BODY = """
@@ -62,7 +62,10 @@ class Formulas:
         # A large matrix is mostly zeros, which are worked out once.
         self._rows = [places[expr] for expr in exprs] if 2 * len(places) < len(exprs) else None
         self._distinct = self.exprs if self._rows is None else list(places)
-        used, self._size = names_in(places), len(walk(places))
+        used, nodes = names_in(places), walk(places)
+        self._size = len(nodes)
+        # NumPy takes shortcuts for a single exponent such as 2, whose last bit can differ from that in an array.
+        self._has_varying_exponent = not names_in(x.args[1] for x in nodes if x.op == "pow").isdisjoint(varying)
         self.fixed = {name: value for name, value in fixed.items() if name in used}
         self._read = [(row, name) for row, name in enumerate(varying) if name in used]
         self._compile = points * self._size > COMPILE_ABOVE and self._size <= _LARGEST_COMPILED
@@ -86,7 +89,7 @@ class Formulas:
         if self._compile:
             self._function(np.array(list(self.fixed.values()), float), columns, results)
             return results
-        if columns.shape[1] <= _FEW_POINTS:
+        if columns.shape[1] <= _FEW_POINTS and not self._has_varying_exponent:
             for place, point in enumerate(columns.T.tolist()):
                 results[:, place] = self._function(self.fixed | {name: point[row] for row, name in self._read})
             return results

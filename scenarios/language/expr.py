@@ -41,7 +41,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "log10": np.log10,
     "lookup": lambda data, index: data.take(np.nan_to_num(index).astype(int), mode="clip"),
 }
-# On single numbers these give the same bits in a tenth of the time.
+# On single numbers these give the same bits, without the cost of calling NumPy.
 _ON_NUMBERS: dict[str, Callable[..., Any]] = OPERATIONS | {
     "add": operator.add,
     "sub": operator.sub,

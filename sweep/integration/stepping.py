@@ -67,7 +67,7 @@ class _Chooser:
         return dataclasses.replace(stepping, step=step, estimated_error=error, cost=float(found.cost.mean()))
 
     def _glanced_at(self, stepping: Stepping) -> Stepping:
-        """Tried on a few points, once: in a run of many cycles that takes seconds."""
+        """Tried on a few points, once: the winner of a comparison is asked for again."""
         if stepping not in self._glances:
             self._glances[stepping] = self._tried(stepping, self.points(_GLANCE))
         return self._glances[stepping]

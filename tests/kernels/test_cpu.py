@@ -154,3 +154,13 @@ def test_vector_functions_are_good_to_two_units_in_the_last_place():
             usual = np.isfinite(rounded)
             np.testing.assert_array_equal(ours[~usual], rounded[~usual], name)
             assert np.max((np.abs(ours - exact) / np.spacing(np.abs(rounded)))[usual]) <= 3, name
+
+
+@pytest.mark.parametrize("exponent", [2.0, 0.5, -1.0])
+@pytest.mark.parametrize("varying", ["ab", "a"], ids=["swept", "fixed"])
+def test_a_power_has_the_same_bits_at_one_point_and_among_many(exponent, varying):
+    bases = np.append(10 * np.random.default_rng(0).random(4000), -np.inf)
+    columns = np.array([bases, np.full_like(bases, exponent)])[: len(varying)]
+    power = formulas.Formulas([parse("a^b").expr], {} if "b" in varying else {"b": exponent}, varying, points=0)
+    alone = np.hstack([power(column[:, None]) for column in columns.T])
+    np.testing.assert_array_equal(alone, power(columns))
