@@ -12,7 +12,7 @@ import pytest
 import sweep
 
 ROOT = Path(__file__).parents[1]
-IS_THOROUGH = bool(os.environ.get("CI"))  # then property tests go on to more examples
+IN_CI = bool(os.environ.get("CI"))  # where property tests take more examples, and a missing tool is a failure
 
 
 def sample_file(name):

@@ -19,7 +19,7 @@ import sweep
 from benchmarks.dynamics import CONVEX
 from kernels import cuda, devices
 from sweep.engine.run import Options, execute
-from tests.helpers import by_age, contents, ode, output_of, sir, span, start_python
+from tests.helpers import IN_CI, by_age, contents, ode, output_of, sir, span, start_python
 from tests.kernels import stand_in
 
 pytestmark = pytest.mark.skipif(find_spec("numba_cuda") is None, reason="needs the cuda extra")
@@ -190,7 +190,7 @@ def elsewhere(call, **environment):
 
 @pytest.fixture(scope="session")
 def driver(tmp_path_factory):
-    if not shutil.which("cc") and not os.environ.get("CI"):
+    if not shutil.which("cc") and not IN_CI:
         pytest.skip("needs a C compiler")
     return stand_in.build(tmp_path_factory.mktemp("driver"))
 

@@ -15,7 +15,7 @@ from scenarios.language.expr import OPERATIONS, ZERO, apply, evaluator, number, 
 from scenarios.language.names import canonical, display
 from scenarios.language.parser import parse
 from scenarios.language.printing import text_of
-from tests.helpers import IS_THOROUGH
+from tests.helpers import IN_CI
 
 VALUES = {"a": 2.0, "b": 3.0, "c": 0.5, "lambda": 7.0, "beta1": 11.0}
 
@@ -124,7 +124,7 @@ PIECES = [
 ]
 
 
-@settings(max_examples=1500 if IS_THOROUGH else 400)
+@settings(max_examples=1500 if IN_CI else 400)
 @given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES), max_size=25).map("".join)))
 def test_any_text_parses_or_gives_our_error(text):
     with contextlib.suppress(SweepError):

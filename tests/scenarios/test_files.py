@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from scenarios import library
 from sweep import Model, Scenario, SweepError, SweepWarning
-from tests.helpers import IS_THOROUGH, sir, span
+from tests.helpers import IN_CI, sir, span
 
 MODEL = """title = "Café"
 infected = ["I"]
@@ -251,7 +251,7 @@ JUNK = st.recursive(
 )
 
 
-@settings(max_examples=1500 if IS_THOROUGH else 300)
+@settings(max_examples=1500 if IN_CI else 300)
 @given(st.sampled_from([path for path in paths(FULL) if len(path) > 1]), JUNK)
 def test_any_value_under_any_key_loads_or_gives_our_error(path, junk):
     place = documents = copy.deepcopy(FULL)

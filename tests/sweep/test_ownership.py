@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import sweep
-from tests.helpers import IS_THOROUGH, ROOT, contents, span
+from tests.helpers import IN_CI, ROOT, contents, span
 from tests.warm import outputs_of
 
 pytestmark = [
@@ -130,7 +130,7 @@ def assert_right(path, truth):
         assert ((found[name] == expected) | found[name].isnull()).all(), name
 
 
-@pytest.mark.parametrize("seed", range(12 if IS_THOROUGH else 5))
+@pytest.mark.parametrize("seed", range(12 if IN_CI else 5))
 def test_random_edits_and_strays_then_every_command(store, seed):
     random, path, ours = np.random.default_rng(seed), "a.zarr", set(contents("a.zarr"))
     if is_copy := seed % 3 > 0:

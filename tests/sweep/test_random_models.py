@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import sweep
-from tests.helpers import IS_THOROUGH
+from tests.helpers import IN_CI
 
 KINDS = "SVIR"
 BIRTHS = [0, 0.02]
@@ -93,7 +93,7 @@ class World:
         return np.array([[state[f"{prefix}{kind}{k}"] / size for k, size in enumerate(self.sizes)] for kind in KINDS])
 
 
-@pytest.mark.parametrize("seed", range(18 if IS_THOROUGH else 9))  # nine have each size with each turnover
+@pytest.mark.parametrize("seed", range(18 if IN_CI else 9))  # nine have each size with each turnover
 def test_r0_and_equilibria_of_random_models(seed):
     world = World.draw(seed)
     model = world.model() | {"definitions": {"used": "mu"}}

@@ -1,6 +1,5 @@
 """Exports, the report in a real browser, and notebooks."""
 
-import os
 import re
 import shutil
 from importlib import import_module
@@ -13,7 +12,7 @@ import xarray as xr
 
 import sweep
 from sweep.sharing.explorer import explorer
-from tests.helpers import ROOT, run_flagged, sir, span
+from tests.helpers import IN_CI, ROOT, run_flagged, sir, span
 
 pytestmark = pytest.mark.usefixtures("rough_figures")
 
@@ -80,7 +79,7 @@ def page():
     from playwright.sync_api import sync_playwright
 
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None and not os.environ.get("CI"):
+    if browser is None and not IN_CI:
         pytest.skip("needs Chromium")
     with sync_playwright() as driver:
         chromium = driver.chromium.launch(executable_path=browser, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
