@@ -1,8 +1,11 @@
 """The errors a user can cause, and the collector that reports all of a file's problems together."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import NoReturn
 
 SHOWN_PROBLEMS = 50
@@ -16,11 +19,41 @@ class SweepWarning(UserWarning):
     """The result needs a second look: flagged scenarios, an unfinished store, a doubtful model."""
 
 
+@dataclass(frozen=True)
+class _Recorder:
+    messages: list[str]
+    is_silent: bool
+
+
+# The filters of `warnings` are shared by all threads, so they cannot say whose a warning is.
+_recorders: ContextVar[tuple[_Recorder, ...]] = ContextVar("recorders", default=())
+
+
+@contextlib.contextmanager
+def recorded_warnings(silent: bool = False) -> Iterator[list[str]]:
+    """A list that gains each message of `warn`, to be kept with a result. If `silent`, they are not also shown."""
+    recorder = _Recorder([], silent)
+    token = _recorders.set((*_recorders.get(), recorder))
+    try:
+        yield recorder.messages
+    finally:
+        _recorders.reset(token)
+
+
+def warn(message: str) -> None:
+    for recorder in reversed(_recorders.get()):
+        if message not in recorder.messages:
+            recorder.messages.append(message)
+        if recorder.is_silent:
+            return
+    warnings.warn(message, SweepWarning, stacklevel=3)
+
+
 def warned(doubts: Iterable[str]) -> list[str]:
     """Give each doubt as a warning, and return them for a result's notes."""
     doubts = list(doubts)
     for doubt in doubts:
-        warnings.warn(doubt, SweepWarning, stacklevel=3)
+        warn(doubt)
     return doubts
 
 

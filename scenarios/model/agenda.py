@@ -15,7 +15,8 @@ from scenarios.model.inputs import Input
 from scenarios.model.rules import Memory, Rule, settled
 
 SCALE = "@scale "  # before a derived parameter's name, a factor of 1 on its formula
-_UNSURE_ROUNDS = 2, 12  # at t = 0, where times or conditions are swept: beyond one for each trigger, and at most
+_SPARE_ROUNDS = 2  # of the rules at t = 0, beyond one for each change that may or may not have come by then
+_MOST_ROUNDS = 24  # each adds a copy of the rules to the formula of R0
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Agenda:
     def __bool__(self) -> bool:
         return bool(self.changes or self.inputs)
 
-    def _is_of_parameters(self, change: Change) -> bool:
+    def is_of_parameters(self, change: Change) -> bool:
         """Whether its values are the same whenever it comes."""
         names = names_in(change.values.values())
         return not any(name.startswith(NOW) or name == TIME.name or name in self.initial for name in names)
@@ -60,22 +61,22 @@ class Agenda:
     @cached_property
     def needs_memory(self) -> bool:
         """Without it, each parameter is an expression of SINCE."""
-        return any(c.doses or c.timings.keys() != {"at"} or not self._is_of_parameters(c) for c in self.changes)
+        return any(c.doses or c.timings.keys() != {"at"} or not self.is_of_parameters(c) for c in self.changes)
+
+    def _memory(self) -> Memory:
+        return Memory(self.changes if self.needs_memory else (), self.derived)
 
     @cached_property
     def changed(self) -> dict[str, Expr]:
-        """Each changed parameter, in terms of SINCE or of registers."""
-        return (
-            Memory(self.changes, self.originals).current
-            if self.needs_memory
-            else _latest_values(self.changes, self.originals)
-        )
+        """Each changed parameter, in terms of SINCE or of registers. With no change in force, it is its own symbol."""
+        return self._memory().current if self.needs_memory else _latest_values(self.changes)
 
     def with_derived(self, values: Mapping[str, Expr]) -> dict[str, Expr]:
-        """Some values of parameters and inputs, and those of the other derived parameters that follow from them."""
+        """Some values of parameters and inputs, with each derived parameter's formula wherever no change holds it."""
         values = dict(values)
         for name, each in self.derived.items():
-            values.setdefault(name, self.originals[name] if each.frozen else put_in([each.formula], values)[0])
+            unchanged = self.originals[name] if each.frozen else put_in([each.formula], values)[0]
+            [values[name]] = put_in([values.get(name, symbol(name))], {name: unchanged})
         return values
 
     def inputs_at(self, since: Expr, time: Expr) -> dict[str, Expr]:
@@ -83,7 +84,7 @@ class Agenda:
 
     def timeline(self, exprs: Mapping[str, Expr], firsts: Mapping[str, Expr] | None = None) -> Timeline:
         """`firsts` are quantities whose first time above 0 is to be kept in a register."""
-        memory, inputs = Memory(self.changes if self.needs_memory else (), self.originals), self.inputs_at(SINCE, TIME)
+        memory, inputs = self._memory(), self.inputs_at(SINCE, TIME)
         current = self.with_derived(self.changed | inputs)
         whens = {f"@when {place}": c.when for place, c in enumerate(self.changes) if c.when is not None}
         above = {f"@first {name}": x if is_logical(x) else x > 0 for name, x in (firsts or {}).items()}
@@ -109,17 +110,19 @@ class Agenda:
         )
 
     @cached_property
-    def starting_values(self) -> dict[str, Expr]:
-        """The changed and derived parameters and the inputs at t = 0, after any change made by then."""
+    def _changed_at_start(self) -> dict[str, Expr]:
         moment = {TIME.name: ZERO, SINCE.name: ZERO}
         if self.needs_memory:
-            line, triggers = self.timeline({}), sum(change.when is not None for change in self.changes)
-            moment = settled(
-                line.rules,
-                {**self.initial, **line.registers, **moment},
-                min(_UNSURE_ROUNDS[0] + triggers, _UNSURE_ROUNDS[1]),
-            )
-        return self.with_derived(substitute(self.changed, moment) | self.inputs_at(ZERO, ZERO))
+            line = self.timeline({})
+            unsure = sum(change.at is None or bool(change.at.names) for change in self.changes)
+            rounds = min(_SPARE_ROUNDS + unsure, _MOST_ROUNDS)
+            moment = settled(line.rules, {**self.initial, **line.registers, **moment}, rounds)
+        return substitute(self.changed, moment) | self.inputs_at(ZERO, ZERO)
+
+    @cached_property
+    def starting_values(self) -> dict[str, Expr]:
+        """The changed and derived parameters and the inputs at t = 0, after any change made by then."""
+        return self.with_derived(self._changed_at_start)
 
     def at_start(self, exprs: Mapping[str, Expr]) -> dict[str, Expr]:
         """The expressions frozen at t = 0."""
@@ -127,21 +130,20 @@ class Agenda:
 
     @cached_property
     def endless(self) -> tuple[Change, ...]:
-        """The changes that repeat for ever, unless one of them builds on its own past."""
-        found = tuple(change for change in self.changes if change.every is not None and change.until is None)
-        return found if all(map(self._is_of_parameters, found)) else ()
+        """The changes that repeat for ever."""
+        return tuple(change for change in self.changes if change.every is not None and change.until is None)
 
-    def in_the_long_run(self) -> tuple[dict[str, Expr], list[Change]]:
-        """The parameters as expressions of t, and the doses, once the endless changes have been going for long.
+    def in_the_long_run(self, cycling: Sequence[Change]) -> tuple[dict[str, Expr], list[Change]]:
+        """The parameters as expressions of t, and the doses, once some endless changes have been going for long.
 
-        All else is as it is at t = 0.
+        Those must set parameters to the same values whenever they come. All else is as it is at t = 0.
         """
-        if not self.endless:
+        if not cycling:
             return self.starting_values, []
-        others = tuple(change for change in self.changes if change not in self.endless)
-        values = dict(dataclasses.replace(self, changes=others).starting_values)
+        others = tuple(change for change in self.changes if change not in cycling)
+        values = dict(dataclasses.replace(self, changes=others)._changed_at_start)
         freshest: dict[str, Expr] = {}
-        for change in self.endless:
+        for change in cycling:
             assert change.at is not None and change.every is not None
             age = remainder(TIME - change.at, change.every)
             for name, value in change.values.items():
@@ -149,11 +151,10 @@ class Agenda:
                 applies = applies * (age <= freshest[name]) if name in freshest else applies
                 values[name] = where(applies, value, values.get(name, symbol(name)))
                 freshest[name] = where(applies, age, freshest.get(name, number(1e300)))
-        directly = {name for change in self.changes for name in change.values}
-        values = self.with_derived({k: x for k, x in values.items() if k in directly or k not in self.derived})
-        swaps = _unprefixed([x for change in self.endless for x in change.exprs]) | self.inputs_at(ZERO, ZERO)
+        values = self.with_derived(values)
+        swaps = _unprefixed([x for change in cycling for x in change.exprs]) | self.inputs_at(ZERO, ZERO)
         swaps |= {NOW + name: value for name, value in values.items()}
-        doses = [Change({}, c.doses, at=c.at, every=c.every).substituted(swaps) for c in self.endless if c.doses]
+        doses = [Change({}, c.doses, at=c.at, every=c.every, key=c.key).substituted(swaps) for c in cycling if c.doses]
         return values, doses
 
 
@@ -161,7 +162,7 @@ def _unprefixed(exprs: Sequence[Expr]) -> dict[str, Expr]:
     return {name: symbol(name.removeprefix(NOW)) for name in names_in(exprs) if name.startswith(NOW)}
 
 
-def _latest_values(changes: Sequence[Change], originals: Mapping[str, Expr]) -> dict[str, Expr]:
+def _latest_values(changes: Sequence[Change]) -> dict[str, Expr]:
     """Each changed parameter at time SINCE. The latest change wins, and of two at one time, the later in the file."""
     values: dict[str, Expr] = {}
     latest: dict[str, Expr] = {}
@@ -170,6 +171,6 @@ def _latest_values(changes: Sequence[Change], originals: Mapping[str, Expr]) -> 
         for name, value in change.values.items():
             previous = latest.get(name, number(-math.inf))
             applies = (change.at <= SINCE) * (previous <= change.at)
-            values[name] = where(applies, value, values.get(name, originals.get(name, symbol(name))))
+            values[name] = where(applies, value, values.get(name, symbol(name)))
             latest[name] = where(applies, change.at, previous)
     return values

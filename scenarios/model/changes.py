@@ -49,6 +49,7 @@ class Change:
     early_values: bool = False  # they are those of the moment when it turns true, before other changes of that moment
     persistent: bool = True  # it comes even if one of those makes it false again
     key: str = field(default="", compare=False)
+    definitions: frozenset[str] = field(default=frozenset(), compare=False)  # that `set` names, outside now()
 
     @property
     def timings(self) -> dict[str, Expr]:
@@ -88,7 +89,10 @@ class _Reader:
         bare = {base_of(name) for name in self.parameters}
         among = [*self.parameters, *self.compartments]
         entries, written = words.entries(f"{key}.set", table.set, among, "parameter", bare)
-        values = {name: self._value(entry, name in self.parameters) for name, entry in entries.items()}
+        written_values = {name: self._as_written(entry) for name, entry in entries.items()}
+        values = {
+            name: self._value(entries[name].key, x, name in self.parameters) for name, x in written_values.items()
+        }
         if table.lasts is not None and values and values.keys().isdisjoint(self.parameters):
             self.check.add(f"{key}.lasts", "can undo a parameter, but not a dose. Remove it, or add a second change.")
         timings = {
@@ -104,24 +108,28 @@ class _Reader:
             early_values=table.early_values,
             persistent=table.persistent,
             key=key,
+            definitions=names_in(written_values.values()).intersection(words.definitions),
             **timings,
         )
         return change, {**raw, "set": written} if isinstance(raw, Mapping) else {}
 
-    def _expression(self, entry: Entry) -> Expr:
+    def _as_written(self, entry: Entry) -> Expr:
+        return self.check.expression(entry.key, entry.value, entry.scope, is_change=True)
+
+    def _expanded(self, written: Expr) -> Expr:
         """`now` of a definition is that of its parameters, and anything else has only a current value."""
-        expr, swaps = self.words.expression(entry, is_change=True), {}
+        expr, swaps = self.words.expanded(written), {}
         for name in (name.removeprefix(NOW) for name in expr.names if name.startswith(NOW)):
             meaning = self.words.expanded(symbol(name))
             current = {symbol(each): symbol(NOW + each) for each in meaning.names if each in self.parameters}
             [swaps[symbol(NOW + name)]] = replace([meaning], current)
         return replace([expr], swaps)[0]
 
-    def _value(self, entry: Entry, is_parameter: bool) -> Expr:
-        value = self._expression(entry)
+    def _value(self, key: str, written: Expr, is_parameter: bool) -> Expr:
+        value = self._expanded(written)
         if is_parameter and (inputs := [n for n in value.names if self.words.tables.get(base_of(n)) == "inputs"]):
             self.check.add(
-                entry.key,
+                key,
                 f"a parameter is set once, and would not follow the input {min(inputs)}. Use the input in the "
                 "equations, times a parameter that the change sets.",
             )
@@ -139,7 +147,7 @@ class _Reader:
             return ONE
 
     def _condition(self, entry: Entry) -> Expr:
-        before, condition = self.check.count, self._expression(entry)
+        before, condition = self.check.count, self._expanded(self._as_written(entry))
         moving = {name for name in condition.names if name.removeprefix(NOW) not in self.parameters}
         if self.check.count == before and not is_logical(condition):
             self.check.add(entry.key, f'{quote(entry.value)} is not a condition. Write one such as "I > 1000".')

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from scenarios import limits
-from scenarios.errors import SweepError, SweepWarning, quote
+from scenarios.errors import SweepError, quote, warn
 from scenarios.language.expr import ZERO, Expr, floor, larger, lookup, number, smaller, where
 from scenarios.language.fields import Entries, to_number
 from scenarios.language.scope import Group
@@ -234,7 +233,7 @@ def _series(table: Table, clock: Clock, column: int, options: _InputTable, time_
     if gaps.any():
         first = f"{table.path}, line {table.rows[int(gaps.argmax())][0]}, column {quote(table.header[column])}"
         message = f"{first}: {gaps.sum()} of the values are missing, and are filled in from those beside them."
-        warnings.warn(message, SweepWarning, stacklevel=2)
+        warn(message)
     return dict(sorted((time, value) for time, value, gap in zip(found, values.tolist(), gaps, strict=True) if not gap))
 
 

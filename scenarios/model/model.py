@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from scenarios import library
-from scenarios.errors import SweepError, quote, warned
+from scenarios.errors import SweepError, quote, recorded_warnings, warned
 from scenarios.language.expr import Expr
 from scenarios.language.fields import Checker
 from scenarios.language.scope import Group, Shape
@@ -53,10 +53,13 @@ class Model:
     changes: tuple[Change, ...]
     flows: tuple[Flow, ...]
     own_equations: Mapping[str, Expr]  # without the flows, and still naming definitions
+    warnings: tuple[str, ...]  # that were given as it was read
     _document: dict[str, Any]
 
     def __init__(self, source: str = "model", folder: Path = Path(), /, **document: Any) -> None:
-        vars(self).update(read_model(Checker(source), document, folder))
+        with recorded_warnings() as given:
+            vars(self).update(read_model(Checker(source), document, folder))
+        vars(self).update(warnings=tuple(given))
 
     @classmethod
     def load(cls, model: ModelLike, folder: Path = Path()) -> Model:
@@ -68,7 +71,10 @@ class Model:
         if not isinstance(model, str | os.PathLike):
             raise SweepError(f"{quote(model)} is not a model. Give a built-in's name, a path or a dict.")
         path = library.locate(model, ("models",), folder)
-        return cls(library.shown(path), path.parent, **read_document(path))
+        with recorded_warnings() as given:
+            loaded = cls(library.shown(path), path.parent, **read_document(path))
+        vars(loaded).update(warnings=tuple(given))
+        return loaded
 
     @property
     def compartments(self) -> tuple[str, ...]:

@@ -57,18 +57,16 @@ class Memory:
     """The registers of some changes. `current` has each changed parameter in terms of them.
 
     A parameter has the value of the latest change that is in force. Changes that last only a while therefore keep their
-    values apart, each with a stamp that says how late it came, and may overlap in any way.
+    values apart, each with a stamp that says how late it came, and may overlap in any way. With none in force, one of
+    the `derived` parameters is its own symbol, since its formula may have moved meanwhile.
     """
 
-    def __init__(self, changes: Sequence[Change], originals: Mapping[str, Expr]) -> None:
+    def __init__(self, changes: Sequence[Change], derived: Collection[str]) -> None:
         self.changes = changes
         self.registers: dict[str, Expr] = {}
         self.current: dict[str, Expr] = {}
         for name in dict.fromkeys(name for change in changes for name in change.values):
-            value, stamp = (
-                self._register(symbol(f"@value {name}"), originals.get(name, symbol(name))),
-                symbol(f"@stamp {name}"),
-            )
+            value, stamp = self._lasting_value(name, name in derived), symbol(f"@stamp {name}")
             for place, change in enumerate(changes):
                 if name in change.values and change.lasts is not None:
                     self.registers |= {f"@stamp {name}": ZERO, _COUNT.name: ZERO}
@@ -90,6 +88,15 @@ class Memory:
     def _register(self, slot: Expr, start: Expr) -> Expr:
         self.registers[slot.name] = start
         return slot
+
+    def _lasting_value(self, name: str, is_derived: bool) -> Expr:
+        """That of the latest change that is never undone."""
+        if not is_derived:
+            return self._register(symbol(f"@value {name}"), symbol(name))
+        if all(change.lasts is not None for change in self.changes if name in change.values):
+            return symbol(name)
+        is_set, value = (self._register(symbol(f"@{kind} {name}"), ZERO) for kind in ("set", "value"))
+        return where(is_set > 0, value, symbol(name))
 
     def _first_repeat(self, place: int, change: Change) -> Expr:
         """Of the repeats before t = 0, no dose is given, and the last may have left parameters changed."""
@@ -137,6 +144,7 @@ class Memory:
             effect |= {_slot("stamp", place).name: _COUNT + 1, self.ends[place].name: as_typed(time + change.lasts)}
         else:
             effect |= {f"@value {name}": value for name, value in values.items()}
+            effect |= {f"@set {name}": ONE for name in values if f"@set {name}" in self.registers}
             effect |= {f"@stamp {name}": _COUNT + 1 for name in values if f"@stamp {name}" in self.registers}
         return effect | ({_COUNT.name: _COUNT + 1} if _COUNT.name in self.registers else {})
 

@@ -132,9 +132,9 @@ class Vocabulary:
                 names |= dict.fromkeys(self.entries(key, {text: 0}, among, kind, bare=self.shapes)[0])
         return tuple(names)
 
-    def expression(self, entry: Entry, is_change: bool = False) -> Expr:
+    def expression(self, entry: Entry) -> Expr:
         """With the definitions written out."""
-        return self.expanded(self.check.expression(entry.key, entry.value, entry.scope, is_change))
+        return self.expanded(self.check.expression(entry.key, entry.value, entry.scope))
 
     def expanded(self, expr: Expr) -> Expr:
         return replace(

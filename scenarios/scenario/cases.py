@@ -2,11 +2,10 @@
 
 import difflib
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from scenarios.errors import SweepError, SweepWarning, nearest, quote
+from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.language.fields import Entries
 from scenarios.model.parameters import Parameter, read_values
 from scenarios.scenario.columns import ColumnsFile, is_text, parameter_columns, titles_of
@@ -72,5 +71,5 @@ def _skipped(table: Table, place: int, titles: Mapping[str, str], is_name: bool)
         )
     note = f"{table.path}: the column {quote(title)} is text and no parameter, so it was not used."
     if not is_remark:
-        warnings.warn(f"{note} Correct its name, or {silencer}", SweepWarning, stacklevel=2)
+        warn(f"{note} Correct its name, or {silencer}")
     return note

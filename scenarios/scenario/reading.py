@@ -25,6 +25,7 @@ from scenarios.scenario.axes import read_sweep
 from scenarios.scenario.cases import read_cases
 from scenarios.scenario.grid import Axis, Grid
 from scenarios.scenario.observations import read_observations
+from scenarios.scenario.originals import note_original_values
 from scenarios.scenario.outputs import Outputs, OutputsTable, read_outputs
 from scenarios.scenario.sampling import Sample, read_sample
 from scenarios.scenario.starts import START, Starts
@@ -175,7 +176,9 @@ def _parameters(words: Vocabulary, model: Model, raw: Entries) -> tuple[dict[str
     for text in taken:
         words.check.add(f"parameters.{text}", "the model already has this name. Use [set] or [initial], or rename it.")
     kept = {name: parameter for name, parameter in model.parameters.items() if base_of(name) in words.tables}
-    own, document = read_parameters(words, {text: entry for text, entry in raw.items() if text not in taken}, kept)
+    own, document = read_parameters(
+        words, {text: entry for text, entry in raw.items() if text not in taken}, model.parameters
+    )
     return kept | own, document
 
 
@@ -275,12 +278,19 @@ def _agenda(
             check.add(change.key, "a date needs the date of t = 0. Add start = 2021-07-01 to [time].")
         for name in sorted(replaced.keys() & {*change.values, *names_in(change.values.values())}):
             check.add(change.key, f"sets or uses the parameter {name}, which an input replaces. Remove one of the two.")
-    originals = dict(replaced)
-    for name, each in derived.items():
-        [originals[name]] = put_in([each.formula], originals)
-    swaps = {calendar.START.name: number(origin), **originals}
-    doses = {name: value for name, value in swaps.items() if name not in replaced}  # these follow the input
+    notes += note_original_values(changes, model.definitions, derived, inputs)
+    originals, origins = _written_out(derived, replaced), {calendar.START.name: number(origin)}
+    in_doses = _written_out(derived, {}) | {name: originals[name] for name, each in derived.items() if each.frozen}
     changes = [
-        dataclasses.replace(c.substituted(swaps), when=c.when, doses=substitute(c.doses, doses)) for c in changes
+        dataclasses.replace(c.substituted(origins | originals), when=c.when, doses=substitute(c.doses, in_doses))
+        for c in changes
     ]
     return Agenda(tuple(changes), inputs, substitute(initial, originals), derived, originals), notes
+
+
+def _written_out(derived: Mapping[str, Derived], given: Mapping[str, Expr]) -> dict[str, Expr]:
+    """The given values, and each derived parameter in terms of them and of those that have no formula."""
+    values = dict(given)
+    for name, each in derived.items():
+        [values[name]] = put_in([each.formula], values)
+    return values

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from scenarios import library
-from scenarios.errors import SweepError, quote
+from scenarios.errors import SweepError, quote, recorded_warnings
 from scenarios.language.expr import Expr, names_in
 from scenarios.language.fields import Checker
 from scenarios.language.names import canonical, shortened
@@ -54,15 +54,21 @@ class Scenario:
     outputs: Outputs
     observations: Observations | None
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]  # that were given as it and its model were read
     _document: dict[str, Any]
 
     def __init__(self, source: str = "scenario", folder: Path = Path(), /, **document: Any) -> None:
         check = Checker(source)
-        vars(self).update(read_scenario(check, document, folder))
+        with recorded_warnings() as given:
+            vars(self).update(read_scenario(check, document, folder))
+        self._keep([*self.model.warnings, *given])
         probed = self.values_at(self.grid.probe())
         check_start(check, self.model, self.agenda, probed)
         check_changes(check, self.agenda, {**self.model.parameters, **self.parameters}, probed, self._span)
         check.raise_any()
+
+    def _keep(self, warnings: Iterable[str]) -> None:
+        vars(self).update(warnings=tuple(dict.fromkeys(warnings)))
 
     @classmethod
     def load(cls, scenario: ScenarioLike) -> Scenario:
@@ -141,24 +147,26 @@ class Draft:
     document: Mapping[str, Any]
     source: str = "scenario"
     folder: Path = Path()
+    warnings: tuple[str, ...] = ()  # about files that have been read into the document
 
     @classmethod
     def of(cls, scenario: ScenarioLike) -> Draft:
         if isinstance(scenario, Scenario):
-            return cls(scenario.to_dict() | {"model": scenario.model}, scenario.source)
+            return cls(scenario.to_dict() | {"model": scenario.model}, scenario.source, warnings=scenario.warnings)
         if isinstance(scenario, Model):
             return cls({"model": scenario}, scenario.source)
         if isinstance(scenario, Mapping):
             draft = cls(with_frames_as_files({str(key): value for key, value in scenario.items()}))
         elif isinstance(scenario, str | os.PathLike):
             path = library.locate(scenario, ("models", "scenarios"))
-            draft = cls(read_document(path), library.shown(path), path.parent)
+            with recorded_warnings() as given:
+                document = read_document(path)
+            draft = cls(document, library.shown(path), path.parent, tuple(given))
         else:
             raise SweepError(f"{quote(scenario)} is not a scenario. Give a built-in's name, a path or a dict.")
         if "model" not in draft.document and draft.document.keys() & _MODEL_KEYS:
-            return cls.of(
-                Model("model" if draft.source == "scenario" else draft.source, draft.folder, **draft.document)
-            )
+            model = Model("model" if draft.source == "scenario" else draft.source, draft.folder, **draft.document)
+            return dataclasses.replace(cls.of(model), warnings=draft.warnings)
         return draft
 
     def table(self, key: str) -> dict[str, Any]:
@@ -194,4 +202,6 @@ class Draft:
         return self.replacing(**tables)
 
     def checked(self) -> Scenario:
-        return Scenario(self.source, self.folder, **self.document)
+        scenario = Scenario(self.source, self.folder, **self.document)
+        scenario._keep([*self.warnings, *scenario.warnings])
+        return scenario

@@ -8,13 +8,12 @@ import dataclasses
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
 
-from scenarios.errors import SweepError, SweepWarning, nearest, quote
+from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.language.scope import Group
 from scenarios.tables.cells import Cell, cell_text, is_gap, number_readings
 from scenarios.tables.labels import Matcher, is_total
@@ -48,7 +47,7 @@ def read_array(
         names = [layout.sheet.name for layout, _ in found]
         raise SweepError(f'{path}: the sheets {names} all fit. Choose one with sheet = "…".')
     for note in found[0][0].notes:
-        warnings.warn(note, SweepWarning, stacklevel=2)
+        warn(note)
     return found[0][1]
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 import re
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,7 +13,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from scenarios.errors import SweepError, SweepWarning, nearest, quote
+from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.language.names import canonical
 from scenarios.tables.cells import Cell, date_readings, is_gap, number_readings
 from scenarios.tables.sheets import Row, Sheet
@@ -52,7 +51,7 @@ class Table:
 
     def noting(self, note: str, is_warning: bool = False) -> Table:
         if is_warning:
-            warnings.warn(note, SweepWarning, stacklevel=2)
+            warn(note)
         return dataclasses.replace(self, notes=(*self.notes, note))
 
     def without(self, left_out: Sequence[Row], reason: str, is_warning: bool = True) -> Table:
@@ -81,7 +80,7 @@ class Table:
         texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell).removesuffix(" 00:00:00") for cell in cells]
         if self.sheet.guessed_encoding and (odd := next((text for text in texts if not text.isascii()), None)):
             message = f'{self.path} is not UTF-8, so {quote(odd)} was read as Windows-1252. Set encoding = "cp1252"'
-            warnings.warn(f"{message} to confirm that, or name the right code page.", SweepWarning, stacklevel=2)
+            warn(f"{message} to confirm that, or name the right code page.")
         return texts
 
     def numbers(
@@ -119,7 +118,7 @@ class Table:
         if self.sheet.delimiter != "," or self._marks_in_use:
             self.fail(doubtful[0], column, message)
         taken = "Commas separate the columns, so the point was taken."
-        warnings.warn(f"{self.path}, line {doubtful[0]}: {message} {taken}", SweepWarning, stacklevel=2)
+        warn(f"{self.path}, line {doubtful[0]}: {message} {taken}")
         return "."
 
     def dates(self, column: int) -> list[datetime]:

@@ -3,12 +3,11 @@
 import codecs
 import re
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
 from scenarios import limits
-from scenarios.errors import SweepError, SweepWarning, quote
+from scenarios.errors import SweepError, quote, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -71,7 +70,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     text, guessed = decode(read_bytes(path, limits.FILE_BYTES), str(path))
     if guessed:
         message = f"{path} is not UTF-8 and was read as Windows-1252. If its letters look wrong, save it as UTF-8."
-        warnings.warn(message, SweepWarning, stacklevel=2)
+        warn(message)
     try:
         return tomllib.loads(_TYPED.sub(_as_toml, text))
     except (RecursionError, ValueError) as error:

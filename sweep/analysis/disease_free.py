@@ -31,10 +31,12 @@ class OpenError(NoR0Error):
         self.names = list(names)
 
 
-def without_disease(dynamics: Dynamics, stated: Mapping[str, Expr]) -> dict[str, Expr]:
-    """The equations of the uninfected compartments that are not stated."""
-    known = dict.fromkeys(dynamics.scenario.model.infected, ZERO) | dict(stated)
-    return substitute({name: dynamics.rates[name] for name in dynamics.uninfected if name not in stated}, known)
+def without_disease(
+    dynamics: Dynamics, stated: Mapping[str, Expr], rates: Mapping[str, Expr] | None = None
+) -> dict[str, Expr]:
+    """The equations of the uninfected compartments that are not stated, from other `rates` if those are given."""
+    known, rates = dict.fromkeys(dynamics.scenario.model.infected, ZERO) | dict(stated), rates or dynamics.rates
+    return substitute({name: rates[name] for name in dynamics.uninfected if name not in stated}, known)
 
 
 class DiseaseFree:

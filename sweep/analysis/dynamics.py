@@ -12,7 +12,8 @@ import numpy as np
 from kernels.formulas import Formulas
 from kernels.stepping.checks import error_floor
 from scenarios.errors import SweepError
-from scenarios.language.expr import TIME, ZERO, Expr, names_in, replace, substitute, total, walk
+from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, put_in, replace, substitute, symbol, total, walk
+from scenarios.language.parser import NOW
 from scenarios.model.agenda import SCALE
 from scenarios.scenario import Scenario
 from sweep.analysis.forcing import read_forcing
@@ -45,7 +46,7 @@ class Dynamics:
             spread = np.geomspace(1e-9, 1, 8) * (high - low) + low
             self.probe = np.vstack([np.repeat(self.probe, 8, axis=1), np.tile(spread, self.probe.shape[1])])
         self.all_rates, self.new_infections = dict(model.equations), dict(model.new_infections)
-        self.forcing = read_forcing(scenario, self._read(()), self.values_at(self.probe))
+        self.forcing = read_forcing(scenario, self._read(()), self.values_at(self.probe), free)
         self.all_rates = scenario.agenda.at_start(model.equations)
         self.new_infections = scenario.agenda.at_start(model.new_infections)
         if self.forcing.period is not None:
@@ -72,18 +73,10 @@ class Dynamics:
         self.uninfected = [name for name in names if name not in self.infected]
         self.initial = {name: self.scenario.initial[name] for name in names}
 
-    @property
-    def time_note(self) -> str:
-        """What R0 and equilibria mean, if the rates vary in time."""
-        if self.forcing.period is None:
-            fixed_in_time = not (self.forcing.drifts or self.forcing.switches_later)
-            return "" if fixed_in_time else "The rates change with time; R0 and equilibria are those at t = 0."
-        periods = self.at_probes([self.forcing.period])[0]
-        length = f"a period of {periods[0]:.10g}" if (periods == periods[0]).all() else "a period"
-        later = " Both are for the parameters at t = 0." if self.forcing.switches_later else ""
-        if self.forcing.doses:
-            return f"The doses have {length}: R0 is the periodic one, and equilibria are those without doses.{later}"
-        return f"The rates have {length}: R0 is the periodic one, and equilibria are those of the average rates.{later}"
+    def at_start(self, written: Mapping[str, Expr]) -> dict[str, Expr]:
+        """Expressions that may still name definitions, in the terms of these equations at t = 0."""
+        scenario = self.scenario
+        return substitute(scenario.agenda.at_start(substitute(written, scenario.model.definitions)), self.unread)
 
     @property
     def switches(self) -> list[Expr]:
@@ -158,6 +151,13 @@ class Dynamics:
         states = self.population(columns) / max(len(self.rates), 1) * shares
         values = at.at_probes(exprs, dict(zip(names, states, strict=True)))
         return values[:, np.isfinite(values).all(axis=0)]
+
+    def at_any_time(self, exprs: Sequence[Expr]) -> np.ndarray:
+        """A few values with nothing special about them, of expressions that may read t and current values."""
+        originals, swaps = self.scenario.agenda.originals, {TIME.name: number(0.7391)}
+        for name in self.scenario.agenda.changed:
+            swaps[NOW + name] = originals.get(name, symbol(name))
+        return self.at_random(put_in(exprs, swaps), 4, "all")
 
     def any_state(self) -> dict[str, Expr]:
         """A state of the right size with nothing special about it, as expressions."""

@@ -1,15 +1,17 @@
-"""How a model's rates depend on time: not at all, with a period, or in some other way."""
+"""How a model's rates depend on time: not at all, in waves that have periods, or in some other way."""
+
+from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
 from scenarios.errors import SweepError
-from scenarios.language.algebra import collect, gradients, magnitudes
+from scenarios.language.algebra import collect, magnitudes
 from scenarios.language.expr import (
     ONE,
     TIME,
@@ -18,178 +20,218 @@ from scenarios.language.expr import (
     apply,
     evaluator,
     names_in,
-    number,
     put_in,
-    remainder,
     replace,
+    some,
     substitute,
     symbol,
     total,
     walk,
     where,
 )
+from scenarios.language.parser import NOW
 from scenarios.model.changes import Change
 from scenarios.model.clock import SINCE, clocked
 from scenarios.scenario import Scenario
+from sweep.analysis.waves import FEW_CYCLES, Wave, WaveFinder, common_period, cycles_in
 
 SAMPLES = 96  # times in a period at which rates are averaged: exact for fewer harmonics than this
-_MOST_CYCLES = 400  # of the fastest wave in the common period, which lets a week and a year combine
-_WAVE = symbol("@wave")
+_OFFSET = 0.4142  # of the gap between samples. It keeps them off round numbers, where switches tend to be.
+_LATTICE = 1, 37, 17, 29, 11, 43, 23, 7  # coprime with SAMPLES, and no low multiples of them cancel
+_MOST_AMPLITUDES = 64  # parameters that are tried for turning a wave off
+_TIME_OF_CHANGES = symbol("@time of changes")
+_NEW = "@new "  # before a compartment's name, its new infections
 
 
 @dataclass(frozen=True)
 class Forcing:
-    """The equations and new infections as functions of t, with the changes made by t = 0 or repeated for ever."""
+    """The equations and new infections with the changes made by t = 0 or repeated for ever.
+
+    Each wave has its own time in them. If t appears in any other way there are no waves, and it stays t.
+    """
 
     rates: dict[str, Expr]
     new_infections: dict[str, Expr]
-    period: Expr | None
-    switches_later: bool = False
+    waves: tuple[Wave, ...] = ()
     doses: tuple[Change, ...] = ()  # those that come in every period
+    dose_times: frozenset[str] = frozenset()  # of the waves that they are in
+    switches_later: bool = False
+    left_out: Mapping[str, str] = dataclasses.field(default_factory=dict)  # endless changes by key, with the reason
+
+    @cached_property
+    def period(self) -> Expr | None:
+        """None without waves, and NaN at points where they never come back together."""
+        return common_period(self.waves) if self.waves else None
 
     @property
     def drifts(self) -> bool:
         """Whether the rates vary in time, other than by switches at known times, and have no period."""
-        return self.period is None and TIME.name in names_in(self.rates.values())
+        return TIME.name in names_in(self.rates.values())
+
+    @property
+    def times(self) -> frozenset[str]:
+        return frozenset(wave.time.name for wave in self.waves)
+
+    def in_time(self, exprs: Mapping[str, Expr]) -> dict[str, Expr]:
+        return substitute(exprs, dict.fromkeys(self.times, TIME))
+
+    @cached_property
+    def samples(self) -> list[dict[str, Expr]]:
+        """The waves' times at moments that stand for all time.
+
+        Waves that soon come back together keep in step. Others meet in every combination of phases, so they are sampled
+        on a lattice of those, where even steps through a long period could fall in time with one of them.
+        """
+        assert self.period is not None
+        in_step = ONE if len(self.waves) == 1 else cycles_in(self.period, self.waves) < FEW_CYCLES + 0.5
+        return [
+            {
+                wave.time.name: where(
+                    in_step,
+                    self.period * ((count + _OFFSET) / SAMPLES),
+                    wave.period * ((count * _LATTICE[place % len(_LATTICE)] % SAMPLES + _OFFSET) / SAMPLES),
+                )
+                for place, wave in enumerate(self.waves)
+            }
+            for count in range(SAMPLES)
+        ]
 
     def averaged(self, exprs: Mapping[str, Expr]) -> dict[str, Expr]:
-        """The mean over a period. Only the coefficients that depend on time are sampled, so the rest stays small."""
-        assert self.period is not None
-        roots = collect(list(exprs.values()), self.rates)
-        means: dict[Expr, Expr] = {}
-        for node in walk(roots, lambda node: TIME.name not in node.names or not self._is_linear_in_time(node)):
-            if TIME.name in node.names and not self._is_linear_in_time(node):
-                samples = (replace([node], {TIME: self.period * share})[0] for share in self.shares())
-                means[node] = total(samples) / SAMPLES
+        """The mean over time. Only the coefficients that depend on it are sampled, so the rest stays small."""
+        roots, times = collect(list(exprs.values()), self.rates), self.times
+
+        def is_sampled(node: Expr) -> bool:
+            return not times.isdisjoint(node.names) and not _is_linear(node, times)
+
+        nodes = walk(roots, lambda node: times.isdisjoint(node.names) or is_sampled(node))
+        means = {
+            node: total(put_in([node], moment)[0] for moment in self.samples) / SAMPLES
+            for node in filter(is_sampled, nodes)
+        }
         return dict(zip(exprs, replace(roots, means), strict=True))
 
-    def shares(self) -> list[float]:
-        """Times as shares of the period. The offset keeps them off round numbers, where switches tend to be."""
-        return [(count + 0.4142) / SAMPLES for count in range(SAMPLES)]
 
-    @staticmethod
-    def _is_linear_in_time(node: Expr) -> bool:
-        """Whether the node's mean is the same operation on its operands' means."""
-        timed = [TIME.name in arg.names for arg in node.args]
-        return node.op in ("add", "sub", "neg") or (node.op, timed) in (
-            ("mul", [True, False]),
-            ("mul", [False, True]),
-            ("div", [True, False]),
-        )
+def _is_linear(node: Expr, times: frozenset[str]) -> bool:
+    """Whether the node's mean is the same operation on its operands' means."""
+    timed = [not times.isdisjoint(arg.names) for arg in node.args]
+    return node.op in ("add", "sub", "neg") or (node.op, timed) in (
+        ("mul", [True, False]),
+        ("mul", [False, True]),
+        ("div", [True, False]),
+    )
 
 
-def read_forcing(scenario: Scenario, names: Sequence[str], values: Mapping[str, np.ndarray]) -> Forcing:
-    """The forcing of the named compartments. `values` holds every parameter at some points of the grid."""
-    agenda, parameters, doses = scenario.agenda, *scenario.agenda.in_the_long_run()
-    doses = [dose for each in doses if (dose := _among(each, names))]
-    found = _forcing(scenario, names, values, parameters, doses)
-    if agenda.endless and (found.period is None or not all(_spares_the_uninfected(d, names, scenario) for d in doses)):
-        found = _forcing(scenario, names, values, agenda.starting_values, [])
-    is_periodic = found.period is not None and len(agenda.endless) == len(agenda.changes) and not agenda.inputs
-    return dataclasses.replace(found, switches_later=found.switches_later or (bool(agenda) and not is_periodic))
+def read_forcing(
+    scenario: Scenario, names: Sequence[str], values: Mapping[str, np.ndarray], free: Collection[str]
+) -> Forcing:
+    """The forcing of the named compartments.
+
+    `values` holds every parameter at some points of the grid, and those that are `free` vary besides the grid's.
+    """
+    agenda, model = scenario.agenda, scenario.model
+    exprs = {name: model.equations[name] for name in names}
+    exprs |= {_NEW + name: rate for name, rate in model.new_infections.items()}
+    acting = [change for change in agenda.endless if _acts_on(change, exprs, scenario)]
+    left_out = _unusable(acting, names, scenario)
+    cycling = [change for change in acting if change.key not in left_out]
+    found = _forcing(scenario, exprs, values, cycling)
+    if found.drifts:
+        left_out |= {change.key: "the equations also depend on t in a way that has no period" for change in cycling}
+        found = _forcing(scenario, exprs, values, []) if cycling else found
+    elif found.waves:
+        found = _with_amplitudes(found, scenario, free)
+    is_periodic = bool(found.waves) and len(agenda.endless) == len(agenda.changes) and not (agenda.inputs or left_out)
+    switches_later = found.switches_later or (bool(agenda) and not is_periodic)
+    return dataclasses.replace(found, switches_later=switches_later, left_out=left_out)
 
 
-def _among(change: Change, names: Sequence[str]) -> Change | None:
-    doses = {name: value for name, value in change.doses.items() if name in names}
-    return dataclasses.replace(change, doses=doses) if doses else None
+def _acts_on(change: Change, exprs: Mapping[str, Expr], scenario: Scenario) -> bool:
+    """Whether the expressions, or a dose to their compartments, can notice it."""
+    doses = (x for each in scenario.changes for name, x in each.doses.items() if name in exprs)
+    read = {name.removeprefix(NOW) for name in names_in([*exprs.values(), *doses])}
+    for name, each in reversed(list(scenario.agenda.derived.items())):
+        read |= each.formula.names if name in read else set()
+    return not (read.isdisjoint(change.values) and exprs.keys().isdisjoint(change.doses))
 
 
-def _spares_the_uninfected(change: Change, names: Sequence[str], scenario: Scenario) -> bool:
-    """Whether a disease-free cycle can go through it: it brings in no cases, and reads only what the equations do."""
-    infected = scenario.model.infected
-    idle = substitute(change.doses, dict.fromkeys(infected, ZERO))
-    is_known = names_in(idle.values()) <= {*names, *scenario.fixed, *scenario.grid.values}
-    return is_known and all(value is ZERO for name, value in idle.items() if name in infected)
+def _unusable(changes: Sequence[Change], names: Sequence[str], scenario: Scenario) -> dict[str, str]:
+    """By key, why there is no disease-free cycle that could go through a change."""
+    agenda, infected = scenario.agenda, scenario.model.infected
+    reasons = {
+        change.key: "its values depend on t, a compartment or now()"
+        for change in changes
+        if not agenda.is_of_parameters(change)
+    }
+    for change in agenda.in_the_long_run([change for change in changes if change.key not in reasons])[1]:
+        idle = substitute(_among(change, names).doses, dict.fromkeys(infected, ZERO))
+        if any(value is not ZERO for name, value in idle.items() if name in infected):
+            reasons[change.key] = "it brings in cases"
+        elif not names_in(idle.values()) <= {*names, *scenario.fixed, *scenario.grid.values}:
+            reasons[change.key] = "its dose depends on t, or on a compartment that no equation reads"
+    return reasons
+
+
+def _among(change: Change, names: Collection[str]) -> Change:
+    return dataclasses.replace(change, doses={name: value for name, value in change.doses.items() if name in names})
 
 
 def _forcing(
-    scenario: Scenario,
-    names: Sequence[str],
-    values: Mapping[str, np.ndarray],
-    parameters: Mapping[str, Expr],
-    doses: Sequence[Change],
+    scenario: Scenario, exprs: Mapping[str, Expr], values: Mapping[str, np.ndarray], cycling: Sequence[Change]
 ) -> Forcing:
-    model, stated = scenario.model, _stated_period(scenario)
-    tables = ({name: model.equations[name] for name in names}, model.new_infections)
-    lines = [clocked(substitute(exprs, parameters), model.equations, repeating=False) for exprs in tables]
-    rates, new_infections = (substitute(line.exprs, {SINCE.name: ZERO}) for line in lines)
-    exprs = [*rates.values(), *new_infections.values()]
-    is_timed = TIME.name in names_in(exprs)
-    frequencies = _frequencies(exprs, model.compartments) if is_timed else []
-    # A stated period speaks of the equations, and not of parameters that changes move in a cycle.
-    is_stated = is_timed and stated is not None and TIME.name not in names_in(parameters.values())
-    if is_stated:
-        _require_repeating(scenario, exprs, values)
-    beats = [2 * math.pi / dose.every for dose in doses if dose.every is not None]
-    period = _common_period([*frequencies, *beats], values) if frequencies or not is_timed else None
-    if period is None and is_stated and stated is not None:
-        period = _common_period([2 * math.pi / stated, *beats], values) if beats else stated
-    return Forcing(rates, new_infections, period, bool(lines[0].events), () if period is None else tuple(doses))
+    parameters, all_doses = scenario.agenda.in_the_long_run(cycling)
+    doses = tuple(dose for each in all_doses if (dose := _among(each, exprs)).doses)
+    # A stated period speaks of the equations, so the t of the changes is kept apart from theirs.
+    parameters = substitute(parameters, {TIME.name: _TIME_OF_CHANGES})
+    line = clocked(substitute(exprs, parameters), scenario.model.equations, repeating=False)
+    timed = substitute(line.exprs, {SINCE.name: ZERO})
+    finder = WaveFinder(values)
+    split = finder.split(timed, TIME)
+    if scenario.model.period is not None and TIME.name in names_in(timed.values()):
+        [stated] = put_in([scenario.model.period], scenario.agenda.originals)
+        _require_repeating(scenario, stated, list(timed.values()), values)
+        if len(finder.waves) != 1 or TIME.name in names_in(split.values()):
+            finder = WaveFinder(values)
+            split = substitute(timed, {TIME.name: finder.time_for(2 * math.pi / stated)})
+    split = finder.split(split, _TIME_OF_CHANGES)
+    dose_times = frozenset(finder.time_for(2 * math.pi / dose.every).name for dose in doses if dose.every is not None)
+    drifts = not names_in(split.values()).isdisjoint({TIME.name, _TIME_OF_CHANGES.name})
+    if drifts:
+        split = substitute(timed, {_TIME_OF_CHANGES.name: TIME})
+    rates = {name: rate for name, rate in split.items() if not name.startswith(_NEW)}
+    new_infections = {name.removeprefix(_NEW): rate for name, rate in split.items() if name not in rates}
+    found = Forcing(rates, new_infections, switches_later=bool(line.events))
+    return (
+        found if drifts else dataclasses.replace(found, waves=tuple(finder.waves), doses=doses, dose_times=dose_times)
+    )
 
 
-def _stated_period(scenario: Scenario) -> Expr | None:
-    period = scenario.model.period
-    return None if period is None else put_in([period], scenario.agenda.originals)[0]
+def _with_amplitudes(forcing: Forcing, scenario: Scenario, free: Collection[str]) -> Forcing:
+    """With each wave off where a parameter that it is multiplied by is 0."""
+    rates = list(forcing.rates.values())
+    varying = {*free, *(name for name, values in scenario.grid.values.items() if not values.all())}
+    zeros = {name: ONE for name, value in scenario.fixed.items() if not value}
+    zeros |= {name: apply("eq", symbol(name), 0) for name in varying}
+    tried = sorted(names_in(rates) & zeros.keys())[:_MOST_AMPLITUDES]
+    left = {name: names_in(put_in(rates, {name: ZERO})) | forcing.dose_times for name in tried}
+    waves = (
+        dataclasses.replace(wave, is_off=some(zeros[name] for name in tried if wave.time.name not in left[name]))
+        for wave in forcing.waves
+    )
+    return dataclasses.replace(forcing, waves=tuple(waves))
 
 
-def _cycle(node: Expr) -> tuple[Expr, Expr] | None:
-    """The argument of a sin, a cos or a remainder, and by how much it must grow for the value to come back."""
-    if node.op in ("sin", "cos"):
-        return node.args[0], number(2 * math.pi)
-    if node.op == "sub" and node.args[1].op in ("mul", "floor"):
-        whole, taken = node.args
-        length = taken.args[0] if taken.op == "mul" else ONE
-        return (whole, length) if remainder(whole, length) is node else None
-    return None
-
-
-def _frequencies(exprs: Sequence[Expr], states: Sequence[str]) -> list[Expr]:
-    """The ω of each cycle in ωt + φ, where φ may be a cycle itself. Empty if t also appears in any other way."""
-    waves: dict[Expr, Expr] = {}
-    found = []
-    for node in walk(exprs):
-        if TIME.name in node.names and (cycle := _cycle(node)):
-            [angle], length = replace(cycle[:1], waves), cycle[1]
-            slope = gradients([angle], [TIME.name])[0].get(TIME.name, ZERO)
-            timed = (part for part in walk([angle]) if TIME.name in part.names and part.args)
-            is_linear = all(part.op in ("add", "sub", "mul", "div", "neg") for part in timed)
-            if is_linear and (slope.names | length.names).isdisjoint({TIME.name, _WAVE.name, *states}):
-                waves[node] = symbol(f"{_WAVE.name} {len(waves)}") * _WAVE
-                found.append(abs(slope * (2 * math.pi / length)))
-    return [] if TIME.name in names_in(replace(exprs, waves)) else list(dict.fromkeys(found))
-
-
-def _common_period(frequencies: list[Expr], values: Mapping[str, np.ndarray]) -> Expr | None:
-    """The shortest period of all the waves, if their ratios are the same simple fractions at every point."""
-    sampled = map(np.atleast_1d, evaluator(frequencies)(values))
-    moving = [(frequency, row) for frequency, row in zip(frequencies, sampled, strict=True) if row.any()]
-    if not moving:
-        return None
-    fastest, speeds = max(moving, key=lambda pair: np.nan_to_num(pair[1], posinf=0).max())
-    usable, cycles = np.isfinite(speeds) & (speeds > 0), 1
-    for _, row in moving:
-        ratios = row[usable] / speeds[usable]
-        if not len(ratios) or not np.isfinite(ratios).all():
-            return None
-        simple = Fraction(float(ratios[0])).limit_denominator(_MOST_CYCLES)
-        cycles = math.lcm(cycles, simple.denominator)
-        if cycles > _MOST_CYCLES or not np.allclose(ratios, float(simple), rtol=1e-12, atol=0):
-            return None
-    # A wave that stands still has any period.
-    return where(apply("eq", fastest, 0), 1, 2 * math.pi * cycles / fastest)
-
-
-def _require_repeating(scenario: Scenario, exprs: Sequence[Expr], values: Mapping[str, np.ndarray]) -> None:
+def _require_repeating(
+    scenario: Scenario, stated: Expr, exprs: Sequence[Expr], values: Mapping[str, np.ndarray]
+) -> None:
     model, random = scenario.model, np.random.default_rng(0)
-    stated = _stated_period(scenario)
-    assert stated is not None
     period = evaluator([stated])(values)[0]
     if not np.all(period > 0):
         raise SweepError(f"{model.source}: period: must be above 0, and is {np.min(period):g}.")
     states = dict(zip(model.compartments, random.uniform(0.5, 1, len(model.compartments)), strict=True))
     times = random.random((16, 1)) * period
     evaluate = evaluator([*exprs, *magnitudes(exprs)])
-    now, later = (evaluate({**values, **states, TIME.name: times + shift}) for shift in (0, period))
+    known = {**values, **states, _TIME_OF_CHANGES.name: times}
+    now, later = (evaluate(known | {TIME.name: times + shift}) for shift in (0, period))
     count = len(exprs)
     if (np.abs(now - later)[:count] > 1e-6 * (now + later)[count:]).any():
         raise SweepError(

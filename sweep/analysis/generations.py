@@ -12,18 +12,15 @@ from scenarios.language.expr import (
     JUMPS,
     KINKS,
     ONE,
-    TIME,
     ZERO,
     Expr,
     apply,
     every,
-    replace,
     symbol,
     total,
     walk,
     where,
 )
-from scenarios.language.parser import NOW
 from sweep.analysis.dynamics import Dynamics, flat, stacked
 from sweep.analysis.linear import batches, eigenvalues_each, null_space, solve_each
 from sweep.analysis.splitting import Matrix, Product
@@ -74,9 +71,7 @@ class Generations:
     def _has_rank_one(self) -> bool:
         if any(node.op in JUMPS | KINKS | {"where", "lookup"} for node in walk(flat(self.F))):
             return False  # another branch could have another rank
-        original = {symbol(name): symbol(name.removeprefix(NOW)) for name in self.inputs}
-        entries = replace(flat(self.F), original | {TIME: ONE * 0.7391})
-        matrices = stacked(self.dynamics.at_random(entries, 4, "all"), len(self.F))
+        matrices = stacked(self.dynamics.at_any_time(flat(self.F)), len(self.F))
         return len(matrices) > 0 and all(len(null_space(matrix)) >= len(matrix) - 1 for matrix in matrices)
 
     @cached_property

@@ -11,12 +11,14 @@ from functools import cached_property
 
 import numpy as np
 
+from kernels.formulas import Formulas
 from kernels.stepping.troughs import TINY
-from scenarios.language.algebra import slopes_along
-from scenarios.language.expr import ONE, TIME, ZERO, Expr, every, names_in, replace, substitute, symbol, total
+from scenarios.language.algebra import jacobian, slopes_along
+from scenarios.language.expr import TIME, ZERO, Expr, every, put_in, substitute, symbol, total
 from sweep.analysis.conservation import laws_of
 from sweep.analysis.disease_free import DiseaseFree, without_disease
 from sweep.analysis.dynamics import flat, stacked
+from sweep.analysis.forcing import Forcing
 from sweep.analysis.linear import batches, eigenvalues_each, solve_each
 from sweep.analysis.season import Season
 from sweep.analysis.splitting import at_state, split
@@ -33,14 +35,15 @@ _NUDGE = 1e-6
 
 
 class Periodic:
-    def __init__(self, free: DiseaseFree) -> None:
-        self.free, self.dynamics = free, (dynamics := free.dynamics)
+    def __init__(self, free: DiseaseFree, forcing: Forcing) -> None:
+        assert forcing.period is not None
+        self.free, self.dynamics, self.forcing, self.period = free, (dynamics := free.dynamics), forcing, forcing.period
         nobody = dict.fromkeys(dynamics.infected, ZERO)
-        rates = substitute({name: dynamics.forcing.rates[name] for name in dynamics.rates}, dynamics.unread)
-        new_infections = substitute(dynamics.forcing.new_infections, dynamics.unread)
+        rates = forcing.in_time(substitute({name: forcing.rates[name] for name in dynamics.rates}, dynamics.unread))
+        new_infections = forcing.in_time(substitute(forcing.new_infections, dynamics.unread))
         self.F, self.V = (at_state(matrix, nobody) for matrix in split(dynamics.infected, rates, new_infections))
         idle = substitute({name: rates[name] for name in dynamics.uninfected}, nobody)
-        self._doses = [substitute(dose.doses, nobody | dynamics.unread) for dose in dynamics.forcing.doses]
+        self._doses = [substitute(dose.doses, nobody | dynamics.unread) for dose in forcing.doses]
         moving = {TIME.name, *(name for doses in self._doses for name in doses if name in idle)}
         while more := {name for name, rate in idle.items() if not rate.names.isdisjoint(moving)} - moving:
             moving |= more
@@ -48,23 +51,23 @@ class Periodic:
         self.cycling = {name: rate for name, rate in idle.items() if name in moving}
         self.rows = np.array([list(free.state).index(name) for name in self.cycling], int)
 
-    def _season(self, rates: Mapping[str, Expr], extra: Sequence[str] = ()) -> Season:
+    def season(self, rates: Mapping[str, Expr], extra: Sequence[str] = (), relative: Sequence[str] = ()) -> Season:
         """Its inputs are the disease-free state in full, then the starts of the other states, then `extra`."""
         names = [*self.free.state, *(name for name in rates if name not in self.cycling), *extra]
         shares = {name: symbol(f"@z {name}") for name in self.dynamics.infected if f"@z {name}" in rates}
         doses = []
-        for dose, idle in zip(self.dynamics.forcing.doses, self._doses, strict=True):
+        for dose, idle in zip(self.forcing.doses, self._doses, strict=True):
             hit = [name for name in dose.doses if name in shares]
             moved = slopes_along([dose.doses[name] for name in hit], shares)
             linear = substitute(
                 {shares[name].name: x for name, x in zip(hit, moved, strict=True)}, dict.fromkeys(shares, ZERO)
             )
             doses.append({name: value for name, value in idle.items() if name in self.cycling} | linear)
-        return Season(self.dynamics, rates, names, [z.name for z in shares.values()], doses)
+        return Season(self.dynamics, self.forcing, rates, names, [*(z.name for z in shares.values()), *relative], doses)
 
     @cached_property
     def _idle_season(self) -> Season:
-        return self._season(self.cycling)
+        return self.season(self.cycling)
 
     @cached_property
     def _infected_season(self) -> Season:
@@ -76,7 +79,7 @@ class Periodic:
         ]
         growth = total(slopes) / (total(shares) + TINY if self._doses else total(shares))  # a dose may leave nobody
         rates = {z.name: slope - growth * z for z, slope in zip(shares, slopes, strict=True)}
-        return self._season({**self.cycling, **rates, _GROWTH: growth}, [_SHARE])
+        return self.season({**self.cycling, **rates, _GROWTH: growth}, [_SHARE])
 
     def states(self, columns: np.ndarray) -> np.ndarray:
         """The disease-free state at t = 0, by Newton's method on the state a period later. NaN where there is none."""
@@ -138,25 +141,37 @@ class Periodic:
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(np.abs(eigenvalues_each(matrices)).max(axis=1)) + scale)
 
-    def exponents(self, columns: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The Floquet exponents of the infected. Those of modes that die out beyond rounding are -∞."""
-        assert self.dynamics.forcing.period is not None
-        matrices, scale = self._monodromy(columns, states, np.ones(columns.shape[1]))
-        multipliers = eigenvalues_each(matrices)
-        multipliers[np.abs(multipliers) < 1e-7 * np.abs(multipliers).max(axis=1, keepdims=True)] = 0
-        period = self.dynamics.formulas([self.dynamics.forcing.period], repeats=0)(columns).T
+    def at_one_point(self, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The disease-free state at t = 0, and the Floquet exponents of the infected.
+
+        Those of modes that die out beyond rounding are -∞.
+        """
+        states = self.states(column)
+        matrices, [scale] = self._monodromy(column, states, np.ones(1))
+        [multipliers] = eigenvalues_each(matrices)
+        multipliers[np.abs(multipliers) < 1e-7 * np.abs(multipliers).max()] = 0
+        [[period]] = self.dynamics.formulas([self.period], repeats=0)(column)
         with np.errstate(divide="ignore"):
-            return np.asarray(
-                (np.log(np.abs(multipliers)) + scale[:, None]) / period + 1j * np.angle(multipliers) / period
-            )
+            return states, (np.log(np.abs(multipliers)) + scale) / period + 1j * np.angle(multipliers) / period
 
     @cached_property
-    def _is_nonnegative(self) -> Expr:
+    def _is_nonnegative(self) -> Formulas:
         """An amplitude above 1 makes transmission negative for a while, which averaging hides."""
-        period, timed = self.dynamics.forcing.period, [x for x in flat(self.F) if TIME.name in x.names]
-        assert period is not None
-        moments = (replace(timed, {TIME: period * share}) for share in self.dynamics.forcing.shares())
-        return every(entry >= 0 for entries in moments for entry in entries) if names_in(timed) else ONE
+        dynamics, forcing = self.dynamics, self.forcing
+        new_infections = substitute(forcing.new_infections, dynamics.unread)
+        slopes = jacobian(list(new_infections.values()), dynamics.infected)
+        entries = flat(at_state(slopes, dict.fromkeys(dynamics.infected, ZERO)))
+        timed = [entry for entry in entries if not forcing.times.isdisjoint(entry.names)]
+        holds = every(entry >= 0 for moment in forcing.samples for entry in put_in(timed, moment))
+        return dynamics.formulas([holds], list(self.free.state))
+
+    def is_valid(self, columns: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        is_finite = np.isfinite(guess) & np.isfinite(states).all(axis=0)
+        return np.asarray(is_finite & (self._is_nonnegative(columns, states)[0] == 1))
+
+    def is_unknown(self, columns: np.ndarray) -> np.ndarray:
+        """Where there may well be an R0, but no way to compute it."""
+        return np.zeros(columns.shape[1], bool)
 
     def radius(self, columns: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """R0 at each point, from that of the average rates."""
@@ -169,9 +184,7 @@ class Periodic:
         from scipy.optimize.elementwise import bracket_root, find_root
 
         states = self.states(columns)
-        valid = self.dynamics.formulas([self._is_nonnegative], list(self.free.state))(columns, states)[0] == 1
-        valid &= np.isfinite(guess) & np.isfinite(states).all(axis=0)
-        radius = np.where(valid, guess, np.nan)
+        radius = np.where(self.is_valid(columns, states, guess), guess, np.nan)
 
         def growth(log_radius: np.ndarray, points: np.ndarray) -> np.ndarray:
             points = points.astype(int)

@@ -13,6 +13,7 @@ from scenarios.errors import SweepError
 from scenarios.language.algebra import jacobian
 from scenarios.language.expr import ZERO, Expr, names_in, symbol, total
 from scenarios.model.sbml.document import is_sbml
+from sweep.analysis.almost_periodic import NO_COMMON_PERIOD, AlmostPeriodic
 from sweep.analysis.dynamics import NoR0Error, flat, stacked
 from sweep.analysis.generations import Generations
 from sweep.analysis.guessing import how_to_get_r0
@@ -78,6 +79,12 @@ class Reproduction:
             columns, len(parameters), lambda own, at: own.sensitivity(columns[:, at], radius[at], parameters)
         )
 
+    def is_unknown(self, columns: np.ndarray) -> np.ndarray:
+        """Where it is NaN only for want of a common period, which is no fault of the scenario."""
+        if len(self.space.dynamics.forcing.waves) < 2:
+            return np.zeros(columns.shape[1], bool)
+        return np.asarray(self._gathered(columns, 1, lambda own, at: own.is_unknown(columns[:, at]))[0] == 1)
+
     def misleads(self, columns: np.ndarray, radius: np.ndarray) -> np.ndarray:
         """Where the disease-free state is unstable although R0 is below 1, or stable although it is above."""
         return np.asarray(self._gathered(columns, 1, lambda own, at: own.misleads(columns[:, at], radius[at]))[0] == 1)
@@ -94,7 +101,9 @@ class RegimeR0:
         F, V = self.splitting.F, self.splitting.V
         product = spread(self.dynamics.infected, self.dynamics.new_infections, self.free.state)
         self.generations = Generations(self.dynamics, F, V, self.free.numeric, product, self.splitting.valid)
-        self.periodic = None if self.dynamics.forcing.period is None else Periodic(self.free)
+        self.periodic: Periodic | None = None
+        if waves := self.dynamics.forcing.waves:
+            self.periodic = AlmostPeriodic(self.free) if len(waves) > 1 else Periodic(self.free, self.dynamics.forcing)
         self.formula = None if self.periodic else self.generations.formula
         self._slopes: dict[tuple[str, ...], Formulas] = {}
         self._freed: dict[tuple[str, ...], RegimeR0] = {}
@@ -109,7 +118,15 @@ class RegimeR0:
                 "compartment needs a way out, and [new_infections] must hold all transmission and nothing negative."
                 + "".join(f"\n{doubt}" for doubt in doubts)
             )
+        if (unknown := self.is_unknown(dynamics.probe)).any():
+            example = dynamics.named_probe(
+                [wave.period for wave in dynamics.forcing.waves], np.flatnonzero(unknown)[-1]
+            )
+            doubts.append(f"{dynamics.source}: R0 has no value{example}: {NO_COMMON_PERIOD}.")
         return doubts
+
+    def is_unknown(self, columns: np.ndarray) -> np.ndarray:
+        return self.periodic.is_unknown(columns) if self.periodic else np.zeros(columns.shape[1], bool)
 
     def _inputs(self, columns: np.ndarray) -> np.ndarray:
         return np.concatenate([columns, self.free.solve(columns)]) if self.free.numeric else columns

@@ -14,6 +14,7 @@ from scenarios.model.agenda import Agenda
 from scenarios.model.changes import Change
 from scenarios.scenario.grid import Points
 from sweep.analysis.dynamics import Dynamics
+from sweep.analysis.forcing import Forcing
 
 _TOLERANCE = 1e-9  # of one step
 _EDGE = 1e-7  # of the time between doses: more than rounding, and too little to matter
@@ -31,21 +32,21 @@ class Season:
     def __init__(
         self,
         dynamics: Dynamics,
+        forcing: Forcing,
         rates: Mapping[str, Expr],
         inputs: Sequence[str],
         relative: Sequence[str],
         doses: Sequence[Mapping[str, Expr]],
     ) -> None:
-        period = dynamics.forcing.period
+        period = forcing.period
         assert period is not None
         # Time is counted in periods, so that the period can differ between points.
         scaled = {name: period * rate for name, rate in substitute(rates, {TIME.name: TIME * period}).items()}
         initial = {name: symbol(f"@start {name}") for name in rates}
-        changes = (_in_periods(*pair, period) for pair in zip(dynamics.forcing.doses, doses, strict=True))
+        changes = (_in_periods(*pair, period) for pair in zip(forcing.doses, doses, strict=True))
         line = Agenda(tuple(changes), {}, initial).timeline({})
-        used = names_in(
-            [*scaled.values(), *line.registers.values(), *(x for r in line.rules for x in r.values.values())]
-        )
+        ruled = (x for rule in line.rules for x in rule.values.values())
+        used = names_in([*scaled.values(), *line.registers.values(), *ruled])
         self.fixed = {name: value for name, value in dynamics.fixed.items() if name in used}
         swept = (*dynamics.varying, *(f"@start {name}" if name in rates else name for name in inputs))
         self.system = System(

@@ -8,6 +8,7 @@ import numpy as np
 from scenarios.errors import SweepError
 from scenarios.language.algebra import collect, gradients, jacobian, magnitudes, slopes_along
 from scenarios.language.expr import ZERO, Expr, every, names_in, put_in, replace, substitute, symbol, total
+from scenarios.language.names import base_of
 from sweep.analysis.disease_free import DiseaseFree
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, picked, stacked
 
@@ -26,9 +27,13 @@ def split(
 ) -> tuple[Matrix, Matrix]:
     """F and V at any state: the slopes of the new infections, and of all other movement out of the infected."""
     new = [new_infections.get(name, ZERO) for name in infected]
+    return jacobian(new, infected), jacobian(transitions(infected, rates, new_infections), infected)
+
+
+def transitions(infected: Sequence[str], rates: Mapping[str, Expr], new_infections: Mapping[str, Expr]) -> list[Expr]:
+    """The net flow out of each infected compartment, but for its new infections."""
     moving = frozenset(rates)
-    other = [collect([gain - rates[name]], moving)[0] for gain, name in zip(new, infected, strict=True)]
-    return jacobian(new, infected), jacobian(other, infected)
+    return [collect([new_infections.get(name, ZERO) - rates[name]], moving)[0] for name in infected]
 
 
 def spread(infected: Sequence[str], new_infections: Mapping[str, Expr], state: Mapping[str, Expr]) -> Product:
@@ -163,7 +168,33 @@ class Splitting:
                     f"{source}: new_infections.{name}: an inflow of {name} is a new infection, but is missing from "
                     f"[new_infections], which makes R0 wrong except where it is 1. {fix}."
                 )
-        return found
+        return found + self._infected_births()
+
+    def _infected_births(self) -> list[str]:
+        """Births to infected parents may count as new infections or not, and R0 depends on which.
+
+        What is shed into water or air flows in from nowhere too, but no flow joins it to the uninfected.
+        """
+        dynamics, model = self.dynamics, self.dynamics.scenario.model
+        hosts = set(model.compartments).difference(model.infected)
+        links = [{flow.source, flow.target} for flow in model.flows if flow.source and flow.target]
+        while more := {name for ends in links if not hosts.isdisjoint(ends) for name in ends} - hosts:
+            hosts |= more
+        found = {}
+        for flow in model.flows:
+            is_listed = flow.target in model.new_infections and not model.infers_infections
+            if flow.source or is_listed or flow.target not in hosts or flow.target not in dynamics.infected:
+                continue
+            slopes = jacobian(list(dynamics.at_start({flow.target: flow.rate}).values()), dynamics.infected)
+            if (self.free.at_probes(flat(slopes)) > 0).any():
+                name = base_of(flow.target)
+                found[name] = (
+                    f"{dynamics.source}: flows: `-> {name}` grows with the infected, so it may be a new infection, "
+                    "as by birth. R0 takes it for a transition, which changes R0 except where it is 1. To count it, "
+                    f"list all new infections in [new_infections], with this rate under {name}. There, {name} = 0 "
+                    "leaves it out on purpose."
+                )
+        return list(found.values())
 
     def _miscopied(self) -> str | None:
         dynamics = self.dynamics
@@ -206,13 +237,27 @@ class Splitting:
         for name in sorted(gain.names & set(dynamics.uninfected)):
             [loss] = jacobian([dynamics.rates[name]], [source])[0]
             is_infected_by_source = self.free.at_probes([(symbol(name) > 0) * (loss < 0)]).any()
-            if is_infected_by_source and self._rises_with(gain, name) and self._rises_with(net_gain, name):
+            rises = is_infected_by_source and self._rises_with(gain, name) and self._rises_with(net_gain, name)
+            if rises and self._can_come_from(gain, name, loss):
                 return True
         # Where the susceptible are written as N - I - R, the sign is a transmission parameter in a nonlinear inflow.
         shared = (gain.names & names_in(row[column] for row in self._new)) - dynamics.rates.keys()
         if not shared or not self.free.at_probes([gain > 0]).any():
             return False
         return all(self._rises_with(-expr, source) for expr in (gain, net_gain))
+
+    def _can_come_from(self, gain: Expr, name: str, loss: Expr) -> bool:
+        """Whether the part of a gain that grows with a compartment can be what that one loses.
+
+        In a model of shares, deaths shrink the population and births dilute the infected, but by unrelated rates.
+        """
+        [[slope]] = jacobian([gain], [name])
+        gained, lost = (
+            {each for each in x.names - self.dynamics.rates.keys() if self._varies_with(x, [each], x)}
+            for x in (slope, loss)
+        )
+        is_finite_without = self.dynamics.at_random(put_in([gain], {name: ZERO}), 4).size > 0
+        return is_finite_without and (not gained or not lost or not gained.isdisjoint(lost))
 
     def _rises_with(self, expr: Expr, name: str) -> bool:
         [slope] = jacobian([expr], [name])[0]

@@ -8,6 +8,7 @@ from sweep.analysis.endemic import Endemic
 from sweep.analysis.generations import Generations
 from sweep.analysis.splitting import at_state, split, spread
 from sweep.analysis.state_space import Places, Regime, StateSpace
+from sweep.analysis.takeover import new_infections_of
 
 NOT_FOR_PERIODS = (
     "[strains] is left out: with periodic rates the other strains have a cycle, and no endemic state to invade. "
@@ -62,10 +63,9 @@ class _Strain:
             )
         self.rest = [each for each in dynamics.rates if each not in own]
         state = {each: symbol(each) for each in self.rest} | nobody
-        F, V = (at_state(matrix, state) for matrix in split(own, dynamics.rates, dynamics.new_infections))
-        self.generations = (
-            Generations(dynamics, F, V, self.rest, spread(own, dynamics.new_infections, state)) if own else None
-        )
+        new_infections = new_infections_of(dynamics, own)
+        F, V = (at_state(matrix, state) for matrix in split(own, dynamics.rates, new_infections))
+        self.generations = Generations(dynamics, F, V, self.rest, spread(own, new_infections, state)) if own else None
         self.others = Endemic(regime, without=own) if len(own) < len(dynamics.infected) else None
 
     def number(self, columns: np.ndarray, state: dict[str, np.ndarray]) -> np.ndarray:

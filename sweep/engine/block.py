@@ -85,7 +85,7 @@ class Engine:
 
         if layout.r0_name:
             radius = results[layout.r0_name] = self.reproduction(columns)
-            flag(np.isnan(radius), Status.R0_UNDEFINED)
+            flag(np.isnan(radius) & ~self.reproduction.is_unknown(columns), Status.R0_UNDEFINED)
             flag(self.reproduction.misleads(columns, radius), Status.R0_MISLEADING)
             if levers:
                 indices = self.reproduction.sensitivity(columns, radius, list(map(self.scenario.lever, levers)))

@@ -10,7 +10,6 @@ import sys
 import threading
 import time
 import uuid
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
@@ -18,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from kernels import devices
-from scenarios.errors import SweepError, SweepWarning, quote
+from scenarios.errors import SweepError, quote, warn
 from sweep.engine.job import Job
 from sweep.store.location import Location
 from sweep.version import __version__
@@ -166,7 +165,7 @@ class Cluster:
             was_waiting, self._is_waiting = self._is_waiting, not self.client.nthreads()
             if self._is_waiting and not was_waiting:
                 message = f"the cluster at {self.client.scheduler.address} has no workers; waiting for {awaited}."
-                warnings.warn(message, SweepWarning, stacklevel=2)
+                warn(message)
             meanwhile()
 
     def _result_of(self, future: Any, awaited: str) -> Any:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,11 +9,12 @@ import psutil
 
 from kernels import devices
 from kernels.cpu_printer.tile import LANES
-from scenarios.errors import SweepError, SweepWarning, warned
+from scenarios.errors import SweepError, recorded_warnings, warn, warned
 from scenarios.language.expr import names_in
 from scenarios.language.parser import NOW
 from scenarios.model.sbml.document import is_sbml
 from scenarios.scenario import Scenario
+from sweep.analysis.caveats import omissions, time_note
 from sweep.analysis.dynamics import NoR0Error
 from sweep.analysis.guessing import how_to_get_r0
 from sweep.analysis.strains import NOT_FOR_PERIODS
@@ -43,13 +43,19 @@ def size_text(count: float) -> str:
 
 def lay_out(engine: Engine, block_size: int | None) -> Layout:
     """Choose the step and the blocks. Neither depends on the number of workers."""
+    with recorded_warnings() as given:
+        layout = _laid_out(engine, block_size)
+    return dataclasses.replace(layout, warnings=tuple(dict.fromkeys([*engine.scenario.warnings, *given])))
+
+
+def _laid_out(engine: Engine, block_size: int | None) -> Layout:
     scenario = engine.scenario
     _warn_of_unused(scenario)
     warned(scenario.observations.doubts if scenario.observations else ())
     name = _r0_name(engine)
     states = _endemic_states(engine) if scenario.outputs.equilibria else []
     for threshold in engine.thresholds.values():
-        threshold.reproduction.check()  # any error must come before a store is made
+        warned(threshold.reproduction.check())  # any error must come before a store is made
     is_analysed = name or states or engine.thresholds
     layout = Layout(scenario, (), name, tuple(states), {}, _time_note(engine) if is_analysed else "")
     if scenario.strains or scenario.outputs.long_run:
@@ -129,7 +135,7 @@ def _r0_name(engine: Engine) -> str | None:
         if outputs.sensitivity or not (scenario.time or outputs.equilibria or outputs.thresholds):
             raise NoR0Error(f"{error} For trajectories, give a time span (--end 365).") from None
         if scenario.model.new_infections:
-            warnings.warn(str(error), SweepWarning, stacklevel=2)
+            warn(str(error))
         return None
     # Papers often make R0 a parameter, as in beta = R0*gamma.
     return "R0_ngm" if "R0" in (*scenario.grid.values, *outputs.trajectories) else "R0"
@@ -148,12 +154,16 @@ def _endemic_states(engine: Engine) -> list[str]:
 
 
 def _time_note(engine: Engine) -> str:
-    """What R0 means here. It is a warning too, except beside trajectories whose only changes are interventions."""
-    scenario, dynamics = engine.scenario, engine.space.dynamics
-    note = dynamics.time_note
-    if note and dynamics.forcing.period is None and (dynamics.forcing.drifts or not scenario.time):
-        warnings.warn(f"{scenario.source}: {note}", SweepWarning, stacklevel=2)
-    return note
+    """What R0 means here. It is a warning too where t = 0 stands for later times that no trajectory shows."""
+    widest = next((each.reproduction.space for each in engine.thresholds.values()), None) or engine.space
+    scenario, dynamics = engine.scenario, widest.dynamics
+    note, forcing = time_note(dynamics), dynamics.forcing
+    hides_doses = bool(forcing.doses) and scenario.outputs.equilibria
+    if forcing.drifts or hides_doses or (forcing.switches_later and not scenario.time):
+        warn(f"{scenario.source}: {note}")
+    warned(omissions(dynamics))
+    left_out = f" The repeats of {' and '.join(forcing.left_out)} are left out." if forcing.left_out else ""
+    return note + left_out
 
 
 def _warn_of_unused(scenario: Scenario) -> None:
@@ -165,7 +175,7 @@ def _warn_of_unused(scenario: Scenario) -> None:
     used = {name.removeprefix(NOW) for name in names_in([*changes, *(x for table in tables for x in table.values())])}
     for name in scenario.grid.values:
         if name not in used:
-            warnings.warn(f"{scenario.source}: {name} is varied, but nothing uses it.", SweepWarning, stacklevel=2)
+            warn(f"{scenario.source}: {name} is varied, but nothing uses it.")
 
 
 def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
@@ -188,7 +198,7 @@ def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
         if (layout.stepping[key] or 0) > max(_WORRYING_ERROR, solver.time.tolerance):
             doubts.append(f"the {key.replace('_', ' ')} is {layout.stepping[key]:.1e}. {advice}")
     for doubt in doubts:
-        warnings.warn(f"{source}: {doubt}", SweepWarning, stacklevel=2)
+        warn(f"{source}: {doubt}")
 
 
 @dataclass(frozen=True)

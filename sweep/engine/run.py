@@ -6,7 +6,6 @@ import contextlib
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kernels import cuda
-from scenarios.errors import SweepError, SweepWarning, nearest, quote
+from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from sweep.engine.block import Engine
 from sweep.engine.cluster import Cluster, client_for
@@ -128,14 +127,10 @@ def run(
     outcome = execute(prepare(scenario, set, sweep, end, storage_options, method).checked(), location, options)
     layout = outcome.plan.layout
     for note in outcome.tally.notes:
-        warnings.warn(note, SweepWarning, stacklevel=2)
+        warn(note)
     if outcome.tally.flagged:
         lines = "\n  ".join(outcome.tally.flag_lines(layout))
-        warnings.warn(
-            f"{outcome.tally.flagged:,} of the scenarios are flagged in `status`:\n  {lines}",
-            SweepWarning,
-            stacklevel=2,
-        )
+        warn(f"{outcome.tally.flagged:,} of the scenarios are flagged in `status`:\n  {lines}")
     if out is None:
         return in_memory(layout, outcome.arrays, skeleton.attributes(layout, backend))
     return open_store(out, storage_options=storage_options)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernels.stepping import tops
+from kernels.stepping.troughs import TINY
 from kernels.system import Solution, System
 from scenarios.language.algebra import magnitudes, slopes_along
 from scenarios.language.expr import (
@@ -19,14 +20,13 @@ from scenarios.language.expr import (
     TIME,
     ZERO,
     Expr,
-    apply,
     every,
     floor,
     larger,
-    names_in,
     number,
     put_in,
     smaller,
+    some,
     symbol,
     total,
     where,
@@ -34,19 +34,22 @@ from scenarios.language.expr import (
 from scenarios.model.rules import Rule
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import Dynamics
+from sweep.analysis.forcing import Forcing
 from sweep.integration import recurrence
 from sweep.integration.accuracy import is_whole
+from sweep.integration.final_growth import FinalGrowth
 from sweep.store.flags import Fate
 
 _OPEN, _TURN = symbol("@stretch is open"), symbol("@strobe turn")
+_FIRST_PRESSURE = symbol("@pressure as the stretch opens")
 _STROBES = [symbol(f"@strobe {count}") for count in range(len(tops.HEIGHTS))]
 _ALL = "@all infected"
 _SHARE = 0.25
 _STEADY = 1e-3  # of a compartment's highest value
 _GONE = 1e-3, 1e-6  # of the error floor, and of everyone at the end
+_RISE = 1e-4  # of the terms in the growth rate of a few infected: a smaller gain is no sign of a return
 _NOTHING = 1e-9  # of the error floor: a range that reaches below this is said to reach 0
 _UNDERFLOW = 1e-30  # below which a fall may stop for want of smaller numbers, in float32
-_MOST_SWITCHES = 64  # that are tried for turning the forcing off
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,11 @@ class LongRun:
         self.infected, self.end = scenario.model.infected, scenario.time.end
         self.followed = followed or self.infected
         dynamics = Dynamics(scenario)
-        self.forcing_period = _forcing_period(dynamics)
+        self.forcing_period = _forcing_period(dynamics.forcing)
         self.is_forced = self.forcing_period is not ZERO
         self._is_dosed = any(name in self.followed for change in dynamics.forcing.doses for name in change.doses)
+        is_switched = dynamics.forcing.drifts or dynamics.forcing.switches_later
+        self.final_growth = FinalGrowth(dynamics, self.end) if is_switched else None
 
     def _ranged(self) -> dict[str, Expr]:
         return {name: symbol(name) for name in self.infected} | {self.total: total(map(symbol, self.followed))}
@@ -90,10 +95,12 @@ class LongRun:
         judged = smaller(larger(floor(_SHARE * turns), ONE), number(recurrence.LONGEST))
         opens = larger(self.end - where(is_forced, judged * period, _SHARE * self.end), ZERO)
         then = {name: symbol(f"@then {name}") for name in system.rates}
-        opening = Rule(
-            every([opens <= TIME, _OPEN <= 0]), {_OPEN.name: ONE} | {x.name: symbol(k) for k, x in then.items()}
-        )
-        registers = dict.fromkeys([_OPEN.name, *(each.name for each in then.values())], ZERO)
+        pressures = _pressures(system.rates, self.infected, then)
+        noted = {_OPEN.name: ONE} | {slot.name: symbol(name) for name, slot in then.items()}
+        final_notes = []
+        if self.final_growth:
+            noted[_FIRST_PRESSURE.name], final_notes = pressures[0], [_FIRST_PRESSURE, *self.final_growth.notes]
+        opening, registers = Rule(every([opens <= TIME, _OPEN <= 0]), noted), dict.fromkeys(noted, ZERO)
         events, rules, strobes, taken = [opens], [opening], [ZERO] * len(_STROBES), ZERO
         if self.is_forced:
             first = larger(turns - (len(_STROBES) - 1), ZERO)
@@ -110,7 +117,7 @@ class LongRun:
         )
         samples = [where(is_forced, strobe, height) for strobe, height in zip(strobes, heights, strict=True)]
         counts = [where(is_forced, taken, count), where(is_forced, judged, count)]
-        notes = [period, *counts, *_pressures(system.rates, self.infected, then), *samples, *times]
+        notes = [period, *counts, *pressures, *samples, *times]
         peaks = {
             f"@{side} {name}": where(_OPEN > 0, sign * value, -1e300)
             for side, sign in (("high", 1), ("low", -1))
@@ -123,16 +130,17 @@ class LongRun:
             rules=(*system.rules, *rules),
             peaks={**system.peaks, **peaks},
             tops=followed if has_tops else None,
-            notes=(*notes, *(then[name] for name in self.infected)),
+            notes=(*notes, *(then[name] for name in self.infected), *final_notes),
         )
 
     def ranges(self, solution: Solution, name: str) -> tuple[np.ndarray, np.ndarray]:
         low, high = -solution.summary("peak", f"@low {name}"), solution.summary("peak", f"@high {name}")
         return np.where(np.abs(low) < _NOTHING * solution.floor, 0, low), high
 
-    def verdicts(self, solution: Solution) -> Verdicts:
+    def verdicts(self, solution: Solution, columns: np.ndarray | None = None) -> Verdicts:
+        """Only with the `columns` of swept values can they tell a fall that the final rates would reverse."""
         with np.errstate(all="ignore"):
-            return _Reading(self, solution).verdicts()
+            return _Reading(self, solution).verdicts(columns)
 
     def is_restless(self, solution: Solution) -> np.ndarray:
         return self.verdicts(solution).is_restless
@@ -150,18 +158,12 @@ class LongRun:
         return np.asarray(is_restless | np.where(second.fate == Fate.CYCLE, is_same_cycle, first.fate == second.fate))
 
 
-def _forcing_period(dynamics: Dynamics) -> Expr:
-    """0 where there is none, which includes where an amplitude of 0 turns it off."""
-    forcing, varying = dynamics.forcing, dynamics.scenario.grid.values
-    if forcing.period is None or forcing.doses:
-        return ZERO if forcing.period is None else forcing.period
-    rates, period = list(forcing.rates.values()), forcing.period
-    zeros = {name for name, value in dynamics.fixed.items() if not value}
-    zeros |= {name for name, values in varying.items() if not values.all()}
-    for name in sorted(names_in(rates) & zeros)[:_MOST_SWITCHES]:
-        if TIME.name not in names_in(put_in(rates, {name: ZERO})):
-            period = where(apply("eq", symbol(name), 0), ZERO, period) if name in varying else ZERO
-    return period
+def _forcing_period(forcing: Forcing) -> Expr:
+    """0 where there is none: where amplitudes of 0 turn it off, or its waves never come back together."""
+    if forcing.period is None:
+        return ZERO
+    is_off = every(wave.is_off for wave in forcing.waves)
+    return where(some([is_off, 1 - (forcing.period > 0)]) if len(forcing.waves) > 1 else is_off, ZERO, forcing.period)
 
 
 def _is_always_on(period: Expr) -> bool:
@@ -180,8 +182,8 @@ class _Reading:
 
     def __init__(self, watch: LongRun, solution: Solution) -> None:
         self.watch, self.solution = watch, solution
-        head, self.samples, self.times, self.then = np.split(
-            solution.notes, np.cumsum([6, len(tops.HEIGHTS), len(tops.TIMES)])
+        head, self.samples, self.times, self.then, self.final_notes = np.split(
+            solution.notes, np.cumsum([6, len(tops.HEIGHTS), len(tops.TIMES), len(watch.infected)])
         )
         self.forcing_period, known, judged, self.pressure, self.pressure_then, self.pressure_size = head
         self.known, self.judged = (np.minimum(np.nan_to_num(x), len(self.samples)).astype(int) for x in (known, judged))
@@ -190,19 +192,21 @@ class _Reading:
         self.lows, self.highs = np.transpose([watch.ranges(solution, name) for name in watch.infected], (1, 0, 2))
         self.now = np.array([solution.summary("final", name) for name in watch.infected])
 
-    def verdicts(self) -> Verdicts:
+    def verdicts(self, columns: np.ndarray | None) -> Verdicts:
         is_sound = is_whole(self.solution)
-        is_steady = self._is_steady()
+        is_present = self.highs.sum(axis=0) > _UNDERFLOW  # a fall that has run out of numbers looks level
+        is_steady = self._is_steady() & is_present
         is_fading = self._is_fading() & ~is_steady & is_sound
-        lengths, is_erratic = self._recurrence(is_sound & ~is_steady)
+        is_rebounding = is_fading & self._is_rebounding(is_fading, columns)
+        lengths, is_erratic = self._recurrence(is_sound & is_present & ~is_steady)
         # An outbreak within the stretch uses up susceptibles, and would hide that they are being replaced.
         is_quiet = self.highs.sum(axis=0) <= self._negligible
-        has_no_way_back = is_quiet & ~(self.pressure - self.pressure_then > 1e-4 * self.pressure_size)
+        has_no_way_back = is_quiet & ~(self.pressure - self.pressure_then > _RISE * self.pressure_size)
         fates = {
             Fate.UNSETTLED: ~is_sound,
             Fate.STEADY: is_steady,
             Fate.CYCLE: lengths > 0,
-            Fate.DIES_OUT: is_fading & has_no_way_back,
+            Fate.DIES_OUT: is_fading & has_no_way_back & ~is_rebounding,
             Fate.IRREGULAR: is_erratic & ~is_fading,
         }
         fate = np.select(list(fates.values()), list(fates), Fate.UNSETTLED).astype(np.int8)
@@ -210,7 +214,7 @@ class _Reading:
         multiple = np.where((fate == Fate.CYCLE) & self.is_forced, lengths, np.nan)
         period = np.where(self.is_forced | (fate != Fate.CYCLE), multiple * self.forcing_period, between_tops)
         samples = np.where(np.arange(len(self.samples))[:, None] < self.known, self.samples, np.nan)
-        return Verdicts(fate, period, multiple, is_fading & (fate == Fate.UNSETTLED), samples)
+        return Verdicts(fate, period, multiple, is_fading & ~is_rebounding & (fate == Fate.UNSETTLED), samples)
 
     @property
     def _is_rare(self) -> np.ndarray:
@@ -232,7 +236,22 @@ class _Reading:
     def _is_fading(self) -> np.ndarray:
         load, before = np.abs(self.now).sum(axis=0), np.abs(self.then).sum(axis=0)
         is_gone = load <= self._negligible
-        return np.asarray(is_gone & ((load < (1 - _STEADY) * before) | (load <= np.minimum(before, _UNDERFLOW))))
+        return np.asarray(is_gone & ((load < (1 - _STEADY) * before) | (load <= np.clip(before, TINY, _UNDERFLOW))))
+
+    def _is_rebounding(self, is_fading: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
+        """Whether the infected, though fewer than when the stretch opened, are on their way up at the end."""
+        has_risen = self.is_forced & (self.known > 1) & (self.samples[0] > np.maximum(self.samples[1], _UNDERFLOW))
+        if (growth := self.watch.final_growth) is None or columns is None:
+            return np.asarray(has_risen)
+        # A fall over whole periods is the better evidence, unless it was under other rates or too deep to measure.
+        are_rates_higher = self.pressure_then - self.final_notes[0] > _RISE * self.pressure_size
+        is_unproven = ~self.is_forced | are_rates_higher | (self.samples[0] <= _UNDERFLOW)
+        places = np.flatnonzero(is_fading & is_unproven & ~has_risen)
+        states = {name: self.solution.summary("final", name)[places] for name in growth.compartments}
+        has_risen[places] = growth.is_positive(
+            columns[:, places], states, self.final_notes[1:, places], self.forcing_period[places]
+        )
+        return np.asarray(has_risen)
 
     def _recurrence(self, is_open: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With forcing, the samples may lie deep in a trough, so their logarithms are compared."""

@@ -100,11 +100,11 @@ class Solver:
         if self.long_run:
             if results:  # unlike the long run, they depend on just where the run ends
                 status[found.is_excused & (status == Status.OK)] = Status.TOO_COARSE
-            results |= self._long_run(self.long_run, solution)
+            results |= self._long_run(self.long_run, solution, points)
         return results | rising | {"status": status}, int(found.was_rerun.sum())
 
-    def _long_run(self, watch: LongRun, solution: Solution) -> dict[str, np.ndarray]:
-        verdicts = watch.verdicts(solution)
+    def _long_run(self, watch: LongRun, solution: Solution, points: Points) -> dict[str, np.ndarray]:
+        verdicts = watch.verdicts(solution, points.columns())
         results = {"long_run": verdicts.fate, "cycle_period": verdicts.period, "cycle_multiple": verdicts.multiple}
         for name in watch.infected:
             low, high = np.where(verdicts.fate == Fate.CYCLE, watch.ranges(solution, name), np.nan)

@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from scenarios.errors import SweepWarning
+from scenarios.errors import warn
 
 _GAP = 3  # pixels between two labels
 _ROUNDS = 3
@@ -101,9 +101,7 @@ def _families(text: str) -> list[str]:
     if missing:
         letters = "".join(map(chr, sorted(missing)[:8]))
         fix = "Install one that has, such as Noto Sans, or save the figure as SVG."
-        warnings.warn(
-            f"no installed font has the letters {letters}, which show as boxes. {fix}", SweepWarning, stacklevel=2
-        )
+        warn(f"no installed font has the letters {letters}, which show as boxes. {fix}")
     return [*usual.get_family(), *families] if families else []
 
 

@@ -154,9 +154,9 @@ class Contents:
             words, unit = self._described(name)
             self._add("endemic_", name, _wording(f"endemic {words}", unit) | self._remark)
         if endemic_states:
-            self._add("", "endemic_stable", _wording("1 where there is a stable endemic equilibrium"))
+            self._add("", "endemic_stable", _wording("1 where there is a stable endemic equilibrium") | self._remark)
         for name in shortened(scenario.outputs.sensitivity, scenario.parameters):
-            self._add("sensitivity_", name, _wording(f"sensitivity of R₀ to {display(name)}"))
+            self._add("sensitivity_", name, _wording(f"sensitivity of R₀ to {display(name)}") | self._remark)
         for name in scenario.outputs.thresholds:
             wording = _wording(f"{display(name)} at which R₀ = 1", scenario.parameters[name].unit)
             self._add("threshold_", name, wording | self._remark)

@@ -24,6 +24,9 @@ class Status(IntEnum):
         return self.name.lower()
 
 
+NO_INVASION_NUMBER = (
+    "the other strains persist, but at no stable state. If they have one, [new_infections] is incomplete."
+)
 _FIXED_STEP = 'The step is probably too long: set step = "auto".'
 _ADVICE = {
     Status.NOT_FINITE: "A value overflowed or was undefined. Look for a very fast rate or a division by zero.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
 import math
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from scenarios.errors import recorded_warnings
 from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Box
 from sweep.store.contents import Contents, Variable
@@ -31,6 +33,7 @@ class Layout:
     time_note: str = ""  # what R0 and equilibria mean where the rates vary in time
     version: int = FORMAT_VERSION
     is_forced: bool = False  # the rates or doses have a period
+    warnings: tuple[str, ...] = ()  # that were given as the scenario was read and the run was planned
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any], source: str) -> Layout:
@@ -46,6 +49,7 @@ class Layout:
             note,
             int(attrs[FORMAT_KEY]),
             plan.get("is_forced", False),
+            stored_warnings(attrs),
         )
 
     @property
@@ -126,6 +130,7 @@ class Layout:
             FORMAT_KEY: FORMAT_VERSION,
             "title": self.scenario.title,
             **({"comment": self.time_note} if self.time_note else {}),
+            **({"warnings": json.dumps(self.warnings, ensure_ascii=False)} if self.warnings else {}),
             **steps,
             **record,
             "run_id": identity,
@@ -141,5 +146,12 @@ def grid_id(scenario: Scenario) -> str:
     return digest.hexdigest()[:32]
 
 
+def stored_warnings(attrs: Mapping[str, Any]) -> tuple[str, ...]:
+    with contextlib.suppress(KeyError, TypeError, ValueError):  # an older store's owner may have used the name
+        return tuple(map(str, json.loads(attrs["warnings"])))
+    return ()
+
+
 def stored_scenario(attrs: Mapping[str, Any], source: str) -> Scenario:
-    return Scenario(source, **json.loads(attrs["scenario"]), model=json.loads(attrs["model"]))
+    with recorded_warnings(silent=True):  # the run has given them, and kept them
+        return Scenario(source, **json.loads(attrs["scenario"]), model=json.loads(attrs["model"]))

@@ -5,12 +5,11 @@ layout. And people add arrays and files of their own to a store.
 """
 
 import json
-import warnings
 from typing import Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, SweepWarning
+from scenarios.errors import SweepError, warn
 from sweep.files import PARTIAL
 from sweep.store import skeleton
 from sweep.store.chunks import is_intact, unpacked
@@ -27,7 +26,14 @@ _STRUCTURE = {
     "codecs": "codecs",
     "fill_value": "fill value",
 }
-_OUR_ATTRIBUTES = ["comment", "method", "step", "estimated_error", "float32_error"]  # those that only some sweeps have
+_OUR_ATTRIBUTES = [
+    "comment",
+    "warnings",
+    "method",
+    "step",
+    "estimated_error",
+    "float32_error",
+]  # those that only some sweeps have
 
 
 def looks_copied(location: Location, root: dict[str, Any]) -> bool:
@@ -111,11 +117,9 @@ def _with_additions(data: bytes, root: dict[str, Any], old: Layout, new: Layout,
     for name, array in list(arrays.items()):
         if name in _names(new) or not all(map(keeps_its_meaning, array.get("dimension_names") or ())):
             del arrays[name]
-            warnings.warn(
+            warn(
                 f"{location.name}: your {name} belongs to the old grid. It stays in the store's folder, but is no "
-                "longer part of the dataset.",
-                SweepWarning,
-                stacklevel=2,
+                "longer part of the dataset."
             )
     document["attributes"] |= attrs
     document["consolidated_metadata"]["metadata"] |= arrays

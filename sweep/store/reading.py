@@ -6,13 +6,12 @@ import contextlib
 import functools
 import json
 import math
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, SweepWarning, nearest, quote
+from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.language.fields import to_number
 from scenarios.language.names import base_of, canonical, entry_name, label_key
 from scenarios.model import calendar
@@ -44,11 +43,7 @@ def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = N
         raise damaged(location.name, error) from error
     if "status" in dataset and (pending := _pending(location, dataset["status"], is_copy)):
         finish = "It is a copy, so finish the original." if is_copy else f"`sweep run {location.name}` finishes it."
-        warnings.warn(
-            f"{location.name} is unfinished: {pending} are pending and read as NaN. {finish}",
-            SweepWarning,
-            stacklevel=2,
-        )
+        warn(f"{location.name} is unfinished: {pending} are pending and read as NaN. {finish}")
     order = [name for name in json.loads(dataset.attrs["plan"])["variables"] if name in dataset]
     dataset = dataset[list(dict.fromkeys([*order, *dataset.data_vars]))]
     dataset.encoding["source"] = location.name
@@ -206,7 +201,7 @@ def select(dataset: xr.Dataset, at: Mapping[str, Any] | None) -> xr.Dataset:
             raise SweepError(
                 f"at {name}: {value:g} is outside the sweep. Choose from {values.min():g} to {values.max():g}."
             )
-        warnings.warn(f"{name} = {value:g} is not on the grid; using {values[place]:g}.", SweepWarning, stacklevel=2)
+        warn(f"{name} = {value:g} is not on the grid; using {values[place]:g}.")
     return dataset.isel(places)
 
 

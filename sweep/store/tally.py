@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from scenarios.language.names import shortened
-from sweep.store.flags import Fate, Status, advice
+from sweep.store.flags import NO_INVASION_NUMBER, Fate, Status, advice
 from sweep.store.layout import Layout
 
 Region = dict[str, tuple[float, float]]
@@ -39,6 +39,7 @@ class Tally:
     r0_high: float = -math.inf
     r0_below_one: int = 0
     reruns: int = 0
+    no_r0: int = 0  # points that are sound, but whose waves have no common period
     no_index: Counter[str] = field(default_factory=Counter)  # by parameter: points with an R0 but no slope
     no_invasion: Counter[str] = field(default_factory=Counter)
     fates: Counter[Fate] = field(default_factory=Counter)
@@ -60,6 +61,7 @@ class Tally:
             tally.r0_low = float(np.fmin.reduce(r0, axis=None, initial=math.inf))
             tally.r0_high = float(np.fmax.reduce(r0, axis=None, initial=-math.inf))
             tally.r0_below_one = int(np.count_nonzero(r0 < 1))
+            tally.no_r0 = int(np.count_nonzero(np.isnan(r0) & (status == Status.OK))) if layout.time_note else 0
             for name in _levers(layout):
                 is_missing = np.isnan(results[f"sensitivity_{name}"]).reshape(*r0.shape, -1).any(axis=-1)
                 tally.no_index += Counter({name: int(np.sum(is_missing & (r0 > 0)))})
@@ -79,6 +81,7 @@ class Tally:
         self.r0_low, self.r0_high = min(self.r0_low, other.r0_low), max(self.r0_high, other.r0_high)
         self.r0_below_one += other.r0_below_one
         self.reruns += other.reruns
+        self.no_r0 += other.no_r0
         self.no_index += other.no_index
         self.no_invasion += other.no_invasion
         self.fates += other.fates
@@ -105,13 +108,18 @@ class Tally:
 
     @property
     def notes(self) -> list[str]:
-        return [
-            f"{name} has no value at {count:,} of the points: the other strains persist there, but at no stable state."
+        notes = [
+            f"{name} has no value at {count:,} of the points: {NO_INVASION_NUMBER}"
             for name, count in self.no_invasion.items()
-        ] + [
-            f"R0 has no index for {name} at {count:,} of the points: it has a corner there, as where two strains tie."
+        ]
+        notes += [
+            f"R0 has no index for {name} at {count:,} of the points: it has a corner or a jump there, as where two "
+            "strains tie or two periods come back together."
             for name, count in self.no_index.items()
         ]
+        if self.no_r0:
+            notes.append(f"R0 has no value at {self.no_r0:,} of the points: the rates have no common period there.")
+        return notes
 
     def rows(self, layout: Layout) -> list[tuple[str, str]]:
         rows = []

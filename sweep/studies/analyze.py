@@ -11,6 +11,7 @@ import numpy as np
 from scenarios.errors import SweepError, warned
 from scenarios.scenario import ScenarioLike
 from sweep.analysis import formula
+from sweep.analysis.caveats import omissions, time_note
 from sweep.analysis.conservation import sum_text
 from sweep.analysis.dynamics import NoR0Error, flat, stacked
 from sweep.analysis.endemic import AT_THRESHOLD, Endemic
@@ -22,6 +23,7 @@ from sweep.analysis.strains import NOT_FOR_PERIODS
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
 from sweep.store.contents import labels_of
+from sweep.store.flags import NO_INVASION_NUMBER
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section, at_one_point, left_out
 
@@ -133,7 +135,8 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
             raise
         notes.append(str(error))
     else:
-        own = regime.part(RegimeR0)
+        own = None if regime.part(RegimeR0).is_unknown(_POINT)[0] else regime.part(RegimeR0)
+    if own:
         values = own(_POINT)
         if np.isnan(values[0]):
             raise NoR0Error(f"{scenario.source}: {NO_PERIODIC_R0}")
@@ -175,7 +178,7 @@ def _strains(engine: Engine, notes: list[str]) -> dict[str, dict[str, float]]:
         for name in engine.scenario.strains
     }
     for name in (name for name, own in numbers.items() if np.isnan(own["invasion"])):
-        notes.append(f"{name} has no invasion number: the other strains persist, but at no stable state.")
+        notes.append(f"{name} has no invasion number: {NO_INVASION_NUMBER}")
     return numbers
 
 
@@ -186,8 +189,8 @@ def _doubts(own: RegimeR0, radius: float, indices: dict[str, float]) -> list[str
         notes += warned([f"{own.dynamics.source}: R0 is {verdict}. Check `infected` and [disease_free]."])
     if radius > 0 and (missing := [name for name, index in indices.items() if np.isnan(index)]):
         notes.append(
-            f"R0 has no index for {', '.join(missing)}: it has a corner here, as where two strains tie, so a rise and "
-            "a fall have different effects."
+            f"R0 has no index for {', '.join(missing)}: it has a corner or a jump here, as where two strains tie or "
+            "two periods come back together."
         )
     return notes
 
@@ -208,8 +211,7 @@ def _equilibria(endemic: Endemic, own: RegimeR0 | None) -> list[Equilibrium]:
 
 def _describe_periodic(endemic: Endemic, periodic: Periodic) -> Equilibrium:
     """The disease-free state at t = 0, with Floquet exponents in place of the infected's eigenvalues."""
-    states = periodic.states(_POINT)
-    exponents = periodic.exponents(_POINT, states)[0]
+    states, exponents = periodic.at_one_point(_POINT)
     others = endemic.uninfected_spectrum(_POINT, endemic.in_order(periodic.free(_POINT)))[0]
     eigenvalues = np.sort_complex(np.concatenate([exponents[np.isfinite(exponents)], others]))[::-1]
     stable = exponents.real.max() < 0 and not (others.real > 0).any()
@@ -252,8 +254,7 @@ def _caveats(regime: Regime, equilibria: list[Equilibrium], own: RegimeR0 | None
         )
     elif _steady_radius(own) > 1 + AT_THRESHOLD and all(each.kind != "endemic" for each in equilibria):
         notes.append("R0 is above 1, but the search found no endemic equilibrium.")
-    if dynamics.time_note:
-        notes.append(dynamics.time_note)
+    notes += [*filter(None, [time_note(dynamics)]), *warned(omissions(dynamics))]
     if own and own.periodic:
         notes.append("The disease-free state is that at t = 0, and its stability is that under the periodic rates.")
     return notes

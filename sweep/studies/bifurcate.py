@@ -14,6 +14,7 @@ from scenarios.errors import SweepError, warned
 from scenarios.language.names import base_of, canonical, parts, shortened
 from scenarios.scenario import Scenario, ScenarioLike
 from sweep.analysis.branches import Branch, Point, Tracer
+from sweep.analysis.caveats import omissions, time_note
 from sweep.analysis.cycles import LARGEST, Cycle, CycleTracer
 from sweep.analysis.field import Field
 from sweep.analysis.reproduction import RegimeR0
@@ -151,6 +152,7 @@ def bifurcate(
     engine, notes = Engine(scenario), left_out(draft, ranges)
     engine.space.usual.require_no_fault()
     own = _checked_r0(engine, notes)
+    notes += warned(omissions(engine.space.dynamics))
     return diagram_of(engine.space, own, notes) if against else _over_one(engine, own, notes)
 
 
@@ -185,7 +187,7 @@ def _over_one(engine: Engine, own: RegimeR0 | None, notes: list[str]) -> Bifurca
     if tracer.endemic.burns_out and all(branch.kind != "endemic" for branch in tracer.branches):
         notes.append("There is no endemic branch: nothing renews the susceptible population, so epidemics burn out.")
     notes += [f"An endemic branch stops at {name} = {value:z.7g}: {why}." for value, why in tracer.curve.failures]
-    notes += filter(None, [dynamics.time_note])
+    notes += filter(None, [time_note(dynamics)])
     if own and own.periodic:
         notes.append(
             "The disease-free branch changes stability where the periodic R0 is 1. The endemic branch only "
@@ -230,9 +232,10 @@ def _checked_r0(engine: Engine, notes: list[str]) -> RegimeR0 | None:
     notes += warned(regime.check())
     try:
         own = regime.part(RegimeR0)
-        own.check()
+        doubts = own.check()
     except UnlistedError:
         raise
     except SweepError:
         return None
+    notes += warned(doubts if own.periodic else ())  # only then does the diagram rest on R0
     return own

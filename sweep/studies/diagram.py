@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.scenario import Scenario
+from sweep.analysis.caveats import time_note
 from sweep.analysis.plane import Curve, Excess, Meeting, Plane
 from sweep.analysis.reproduction import RegimeR0
 from sweep.analysis.state_space import StateSpace
@@ -92,7 +93,7 @@ def diagram_of(space: StateSpace, r0: RegimeR0 | None, notes: list[str]) -> Diag
         )
     else:
         plane.add_folds_and_hopfs()
-        notes += filter(None, [space.dynamics.time_note])
+    notes += filter(None, [time_note(space.dynamics)])
     for kind, point, reason in plane.failures:
         notes.append(f"The {kind} curve stops at {names[0]} = {point[0]:z.7g}, {names[1]} = {point[1]:z.7g}: {reason}.")
     points = sorted(plane.points, key=lambda point: (point.kind, point.value))

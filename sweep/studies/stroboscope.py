@@ -28,7 +28,8 @@ def stroboscope(scenario: Scenario, followed: tuple[str, ...] = ()) -> Strobosco
     """Each run begins at the scenario's own start. `followed` are the compartments to add up, if not the infected."""
     dynamics, [(name, given)] = Dynamics(scenario), scenario.grid.values.items()
     assert dynamics.forcing.period is not None
-    end = _PERIODS * float(dynamics.at_probes([dynamics.forcing.period]).max())
+    common, *own = dynamics.at_probes([dynamics.forcing.period, *(wave.period for wave in dynamics.forcing.waves)])
+    end = _PERIODS * float(common[0] if (common == common[0]).all() else np.max(own))
     draft = Draft.of(scenario).amended("sweep", {name: {"from": given.min(), "to": given.max(), "count": _VALUES}})
     run = draft.amended("time", {"end": end, "tolerance": _TOLERANCE}).replacing(outputs={"long_run": True}).checked()
     solver, engine, points = Solver(run, followed=followed), Engine(run), run.grid.points()
