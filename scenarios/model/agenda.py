@@ -12,7 +12,7 @@ from scenarios.language.parser import NOW
 from scenarios.model.changes import Change
 from scenarios.model.clock import SINCE, clocked
 from scenarios.model.inputs import Input
-from scenarios.model.rules import Memory, Rule, settled
+from scenarios.model.rules import IS_INSTANT, Memory, Rule, settled
 
 SCALE = "@scale "  # before a derived parameter's name, a factor of 1 on its formula
 _SPARE_ROUNDS = 2  # of the rules at t = 0, beyond one for each change that may or may not have come by then
@@ -93,7 +93,9 @@ class Agenda:
         used |= names_in(each.formula for each in self.derived.values())
         series = [each for name, each in self.inputs.items() if name in used and len(each.knots)]
         line, moving = clocked(substitute(everything, current), self.initial), {*self.initial, TIME.name}
-        rules, watched = memory.rules({int(key.split()[1]): line.exprs[key] for key in whens}, moving, current)
+        conditions = substitute({key: everything[key] for key in whens}, current)
+        conditions = clocked(conditions, self.initial, is_instant=IS_INSTANT).exprs
+        rules, watched = memory.rules({int(key.split()[1]): x for key, x in conditions.items()}, moving, current)
         noting, awaited = memory.firsts({name: line.exprs[f"@first {name}"] for name in firsts or {}}, moving)
         ats = [change.at for change in self.changes if change.at is not None and not self.needs_memory]
         return Timeline(

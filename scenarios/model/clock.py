@@ -29,8 +29,13 @@ def as_typed(time: Expr) -> Expr:
     return where(abs(decimal - time) <= 1e-15 * abs(time), decimal, time)
 
 
-def clocked(exprs: Mapping[str, Expr], states: Collection[str], repeating: bool = True) -> Clocked:
-    """Without `repeating`, `floor` and `%` of the time are left as they are."""
+def clocked(
+    exprs: Mapping[str, Expr], states: Collection[str], repeating: bool = True, is_instant: Expr = ZERO
+) -> Clocked:
+    """Each switch has the value that it takes just after SINCE or, where `is_instant` holds, at that very time.
+
+    Without `repeating`, `floor` and `%` of the time are left as they are.
+    """
     events = []
     swaps: dict[Expr, Expr] = {}
     hidden = repeats = False
@@ -55,7 +60,12 @@ def clocked(exprs: Mapping[str, Expr], states: Collection[str], repeating: bool 
         events.append(crossing := -start / slope)
         if node.op not in KINKS:
             always = replace([node], swaps | {TIME: ZERO})[0]
-            swaps[node] = where(slope > 0, crossing <= SINCE, where(slope < 0, crossing > SINCE, always))
+            turned_on, still_on = crossing <= SINCE, crossing > SINCE
+            if node.op == "lt":
+                turned_on = where(is_instant, crossing < SINCE, turned_on)
+            else:
+                still_on = where(is_instant, crossing >= SINCE, still_on)
+            swaps[node] = where(slope > 0, turned_on, where(slope < 0, still_on, always))
     rewritten = dict(zip(exprs, replace(exprs.values(), swaps), strict=True))
     return Clocked(rewritten, tuple(dict.fromkeys(events)), repeats, hidden)
 

@@ -18,6 +18,7 @@ from scenarios.language.expr import (
     every,
     floor,
     larger,
+    names_in,
     number,
     replace,
     smaller,
@@ -29,12 +30,17 @@ from scenarios.language.expr import (
 )
 from scenarios.language.parser import NOW
 from scenarios.model.changes import Change
-from scenarios.model.clock import as_typed
+from scenarios.model.clock import SINCE, as_typed
 
 NOT_YET = -1.0  # a first time that has not come
 
 _NEVER = number(math.inf)
 _COUNT, _TURN, _NEXT = symbol("@changes made"), symbol("@turn"), symbol("@next change")
+_PASSED = symbol("@instant passed")
+
+# At an event the triggers are tried twice: at its very time, and then just after. So `t >= 5` comes before `t > 5`, and
+# `t > 0` is false at the start before it turns true.
+IS_INSTANT = _PASSED < SINCE
 
 
 @dataclass(frozen=True)
@@ -182,10 +188,11 @@ class Memory:
         if not rules:
             return [], []
         first = reduce(lambda later, place: where(waiting[place], place + 1, later), reversed(waiting), ZERO)
-        return [
-            Rule(every([is_quiet, some(turns)]), noted | {self._register(_NEXT, ZERO).name: first}),
-            *rules,
-        ], watched
+        rules.insert(0, Rule(every([is_quiet, some(turns)]), noted | {self._register(_NEXT, ZERO).name: first}))
+        if _PASSED.name in names_in(conditions.values()):
+            is_done = every([is_quiet, IS_INSTANT, 1 - some(turns)])
+            rules.append(Rule(is_done, {self._register(_PASSED, -_NEVER).name: SINCE}))
+        return rules, watched
 
     def firsts(self, conditions: Mapping[str, Expr], moving: Collection[str]) -> tuple[list[Rule], list[Expr]]:
         """Rules that note when each condition first holds, and the conditions to watch."""

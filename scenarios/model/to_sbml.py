@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, indent, tostring
 import numpy as np
 
 from scenarios.errors import SweepError
-from scenarios.language.expr import ONE, TIME, ZERO, Expr, floor, larger, put_in, replace, symbol
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, evaluator, floor, larger, put_in, replace, symbol, where
 from scenarios.language.parser import NOW
 from scenarios.model.agenda import Agenda
 from scenarios.model.changes import Change
@@ -108,8 +108,9 @@ class _Writer:
             self._parameter(name, None, label=model.variables[name].label)
             self._rule("assignmentRule", name, self._math(self._naming(expr)))
         self._add_compartments()
-        for change in self.agenda.changes:
-            self._add_change(change)
+        turns = sorted(self.agenda.changes, key=self._turn)
+        for place, change in enumerate(turns):
+            self._add_change(change, priority=len(turns) - place)
         attributes = {"id": self._fresh("model"), "name": _printable(model.title)} | self._time_unit()
         notes = element("notes", element("p", text=_printable(model.description), xmlns=_XHTML))
         lists = (element(f"listOf{name}", *items) for name, items in self.lists.items() if items)
@@ -127,11 +128,33 @@ class _Writer:
 
     def _add_parameters(self) -> None:
         for name, each in self.model.parameters.items():
-            if each.formula is not None and not each.frozen and name not in self.changed:
-                self._parameter(name, None, label=each.label)
-                self._rule("assignmentRule", name, self._math(each.formula))
-            else:
+            if each.formula is None or each.frozen:
                 self._parameter(name, each.formula or ONE * each.value, name not in self.changed, each.label)
+                continue
+            self._parameter(name, None, label=each.label)
+            value = each.formula
+            if name in self.changed:  # a rule allows no event, so those set a value that overrules the formula
+                is_set, held = (self._parameter(f"{name} {part}", ZERO) for part in ("is set", "as set"))
+                value = where(is_set > 0.5, held, value)
+            self._rule("assignmentRule", name, self._math(value))
+
+    def _assigning(self, values: Mapping[str, Expr], is_undone: bool = False) -> dict[str, Expr]:
+        found = {}
+        for name, value in values.items():
+            if f"{name} is set" not in self.ids:
+                found[name] = self._as_sbml_reads(value)
+            elif is_undone:
+                found[f"{name} is set"] = ZERO
+            else:
+                found |= {f"{name} is set": ONE, f"{name} as set": self._as_sbml_reads(value)}
+        return found
+
+    def _turn(self, change: Change) -> tuple[bool, float]:
+        """Of changes at one moment, those that are overdue at t = 0 come first, by their times, and triggers last."""
+        if change.at is None:
+            return True, 0
+        values = {name: each.value for name, each in self.model.parameters.items()}
+        return False, min(float(evaluator([change.at])(values)[0]), 0) if change.every is None else 0
 
     def _input(self, series: Input) -> Element:
         times, values = np.array(series.times), np.array(series.values)
@@ -195,8 +218,8 @@ class _Writer:
             swaps[name] = symbol(f"{name} original")
         return put_in([expr], swaps)[0]
 
-    def _add_change(self, change: Change) -> None:
-        values = {name: self._as_sbml_reads(x) for name, x in (*change.values.items(), *change.doses.items())}
+    def _add_change(self, change: Change, priority: int) -> None:
+        values = self._assigning({**change.values, **change.doses})
         times = {key: self._as_sbml_reads(x, key != "when") for key, x in change.timings.items()}
         key = f"change {len(self.lists['Events']) + 1}"
         moment, conditions = TIME, [times["when"]] if "when" in times else []
@@ -213,9 +236,10 @@ class _Writer:
             conditions.append(self._parameter(f"{key} spent", ZERO) < 0.5)
             values[f"{key} spent"] = ONE
         undone = self._undoing(change, key, moment + times["lasts"], values) if "lasts" in times else {}
-        self._event(applied("and", *map(self.formulas.condition, conditions)), values, change)
-        if undone:
-            self._event(self.formulas.condition(symbol(f"{key} ends") <= TIME), undone, Change({}, {}))
+        self._event(applied("and", *map(self.formulas.condition, conditions)), values, change, priority)
+        if undone:  # before any change of the same moment, which may be its own next turn
+            is_over = self.formulas.condition(symbol(f"{key} ends") <= TIME)
+            self._event(is_over, undone, Change({}, {}), priority + len(self.agenda.changes))
 
     def _undoing(self, change: Change, key: str, end: Expr, values: dict[str, Expr]) -> dict[str, Expr]:
         for name in change.values:
@@ -225,12 +249,13 @@ class _Writer:
                     "another. Give each change a parameter of its own."
                 )
         values[self._parameter(f"{key} ends", ONE * 1e300).name] = end
-        return {name: self._as_sbml_reads(symbol(name)) for name in change.values} | {f"{key} ends": ONE * 1e300}
+        originals = self._assigning({name: symbol(name) for name in change.values}, is_undone=True)
+        return originals | {f"{key} ends": ONE * 1e300}
 
-    def _event(self, condition: Element, values: Mapping[str, Expr], change: Change) -> None:
+    def _event(self, condition: Element, values: Mapping[str, Expr], change: Change, priority: int) -> None:
         flags = {"initialValue": not change.at_start, "persistent": change.persistent}
         trigger = element("trigger", math(condition), **{key: str(flag).lower() for key, flag in flags.items()})
         assignments = (element("eventAssignment", self._math(x), variable=self.ids[name]) for name, x in values.items())
-        parts = [trigger, element("listOfEventAssignments", *assignments)]
+        parts = [trigger, element("priority", math(numeral(priority))), element("listOfEventAssignments", *assignments)]
         early = str(change.early_values).lower()
         self.lists["Events"].append(element("event", *parts, id=self._fresh("change"), useValuesFromTriggerTime=early))

@@ -43,6 +43,7 @@ class Regime:
         self.dynamics = dynamics
         self.laws: Laws = laws_of(dynamics, {n: dynamics.rates[n] for n in (*dynamics.uninfected, *dynamics.infected)})
         self.disease_free: DiseaseFree | None = None
+        self.suggested: dict[str, str | float] = {}  # lines for [disease_free], once `check` has asked for some
         self._censuses: list[Census] = []
         self._obstacle: NoR0Error | None = None
         self._parts: dict[Any, Any] = {}
@@ -119,7 +120,7 @@ class Regime:
 
     def _question(self, error: OpenError) -> SweepError:
         dynamics = self.dynamics
-        text = question(dynamics, self.laws, error, self._works)
+        text, self.suggested = question(dynamics, self.laws, error, self._works)
         # Open only at these values, as with births switched off, is no fault of the file, and trajectories go on.
         is_always_open = left_open(dynamics, without_disease(dynamics, dynamics.stated), moved="all")
         return SweepError(text) if is_always_open and not dynamics.scenario.model.infers_infections else NoR0Error(text)

@@ -1,8 +1,7 @@
 """Asking for a disease-free state that is left open, with lines that are known to work."""
 
 from collections.abc import Callable, Mapping
-
-import numpy as np
+from dataclasses import dataclass
 
 from scenarios.errors import SweepError
 from scenarios.language.expr import Expr
@@ -13,28 +12,46 @@ from sweep.analysis.disease_free import DiseaseFree, OpenError, without_disease
 from sweep.analysis.dynamics import Dynamics
 from sweep.analysis.populations import Origins
 
-SUGGESTED = "\n  [disease_free]"  # what follows in the message is TOML
+
+@dataclass(frozen=True)
+class _Line:
+    name: str
+    number: float
+    formula: str | None
+    is_constant: bool  # over the grid, so that the number will do for this run
+
+    @property
+    def value(self) -> str | float:
+        return self.formula or self.number
+
+    def __str__(self) -> str:
+        key = self.name if self.name.isascii() and self.name.isidentifier() else repr(self.name)
+        if self.formula and not self.is_constant:
+            return f'{key} = "{self.formula}"'
+        advice = f'  # or "{self.formula}", which follows the parameters in sweeps and indices' if self.formula else ""
+        return f"{key} = {self.number:.12g}{advice}"
 
 
-def question(dynamics: Dynamics, laws: Laws, error: OpenError, works: Callable[[Mapping[str, Expr]], bool]) -> str:
-    """The message. `works` tells whether stated lines give an equilibrium with the right totals."""
+def question(
+    dynamics: Dynamics, laws: Laws, error: OpenError, works: Callable[[Mapping[str, Expr]], bool]
+) -> tuple[str, dict[str, str | float]]:
+    """The message, and its lines as formulas. `works` tells whether lines give an equilibrium with the right totals."""
     asked = f"{dynamics.source}: disease_free: {error}, as in a closed population."
     try:
-        lines, example = _natural_lines(dynamics, laws, error.names)
-        stated = {name: parse(text.strip('"')).expr for name, text in lines.items()}
+        lines = _natural_lines(dynamics, laws, error.names)
+        stated = {line.name: parse(str(line.value)).expr for line in lines}
     except SweepError:
-        lines, stated = {}, {}
+        lines, stated = [], {}
     if not lines or not works({**dynamics.stated, **stated}):
-        return f"{asked} State {' and '.join(error.names)} in [disease_free], as numbers or expressions of parameters."
-    place = "to the table" if dynamics.stated else f'with numbers or expressions such as "{example}"'
-    table = "".join(
-        f"\n  {name if name.isascii() and name.isidentifier() else repr(name)} = {text}" for name, text in lines.items()
-    )
-    return f"{asked} Add these lines{' ' if dynamics.stated else ', '}{place}:{SUGGESTED}{table}"
+        fix = f"State {' and '.join(error.names)} in [disease_free], as numbers or expressions of parameters."
+        return f"{asked} {fix}", {}
+    table = "\n  ".join(["", "[disease_free]", *map(str, lines)])
+    place = " to the table" if dynamics.stated else ""
+    return f"{asked} Add these lines{place}:{table}", {line.name: line.value for line in lines}
 
 
-def _natural_lines(dynamics: Dynamics, laws: Laws, names: list[str]) -> tuple[dict[str, str], str]:
-    """Where the start would settle if those infected at first had never been, and an example of an expression."""
+def _natural_lines(dynamics: Dynamics, laws: Laws, names: list[str]) -> list[_Line]:
+    """Where the start would settle if those infected at first had never been."""
     idle_laws = laws_of(dynamics, without_disease(dynamics, dynamics.stated)).values()
     start = Origins(dynamics).returned()
     totals = [(law, amount(law, dynamics.initial)) for law in laws.values()]
@@ -43,11 +60,10 @@ def _natural_lines(dynamics: Dynamics, laws: Laws, names: list[str]) -> tuple[di
     values = dict(zip(names, natural.at_probes([natural.state[name] for name in names]), strict=True))
     # People who share themselves out between compartments do so by the rates, which a number would not follow.
     shared = {name for law, _ in loose if sum(values[n].any() for n in law if n in values) > 1 for name in law}
-    lines, example = {}, ""
+    lines = []
     for name, row in values.items():
         written = None if name in natural.numeric else formula.written(natural.state[name], [])
+        text = written["text"] if written and parse(written["text"]).written else None
         is_constant = np.ptp(row) <= 1e-12 * np.abs(row).max() and name not in shared
-        lines[name] = f'"{written["text"]}"' if written and not is_constant else f"{row[0]:z.12g}"
-        if written and not example and parse(written["text"]).written:
-            example = written["text"]
-    return lines, example or "N"
+        lines.append(_Line(name, float(f"{row[0]:z.12g}"), text, bool(is_constant)))
+    return lines

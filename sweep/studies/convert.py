@@ -1,6 +1,5 @@
 """`sweep.convert`: from SBML to a model file, and back."""
 
-import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -74,16 +73,17 @@ def _with_r0(model: Model, document: dict[str, Any], notes: list[str]) -> tuple[
     """Where the disease-free state is left open, the document gains the lines that are known to work."""
     import numpy as np
 
-    from sweep.analysis.suggestion import SUGGESTED
+    from sweep.analysis.caveats import time_note
     from sweep.engine.block import Engine
 
     for _ in range(2):
+        engine = Engine(Scenario(model=model))
         try:
-            reproduction = Engine(Scenario(model=model)).reproduction
-            notes += reproduction.check()
-            return model, float(reproduction(np.empty((0, 1)))[0])
+            notes += engine.reproduction.check()
+            notes += filter(None, [time_note(engine.space.dynamics)])
+            return model, float(engine.reproduction(np.empty((0, 1)))[0])
         except SweepError as error:
-            if not (lines := tomllib.loads(str(error).partition(SUGGESTED)[2])):
+            if not (lines := engine.space.usual.suggested):
                 notes.append(f"There is no R0: {str(error).removeprefix(f'{model.source}: ')}")
                 break
             document["disease_free"] = lines

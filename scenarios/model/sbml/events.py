@@ -1,12 +1,17 @@
 """SBML's events as changes. An event reads current values, which for a parameter is `now(k)`."""
 
+import itertools
+import math
 import re
-from typing import Any
+from typing import Any, NoReturn
 
 from scenarios.errors import SweepError
-from scenarios.model.sbml.importing import Importer, within, written
+from scenarios.language.fields import to_number
+from scenarios.model.sbml.importing import Importer, names_in_text, within, written
 from scenarios.model.sbml.mathml import COMPARED, NOUGHT, OR, Meaning, Text, product, quotient
 from scenarios.model.sbml.quantities import Quantity
+
+Event = tuple[Any, str, dict[str, Text]]  # libsbml's own, its condition, and its values
 
 
 def changes_of(importer: Importer) -> list[dict[str, Any]]:
@@ -17,7 +22,7 @@ def changes_of(importer: Importer) -> list[dict[str, Any]]:
             if event.isSetTrigger() and event.getTrigger().isSetMath() and (values := _values(importer, event)):
                 found.append((event, _condition(importer, event.getTrigger()), values))
     changes = []
-    for event, condition, values in found:
+    for event, condition, values in _in_order(importer, found):
         others = {name for other, _, assigned in found if other is not event for name in assigned}
         change: dict[str, Any] = {"when": condition}
         is_later = re.fullmatch(r"t >=? [0-9.]*[1-9][0-9.]*", condition)
@@ -32,9 +37,59 @@ def changes_of(importer: Importer) -> list[dict[str, Any]]:
     return changes
 
 
+def _in_order(importer: Importer, events: list[Event]) -> list[Event]:
+    """Changes of one moment come in the order of the list, so that must be the order of the priorities."""
+    if len(events) < 2:
+        return events
+    ordered: list[Event] = []
+    for each in events:  # a rising x reaches a level before it passes it
+        strict = re.sub("([<>])=", r"\1", each[1])
+        twins = (place for place, (_, other, _) in enumerate(ordered) if other == strict != each[1])
+        ordered.insert(next(twins, len(ordered)), each)
+    ranks = {id(event): _priority(importer, event) for event, _, _ in ordered}
+    for first, second in itertools.combinations(ordered, 2):
+        if ranks[id(first[0])] == ranks[id(second[0])] > -math.inf and _interfere(importer, first, second):
+            if first[1] == second[1]:
+                raise SweepError(
+                    "two events share a trigger and a priority, so their order is random, which is not supported. "
+                    "Give them different priorities."
+                )
+            importer.notes.append("Events of equal priority come in the file's order, where SBML would draw lots.")
+    return sorted(ordered, key=lambda each: -ranks[id(each[0])])
+
+
+def _priority(importer: Importer, event: Any) -> float:
+    """An event without one comes last."""
+    if not (event.isSetPriority() and event.getPriority().isSetMath()):
+        return -math.inf
+
+    def refuse(name: str) -> NoReturn:
+        raise SweepError(f"a priority that changes with {name} is not supported. Make it a constant.")
+
+    def value_of(name: str) -> Text:
+        if name not in importer.quantities or importer.moves(name):
+            refuse(name)
+        each = importer.quantities[name]
+        importer.notes.append(f"The order of the events is that of their priorities at this value of {each.name}.")
+        formula = each.assigned if each.assigned is not None else each.initial
+        return importer.first_held(each) if formula is None else importer.translate(formula, constant)
+
+    constant = Meaning(value_of, refuse)
+    with within(f"event {event.getId()}".strip()):
+        text = importer.translate(event.getPriority().getMath(), constant).text
+        return refuse("time") if "t" in names_in_text(text) else to_number(text)
+
+
+def _interfere(importer: Importer, first: Event, second: Event) -> bool:
+    """Whether their order can matter: both set one name, or one reads what the other sets."""
+    for (_, condition, values), (_, _, others) in ((first, second), (second, first)):
+        texts = [condition, *(value.text for value in values.values())]
+        if values.keys() & others.keys() or any(importer.reads(text, others) for text in texts):
+            return True
+    return False
+
+
 def _require_supported(importer: Importer, event: Any) -> None:
-    if event.isSetPriority() and event.getPriority().isSetMath() and importer.model.getNumEvents() > 1:
-        raise SweepError("a priority is not supported. Without it, events of one moment come in the file's order.")
     delay = event.getDelay().getMath() if event.isSetDelay() else None
     if delay is not None and importer.translate(delay, importer.now) != NOUGHT:
         raise SweepError("a delay is not supported. Use a second event at the later time.")

@@ -28,7 +28,7 @@ def names_in_text(text: str) -> set[str]:
 def written(text: Text) -> Any:
     """A number where it is one."""
     with contextlib.suppress(ValueError):
-        if not text.text.isalpha():
+        if not text.text.lstrip("-").isalpha():  # a name such as inf is no number
             return int(text.text) if text.text.lstrip("-").isdigit() and len(text.text) < 16 else float(text.text)
     return text.text
 
@@ -215,7 +215,8 @@ class Importer:
 
     def _add_parameter(self, each: Quantity) -> None:
         value = written(self.first_held(each))
-        is_frozen = isinstance(value, str) and each.assigned is None and bool(names_in_text(value) - {"pi"})
+        constants = set() if self.translate.has_own_pi else {"pi"}
+        is_frozen = isinstance(value, str) and each.assigned is None and bool(names_in_text(value) - constants)
         more = ({"label": each.label} if each.label else {}) | ({"frozen": True} if is_frozen else {})
         self.parameters[each.held] = {"value": value, **more} if more else value
 
