@@ -20,6 +20,7 @@ from scenarios.language.scope import Group
 from scenarios.model import calendar
 from scenarios.model.keys import Key, is_many, written_out
 from scenarios.model.vocabulary import Vocabulary
+from scenarios.tables import periods
 from scenarios.tables.clock import Clock, SeriesOptions, read_times
 from scenarios.tables.labels import Matcher
 from scenarios.tables.series import read_series, require_one_place
@@ -31,6 +32,7 @@ Times = Sequence[float] | Sequence[datetime]
 class _InputTable(SeriesOptions):
     column: str | None = None
     between: Literal["linear", "steps"] = "linear"
+    dated: Literal["start", "end"] | None = None
     times: Any = None
     values: Any = None
 
@@ -138,7 +140,15 @@ def _read(words: Vocabulary, place: str, key: Key, table: _InputTable, time_unit
         )
     except SweepError as error:
         raise SweepError(f"values {error}".replace("labels. Give", "entries. Give")) from None
-    return times, _numbers(values)  # type: ignore[return-value]
+    return _beginnings(times) if table.dated == "end" else times, _numbers(values)  # type: ignore[return-value]
+
+
+def _beginnings(ends: list[Any]) -> list[Any]:
+    """Of the periods that end at some rising times."""
+    if isinstance(ends[0], datetime):
+        return periods.first_days(ends)
+    length = min((later - earlier for earlier, later in itertools.pairwise(ends)), default=0)
+    return [end - length for end in ends]
 
 
 def _listed(key: str, items: Any) -> list[Any]:
@@ -228,6 +238,15 @@ def _series(table: Table, clock: Clock, column: int, options: _InputTable, time_
     is_newest_first = len(found) > 2 and not _disorder(found[::-1])
     if not is_newest_first and (fault := _disorder(found)):
         table.fail(table.rows[fault[0]][0], clock.column, fault[1])
+    ends = sorted(found)
+    moved = dict(zip(ends, _beginnings(ends), strict=True))
+    if options.dated == "end" and not times.period:
+        found = [moved[time] for time in found]
+    elif times.dated == "end" and not options.dated and options.between == "steps" and moved[ends[0]] != ends[0]:
+        warn(
+            f"{table.path}: {times.wording} seems to give the last day of each period, but each value is taken to hold "
+            'from its date on. For it to hold up to its date, set dated = "end"; dated = "start" keeps it as it is.'
+        )
     if (gaps := np.isnan(values)).all():
         table.fail(table.rows[0][0], column, "the column has no values. Choose another.")
     if gaps.any():

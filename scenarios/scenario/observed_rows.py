@@ -13,7 +13,16 @@ from scenarios.errors import SweepError, quote
 from scenarios.model import calendar
 from scenarios.scenario import counting
 from scenarios.tables import periods
-from scenarios.tables.cells import Cell, cell_text, date_readings, is_gap, is_withheld, number_readings
+from scenarios.tables.cells import (
+    Cell,
+    cell_text,
+    date_readings,
+    full_years,
+    has_short_year,
+    is_gap,
+    is_withheld,
+    number_readings,
+)
 from scenarios.tables.clock import Clock, SeriesOptions, Times, read_times
 from scenarios.tables.series import mixed_places, read_series, require_one_place
 from scenarios.tables.table import Table, listed_lines
@@ -132,7 +141,8 @@ def _from_dates(rows: Rows, times: Times, options: RowOptions, asked: Collection
     days = _days_from(min(dates), dates)
     period = times.period or _covered(rows, days, asked)
     # Nobody ends a month on the 1st. A daily count or a stock is of its own date, whatever the spacing.
-    looks_first = times.are_first_days or (period in ("month", "year") and all(each.day == 1 for each in dates))
+    are_firsts_of_months = period in ("month", "year") and all(each.day == 1 for each in dates)
+    looks_first = times.dated == "start" if times.dated else are_firsts_of_months
     is_counted = any(each != "day" for each in asked)
     are_first = bool(times.period) or options.dated == "start" or (not options.dated and looks_first and is_counted)
     are_first &= period != "day"
@@ -156,7 +166,8 @@ def _origin(options: RowOptions) -> datetime | None:
     origins = {readings[order] for order in readings if options.date_order in (None, order)}
     if len(origins) != 1:
         raise SweepError(f"start = {quote(options.start)} is not a clear date. Write it as 2021-07-31.")
-    return origins.pop()
+    origin = origins.pop()
+    return origin.replace(year=full_years([origin.year % 100])[0]) if has_short_year(str(options.start)) else origin
 
 
 def _from_numbers(rows: Rows, times: Times, options: RowOptions, asked: Collection[str]) -> None:

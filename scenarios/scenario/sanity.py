@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from scenarios import limits
-from scenarios.errors import Problems
+from scenarios.errors import Problems, warn
 from scenarios.language.expr import ZERO, Expr, evaluator, put_in, walk
+from scenarios.language.names import base_of
 from scenarios.model import Model
 from scenarios.model.agenda import Agenda
 from scenarios.model.parameters import Parameter
@@ -51,6 +52,12 @@ def check_changes(
     for name, series in agenda.inputs.items():
         if name in parameters and (objection := parameters[name].objection(np.array(series.values))):
             problems.add(f"inputs.{name}", objection)
+        first, last = series.times[0], series.times[-1]
+        if end > 0 and len(series.knots) and (first > end or last < 0):
+            warn(
+                f"{problems.source}: inputs.{base_of(name)}: its times, {first:.10g} to {last:.10g}, all lie outside "
+                f"the run from 0 to {end:.10g}, so one value holds throughout. Check their unit, and start in [time]."
+            )
 
 
 def _objection(key: str, value: np.ndarray, parameters: Mapping[str, Parameter], end: float) -> str | None:

@@ -67,7 +67,7 @@ def _is_number(cell: Cell) -> bool:
 
 
 def _rowness(title: str) -> int:
-    words = set(re.findall(r"[a-z]+|[0-9]+", title.casefold()))
+    words = {word.removesuffix("s") for word in re.findall(r"[a-z]+|[0-9]+", title.casefold())}
     return len(words & _ROW_WORDS) - len(words & _COLUMN_WORDS)
 
 
@@ -144,7 +144,7 @@ class _Layout:
 
     def _fail(self, message: str, line: int | None = None) -> NoReturn:
         sheet = f", sheet {quote(self.sheet.name)}" if self.sheet.name else ""
-        raise SweepError(f"{self.path}{sheet}{f', line {line}' if line else ''}: {message}")
+        raise SweepError(f"{self.path}{sheet}{f', line {line}' if line else ''}: {message}{self.sheet.advice}")
 
     def values(self, column: str | None, row: str | None) -> np.ndarray:
         if not self.rows:
@@ -164,7 +164,28 @@ class _Layout:
             self._require_count(axis, len(self.rows), "rows")
             is_square = across is not None and self.groups[across] == self.groups[axis]
             places[axis] = list(order or ()) if is_square else list(range(len(self.rows)))
-        return self._filled(numbers, places, across, order or [0])
+        array = self._filled(numbers, places, across, order or [0])
+        is_wide_square = across == 1 and len(self.groups) == 2 and self.groups[0] == self.groups[1]
+        return array.T if is_wide_square and self._is_turned(numbers[0], row) else array
+
+    def _is_turned(self, first_numbers: int, row: str | None) -> bool:
+        """Whether the corner cell, as in `contact \\ participant`, has the first index across the columns."""
+        corner = cell_text(self.header[first_numbers - 1]) if first_numbers and self.header else ""
+        sides = re.split(r"\s*[\\/|×]\s*|\s+(?:vs\.?|by|x)\s+", corner)
+        if len(sides) > 2 or not corner:
+            return False
+        if row is not None and match_name(row, sides):
+            return not match_name(row, sides[:1])
+        if row is not None and len(sides) == 2:
+            self._fail(f"row = {quote(row)} is not in its corner cell. {nearest(row, sides)}")
+        if len(sides) == 2:
+            return _rowness(sides[1]) > _rowness(sides[0])
+        if row is None and _rowness(corner) < 0 and not re.search(r"matri|rate|\bper\b|s$", corner.casefold()):
+            self.notes.append(
+                f"{self.path}: the corner cell {quote(corner)} suggests that the rows are those who are met. "
+                f"They were read as the first index. To confirm that, set row = {quote(corner)}. If not, swap them."
+            )
+        return False
 
     def _drop_totals(self) -> None:
         def is_sum(cell: Cell) -> bool:
@@ -279,7 +300,7 @@ class _Layout:
         table = Table(self.path, titles, self.rows, self.sheet, self.options)
         array = np.full([len(group.labels) for group in self.groups], np.nan)
         for k, place in zip(numbers, order, strict=True):
-            for row, ((line, _), value) in enumerate(zip(self.rows, table.numbers(k), strict=True)):
+            for row, ((line, _), value) in enumerate(zip(self.rows, table.numbers(k, alike=numbers), strict=True)):
                 index = tuple(place if axis == across else rows[axis][row] for axis in range(array.ndim))
                 if math.isnan(value):
                     table.fail(line, k, f"the number for {self._named(index)} is missing. Write 0 if there is none.")

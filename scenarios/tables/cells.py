@@ -3,6 +3,7 @@
 import contextlib
 import re
 import unicodedata
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import lru_cache
@@ -23,10 +24,13 @@ _NUMBERS = {
     )
     for decimal, group in (".,", ",.")
 }
-_CLOCK = re.compile(r"[T ,]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.IGNORECASE)
+_CLOCK = re.compile(
+    r"[T ,]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:Z|UTC|GMT)?(?:[-+]\d\d(?::?\d\d)?)?$", re.IGNORECASE
+)
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _SPREADSHEET_DAY_0 = datetime(1899, 12, 30)
+_YEARS_AHEAD = 10  # how far in the future a series with two-digit years may begin
 
 
 def tidy(text: str) -> str:
@@ -84,7 +88,33 @@ def is_date(cell: Cell) -> bool:
 
 def month_named(word: str) -> int | None:
     months = [count for count, name in enumerate(_MONTHS.split(), 1) if name.startswith(word.lower())]
-    return months[0] if len(months) == 1 else None
+    return months[0] if len(months) == 1 and len(word) > 2 else None  # SE is a week, and not September
+
+
+def full_years(years: Sequence[int]) -> list[int]:
+    """With a century for those of two digits: the one that keeps the series together and, by default, in the past."""
+    if whole := [year for year in years if year > 99]:
+        first = whole[len(whole) // 2] - 50
+    else:
+        marks = sorted(set(years))
+        begins = max(zip(marks, [marks[-1] - 100, *marks], strict=False), key=lambda pair: pair[0] - pair[1])[0]
+        latest = datetime.now().year + _YEARS_AHEAD
+        first = latest - (latest - begins) % 100
+    return [year if year > 99 else first + (year - first) % 100 for year in years]
+
+
+def is_serial(cell: Cell) -> bool:
+    """Whether it can be a spreadsheet's number for a date between 1927 and 2119."""
+    return not isinstance(cell, datetime) and bool(re.fullmatch(r"[1-7]\d{4}(\.\d+)?", cell_text(cell)))
+
+
+def is_packed_date(cell: Cell) -> bool:
+    """20210701"""
+    return bool(re.fullmatch(r"(1[89]|20)\d{6}", cell_text(cell)) and date_readings(cell))
+
+
+def has_short_year(cell: Cell) -> bool:
+    return isinstance(cell, str) and not re.search(r"\d{4}", _CLOCK.sub("", cell))
 
 
 @lru_cache(maxsize=2**14)
@@ -93,7 +123,7 @@ def date_readings(cell: Cell) -> dict[str, datetime]:
     if isinstance(cell, datetime):
         return {"dmy": cell, "mdy": cell}
     text = f"{cell:.10g}" if isinstance(cell, float) else cell.removeprefix("'")
-    if re.fullmatch(r"[1-7]\d{4}(\.\d+)?", text):
+    if is_serial(cell):
         return date_readings(_SPREADSHEET_DAY_0 + timedelta(days=float(text)))
     clock = timedelta()
     if match := _CLOCK.search(text):
@@ -102,7 +132,7 @@ def date_readings(cell: Cell) -> dict[str, datetime]:
     readings = {}
     for order, (year, month, day) in _date_parts(text.lower()).items():
         with contextlib.suppress(ValueError, OverflowError):
-            century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
+            century = 0 if len(year) == 4 else 2000  # which has every leap day. Its column gives the true one.
             readings[order] = datetime(century + int(year), int(month), int(day)) + clock
     return readings
 

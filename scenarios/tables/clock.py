@@ -1,16 +1,27 @@
 """Which columns of a table give the time, and what time they give."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, NoReturn
 
 import numpy as np
 
-from scenarios.errors import SweepError, quote
+from scenarios.errors import SweepError, quote, warn
 from scenarios.tables import periods
-from scenarios.tables.cells import Cell, cell_text, date_readings, is_date, is_gap, month_named, number_readings
+from scenarios.tables.cells import (
+    Cell,
+    cell_text,
+    date_readings,
+    full_years,
+    is_date,
+    is_gap,
+    is_packed_date,
+    is_serial,
+    month_named,
+    number_readings,
+)
 from scenarios.tables.sources import TableOptions
 from scenarios.tables.table import Table, match_name
 
@@ -22,9 +33,12 @@ _WORDS = {
     "month": r"month|\b(monat|mes|mois)\b",
     "week": r"week(?!ly|day)|woche\b|\b(wk|kw|semana|semaine)\b",
     "day": r"^(days?|tag|dia|día|jour|day of (the )?month)$",
-    "first": r"\b(start|begin|commenc|from\b|first\b)",
-    "last": r"\b(end|to\b|until\b|last\b)",
-    "mmwr": r"mmwr|\bepi|\bcdc",
+    "first": r"start|begin|commenc|\b(from|first|w c|wc|inicio|début)\b",
+    "last": r"\bend|(week|month|period)end(ing|date)|\b(to|until|last|w e|fin|ende)\b",
+    "iso": r"\biso(?!l)",
+    "mmwr": r"mmwr|\bcdc",
+    "epi": r"\bepi",
+    "time": r"^(t|time|days?)$",
 }
 
 
@@ -49,12 +63,27 @@ class Times:
     wording: str
     period: str | None = None  # where each row names a whole one
     unit: str | None = None  # of numbers, where their title says
-    are_first_days: bool = False  # by their title
+    dated: str | None = None  # "start" or "end", where the table says that they are first or last days
 
 
 def is_titled(title: str, word: str) -> bool:
     spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", title).strip().casefold()
     return bool(re.search(_WORDS[word], spaced))
+
+
+def _stem(title: str) -> str:
+    return re.sub(r"year|month|week|day|[\W_]", "", title.casefold())
+
+
+def _system_titled(titles: Sequence[str]) -> str | None:
+    """The system of weeks that the last of the titles names, or else an earlier one."""
+    return next((name for title in reversed(titles) for name in periods.WEEK_SYSTEMS if is_titled(title, name)), None)
+
+
+def _unit_titled(title: str) -> str | None:
+    if named := re.search(r"(?<![a-z])(day|hour)s?(?![a-z])", title.casefold()):
+        return named[1]
+    return next((word for word in ("day", "week", "month", "year") if is_titled(title, word)), None)
 
 
 def _whole(cell: Cell) -> int | None:
@@ -67,7 +96,7 @@ def _year(cell: Cell) -> int | None:
 
 
 def _month(cell: Cell) -> int | None:
-    count = _whole(cell) or (month_named(cell.rstrip(".")) if isinstance(cell, str) and len(cell) > 2 else None)
+    count = _whole(cell) or (month_named(cell.rstrip(".")) if isinstance(cell, str) else None)
     return count if count and 1 <= count <= 12 else None
 
 
@@ -102,15 +131,48 @@ class _Columns:
     def named(self, name: str) -> int | None:
         return self.table.find(name) if match_name(name, self.table.header) else None
 
-    def part(self, word: str) -> int | None:
-        """The column of years, months, weeks or days alone."""
+    def parts(self, word: str) -> list[int]:
+        """The columns of years, months, weeks or days alone."""
         titled = [place for place in self.places if is_titled(self.table.header[place], word)]
-        return next((place for place in titled if self._mostly(place, _PARTS[word])), None)
+        return [place for place in titled if self._mostly(place, _PARTS[word])]
+
+    def partner(self, word: str, place: int) -> int | None:
+        """The column of years or months that goes with another: MMWR_YEAR with MMWR_WEEK, or else the nearest."""
+
+        def unlikeness(other: int) -> tuple[bool, bool, int]:
+            own, others = (self.table.header[each] for each in (place, other))
+            is_same_system = _system_titled([own]) == _system_titled([others])
+            return _stem(own) != _stem(others), not is_same_system, abs(other - place)
+
+        return min((other for other in self.parts(word) if other != place), key=unlikeness, default=None)
+
+    def in_parts(self, place: int) -> Clock | None:
+        """The clock whose finest part is in this column."""
+        year, month = self.partner("year", place), self.partner("month", place)
+        if place in self.parts("year"):
+            return Clock("year", (place,))
+        if year is None:
+            return None
+        if place in self.parts("day"):
+            return None if month is None else Clock("date", (year, month, place))
+        return next((Clock(word, (year, place)) for word in ("week", "month") if place in self.parts(word)), None)
+
+    def _has_dates(self, place: int) -> bool:
+        """A number is taken for a date only under a title that leaves little doubt."""
+        title = self.table.header[place]
+        if self._mostly(place, is_date) or (is_titled(title, "date") and self._mostly(place, date_readings)):
+            return True
+        is_period = is_titled(title, "week") or is_titled(title, "month")
+        is_bound = is_period and (is_titled(title, "first") or is_titled(title, "last"))
+        is_chosen = bool(self.options.time and match_name(self.options.time, [title]))
+        if (is_bound or (is_period and is_chosen)) and self._mostly(place, is_serial):
+            return True
+        return (is_period or is_chosen or is_titled(title, "time")) and self._mostly(place, is_packed_date)
 
     def kind(self, place: int) -> str | None:
         title = self.table.header[place]
         is_weekly, is_monthly = is_titled(title, "week"), is_titled(title, "month") and "monthly" not in title.lower()
-        if self._mostly(place, is_date) or (is_titled(title, "date") and self._mostly(place, date_readings)):
+        if self._has_dates(place):
             return "date"
         marks = {"range": periods.date_range, "week": periods.marked_week, "month": periods.marked_month}
         if marked := next((kind for kind, read in marks.items() if self._mostly(place, read)), None):
@@ -125,20 +187,15 @@ class _Columns:
 
 def may_give_time(table: Table, options: SeriesOptions) -> list[int]:
     columns = _Columns(table, options)
-    parts = {columns.part(word) for word in _PARTS}
+    parts = {place for word in _PARTS for place in columns.parts(word)}
     return [place for place in columns.places if place in parts or columns.kind(place) not in ("number", None)]
 
 
 def find_clock(table: Table, options: SeriesOptions) -> Clock | None:
     """A full date beats a day, a month or a year."""
     columns = _Columns(table, options)
-    year, month, week, day = map(columns.part, _PARTS)
-    in_parts: dict[int | None, Clock] = {}
-    if year is not None:
-        in_parts |= {day: Clock("date", (year, month, day))} if month is not None and day is not None else {}
-        in_parts |= {week: Clock("week", (year, week))} if week is not None else {}
-        in_parts |= {month: Clock("month", (year, month))} if month is not None else {}
-        in_parts |= {year: Clock("year", (year,))}
+    numbered = dict.fromkeys(place for word in _PARTS for place in columns.parts(word))
+    in_parts = {place: clock for place in numbered if (clock := columns.in_parts(place))}
     if options.time:
         place = table.find(options.time)
         return in_parts.get(place) or Clock(columns.kind(place) or "date", (place,))
@@ -152,7 +209,7 @@ def find_clock(table: Table, options: SeriesOptions) -> Clock | None:
     if clock := _only(columns, [Clock(kind, (k,)) for k, kind in kinds.items() if kind == "date" or kind == "range"]):
         return clock
     counted = columns.named("day")
-    if counted is not None and kinds[counted] == "number" and (month is None or counted != day):
+    if counted is not None and kinds[counted] == "number" and not (columns.parts("month") and counted in numbered):
         return Clock("number", (counted,))
     by_period = [
         _only(columns, [Clock(period, (k,)) for k, kind in kinds.items() if kind == period])
@@ -199,13 +256,14 @@ def read_times(table: Table, clock: Clock, options: SeriesOptions) -> Times:
     titles = [table.header[place] for place in clock.columns]
     wording = f"the column{'s' * (len(titles) > 1)} {' and '.join(map(quote, titles))}"
     if clock.kind == "number":
-        unit = next((word for word in _PARTS if re.fullmatch(f"{word}s?", titles[0].casefold())), None)
-        return Times(table.numbers(clock.column), wording, unit=unit)
+        return Times(table.numbers(clock.column), wording, unit=_unit_titled(titles[0]))
     if clock.kind == "range":
         return _ranges(table, clock, wording)
     if clock.kind == "date" and len(titles) == 1:
-        return Times(table.dates(clock.column), wording, are_first_days=is_titled(titles[0], "first"))
+        dated = "start" if is_titled(titles[0], "first") else "end" if is_titled(titles[0], "last") else None
+        return Times(table.dates(clock.column), wording, dated=dated)
     parts = [_parts(clock, cells) or _fail(table, clock, place) for place, (_, cells) in enumerate(table.rows)]
+    parts = [(year, *rest) for year, (_, *rest) in zip(full_years([each[0] for each in parts]), parts, strict=True)]
     if clock.kind == "week":
         system, firsts = _weeks(table, clock, parts, options)
         return Times(firsts, f"{wording}, as {periods.WEEK_SYSTEMS[system]}", "week")
@@ -236,18 +294,32 @@ def _ranges(table: Table, clock: Clock, wording: str) -> Times:
     for period in ("week", "month", "year"):
         if all(periods.last_day(first, period) == last for first, last in spans):
             return Times([first for first, _ in spans], f"{wording}, as {period}s", period)
-    return Times([last for _, last in spans], f"the last days in {wording}")
+    return Times([last for _, last in spans], f"the last days in {wording}", dated="end")
 
 
 def _weeks(
     table: Table, clock: Clock, weeks: list[tuple[int, ...]], options: SeriesOptions
 ) -> tuple[str, list[datetime]]:
-    """The systems give week 53 to different years, so a table that spans one of those shows which it is in."""
-    is_mmwr = any(is_titled(table.header[place], "mmwr") for place in clock.columns)
-    systems = [options.weeks] if options.weeks else sorted(periods.WEEK_SYSTEMS, reverse=is_mmwr)
+    """What the user or a title says is final. Next come words such as "epi", which agencies use loosely.
+
+    Failing those, the systems give week 53 to different years, so a table that spans one shows which it is in.
+    """
+    titles = [table.header[place] for place in clock.columns]
+    stated = options.weeks or _system_titled(titles)
+    is_epi = any(is_titled(title, "epi") for title in titles)
+    likely = "mmwr" if is_epi else periods.system_of_mark(table.rows[0][1][clock.column])
+    systems = [stated] if stated else sorted(periods.WEEK_SYSTEMS, key=lambda system: system != likely)
     readings = {system: [periods.week_begins(year, week, system) for year, week in weeks] for system in systems}
     whole = {system: list(filter(None, firsts)) for system, firsts in readings.items() if all(firsts)}
     if not whole:
         fix = f"That year has no such week in {periods.WEEK_SYSTEMS[systems[0]]}. Correct it"
         _fail(table, clock, readings[systems[0]].index(None), f'{fix}, or set weeks = "iso" or "mmwr" (--weeks).')
-    return min(whole.items(), key=lambda entry: max(entry[1]) - min(entry[1]))
+    if likely in whole:
+        return likely, whole[likely]
+    system = min(whole, key=lambda each: max(whole[each]) - min(whole[each]))
+    if len(whole) > 1 and system != systems[0]:
+        warn(
+            f"{table.path}: there is no week 53 where ISO has one, so these were read as MMWR weeks. If it is only "
+            'missing, set weeks = "iso" (--weeks); weeks = "mmwr" confirms them.'
+        )
+    return system, whole[system]

@@ -1,7 +1,9 @@
 """Weeks and months as agencies write them, and the days that they cover."""
 
 import calendar
+import itertools
 import re
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from scenarios.tables.cells import Cell, cell_text, is_date, month_named
@@ -9,8 +11,10 @@ from scenarios.tables.cells import Cell, cell_text, is_date, month_named
 DAY = timedelta(days=1)
 WEEK_SYSTEMS = {"iso": "ISO weeks, Monday to Sunday", "mmwr": "MMWR weeks, Sunday to Saturday"}
 
+_MARKED_SYSTEMS = {"ew": "mmwr", "se": "mmwr", "kw": "iso", "cw": "iso"}
+
 _YEAR, _WEEK_WORD = r"(?P<year>[12]\d{3})", r"(?:w|wk|week|ew|kw|cw|se?)\.? ?"
-_WEEKS = (rf"{_YEAR}[-/_ ,]*{_WEEK_WORD}(?P<count>\d\d?)", rf"{_WEEK_WORD}(?P<count>\d\d?)(?:[-/_ ,]+| of ){_YEAR}")
+_WEEKS = (rf"{_YEAR}[-/_ ,]*{_WEEK_WORD}(?P<count>\d\d?)", rf"{_WEEK_WORD}(?P<count>\d\d?)(?:[-/_ ,.]+| of ){_YEAR}")
 _MONTHS = (
     rf"{_YEAR}[-_ ]?m(?P<count>\d\d?)",
     rf"(?P<name>[a-z]{{3,9}})\.?[-/ ,]*{_YEAR}",
@@ -21,7 +25,7 @@ _UNMARKED = (rf"{_YEAR}[-/_ ](?P<count>\d\d?)", rf"(?P<count>\d\d?)[-/_ ]{_YEAR}
 _RUN_TOGETHER = (rf"{_YEAR}(?P<count>\d\d)",)
 _RANGE = r"(\d{4}-\d\d-\d\d) ?(?:/|to|–|-) ?(\d{4}-\d\d-\d\d)"
 
-Numbered = tuple[int, int]  # a year, and a week or month of it
+Numbered = tuple[int, int]  # a year, which may have two digits, and a week or month of it
 
 
 def _numbered(cell: Cell, patterns: tuple[str, ...]) -> Numbered | None:
@@ -30,12 +34,18 @@ def _numbered(cell: Cell, patterns: tuple[str, ...]) -> Numbered | None:
         return None
     year, name = int(match["year"]), match.groupdict().get("name")
     count = month_named(name) if name else int(match["count"])
-    return (year if year > 99 else year + (2000 if year < 70 else 1900), count) if count is not None else None
+    return (year, count) if count is not None else None
 
 
 def marked_week(cell: Cell) -> Numbered | None:
     """2021-W05"""
     return _numbered(cell, _WEEKS)
+
+
+def system_of_mark(cell: Cell) -> str | None:
+    """Epidemiological weeks, or semanas epidemiológicas, begin on Sunday, and calendar weeks on Monday."""
+    marks = re.findall(r"[a-z]+", cell_text(cell).lower())
+    return next((_MARKED_SYSTEMS[mark] for mark in marks if mark in _MARKED_SYSTEMS), None)
 
 
 def marked_month(cell: Cell) -> Numbered | None:
@@ -88,3 +98,14 @@ def last_day(first: datetime, period: str) -> datetime:
 def eve(last: datetime, period: str) -> datetime:
     """The day before a period that ends with `last`."""
     return shifted(last + DAY, period, -1) - DAY
+
+
+def first_days(lasts: Sequence[datetime]) -> list[datetime]:
+    """Of periods that end with some days, in rising order. Each is as long as the shortest gap between those."""
+    pairs = list(itertools.pairwise(lasts))
+    if pairs and all((last + DAY).day == 1 for last in lasts):
+        months = min(12 * (later.year - earlier.year) + later.month - earlier.month for earlier, later in pairs)
+        return [shifted(last + DAY, "month", -months) for last in lasts]
+    length = min((later - earlier for earlier, later in pairs), default=DAY)
+    whole_day = DAY if length >= DAY else timedelta()  # a date includes its day, where a time of day is an instant
+    return [last + whole_day - length for last in lasts]

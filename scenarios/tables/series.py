@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from scenarios.errors import SweepError, quote
 from scenarios.tables.cells import Cell, cell_text, is_gap, names_a_total, number_readings
-from scenarios.tables.clock import TIME_COLUMNS, Clock, SeriesOptions, find_clock, is_time, may_give_time
+from scenarios.tables.clock import TIME_COLUMNS, Clock, SeriesOptions, find_clock, is_time, is_titled, may_give_time
 from scenarios.tables.periods import is_dated
 from scenarios.tables.reading import read_table, without_units
 from scenarios.tables.sheets import Row
@@ -39,7 +39,7 @@ def read_series(
     if (clock := find_clock(table, options)) is None:
         raise SweepError(
             f"{table.path}: no column gives the time. Call one of them date, t, time or day, or name it with "
-            'time = "…" (--time). Weeks and months need a year, unless they count from t = 0.'
+            'time = "…" (--time). Weeks and months need a year, unless they count from t = 0.' + table.sheet.advice
         )
     return _only_timed(table, clock), clock
 
@@ -91,7 +91,9 @@ def _transposed(table: Table, wanted: Sequence[str]) -> Table:
             f"{table.path}: the dates run across the columns, and {quote(name)} is line {line} ({words})."
         )
     line = next(iter(chosen.values()))[0]
-    title = "week" if any("week" in loose(title) for title in table.header) else "date"
+    corners = (table.header[place] for place in (0, across[0] - 1) if across[0] and table.header[place] not in chosen)
+    otherwise = "week" if any("week" in loose(title) for title in table.header) else "date"
+    title = next((text for text in corners if any(is_titled(text, word) for word in ("week", "mmwr"))), otherwise)
     body = [(line, [table.header[place], *(cells[place] for _, cells in chosen.values())]) for place in across]
     return dataclasses.replace(table, header=[title, *chosen], rows=body)  # type: ignore[arg-type]
 

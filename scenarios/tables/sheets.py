@@ -1,19 +1,21 @@
 """A CSV, TSV or xlsx file, or a frame, as rows of cells, in each way it could be split."""
 
 import csv
+import dataclasses
 import io
 import numbers
 import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, datetime, time
 from pathlib import Path
 from typing import Any
 
 from scenarios import limits
-from scenarios.errors import SweepError, nearest, quote
+from scenarios.errors import SweepError, nearest, quote, warned
 from scenarios.tables.cells import Cell, tidy
 from scenarios.tables.sources import ZIP, Frame, Source, TableOptions, unpacked
 from scenarios.tables.text import decode
@@ -22,6 +24,8 @@ Row = tuple[int, list[Cell]]  # the line number, and the cells
 
 _SMALL_BYTES, _SMALL_CELLS = 2**20, 200_000
 _HEAD_LINES = 120
+_ZEROS = 0, time(0)  # the second under a format for dates
+_CALCULATE = "Open the workbook in a spreadsheet, let it recalculate everything, and save it."
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -32,6 +36,8 @@ class Sheet:
     delimiter: str = ""
     guessed_encoding: bool = False
     is_head: bool = False  # only the first rows of a large table
+    counts_from_1904: bool = False  # as workbooks from older Macs number their dates
+    advice: str = ""  # for the end of any error about it
 
 
 def too_many_cells(source: Source, fix: str = "Remove what is not needed.") -> SweepError:
@@ -102,12 +108,16 @@ def _workbook(path: Path, data: bytes, wanted: str | None) -> list[Sheet]:
     import openpyxl
 
     try:
-        if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 4 * limits.TABLE_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(item.file_size for item in archive.infolist()) > 4 * limits.TABLE_BYTES:
             raise ValueError("it unpacks to more than the limit")
+        # openpyxl reports this flag as set wherever it is absent.
+        indexes = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+        is_stale = any(re.search(rb"""fullCalcOnLoad=["'](1|true)""", index) for index in indexes)
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             book, formulas = (openpyxl.load_workbook(io.BytesIO(data), True, data_only=only) for only in (True, False))
-            found = [
-                Sheet(_sheet_rows(path, sheet, formulas[sheet.title]), sheet.title)
+            read = [
+                _sheet(path, sheet, formulas[sheet.title], is_stale)
                 for sheet in book.worksheets
                 if sheet.title == wanted or (wanted is None and sheet.sheet_state == "visible")
             ]
@@ -115,27 +125,39 @@ def _workbook(path: Path, data: bytes, wanted: str | None) -> list[Sheet]:
         raise
     except Exception as error:  # openpyxl has no error class of its own for a damaged file
         raise SweepError(f"{path}: not a readable .xlsx file ({error}). Save it again as .xlsx or CSV.") from None
-    if not found:
+    if not read:
         raise SweepError(f"{path}: there is no sheet {quote(wanted)}. {nearest(wanted or '', book.sheetnames)}")
-    return found
+    warned(doubt for _, doubt in read if doubt)
+    return [dataclasses.replace(sheet, counts_from_1904=book.epoch.year == 1904) for sheet, _ in read]
 
 
-def _sheet_rows(path: Path, values: Any, formulas: Any) -> list[Row]:
+def _sheet(path: Path, values: Any, formulas: Any, is_stale: bool) -> tuple[Sheet, str]:
+    """A sheet, and any doubt about it. A formula that was never calculated keeps its text, so that it is an error.
+
+    openpyxl saves such a formula with no value. XlsxWriter saves it with 0, and marks the workbook as stale.
+    """
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some programs record too small an extent
-    rows, count = [], 0
-    for line, (row, written) in enumerate(zip(values.iter_rows(), formulas.values, strict=True), 1):
+    rows: list[Row] = []
+    count, results = 0, defaultdict[int, list[tuple[list[Cell], Any, Any]]](list)  # of the formulas, by column
+    for line, (row, written) in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), 1):
         if (count := count + len(row)) > limits.TABLE_CELLS:
             raise too_many_cells(path, "Save it as CSV, of which only the rows and columns in use count.")
-        if is_filled(cells := [_saved(cell, formula) for cell, formula in zip(row, written, strict=True)]):
-            rows.append((line, cells))
-    return rows
-
-
-def _saved(cell: Any, formula: Any) -> Cell:
-    """A formula that was never calculated keeps its text, so that it is an error. One that gave "" is a gap."""
-    is_uncalculated = cell.value is None and cell.data_type not in ("s", "str")
-    return cell_of(formula if is_uncalculated else cell.value)
+        rows.append((line, cells := [cell_of(cell.value) for cell in row]))
+        for column, (cell, formula) in enumerate(zip(row, written, strict=True)):
+            if formula.data_type == "f":
+                results[column].append((cells, cell, formula))
+    zeros = {column for column, found in results.items() if all(cell.value in _ZEROS for _, cell, _ in found)}
+    advice = doubt = ""
+    for column, found in results.items():
+        for cells, cell, formula in found:
+            has_no_value = cell.value is None and cell.data_type not in ("s", "str")  # one that gave "" is a gap
+            if has_no_value or (is_stale and column in zeros):
+                cells[column] = cell_of(getattr(formula.value, "text", formula.value) or "=")
+                advice = advice or f" Formulas such as that in {formula.coordinate} were never calculated. {_CALCULATE}"
+    if results and zeros == results.keys() and not advice and sum(map(len, results.values())) > 2:
+        doubt = f"{path}, sheet {quote(values.title)}: every formula is 0, as if never calculated. {_CALCULATE}"
+    return Sheet([row for row in rows if is_filled(row[1])], values.title, advice=advice), doubt
 
 
 def cell_of(value: Any) -> Cell:

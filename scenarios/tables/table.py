@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import NoReturn
 
@@ -15,11 +15,16 @@ import numpy as np
 
 from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.language.names import canonical
-from scenarios.tables.cells import Cell, date_readings, is_gap, number_readings
+from scenarios.tables.cells import Cell, date_readings, full_years, has_short_year, is_gap, is_serial, number_readings
+from scenarios.tables.periods import shifted
 from scenarios.tables.sheets import Row, Sheet
 from scenarios.tables.sources import Source, TableOptions
 
 _LINES_SHOWN = 6
+_USUAL_MARKS = {",": ".", ";": ","}  # the decimal mark that goes with a delimiter
+_LABELS = {"week", "kw", "woche", "semana", "month", "quarter", "date", "period", "id", "code", "version", "icd"}
+_DOTTED_YEAR = r"\d\d?\.[12]\d{3}|[12]\d{3}\.\d\d?"
+_1904_LAG = timedelta(days=1462)
 
 
 def loose(name: str) -> str:
@@ -64,7 +69,7 @@ class Table:
         return dataclasses.replace(table, rows=[row for row in self.rows if id(row) not in gone])
 
     def fail(self, line: int, column: int, message: str) -> NoReturn:
-        raise SweepError(f"{self.path}, line {line}, column {quote(self.header[column])}: {message}")
+        raise SweepError(f"{self.path}, line {line}, column {quote(self.header[column])}: {message}{self.sheet.advice}")
 
     def find(self, name: str) -> int:
         found = match_name(name, self.header)
@@ -88,10 +93,11 @@ class Table:
         column: int,
         read: Callable[[Cell], dict[str, float]] = number_readings,
         is_missing: Callable[[Cell], bool] = is_gap,
+        alike: Sequence[int] = (),
     ) -> np.ndarray:
-        """The column's values, with NaN for a gap."""
+        """The column's values, with NaN for a gap. The columns that are `alike` hold more of the same array."""
         cells = [(line, row[column], read(row[column])) for line, row in self.rows]
-        decimal = self.options.decimal or self._decimal_mark(column, cells)
+        decimal = self.options.decimal or self._decimal_mark(column, cells, alike)
         values = []
         for line, cell, readings in cells:
             if not math.isfinite(readings.get(decimal, math.nan)) and not is_missing(cell):
@@ -101,25 +107,40 @@ class Table:
         return np.array(values)
 
     @cached_property
-    def _marks_in_use(self) -> set[str]:
-        return _proven([number_readings(cell) for _, row in self.rows for cell in row])
+    def _marks_by_column(self) -> list[set[str]]:
+        """Labels such as the week 9.2021 or the code 1.10 are no numbers, and show nothing."""
+        found = []
+        for place, title in enumerate(self.header):
+            cells = [row[place] for _, row in self.rows if place < len(row)]
+            is_dotted_year = all(re.fullmatch(_DOTTED_YEAR, str(cell)) or is_gap(cell) for cell in cells)
+            is_label = is_dotted_year or loose(title).rpartition("_")[2] in _LABELS
+            found.append(set() if is_label else _proven(list(map(number_readings, cells))))
+        return found
 
-    def _decimal_mark(self, column: int, cells: list[tuple[int, Cell, dict[str, float]]]) -> str:
+    def _decimal_mark(self, column: int, cells: list[tuple[int, Cell, dict[str, float]]], alike: Sequence[int]) -> str:
+        """A file can mix conventions, so other columns and the delimiter only suggest one, unless they agree."""
         own = _proven([readings for _, _, readings in cells])
         doubtful = next(((line, cell) for line, cell, readings in cells if len(set(readings.values())) > 1), None)
         if own or not doubtful:
             return max(own, default=".")  # with both marks, the point wins and the other cell is reported
-        if len(self._marks_in_use) == 1:
-            return max(self._marks_in_use)
+        if len(shared := _proven([number_readings(row[k]) for _, row in self.rows for k in alike])) == 1:
+            return shared.pop()
+        elsewhere, usual = set().union(*self._marks_by_column), _USUAL_MARKS.get(self.sheet.delimiter)
+        if elsewhere == {usual}:
+            return elsewhere.pop()
         message = (
             f"the mark in {quote(doubtful[1])} could be a decimal mark or a thousands separator. "
             'Set decimal = "." or decimal = "," (--decimal) to say which is the decimal mark.'
         )
-        if self.sheet.delimiter != "," or self._marks_in_use:
+        if len(elsewhere) == 1:
+            mark = elsewhere.pop()
+            taken = f"Other columns have {mark!r}, so that was taken."
+        elif usual == "." and not elsewhere:
+            mark, taken = ".", "Commas separate the columns, so the point was taken."
+        else:
             self.fail(doubtful[0], column, message)
-        taken = "Commas separate the columns, so the point was taken."
         warn(f"{self.path}, line {doubtful[0]}: {message} {taken}")
-        return "."
+        return mark
 
     def dates(self, column: int) -> list[datetime]:
         cells = [(line, row[column], date_readings(row[column])) for line, row in self.rows]
@@ -132,7 +153,14 @@ class Table:
             if len({readings[order] for order in orders}) > 1:
                 fix = 'Set date_order = "dmy" or "mdy" (--date-order).'
                 self.fail(line, column, f"{quote(cell)} could have the day or the month first. {fix}")
-        return [readings[orders[0]] for _, _, readings in cells]
+        dates = [readings[orders[0]] for _, _, readings in cells]
+        written = [cell for _, cell, _ in cells]
+        if self.sheet.counts_from_1904:
+            dates = [date + _1904_LAG if is_serial(cell) else date for date, cell in zip(dates, written, strict=True)]
+        years = [
+            date.year % 100 if has_short_year(cell) else date.year for date, cell in zip(dates, written, strict=True)
+        ]
+        return [shifted(date, "year", year - date.year) for date, year in zip(dates, full_years(years), strict=True)]
 
 
 def _proven(readings: list[dict[str, float]]) -> set[str]:

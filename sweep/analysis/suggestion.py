@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from scenarios.errors import SweepError
 from scenarios.language.expr import Expr
 from scenarios.language.parser import parse
