@@ -295,7 +295,7 @@ def _choice(condition: Build, if_true: Build, if_false: Build) -> Build:
     def build(scope: Scope) -> Value:
         test = _expr(condition(scope))
         if test.op == "number":
-            return (if_false if test is ZERO else if_true)(scope)
+            return (if_false if test is ZERO else if_true)(scope.in_branch())
         return where(test, _expr(if_true(scope)), _expr(if_false(scope)))
 
     return build
@@ -303,7 +303,7 @@ def _choice(condition: Build, if_true: Build, if_false: Build) -> Build:
 
 def _logic(alternatives: list[list[tuple[int, Build]]]) -> Build:
     def build(scope: Scope) -> Value:
-        either = ZERO
+        either, scope = ZERO, scope.in_branch()
         for terms in alternatives:
             both = ONE
             for negations, term in terms:

@@ -80,6 +80,12 @@ def index_named(subscript: str) -> str | None:
     return canonical(match[1]) if match else None
 
 
+@dataclass
+class _Budget:
+    spent: int = 0
+    skips: int = 0  # of branches that an index ruled out, after which one entry says little of the next
+
+
 @dataclass(frozen=True)
 class Scope:
     """`shapes` has the groups of every name, or is None if names are not checked. `bound` has the indices in force."""
@@ -88,7 +94,8 @@ class Scope:
     shapes: Mapping[str, Shape] | None = None
     bound: Mapping[str, Index] = field(default_factory=dict)
     summed: Mapping[str, Index] = field(default_factory=dict)  # by group, for the names that stand bare in a sum
-    _spent: list[int] = field(default_factory=lambda: [0])  # shared with the scopes that are made from this
+    repeats: int = 1  # how many scopes like this the same text is sure to be read in
+    _budget: _Budget = field(default_factory=_Budget)  # shared with the scopes that are made from this
 
     def group(self, name: str) -> Group:
         if name not in self.groups:
@@ -101,21 +108,29 @@ class Scope:
     def each(self, indices: Mapping[str, Group], summed: Sequence[Group] = ()) -> Iterator[Scope]:
         """A scope for every combination of the indices' labels."""
         groups = [*indices.values(), *summed]
-        self.spend(math.prod(len(group.labels) for group in groups))
-        for places in itertools.product(*(range(len(group.labels)) for group in groups)):
+        size, budget = math.prod(len(group.labels) for group in groups), self._budget
+        _require_within_limit(self.repeats * size)
+        self.spend(size)
+        before = dataclasses.replace(budget)
+        for count, places in enumerate(itertools.product(*(range(len(group.labels)) for group in groups))):
+            if count == 1 and budget.skips == before.skips:  # refuse now what would pass the limit in the end
+                _require_within_limit(self.repeats * size * (1 + budget.spent - before.spent))
             found = list(map(Index, groups, places))
             yield dataclasses.replace(
                 self,
                 bound={**self.bound, **dict(zip(indices, found, strict=False))},
                 summed={index.group.name: index for index in found[len(indices) :]},
+                repeats=self.repeats * size,
             )
 
+    def in_branch(self) -> Scope:
+        """For text that only some entries reach."""
+        self._budget.skips += 1
+        return dataclasses.replace(self, repeats=1)
+
     def spend(self, terms: int) -> None:
-        self._spent[0] += terms
-        if self._spent[0] > limits.EXPANSION:
-            raise TooLargeError(
-                f"the groups expand to more than the limit of {limits.EXPANSION:,} terms. Use fewer labels."
-            )
+        self._budget.spent += terms
+        _require_within_limit(self._budget.spent)
 
     def entry(self, name: str, subscripts: Sequence[str]) -> str:
         """The flat name of `name[subscripts]`."""
@@ -153,6 +168,13 @@ class Scope:
                 f"{group.name}. Check the order of the indices."
             )
         return label
+
+
+def _require_within_limit(terms: int) -> None:
+    if terms > limits.EXPANSION:
+        raise TooLargeError(
+            f"the groups expand to more than the limit of {limits.EXPANSION:,} terms. Use fewer labels."
+        )
 
 
 def _miscount(name: str, shape: Shape, given: int) -> str:

@@ -22,6 +22,7 @@ _KEYS = {
 }
 _LEAST_SHARE = 1e-6  # of a distribution, within the bounds that cut it
 _TAIL = 1e-12  # left off each end, so that no value is infinite
+FARTHEST_SCORE = 37.0  # standard deviations: the share beyond is too small for a float
 
 
 class _Table(Interval):
@@ -83,11 +84,36 @@ class Distribution:
         first, last = self._shares
         return np.asarray((self._uncut.cdf(values) - first) / (last - first))
 
+    @cached_property
+    def _tails(self) -> tuple[float, float, float]:
+        """The shares of the uncut distribution below `low`, between the ends, and above `high`."""
+        below, above = self._uncut.cdf(self.low), self._uncut.sf(self.high)
+        return below, self._uncut.sf(self.low) - above if below > 0.5 else self._uncut.cdf(self.high) - below, above
+
+    def at_score(self, scores: np.ndarray) -> np.ndarray:
+        """The values that lie as far out in it as the scores do in a normal distribution.
+
+        Each tail is measured from its own end, since a share near 1 has no digits left.
+        """
+        from scipy.special import ndtr
+
+        (below, within, above), values = self._tails, np.empty(np.shape(scores))
+        from_below, from_above = below + within * ndtr(scores), above + within * ndtr(-scores)
+        is_low = from_below < from_above
+        values[is_low], values[~is_low] = self._uncut.ppf(from_below[is_low]), self._uncut.isf(from_above[~is_low])
+        return np.asarray(np.clip(values, self.low, self.high))
+
+    def score_of(self, values: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtri
+
+        below, within, above = self._tails
+        lower, upper = (self._uncut.cdf(values) - below) / within, (self._uncut.sf(values) - above) / within
+        scores = np.where(lower < upper, ndtri(np.clip(lower, 0, 1)), -ndtri(np.clip(upper, 0, 1)))
+        return np.asarray(np.clip(scores, -FARTHEST_SCORE, FARTHEST_SCORE))
+
     def log_density(self, values: np.ndarray) -> np.ndarray:
-        """But for a constant, and within the bounds."""
-        if self.is_range:
-            return -np.log(values) if self.table.scale == "log" else np.zeros(len(values))
-        return np.asarray(self._uncut.logpdf(values))
+        """Of a plain range, but for a constant."""
+        return -np.log(values) if self.table.scale == "log" else np.zeros(len(values))
 
     @property
     def reach(self) -> tuple[float, float]:

@@ -157,7 +157,8 @@ class Tracer:
             sampled = excess(branch.values)
             values, sampled = branch.values[np.isfinite(sampled)], sampled[np.isfinite(sampled)]
             changes = np.flatnonzero(np.diff(sampled < 0))
-            roots = find_root(excess, (values[changes], values[changes + 1]), tolerances={"xrtol": 1e-10}).x
+            found = find_root(excess, (values[changes], values[changes + 1]), tolerances={"xrtol": 1e-10})
+            changes, roots = changes[found.success], found.x[found.success]  # R0 may have no value in between
             for row in self.free_points(roots):
                 nearest = min(crossed, key=lambda point: abs(point.value - row[-1]), default=None)
                 state = self.endemic.named(row.tolist())

@@ -120,7 +120,7 @@ class CycleTracer:
         if not self.ends[0] + 1e-9 < orbit.vector[-1] < self.ends[1] - 1e-9:
             return "range"
         is_stagnant = growth > 1.5 and abs(direction.vector[-1]) < _STAGNANT * direction.vector[-2]
-        if (is_stagnant or growth > _MOST_GROWTH) and self._lingers(orbit):
+        if is_stagnant and self._lingers(orbit):  # while the parameter still moves, where they end is not known
             return "homoclinic"
         return "infinite period" if growth > _MOST_GROWTH else "failed" if len(orbits) > _MOST_STEPS else None
 

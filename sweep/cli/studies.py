@@ -63,6 +63,7 @@ def threshold(
         out=store,
         overwrite=overwrite,
     ).compute()
+    from sweep.store.reading import as_dataset, caveats_of
     from sweep.studies.threshold import why_none
 
     name, numbers, reasons = str(found.name).removeprefix("threshold_"), found.values, why_none(found).values
@@ -70,7 +71,7 @@ def threshold(
         coordinates = {str(dim): found[dim].values.tolist() for dim in found.dims}
         listed = found.astype(object).where(found.notnull(), None).values.tolist()
         printed = {"parameter": name, "threshold": listed, "why_none": reasons.tolist(), "coordinates": coordinates}
-        flags.emit(json.dumps(printed))
+        flags.emit(json.dumps(printed | {"notes": caveats_of(as_dataset(found), [str(found.name)])}))
     else:
         flags.emit(_threshold_text(name, numbers, reasons))
     if "periodic" in found.attrs.get("comment", ""):
@@ -82,7 +83,10 @@ def threshold(
 def _threshold_text(name: str, numbers: Any, reasons: Any) -> str:
     found = [value for value in numbers.flat if not math.isnan(value)]
     if not found:
-        lines = [f"R0 does not reach 1 for any {name} in the range."]
+        is_known = all(reasons.flat)  # else it may jump across 1, or have no value in part of the range
+        lines = [
+            f"R0 does not reach 1 for any {name} in the range." if is_known else f"No {name} with R0 = 1 was found."
+        ]
     elif numbers.size == 1:
         lines = [f"R0 = 1 at {name} = {found[0]:z.12g}"]
     else:

@@ -175,7 +175,11 @@ def _warn_of_unused(scenario: Scenario) -> None:
     used = {name.removeprefix(NOW) for name in names_in([*changes, *(x for table in tables for x in table.values())])}
     for name in scenario.grid.values:
         if name not in used:
-            warn(f"{scenario.source}: {name} is varied, but nothing uses it.")
+            warn(unused_warning(scenario, name))
+
+
+def unused_warning(scenario: Scenario, name: str) -> str:
+    return f"{scenario.source}: {name} is varied, but nothing uses it."
 
 
 def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kernels import cuda
-from scenarios.errors import SweepError, nearest, quote, warn
+from scenarios.errors import SweepError, nearest, quote, warn, warned
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from sweep.engine.block import Engine
 from sweep.engine.cluster import Cluster, client_for
@@ -27,7 +27,7 @@ from sweep.files import kind_named
 from sweep.integration.problem import BACKENDS
 from sweep.store import ownership, skeleton
 from sweep.store.layout import Layout, stored_scenario
-from sweep.store.location import Location, PathLike, locate
+from sweep.store.location import Location, PathLike, is_archive, locate
 from sweep.store.reading import in_memory, open_store, scenario_of
 from sweep.store.survey import Faults, recorded_blocks
 from sweep.store.tally import Tally, aligned
@@ -69,7 +69,7 @@ class Outcome:
 
 def is_store(source: object) -> bool:
     return isinstance(source, str | os.PathLike) and (
-        "://" in str(source) or any(os.path.isfile(f"{source}/{root}") for root in skeleton.ROOTS)
+        "://" in str(source) or is_archive(source) or any(os.path.isfile(f"{source}/{root}") for root in skeleton.ROOTS)
     )
 
 
@@ -151,6 +151,7 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
             if stored
             else lay_out(engine, options.block_size)
         )
+        warned(x for x in layout.warnings if stored and x not in scenario.warnings)  # planning gave them before
         attrs = stored or skeleton.attributes(layout, options.backend)
         job = Job(layout, location, attrs["run_id"], options.backend)
         if layout.scenario is scenario:

@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
+
+from scenarios.scenario.distributions import FARTHEST_SCORE, Distribution
 
 _WIDE = 100  # a positive range beyond this ratio is logarithmic
 _DEPTH = 1e-16  # how far down a range that starts at 0 is searched, as a share of its upper end
 _SMALL = 1e-3  # of such a range. Below this, a value is lost on a linear scale.
+_MARGIN = 5  # of a prior's standard deviations round a best fit. A posterior is seldom wider than its prior.
 _KNEE, _KNEE_SHARE = 0.03, 0.7  # a search by decades spends that share of the cube below the knee
 
 
 @dataclass(frozen=True)
 class Box:
-    """Points have a row for each parameter."""
+    """Points have a row for each parameter.
+
+    For one with a prior, `low` and `high` are normal scores in that. Its tails and any spike then get their room.
+    """
 
     low: np.ndarray
     high: np.ndarray
     by_decades: bool = False  # a range from 0 is then logarithmic up to a knee, and linear above
+    priors: Mapping[int, Distribution] = field(default_factory=dict)  # by row
 
     @property
     def _is_log(self) -> np.ndarray:
@@ -33,7 +41,27 @@ class Box:
             below = _KNEE * (_DEPTH / _KNEE) ** (1 - unit / _KNEE_SHARE)
             above = np.interp(unit, [_KNEE_SHARE, 1], [_KNEE, 1])
             values = np.where(low == 0, high * np.where(unit < _KNEE_SHARE, below, above), values)
-        return np.asarray(np.clip(values, low, high))
+        values = np.clip(values, low, high)
+        for row, prior in self.priors.items():
+            values[row] = prior.at_score(values[row])
+        return np.asarray(values)
+
+    def scores(self, unit: np.ndarray) -> np.ndarray:
+        """A row for each prior."""
+        rows = list(self.priors)
+        return np.asarray(self.low[rows, None] + unit[rows] * (self.high - self.low)[rows, None])
+
+    def scores_of(self, values: np.ndarray) -> np.ndarray:
+        scores = [prior.score_of(values[row]) for row, prior in self.priors.items()]
+        return np.reshape(scores, (len(scores), values.shape[1]))
+
+    def reaching(self, point: np.ndarray) -> Box:
+        """Widened so that the point is well inside in every prior, if any room is left."""
+        low, high, rows = self.low.copy(), self.high.copy(), list(self.priors)
+        scores = self.scores_of(point[:, None])[:, 0]
+        low[rows] = np.clip(scores - _MARGIN, -FARTHEST_SCORE, low[rows])
+        high[rows] = np.clip(scores + _MARGIN, high[rows], FARTHEST_SCORE)
+        return dataclasses.replace(self, low=low, high=high)
 
     def spread(self, count: int = 32) -> np.ndarray:
         """Points all over it, with two opposite corners."""
@@ -44,6 +72,9 @@ class Box:
         return self.values(unit.T)
 
     def unit_of(self, point: np.ndarray) -> np.ndarray:
+        if self.priors:
+            point = point.copy()
+            point[list(self.priors)] = self.scores_of(point[:, None])[:, 0]
         with np.errstate(all="ignore"):
             logarithmic = np.log(point / self.low) / np.log(self.high / self.low)
         return np.clip(np.where(self._is_log, logarithmic, (point - self.low) / (self.high - self.low)), 0, 1)
@@ -61,4 +92,5 @@ class Box:
 
     def suited_to(self, point: np.ndarray) -> Box:
         """Logarithmic where the point is tiny in a range from 0."""
-        return Box(np.where(self.small_in(point), np.minimum(_DEPTH * self.high, 1e-3 * point), self.low), self.high)
+        low = np.where(self.small_in(point), np.minimum(_DEPTH * self.high, 1e-3 * point), self.low)
+        return Box(low, self.high, priors=self.priors)

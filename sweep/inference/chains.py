@@ -1,39 +1,76 @@
-"""How well many short chains have mixed. Chains are arrays by step, walker and dimension."""
+"""How well chains have mixed: the rank-normalised R-hat and effective sizes of Vehtari et al. (2021).
+
+Chains are arrays by step, walker and dimension. Each is split in two, so that a drift shows as a disagreement.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-_KNOTS = 200  # quantiles that stand for the ranks
+_TAILS = 0.05, 0.95
 
 
-def _normal_scores(chains: np.ndarray) -> np.ndarray:
-    """Ranks as a normal variable, which makes both measures free of the scale and of heavy tails."""
+def _split(chain: np.ndarray) -> np.ndarray:
+    half = len(chain) // 2
+    return np.hstack([chain[:half], chain[-half:]])
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Ranks as a normal variable, by Blom's offsets, which frees the measures from the scale and from heavy tails."""
     from scipy.special import ndtri
 
-    values = chains.reshape(-1, chains.shape[2]).T
-    shares = np.linspace(0, 1, _KNOTS + 2)[1:-1]
-    knots = np.quantile(values[:, :: 1 + values.shape[1] // (50 * _KNOTS)], shares, axis=1).T
-    scores = [np.interp(row, own, ndtri(shares)) for row, own in zip(values, knots, strict=True)]
-    return np.transpose(scores).reshape(chains.shape)
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    mean_ranks = np.cumsum(counts) - (counts - 1) / 2
+    return np.asarray(ndtri((mean_ranks - 3 / 8) / (values.size + 1 / 4))[places].reshape(values.shape))
 
 
-def _split_r_hat(scores: np.ndarray) -> np.ndarray:
-    length = len(scores) // 2
-    halves = np.concatenate([scores[:length], scores[-length:]], axis=1)
-    within, between = halves.var(axis=0, ddof=1).mean(axis=0), halves.mean(axis=0).var(axis=0, ddof=1)
+def _each(measure: Callable[[np.ndarray], float], chains: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return np.asarray(np.nan_to_num(np.sqrt((length - 1) / length + between / within), nan=np.inf, posinf=np.inf))
+        return np.array([measure(chains[..., dim]) for dim in range(chains.shape[2])])
+
+
+def _variances(chain: np.ndarray) -> tuple[float, float]:
+    """Within a chain, and of the target as all of them together estimate it."""
+    within = chain.var(axis=0, ddof=1).mean()
+    return within, within * (len(chain) - 1) / len(chain) + chain.mean(axis=0).var(ddof=1)
 
 
 def r_hat(chains: np.ndarray) -> np.ndarray:
-    """Near 1 when each half of each chain looks like all the others, in place and in spread (Vehtari et al. 2021)."""
-    scores = _normal_scores(chains)
-    return np.asarray(np.maximum(_split_r_hat(scores), _split_r_hat(_normal_scores(np.abs(scores)))))
+    """Near 1 when each half of each chain looks like all the others, in place and in spread. Infinite if none moves."""
+
+    def measure(chain: np.ndarray) -> float:
+        halves = _split(chain)
+        if not np.ptp(halves, axis=0).any():
+            return np.inf
+        variances = (_variances(_normal_scores(x)) for x in (halves, np.abs(halves - np.median(halves))))
+        return float(np.sqrt(np.fmax.reduce([total / within for within, total in variances])))
+
+    return _each(measure, chains)
 
 
 def effective_size(chains: np.ndarray) -> np.ndarray:
-    """The number of independent draws whose mean would be as sure, from the scatter of the walkers' own means."""
-    steps, walkers, _ = chains.shape
-    scores = _normal_scores(chains)
-    with np.errstate(all="ignore"):
-        sizes = walkers * scores.var(axis=(0, 1)) / scores.mean(axis=0).var(axis=0)
-    return np.asarray(np.clip(np.nan_to_num(sizes, nan=1), 1, steps * walkers))
+    """The bulk size: the number of independent draws that would place the middle of the target as well."""
+    return _each(lambda chain: _size(_normal_scores(_split(chain))), chains)
+
+
+def tail_size(chains: np.ndarray) -> np.ndarray:
+    """The same for the worse of its 5% and 95% quantiles."""
+    return _each(lambda x: min(_size(_split(x <= edge) * 1.0) for edge in np.quantile(x, _TAILS)), chains)
+
+
+def _size(chain: np.ndarray) -> float:
+    """By Geyer's initial monotone sequence: sums of two successive autocorrelations are positive, and fall."""
+    from scipy import fft
+
+    steps, (within, total) = len(chain), _variances(chain)
+    if not total > 0:
+        return 1.0
+    padded = fft.next_fast_len(2 * steps)
+    power = np.abs(fft.rfft(chain - chain.mean(axis=0), padded, axis=0)) ** 2
+    covariances = fft.irfft(power.mean(axis=1), padded)[:steps] / steps
+    correlations = np.append(1, 1 - (within - covariances[1:]) / total)
+    pairs = correlations[: 2 * max((steps - 1) // 2, 1)].reshape(-1, 2).sum(axis=1)
+    count = int(np.argmax(np.append(pairs[:-1] <= 0, True)))
+    last = correlations[2 * count] if pairs[count] >= 0 else max(correlations[2 * count], 0)
+    time = 2 * np.minimum.accumulate(pairs[:count]).sum() - 1 + last
+    return float(chain.size / max(time, 1 / np.log10(chain.size)))

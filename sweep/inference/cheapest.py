@@ -18,6 +18,9 @@ _ISLANDS = 3
 _RESTARTS = 4  # of SLSQP, whose estimate of curvature is spoilt by a start far from the requirements
 _CLEAR = 1e-3  # a margin that is wide enough to start a polish from
 _MISSES, _FLAGGED = 4, 100  # the costs from which a policy misses a requirement, and has no answer
+_LEVEL = 1e-3  # a slope that is as good as none, for an objective that varies by about 1 across the ranges
+_GAIN, _MOST_POLISHES = 1e-6, 8  # the fall of the cost that makes one more polish worth while, and how many are tried
+_FEW = 3  # free parameters
 _LEVELS = 12  # of each objective, along a trade-off
 
 
@@ -34,6 +37,7 @@ class Search:
 
     def __init__(self, judge: Judge, strict: Judge, box: Box, spare: float, seed: int) -> None:
         self.judge, self.strict, self.box, self.spare, self.seed = judge, strict, box, spare, seed
+        self.converged = True
         self.quick, self.seen = judge.trusting(_SEARCH_DRAWS), list[tuple[np.ndarray, Judged]]()
         objectives = self._tried(box.spread(128)).objectives
         finite = [row[np.isfinite(row)] if np.isfinite(row).any() else np.zeros(1) for row in objectives]
@@ -66,7 +70,38 @@ class Search:
         )
         found = self.best_seen(goal)
         rivals = np.column_stack([found, *(self._from(start, goal, False) for start in self._islands(found, goal))])
-        return rivals[:, self._costs(self.strict(rivals), goal).argmin()] if rivals.shape[1] > 1 else found
+        found = rivals[:, self._costs(self.strict(rivals), goal).argmin()] if rivals.shape[1] > 1 else found
+        return self._confirmed(found, goal)
+
+    def _confirmed(self, policy: np.ndarray, goal: Goal) -> np.ndarray:
+        """Polished again while it gains and its slopes show a way down. If they still do, it has not converged."""
+        [cost] = self._costs(self.strict(policy[:, None]), goal)
+        if cost >= _MISSES:
+            return policy
+        for _ in range(_MOST_POLISHES):
+            if self._is_stationary(policy, goal):
+                return policy
+            again = self._from(policy, goal, True)
+            [new_cost] = self._costs(self.strict(again[:, None]), goal)
+            if not new_cost < cost - _GAIN:
+                # At a corner the slopes say nothing. In a few dimensions the population has covered every way down.
+                self.converged &= len(policy) <= _FEW
+                return policy
+            policy, cost = again, new_cost
+        self.converged = False
+        return policy
+
+    def _is_stationary(self, policy: np.ndarray, goal: Goal) -> bool:
+        """The Karush-Kuhn-Tucker condition: the limits that it touches account for the objective's whole slope."""
+        from scipy.optimize import nnls
+
+        box = self.box.suited_to(policy)
+        unit = box.unit_of(policy)
+        terms = _WithSlopes(lambda unit: self._terms(self.judge(box.values(unit)), goal))
+        (gradient, *slopes), axes = terms.slopes(unit), np.eye(len(unit))
+        touched = [slope for slope, margin in zip(slopes, terms(unit)[1:], strict=True) if margin < _CLEAR]
+        normals = [np.zeros(len(unit)), *touched, *axes[unit < _BESIDE], *-axes[unit > 1 - _BESIDE]]
+        return bool(nnls(np.transpose(normals), gradient)[1] <= _LEVEL * max(math.hypot(*gradient), 1))
 
     def _islands(self, best: np.ndarray, goal: Goal) -> np.ndarray:
         """Cheaper policies that miss by less than all their neighbours. Evolution leaves those for any feasible one."""
@@ -199,7 +234,7 @@ def _lowest(terms: _WithSlopes, start: np.ndarray, spare: float, bounds: list[tu
         jac=lambda x: gain * terms.slopes(x)[0],
         bounds=bounds,
         constraints=[limits] * (len(terms(start)) > 1),
-        options={"ftol": 1e-10, "maxiter": 40},
+        options={"ftol": 1e-10, "maxiter": max(40, 10 * len(start))},
     )
     return np.asarray(found.x).clip(0, 1)
 

@@ -6,18 +6,25 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from scenarios.scenario.observations import Observations
+from sweep.inference.box import Box
 from sweep.inference.free import Free
 from sweep.inference.optimum import Optimum
 from sweep.inference.sampler import GOOD_R_HAT, Sampled
 
 _ENOUGH_DRAWS = 400
+_EDGE, _AT_THE_EDGE = 0.02, 0.002  # of the range of a prior's scores, and of the draws
+_FAR_OUT = 4  # standard deviations
 _OVERDISPERSED = 2  # times Poisson's variance
 _TANGLED, _RELATED = 0.999, 0.9  # correlations of ranks
 
 
 def of_the_optimum(optimum: Optimum, names: Sequence[str], observations: Observations) -> Iterator[str]:
-    for name, place in zip(names, optimum.unit, strict=True):
-        if min(place, 1 - place) < 1e-6:
+    if not optimum.converged:
+        yield "the search for the best fit has not converged. Narrow the ranges, or fix a parameter."
+    for row, (name, place) in enumerate(zip(names, optimum.unit, strict=True)):
+        if min(place, 1 - place) < 1e-6 and row in optimum.box.priors:
+            yield f"the data put {name} where its prior allows nothing, so the fit is held back. Widen that prior."
+        elif min(place, 1 - place) < 1e-6:
             fix = f"Widen it: --free {name}=FROM:TO."
             yield f"{name} is at an end of its range, where its interval does not hold. {fix}"
     for name, (kind, quantity) in observations.kinds.items():
@@ -30,16 +37,29 @@ def of_the_optimum(optimum: Optimum, names: Sequence[str], observations: Observa
             yield f"the data for {name} fall, but the fitted {name} never falls. {fix}"
 
 
+def of_the_priors(optimum: Optimum, names: Sequence[str]) -> Iterator[str]:
+    for row, score in zip(optimum.box.priors, optimum.box.scores(optimum.unit[:, None])[:, 0], strict=True):
+        if abs(score) > _FAR_OUT:
+            yield f"The data pull {names[row]} {abs(score):.2g} standard deviations out in its prior. Check that prior."
+
+
 def of_the_mixing(sampled: Sampled, names: Sequence[str]) -> Iterator[str]:
-    worst, fewest = int(sampled.r_hat.argmax()), int(sampled.effective_size.argmin())
+    sizes = np.minimum(sampled.effective_size, sampled.tail_size)
+    worst, fewest = int(sampled.r_hat.argmax()), int(sizes.argmin())
     fix = f"Raise --steps above {sampled.steps:,}, narrow the ranges, or fix a parameter."
     if not sampled.r_hat[worst] <= GOOD_R_HAT:
         yield (
-            f"the sampler has not converged: R-hat is {sampled.r_hat[worst]:.3g} for {names[worst]}, and should be "
+            f"the sampler has not converged: R-hat is {sampled.r_hat[worst]:.4g} for {names[worst]}, and should be "
             f"at most {GOOD_R_HAT}. Do not rely on the draws. {fix}"
         )
-    elif sampled.effective_size[fewest] < min(_ENOUGH_DRAWS, len(sampled.draws) / 2):
-        yield f"the draws of {names[fewest]} count as only {sampled.effective_size[fewest]:.0f} independent ones. {fix}"
+    elif sizes[fewest] < min(_ENOUGH_DRAWS, len(sampled.draws) / 2):
+        yield f"the draws of {names[fewest]} count as only {sizes[fewest]:.0f} independent ones. {fix}"
+
+
+def of_the_reach(sampled: Sampled, box: Box, names: Sequence[str]) -> Iterator[str]:
+    for row in box.priors:
+        if np.mean(np.abs(sampled.draws[:, row] - 0.5) > 0.5 - _EDGE) > _AT_THE_EDGE:
+            yield f"the draws of {names[row]} reach the end of what was tried of its prior. Widen that prior."
 
 
 def of_the_draws(free: Free, draws: Mapping[str, np.ndarray], said: Sequence[str]) -> Iterator[str]:

@@ -19,6 +19,7 @@ from scenarios.scenario.starts import START
 from sweep.inference.box import Box
 
 FreeLike = str | Sequence[str] | Mapping[str, Any]
+_USUAL_SCORE = 6  # standard deviations of a prior within which a search begins
 _REACH = 100  # a parameter without bounds is searched within this factor of its value
 
 
@@ -42,13 +43,13 @@ class Free:
     def box(self) -> Box:
         return Box(*np.transpose(list(self.bounds.values())))
 
-    def scores(self, columns: np.ndarray) -> np.ndarray:
-        """How far out each value is in its prior, as a normal variable. A plain range has no row."""
-        from scipy.special import ndtri
-
-        pairs = zip(self.priors.values(), columns, strict=True)
-        shares = [prior.share_below(row).clip(1e-15, 1 - 1e-15) for prior, row in pairs if not prior.is_range]
-        return np.asarray(ndtri(np.reshape(shares, (len(shares), columns.shape[1]))))
+    @property
+    def box_of_scores(self) -> Box:
+        """For a fit, in which a distribution is a prior and not just a range."""
+        priors = {row: prior for row, prior in enumerate(self.priors.values()) if not prior.is_range}
+        ends = [(-_USUAL_SCORE, _USUAL_SCORE) if row in priors else x for row, x in enumerate(self.bounds.values())]
+        low, high = np.array(ends, float).T
+        return Box(low, high, priors=priors)
 
     def over(self, draft: Draft, columns: np.ndarray) -> Draft:
         """The scenario with those points as its sample."""

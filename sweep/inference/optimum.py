@@ -16,17 +16,19 @@ from sweep.integration import misfit
 _SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9
 _DIFFERENCE = 1e-6
 _DISPERSION_ROUNDS = 20
+_MOST_WIDENINGS = 10  # enough to reach the farthest score of a prior
 
 
 @dataclass(frozen=True)
 class Optimum:
     box: Box  # in whose unit cube the slopes are
     unit: np.ndarray
-    residuals: np.ndarray
-    slopes: np.ndarray
+    residuals: np.ndarray  # of the data
+    slopes: np.ndarray  # of those, and then of the scores in the priors
     fitted: dict[str, np.ndarray]  # with one row
     dispersion: np.ndarray | None  # for each observed name
     loss: float
+    converged: bool
 
     @property
     def point(self) -> np.ndarray:
@@ -35,7 +37,7 @@ class Optimum:
 
 def costs_of(predictor: Predictor, free: Free, columns: np.ndarray) -> np.ndarray:
     """They rise with -2 log likelihood plus the squared scores in any priors, and are infinite where flagged."""
-    observations, penalty = predictor.observations, (free.scores(columns) ** 2).sum(axis=0)
+    observations, penalty = predictor.observations, (free.box_of_scores.scores_of(columns) ** 2).sum(axis=0)
     losses = np.maximum(misfit.loss(observations, predictor(columns)), 0)
     if observations.loss in COUNT_LOSSES:
         losses = losses + penalty
@@ -51,30 +53,34 @@ def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
     def costs(columns: np.ndarray) -> np.ndarray:
         return costs_of(predictor, free, columns)
 
-    point, cost = evolution.lowest(costs, free.box, seed)
+    point, cost = evolution.lowest(costs, free.box_of_scores, seed)
     if not np.isfinite(cost):
         raise SweepError(f"{base.source}: every scenario tried was flagged. Check the ranges with `sweep run`.")
-    for place in np.flatnonzero(free.box.small_in(point)):  # a tiny value may only be on its way to 0
+    for place in np.flatnonzero(free.box_of_scores.small_in(point)):  # a tiny value may only be on its way to 0
         zeroed = np.where(np.arange(len(point)) == place, 0, point)
         point = zeroed if costs(zeroed[:, None])[0] <= cost + 1e-5 else point
     return refined(base, free, point)
 
 
 def refined(base: Scenario, free: Free, point: np.ndarray) -> Optimum:
-    for _ in range(2):  # the step and the scale are chosen again at the optimum
+    """The step and the scale are chosen again at the optimum, which the data may pull far into a prior's tail."""
+    for count in range(_MOST_WIDENINGS):
         predictor = Predictor(base, free, point[:, None], _REFINE_TOLERANCE)
-        box = free.box.suited_to(point)
-        optimum = _least_squares(predictor, free, box, box.unit_of(point))
+        box = free.box_of_scores.reaching(point).suited_to(point)
+        optimum = _least_squares(predictor, box, box.unit_of(point))
         is_at_zero = (box.low == 0) & (optimum.unit < _DIFFERENCE)
+        moves = box.scores_of(optimum.point[:, None]) - box.scores_of(point[:, None])
         point = np.where(is_at_zero, 0, optimum.point)
+        if count and (np.abs(moves) < 1).all():
+            break
     return optimum
 
 
-def _least_squares(predictor: Predictor, free: Free, box: Box, unit: np.ndarray) -> Optimum:
+def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
     """The size of the noise is nearly independent of the means, so the two are fitted in turn."""
     from scipy.optimize import least_squares
 
-    observations, has_priors = predictor.observations, not all(each.is_range for each in free.priors.values())
+    observations, has_priors = predictor.observations, bool(box.priors)
 
     def predicted(unit: np.ndarray) -> dict[str, np.ndarray]:
         return predictor.smoothly(box.values(unit))
@@ -88,7 +94,7 @@ def _least_squares(predictor: Predictor, free: Free, box: Box, unit: np.ndarray)
 
     def residuals(unit: np.ndarray) -> np.ndarray:
         own = misfit.residuals(observations, predicted(unit), dispersion)
-        return np.hstack([own, spread * free.scores(box.values(unit)).T])
+        return np.hstack([own, spread * box.scores(unit).T])
 
     def slopes(unit: np.ndarray) -> np.ndarray:
         above, below = (np.clip(unit[:, None] + way * _DIFFERENCE * np.eye(len(unit)), 0, 1) for way in (1, -1))
@@ -96,13 +102,15 @@ def _least_squares(predictor: Predictor, free: Free, box: Box, unit: np.ndarray)
 
     dispersion, spread = noise_at(unit)
     for _ in range(_DISPERSION_ROUNDS):
-        unit = least_squares(
+        found = least_squares(
             lambda unit: residuals(unit[:, None])[0], unit, slopes, (0, 1), xtol=1e-12, ftol=1e-14, gtol=None
-        ).x
+        )
+        unit = found.x
         before = np.append([] if dispersion is None else dispersion, spread)
         dispersion, spread = noise_at(unit)
         if np.allclose(before, np.append([] if dispersion is None else dispersion, spread), rtol=1e-5, atol=0):
             break
     fitted = predicted(unit[:, None])
     loss = float(misfit.loss(observations, fitted)[0])
-    return Optimum(box, unit, residuals(unit[:, None])[0], slopes(unit), fitted, dispersion, loss)
+    own = misfit.residuals(observations, fitted, dispersion)[0]
+    return Optimum(box, unit, own, slopes(unit), fitted, dispersion, loss, bool(found.success))

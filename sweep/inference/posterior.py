@@ -17,17 +17,17 @@ class Posterior:
         self.predictor, self.observations, self.free = predictor, predictor.observations, free
         is_fitted = self.observations.loss == "negbin" and not self.observations.dispersion
         lows, highs = np.tile(counts.DISPERSIONS, (len(self.observations.values) * is_fitted, 1)).T
-        self.box = Box(np.append(box.low, lows), np.append(box.high, highs))
+        self.box = Box(np.append(box.low, lows), np.append(box.high, highs), priors=box.priors)
         self.tried = self.flagged = 0
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         heights = np.full(len(points), -np.inf)
         if (is_inside := ((points > 0) & (points < 1)).all(axis=1)).any():
-            values = self.box.values(points[is_inside].T)
+            values, scores = (convert(points[is_inside].T) for convert in (self.box.values, self.box.scores))
             likelihood = self.log_likelihood(values)
             self.tried += len(likelihood)
             self.flagged += int(np.isnan(likelihood).sum())
-            heights[is_inside] = likelihood + self._log_prior(values) + self.box.log_stretch(values)
+            heights[is_inside] = likelihood + self._log_prior(values, scores) + self.box.log_stretch(values)
         return np.where(heights < np.inf, heights, -np.inf)
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,9 +37,10 @@ class Posterior:
             return own, np.full((len(self.observations.values), own.shape[1]), stated)
         return own, dispersions
 
-    def _log_prior(self, values: np.ndarray) -> np.ndarray:
+    def _log_prior(self, values: np.ndarray, scores: np.ndarray) -> np.ndarray:
         own, dispersions = np.split(values, [len(self.free.names)])
-        terms = [prior.log_density(row) for prior, row in zip(self.free.priors.values(), own, strict=True)]
+        pairs = zip(self.free.priors.values(), own, strict=True)
+        terms = [*(prior.log_density(row) for prior, row in pairs if prior.is_range), *(-(scores**2) / 2)]
         # An exponential density for k^(-1/2), times the slope of that by k. It leans to Poisson unless the data object.
         return np.asarray(np.sum([*terms, *(-(dispersions**-0.5) - 1.5 * np.log(dispersions))], axis=0))
 

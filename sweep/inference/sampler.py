@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.errors import SweepError
-from sweep.inference.chains import effective_size, r_hat
+from sweep.inference.chains import effective_size, r_hat, tail_size
 from sweep.inference.mixture import Mixture
 
 LogDensity = Callable[[np.ndarray], np.ndarray]  # of points in rows; -inf outside the cube
 
-GOOD_R_HAT = 1.05
+GOOD_R_HAT = 1.01
+_AIMED_R_HAT = 1.009  # in the cube. In the parameters' own scale, it can differ a little.
 _WALKERS, _WALKERS_EACH = 512, 64  # at the least, and for each dimension
 _KEPT_SHARE = 0.5  # of the walkers, in effect, from one temperature to the next
 _MOVED_SHARE, _MOST_MOVES = 0.85, 16  # at one temperature
@@ -30,9 +31,11 @@ _MOVE_SHARES = 0.85, 0.1, 0.05  # jumps, walks, and steps along the difference o
 @dataclass(frozen=True)
 class Sampled:
     draws: np.ndarray  # a row for each
-    r_hat: np.ndarray  # for each dimension
-    effective_size: np.ndarray  # of the draws
-    walkers: int
+    chains: np.ndarray  # by step, walker and dimension, in the scale of the values
+    log_density: np.ndarray  # by step and walker
+    r_hat: np.ndarray  # of the chains, for each dimension
+    effective_size: np.ndarray
+    tail_size: np.ndarray
     steps: int
     was_guided: bool  # the walkers had to be started at the peak
 
@@ -105,14 +108,16 @@ class _Ensemble:
         self.points, self.heights = self.points[chosen], self.heights[chosen]
 
     def run(self, pool: np.ndarray, steps: int, every: int) -> np.ndarray:
+        """By step and walker, the point and last its log density."""
         chains = []
         for step, points in enumerate(self.moving(pool, 1, steps)):
-            chains += [points] * (step % every == 0)
+            if step % every == 0:
+                chains.append(np.column_stack([points, self.heights]))
             self.advance(0.6 / _FIRST_RUN)
         return np.array(chains)
 
     def pool_of(self, chains: np.ndarray) -> np.ndarray:
-        points = chains.reshape(-1, self.dims)
+        points = chains[..., : self.dims].reshape(-1, self.dims)
         return self.random.choice(points, min(len(points), max(_POOL, 4 * self.size)), replace=False)
 
 
@@ -124,10 +129,12 @@ def sample(
     most_steps: int,
     seed: int,
     advance: Callable[[float], None],
+    values_of: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Sampled:
     """`peak` is the highest point known, and most of its mode lies within `reach` of it.
 
-    `advance` is told each share of the work that an easy density takes.
+    `advance` is told each share of the work that an easy density takes. `values_of` turns columns of the cube into
+    the parameters, in whose scale the chains are kept and judged.
     """
     dims = len(peak)
     ensemble = _Ensemble(density, dims, seed, advance)
@@ -142,12 +149,11 @@ def sample(
         )
     slices = max(2, math.ceil(count / ensemble.size))
     chains, steps = _mixed(ensemble, count, max(most_steps, slices), slices)
-    thinned = chains[np.linspace(0, len(chains) - 1, slices).round().astype(int)]
+    thinned = chains[np.linspace(0, len(chains) - 1, slices).round().astype(int), :, :dims]
     draws = ensemble.random.permutation(thinned.reshape(-1, dims))[:count]
-    each = effective_size(thinned) / (slices * ensemble.size)
-    # Leaving out some of the thinned draws leaves the rest less alike.
-    kept_share = count / (slices * ensemble.size)
-    return Sampled(draws, r_hat(chains), count / (1 + kept_share * (1 / each - 1)), ensemble.size, steps, was_guided)
+    values = values_of(chains[..., :dims].reshape(-1, dims).T).T.reshape(len(chains), -1, dims)
+    sizes = effective_size(values), tail_size(values)
+    return Sampled(draws, values, chains[..., dims], r_hat(values), *sizes, steps, was_guided)
 
 
 def _mixed(ensemble: _Ensemble, count: int, most_steps: int, slices: int) -> tuple[np.ndarray, int]:
@@ -161,7 +167,8 @@ def _mixed(ensemble: _Ensemble, count: int, most_steps: int, slices: int) -> tup
         stretch = ensemble.run(ensemble.pool_of(stretch), length, every)
         chains, steps = np.concatenate([chains, stretch]), steps + length
         late = chains[min(len(chains) // 4 * (steps > length), len(chains) - slices) :]
-        if steps >= most_steps or (r_hat(late).max() <= GOOD_R_HAT and effective_size(late).min() >= count):
+        worst = r_hat(late[..., :-1]).max()
+        if steps >= most_steps or (worst <= _AIMED_R_HAT and effective_size(late[..., :-1]).min() >= count):
             return late, steps
         if len(chains) >= 2 * max(_JUDGED, slices):
             chains, every = chains[::2], 2 * every

@@ -16,6 +16,7 @@ from sweep.plots import curves, derived, layers, maps
 from sweep.plots.layers import MEETS, Layer
 from sweep.plots.style import Look, finished, label, panels, save, setting, short, spread_along
 from sweep.store.conditions import Condition, not_stored
+from sweep.store.layout import stored_warnings
 from sweep.store.location import PathLike
 from sweep.store.peaks import with_ends
 from sweep.store.reading import (
@@ -116,6 +117,10 @@ class Drawing:
         dataset = dataset.assign(self.condition.flat(whole).data_vars) if self.condition else dataset
         sources = [source for name in self.names for source in layers.sources(dataset, name, self.condition)]
         self.dataset = dataset[list(dict.fromkeys([*sources, "status"]))]
+        comments = (self.dataset[name].attrs.get("comment") for name in sources)
+        self.notes += dict.fromkeys(filter(None, comments))
+        if count := len(stored_warnings(whole.attrs)):
+            self.notes.append(f"The run gave {'a warning' if count == 1 else 'warnings'}: see `sweep status`.")
         self.best = self._best_fit() if self.names == ["misfit"] else {}
 
     def _names(self, dataset: xr.Dataset, var: str | None) -> list[str]:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import shutil
+import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from http import HTTPStatus
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 from urllib.request import url2pathname
 
 import filelock
 
-from scenarios.errors import SweepError
+from scenarios.errors import SweepError, warn
 from sweep.files import PARTIAL, is_disk_full, partial_beside
 
 PathLike = str | os.PathLike[str]
@@ -30,12 +34,24 @@ def locate(store: PathLike | Location, storage_options: Mapping[str, Any] | None
         written = text.removeprefix("file://localhost" if text.startswith("file://localhost/") else "file://")
         decoded = url2pathname(written)
         return Folder(written if os.path.exists(written) and not os.path.exists(decoded) else decoded)
+    if is_archive(text):
+        return Archive(text)
     return Location(text, storage_options) if "://" in text else Folder(text)
+
+
+def is_archive(path: PathLike) -> bool:
+    return os.fspath(path).lower().endswith(".zip") and os.path.isfile(path) and zipfile.is_zipfile(path)
 
 
 def _is_litter(key: str) -> bool:
     name = key.rpartition("/")[2]
     return name in _LITTER or name.startswith("._") or name.endswith(PARTIAL)
+
+
+def _is_not_implemented(error: BaseException) -> bool:
+    answer = getattr(error.__cause__, "response", None) or {}
+    status = answer.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(answer, Mapping) else None
+    return status == HTTPStatus.NOT_IMPLEMENTED or getattr(error, "errno", None) == errno.ENOSYS
 
 
 class Location:
@@ -65,17 +81,34 @@ class Location:
 
         system, root = fsspec.url_to_fs(self.url, **self.storage_options)
         system.invalidate_cache()  # other processes write here
-        return system, f"{root}/{key}".rstrip("/")
+        return system, (f"{root}/{key}" if root else key).rstrip("/")
 
     def _read(self, key: str) -> bytes:
         system, path = self._system(key)
-        return bytes(system.cat_file(path))
+        try:
+            return bytes(system.cat_file(path))
+        except KeyError as error:  # of an archive
+            raise FileNotFoundError(path) from error
+        except Exception as error:
+            # A web host that lists no folders will not say that a file is missing either.
+            if getattr(error, "status", None) == HTTPStatus.FORBIDDEN and key != "zarr.json":
+                raise FileNotFoundError(path) from error
+            raise
 
     def _write(self, key: str, parts: Sequence[bytes], exclusive: bool) -> None:
         system, path = self._system(key)
         if not self.url.startswith("s3"):  # S3 has no folders, and asking for one could create a bucket
             system.makedirs(path.rpartition("/")[0], exist_ok=True)
-        system.pipe_file(path, b"".join(parts), **({"mode": "create"} if exclusive else {}))
+        try:
+            system.pipe_file(path, b"".join(parts), **({"mode": "create"} if exclusive else {}))
+        except Exception as error:
+            if not (exclusive and _is_not_implemented(error)) or system.exists(path):
+                raise
+            warn(
+                f"{self.name}: this service has no conditional writes, so two runs that begin this store at once "
+                "cannot be told apart. Start only one."
+            )
+            system.pipe_file(path, b"".join(parts))
 
     def _list(self, prefix: str) -> list[str]:
         system, path = self._system(prefix)
@@ -101,6 +134,13 @@ class Location:
     def keys(self, prefix: str, litter: bool = False) -> set[str]:
         with self._explained():
             return {f"{prefix}/{key}".strip("/") for key in self._list(prefix) if litter or not _is_litter(key)}
+
+    def readable(self, keys: Sequence[str]) -> set[str]:
+        with ThreadPoolExecutor(_REQUESTS) as pool:
+            return {key for key, found in zip(keys, pool.map(self._has, keys), strict=True) if found}
+
+    def _has(self, key: str) -> bool:
+        return self.read(key) is not None
 
     def remove(self, key: str) -> None:
         """One file, by its exact name."""
@@ -214,3 +254,44 @@ class Folder(Location):
             with contextlib.suppress(OSError):  # on Windows, releasing it does this
                 (self.path / _LOCK).unlink()
             lock.release()
+
+
+class Archive(Location):
+    """A store in a local zip file, at its top or in one folder. It is only ever read."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self.path = Path(path).absolute()
+        with self._explained(), zipfile.ZipFile(self.path) as archive:
+            self._names = archive.namelist()
+        roots = (name for name in self._names if name.rpartition("/")[2] in ("zarr.json", ".zgroup"))
+        self._top = min(roots, key=len, default="").rpartition("/")[0]
+
+    def _inner(self, key: str) -> str:
+        return f"{self._top}/{key}".strip("/")
+
+    @cached_property
+    def _archive(self) -> zipfile.ZipFile:
+        return zipfile.ZipFile(self.path)
+
+    def _read(self, key: str) -> bytes:
+        try:
+            return self._archive.read(self._inner(key))
+        except KeyError:
+            raise FileNotFoundError(key) from None
+
+    def _list(self, prefix: str) -> list[str]:
+        folder = f"{self._inner(prefix)}/".lstrip("/")
+        return [name.removeprefix(folder) for name in self._names if name.startswith(folder) and not name.endswith("/")]
+
+    def for_zarr(self) -> Any:
+        return f"zip://{self._top}::{self.path}"
+
+    def is_vacant(self) -> bool:
+        return False
+
+    def beside(self, ending: str) -> Path:
+        return Path(self.name[: -len(".zip")].removesuffix(".zarr") + ending)
+
+    def held(self) -> NoReturn:
+        raise SweepError(f"{self.name}: a store in a zip file is only read. Unpack it, or write a new one with -o.")

@@ -4,6 +4,7 @@ xarray copies a dataset's attributes, so a slice or a re-encoded copy of a store
 layout. And people add arrays and files of their own to a store.
 """
 
+import contextlib
 import json
 from typing import Any
 
@@ -26,21 +27,18 @@ _STRUCTURE = {
     "codecs": "codecs",
     "fill_value": "fill value",
 }
-_OUR_ATTRIBUTES = [
-    "comment",
-    "warnings",
-    "method",
-    "step",
-    "estimated_error",
-    "float32_error",
-]  # those that only some sweeps have
 
 
 def looks_copied(location: Location, root: dict[str, Any]) -> bool:
     """A quick test. A run writes the stamp right after the root, and xarray never copies it."""
-    if "node_type" not in root or not arrays_of(root):
+    if "node_type" not in root:
         return True
-    return location.read(STAMP) is None and any(map(is_chunk, location.keys("")))
+    if location.read(STAMP) is not None:
+        return False
+    with contextlib.suppress(SweepError):
+        if ROOT in (listed := location.keys("")):
+            return not arrays_of(root) or any(map(is_chunk, listed))
+    return True  # nothing can be listed
 
 
 def how_derived(location: Location, root: dict[str, Any]) -> str | None:
@@ -54,7 +52,8 @@ def how_derived(location: Location, root: dict[str, Any]) -> str | None:
         if is_chunk(key) and has_our_grid and is_intact(found) and unpacked(found or b"") != unpacked(data):
             return f"{name} has other values"
         if key.endswith(f"/{ROOT}"):
-            for described in (parsed(found) or json.loads(data), arrays_of(root).get(name, {})):
+            listed = [arrays_of(root).get(name, {})] if arrays_of(root) else []
+            for described in (parsed(found) or json.loads(data), *listed):
                 for field, words in _STRUCTURE.items():
                     if _essence(described.get(field)) != _essence(json.loads(data).get(field)):
                         return f"{name} has another {words}" if described else f"{name} is not listed"
@@ -106,8 +105,11 @@ def replace_store(location: Location, root: dict[str, Any], new: Layout, attrs: 
 def _with_additions(data: bytes, root: dict[str, Any], old: Layout, new: Layout, location: Location) -> bytes:
     """The new root, with the attributes and arrays that were added to the old one."""
     document = json.loads(data)
-    attrs = {k: x for k, x in root["attributes"].items() if k not in (*document["attributes"], *_OUR_ATTRIBUTES)}
-    arrays = {name: array for name, array in arrays_of(root).items() if name not in _names(old)}
+    attrs = {
+        k: x for k, x in root["attributes"].items() if k not in (*document["attributes"], *skeleton.OPTIONAL_ATTRIBUTES)
+    }
+    described = arrays_of(root) or _arrays_in_folders(location)
+    arrays = {name: array for name, array in described.items() if name not in _names(old)}
 
     def keeps_its_meaning(dim: str) -> bool:
         if dim in old.coordinates and dim in new.coordinates:
@@ -124,3 +126,9 @@ def _with_additions(data: bytes, root: dict[str, Any], old: Layout, new: Layout,
     document["attributes"] |= attrs
     document["consolidated_metadata"]["metadata"] |= arrays
     return json.dumps(document, indent=2).encode() if attrs or arrays else data
+
+
+def _arrays_in_folders(location: Location) -> dict[str, Any]:
+    """Appending with `consolidated=False` drops the root's list of them."""
+    keys = sorted(key for key in location.keys("") if key.endswith(f"/{ROOT}"))
+    return {key.rpartition("/")[0]: array for key in keys if (array := parsed(location.read(key)))}

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import json
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,10 +16,10 @@ from scenarios.language.fields import to_number
 from scenarios.language.names import base_of, canonical, entry_name, label_key
 from scenarios.model import calendar
 from sweep.store.flags import Status
-from sweep.store.layout import Layout, stored_scenario
+from sweep.store.layout import Layout, stored_scenario, stored_warnings
 from sweep.store.location import Location, PathLike, locate
 from sweep.store.ownership import looks_copied
-from sweep.store.skeleton import arrays_of, is_chunk, require_root
+from sweep.store.skeleton import arrays_of, recorded, require_root
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,6 +44,7 @@ def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = N
     if "status" in dataset and (pending := _pending(location, dataset["status"], is_copy)):
         finish = "It is a copy, so finish the original." if is_copy else f"`sweep run {location.name}` finishes it."
         warn(f"{location.name} is unfinished: {pending} are pending and read as NaN. {finish}")
+    dataset.attrs = dict(root["attributes"])
     order = [name for name in json.loads(dataset.attrs["plan"])["variables"] if name in dataset]
     dataset = dataset[list(dict.fromkeys([*order, *dataset.data_vars]))]
     dataset.encoding["source"] = location.name
@@ -55,13 +56,9 @@ def _pending(location: Location, status: xr.DataArray, is_copy: bool) -> str | N
         count = int((status == Status.PENDING).sum())
         return f"{count:,} of {status.size:,} scenarios" if count else None
     counts = [-(-size // side) for size, side in zip(status.shape, status.encoding["chunks"], strict=True)]
-    places = (key.split("/")[2:] for key in location.keys("status") if is_chunk(key))
-    done = sum(len(place) == len(counts) and all(map(_is_below, place, counts)) for place in places)
-    return f"{math.prod(counts) - done:,} of {math.prod(counts):,} blocks" if done < math.prod(counts) else None
-
-
-def _is_below(index: str, count: int) -> bool:
-    return index == str(int(index)) and int(index) < count
+    keys = ["/".join(["status", "c", *map(str, place)]) for place in np.ndindex(*counts)]
+    pending = len(keys) - len(recorded(location, keys))
+    return f"{pending:,} of {len(keys):,} blocks" if pending else None
 
 
 def damaged(name: str, error: Exception) -> SweepError:
@@ -72,7 +69,13 @@ def damaged(name: str, error: Exception) -> SweepError:
 
 def origin_of(result: xr.Dataset | xr.DataArray) -> dict[str, Any]:
     """The attributes that a variable needs by itself, for a figure to name it and to explain a NaN."""
-    return {key: result.attrs[key] for key in ("title", "model", "scenario") if key in result.attrs}
+    return {key: result.attrs[key] for key in ("title", "model", "scenario", "warnings") if key in result.attrs}
+
+
+def caveats_of(dataset: xr.Dataset, names: Iterable[str]) -> list[str]:
+    """What must be said wherever those variables are shown: what they mean, and what the run warned of."""
+    comments = (dataset[name].attrs.get("comment") for name in names if name in dataset.data_vars)
+    return list(dict.fromkeys([*filter(None, comments), *stored_warnings(dataset.attrs)]))
 
 
 def as_dataset(result: xr.Dataset | xr.DataArray | PathLike) -> xr.Dataset:

@@ -1,8 +1,10 @@
 """Everything in a store but its results: metadata and coordinates, and how they are made, found and removed."""
 
+import contextlib
 import json
 import re
 import warnings
+from collections.abc import Sequence
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -15,6 +17,9 @@ from sweep.version import __version__
 
 ROOT, _OLDER_ROOT = ROOTS = "zarr.json", ".zattrs"  # a copy may be in zarr 2
 STAMP = "status/run_id"  # small enough for every task to read before it writes
+BACKUP = "status/attributes.json"  # `to_zarr(mode="a")` replaces the root's attributes, and leaves this file alone
+OPTIONAL_ATTRIBUTES = "comment", "warnings", "method", "step", "estimated_error", "float32_error"
+_ESSENTIAL = {FORMAT_KEY, "model", "scenario", "plan", "grid_id"}
 COORDINATE_CHUNK = 2**20
 
 
@@ -32,18 +37,33 @@ def read_root(location: Location) -> dict[str, Any] | None:
     """The root metadata of one of our stores or of a copy, or None if that is not what is there."""
     try:
         root = json.loads(location.read(ROOT) or b'{"attributes": %b}' % (location.read(_OLDER_ROOT) or b""))
+        root["attributes"] = _restored(location, dict(root.get("attributes", {})))
         version = int(root["attributes"][FORMAT_KEY])
     except SweepError:
         raise
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         return None
     if version > FORMAT_VERSION:
         raise SweepError(f"{location.name}: written in format {version} by a later episweep. Upgrade to use it.")
     return dict(root)
 
 
+def _restored(location: Location, attrs: dict[str, Any]) -> dict[str, Any]:
+    """With the run's own attributes back in place, if others have taken it."""
+    backup = parsed(location.read(BACKUP))
+    if not backup or (attrs.get("run_id") == backup.get("run_id") and attrs.keys() >= _ESSENTIAL):
+        return attrs
+    is_of_this_run = location.read(STAMP) == str(backup.get("run_id")).encode()
+    return {key: x for key, x in attrs.items() if key not in OPTIONAL_ATTRIBUTES} | backup if is_of_this_run else attrs
+
+
 def require_root(location: Location) -> dict[str, Any]:
     root = read_root(location)
+    if root is None and location.read(STAMP) and location.read(ROOT):
+        raise SweepError(
+            f"{location.name}: its attributes are gone, as after appending with xarray, and it has no copy of them. "
+            "xarray.open_zarr still reads it. Running its scenario file into a new store gives the attributes again."
+        )
     if root is None:
         found = "there is no store here" if location.is_vacant() else "this is not an episweep store"
         raise SweepError(f"{location.name}: {found}. Give the path that `sweep run` printed.")
@@ -56,6 +76,17 @@ def require_attributes(location: Location) -> dict[str, Any]:
 
 def arrays_of(root: dict[str, Any]) -> dict[str, Any]:
     return dict((root.get("consolidated_metadata") or {}).get("metadata", {}))
+
+
+def recorded(location: Location, keys: Sequence[str]) -> set[str]:
+    """Those of some chunks of `status` that exist.
+
+    A host may list no folders. The stamp is in every store of ours, so a list without it proves nothing.
+    """
+    with contextlib.suppress(SweepError):
+        if STAMP in (listed := location.keys("status")):
+            return listed.intersection(keys)
+    return location.readable(keys)
 
 
 def is_chunk(key: str) -> bool:
@@ -99,7 +130,9 @@ def files_of(layout: Layout, attrs: dict[str, Any]) -> dict[str, bytes]:
         # Without consolidated metadata, it would be every reader who got a warning.
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(store)
-    return {key: buffer.to_bytes() for key, buffer in made.items()}
+    return {key: buffer.to_bytes() for key, buffer in made.items()} | {
+        BACKUP: json.dumps(attrs, sort_keys=True).encode()
+    }
 
 
 def require_distinct_names(location: Location, layout: Layout) -> None:
@@ -125,6 +158,9 @@ def mend(location: Location, layout: Layout, attrs: dict[str, Any]) -> None:
     for key, data in files_of(layout, attrs).items():
         if not (is_intact if is_chunk(key) else parsed)(location.read(key)):
             location.write(key, data)
+    root = parsed(location.read(ROOT)) or {}
+    if root.get("attributes") != attrs:
+        location.write(ROOT, json.dumps(root | {"attributes": attrs}, indent=2).encode())
 
 
 def name_every_flag(location: Location, layout: Layout) -> None:

@@ -13,11 +13,11 @@ from scenarios.errors import SweepError
 from scenarios.model import display
 from sweep.store.chunks import decode, is_intact
 from sweep.store.flags import Status
-from sweep.store.layout import Layout
+from sweep.store.layout import Layout, stored_warnings
 from sweep.store.location import Location, PathLike, locate
 from sweep.store.ownership import how_derived
 from sweep.store.reading import name_of, open_store
-from sweep.store.skeleton import COORDINATE_CHUNK, require_root
+from sweep.store.skeleton import COORDINATE_CHUNK, recorded, require_root
 from sweep.store.tally import Tally, aligned, tallied
 
 if TYPE_CHECKING:
@@ -28,8 +28,9 @@ Faults = dict[str, str]  # chunk key -> "missing" or "damaged"
 
 def recorded_blocks(location: Location, layout: Layout) -> list[int]:
     """The blocks whose `status` chunk exists."""
-    keys = location.keys("status")
-    return [block for block in range(layout.blocks) if layout.chunk_key("status", block) in keys]
+    keys = [layout.chunk_key("status", block) for block in range(layout.blocks)]
+    found = recorded(location, keys)
+    return [block for block, key in enumerate(keys) if key in found]
 
 
 def _fault(data: bytes | None) -> str | None:
@@ -103,6 +104,7 @@ def status(
     size = layout.scenario.grid.size
     rows = [("Store", f"{location.name}: {layout.scenario.title}")]
     rows += [("Done", f"{tally.done:,} of {size:,} scenarios ({tally.done / size:.1%})"), *tally.rows(layout)]
+    rows += _caveats(root["attributes"])
     if verify or faults:
         rows.append(("Chunks", f"{len(faults):,} missing or damaged" if faults else "all checksums are right"))
         rows += [("", f"{key} is {fault}") for key, fault in list(faults.items())[:20]]
@@ -110,6 +112,11 @@ def status(
         rows.append(("Next", f"`sweep run {location.name}` computes what is missing or damaged"))
     flagged = {code.meaning: tally.counts[code] for code in sorted(tally.regions)}
     return StoreStatus(location.name, size, tally.done, flagged, faults, rows)
+
+
+def _caveats(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
+    notes = [("Note", str(attrs["comment"]))] if "comment" in attrs else []
+    return notes + [("Warning", warning) for warning in stored_warnings(attrs)]
 
 
 def _by_its_flags(dataset: xr.Dataset, name: str, remarks: list[tuple[str, str]]) -> StoreStatus:
@@ -122,4 +129,5 @@ def _by_its_flags(dataset: xr.Dataset, name: str, remarks: list[tuple[str, str]]
     if codes.size:
         listed = ", ".join(f"{count:,} {meaning.replace('_', ' ')}" for meaning, count in flagged.items())
         rows += [("Done", f"{done:,} of {codes.size:,} scenarios"), ("Flagged", listed or "none")]
+    rows += _caveats(dataset.attrs)
     return StoreStatus(name, codes.size, done, flagged, {}, rows)

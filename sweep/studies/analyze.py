@@ -124,7 +124,7 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
     scenario = at_one_point(draft).checked()
     if scenario.agenda.derived and scenario.model.new_infections:
         scenario = at_one_point(draft).replacing(outputs={"sensitivity": list(scenario.agenda.derived)}).checked()
-    engine, notes = Engine(scenario), left_out(draft)
+    engine, notes = Engine(scenario), [*scenario.warnings, *left_out(draft)]
     regime = engine.space.usual
     radius, written, contributions, indices, own = None, None, {}, {}, None
     try:
@@ -152,7 +152,7 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         equilibria = _equilibria(regime.part(Endemic), own)
         notes += _caveats(regime, equilibria, own)
     if radius is None and not equilibria:
-        reason = next(note for note in notes if note.startswith(scenario.model.source))
+        reason = next(x for x in notes if x.startswith(scenario.model.source) and x not in scenario.warnings)
         raise NoR0Error(f"{reason} No equilibrium was found either.")
     strains = _strains(engine, notes) if scenario.strains and own else {}
     return Analysis(

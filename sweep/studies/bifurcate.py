@@ -35,7 +35,7 @@ _HAIR = 1e-8  # of the range
 _MOST_STRETCHES = 16
 _ENDINGS = {
     "homoclinic": "end in a homoclinic orbit near {}, where their period grows without bound",
-    "infinite period": "were followed to {}, where their period has grown a hundredfold",
+    "infinite period": "were lost at {}, where their period had grown a hundredfold. They may go on beyond it",
 }
 
 
@@ -63,15 +63,17 @@ class Bifurcation(Result):
             (branch.kind, f"{values[0]:z.7g} to {values[-1]:z.7g}", "stable" if stable else "unstable")
             for branch in self.branches
             for stretch, stable in branch.stretches()
-            for values in [branch.values[stretch]]
+            for piece in _one_way(branch.values, stretch)
+            for values in [branch.values[piece]]
         ]
         cycles = [
             (
-                *(f"{x[stretch][0]:z.7g} to {x[stretch][-1]:z.7g}" for x in (cycle.values, cycle.periods)),
+                *(f"{x[piece][0]:z.7g} to {x[piece][-1]:z.7g}" for x in (cycle.values, cycle.periods)),
                 "stable" if stable else "unstable",
             )
             for cycle in self.cycles
             for stretch, stable in cycle.stretches()
+            for piece in _one_way(cycle.values, stretch)
         ]
         return [
             Section("", points, ("Point", self.parameter, "State"))
@@ -129,6 +131,15 @@ class Bifurcation(Result):
         return style.save(diagrams.branches(self, shown, self.title, across, up, style.Look(**look)), out)
 
 
+def _one_way(values: np.ndarray, stretch: slice) -> list[slice]:
+    """A stretch cut at its folds, so that the ends of each piece give its whole range."""
+    steps = np.diff(values[stretch])
+    moving = np.flatnonzero(np.abs(steps) > _HAIR * np.ptp(values))
+    turns = moving[1:][np.diff(np.sign(steps[moving])) != 0]
+    ends = stretch.start + np.array([0, *turns, len(steps)])
+    return [slice(first, last + 1) for first, last in itertools.pairwise(ends)]
+
+
 def bifurcate(
     model: ScenarioLike,
     parameter: str,
@@ -149,7 +160,7 @@ def bifurcate(
     count = 17 if len(ranges) == 1 else 9
     axes = {each: {"from": ends[0], "to": ends[1], "count": count} for each, ends in ranges.items()}
     scenario = at_one_point(draft).amended("sweep", axes).checked()
-    engine, notes = Engine(scenario), left_out(draft, ranges)
+    engine, notes = Engine(scenario), [*scenario.warnings, *left_out(draft, ranges)]
     engine.space.usual.require_no_fault()
     own = _checked_r0(engine, notes)
     notes += warned(omissions(engine.space.dynamics))

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, warned
+from scenarios.language.names import base_of
 from sweep.store.conditions import Condition
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, name_of, select
+from sweep.store.reading import as_dataset, caveats_of, name_of, select
 from sweep.studies.results import Result, Section
 
 if TYPE_CHECKING:
@@ -81,6 +82,7 @@ def chance(result: xr.Dataset | PathLike, condition: str, at: Mapping[str, Any] 
     share.attrs = {"long_name": f"chance that {condition}", "is_share": 1}
     low, high = _wilson(count, draws, -1), _wilson(count + unknown, draws, 1)
     notes = [f"{doubt}. Try a later end." for doubt in test.doubts(dataset)]
+    notes += caveats_of(dataset, map(base_of, test.needs))
     return Chance(dataset.attrs.get("title", ""), condition, draws, share, low, high, unknown, notes)
 
 

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, SweepWarning, warned
+from scenarios.errors import SweepError, recorded_warnings, warned
 from scenarios.model import calendar
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.tables.sources import source_of
-from sweep.analysis.dynamics import NoR0Error
+from sweep.analysis.caveats import omissions, time_note
 from sweep.analysis.uncertainty import ASSUMPTIONS, half_widths
 from sweep.engine.block import Engine
 from sweep.engine.progress import is_watched, progress_bar
 from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
-from sweep.files import require_writable
 from sweep.inference import doubts
 from sweep.inference.batches import Predictor
 from sweep.inference.free import Free, FreeLike, read_free
@@ -30,6 +28,7 @@ from sweep.inference.sampler import GOOD_R_HAT, sample
 from sweep.store.location import PathLike
 from sweep.studies.fitted import BANDS, Drawn, Fit
 from sweep.studies.results import at_one_point, left_out
+from sweep.studies.saved_draws import require_savable
 
 _WHOLE_TABLE = 1e12
 _MOST_DRAWS = 1_000_000
@@ -50,7 +49,7 @@ def fit(
     end: float | None = None,
     seed: int = 0,
     draws: int | None = None,
-    steps: int = 1024,
+    steps: int = 4096,
     save: PathLike | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -61,8 +60,8 @@ def fit(
 
     `free` is a list of names, or maps each to a range or a distribution (or None for its bounds). A compartment stands
     for its starting value. `observe` maps model quantities to columns. With `draws`, the posterior is sampled by chains
-    of at most `steps`, and `save` is a CSV file for the draws. `table_options` are the other keys of `[observations]`,
-    such as `start`, `where` and `time`.
+    of at most `steps`. `save` is a .csv file for the draws, or a .nc or .zarr for the chains. `table_options` are the
+    other keys of `[observations]`, such as `start`, `where` and `time`.
     """
     _check_sampling(draws, steps, save, overwrite, workers)
     given = prepare(scenario, set, end=end)
@@ -72,7 +71,7 @@ def fit(
     assert observations
     if sum(np.isfinite(column).sum() for column in observations.values.values()) <= len(names):
         raise SweepError(f"{base.source}: there are too few observations for {len(names)} free parameters.")
-    said, threads = warned(observations.doubts), Threads(workers, "cpu").threads
+    said, threads = [*base.warnings, *warned(observations.doubts)], Threads(workers, "cpu").threads
     optimum, drawn, late_doubts = best_fit(base, moved, seed, threads), None, list[str]()
     notes = [*base.notes, *moved.notes]
     if draws:
@@ -86,7 +85,9 @@ def fit(
     if optimum.residuals[1:] @ optimum.residuals[:-1] > 0.5 * (optimum.residuals @ optimum.residuals) > 0:
         notes.append("Successive residuals are strongly alike, so the true intervals are wider than these.")
     ends = optimum.box.values(np.clip(np.column_stack([optimum.unit - halves, optimum.unit + halves]), 0, 1))
-    radius = _r0(base, moved, optimum.point[:, None])
+    searched = moved.box_of_scores.reaching(optimum.point).values(np.tile([0.0, 1.0], (len(names), 1)))
+    radius, r0_notes, r0_doubts = _r0(base, moved, optimum.point[:, None])
+    found, notes = found + r0_doubts, [*notes, *doubts.of_the_priors(optimum, names), *r0_notes]
     unused = {
         name: entry for name, entry in given.table("sample").items() if name not in names and isinstance(entry, Mapping)
     }
@@ -96,7 +97,7 @@ def fit(
         intervals={name: (low, high) for name, (low, high) in zip(names, ends.tolist(), strict=True)},
         loss=optimum.loss,
         loss_name=observations.loss,
-        bounds=moved.bounds,
+        bounds=moved.bounds | {names[row]: tuple(searched[row].tolist()) for row in optimum.box.priors},
         assumptions="The intervals assume that the model is right and near linear across them, and that "
         f"{ASSUMPTIONS[observations.loss]}.",
         warnings=[*said, *warned(found)],
@@ -126,7 +127,7 @@ def _check_sampling(draws: int | None, steps: int, save: PathLike | None, overwr
     if save and not draws:
         raise SweepError("there are no draws to save. Add --draws 2000.")
     if save:
-        require_writable(Path(save), overwrite, ".csv")  # now, rather than after the sampling
+        require_savable(Path(save), overwrite)  # now, rather than after the sampling
 
 
 def _with_data(draft: Draft, data: Any, options: Mapping[str, Any]) -> Scenario:
@@ -148,17 +149,21 @@ def _with_data(draft: Draft, data: Any, options: Mapping[str, Any]) -> Scenario:
     return at_one_point(draft).replacing(time=time, observations=table, outputs=outputs).checked()
 
 
-def _r0(base: Scenario, free: Free, columns: np.ndarray) -> np.ndarray | None:
-    """None where the model has none, or it cannot be trusted at every point."""
-    scenario = free.over(Draft.of(base).timeless().replacing(outputs=None), columns).checked()
+def _r0(base: Scenario, free: Free, columns: np.ndarray) -> tuple[np.ndarray | None, list[str], list[str]]:
+    """R0 at some points, with the notes and the warnings that go with it. None unless it holds at all of them."""
+    if not base.model.new_infections:
+        return None, [], []
     try:
-        with warnings.catch_warnings(action="ignore", category=SweepWarning):
-            reproduction = Engine(scenario).reproduction
-            reproduction.check()
-            radius = reproduction(columns)
-    except (NoR0Error, SweepError):
-        return None
-    return None if np.isnan(radius).any() or reproduction.misleads(columns, radius).any() else radius
+        with recorded_warnings(silent=True):  # those of reading it have been given
+            engine = Engine(free.over(Draft.of(base).timeless().replacing(outputs=None), columns).checked())
+        found = engine.reproduction.check()
+        radius = engine.reproduction(columns)
+    except SweepError as error:
+        return None, [f"No R0 is given. {error}"], []
+    if np.isnan(radius).any() or engine.reproduction.misleads(columns, radius).any():
+        return None, ["No R0 is given, since it is undefined or misleading here. `sweep analyze` says why."], []
+    dynamics = engine.space.dynamics
+    return radius, list(filter(None, [time_note(dynamics)])), [*found, *omissions(dynamics)]
 
 
 class _Drawing:
@@ -187,29 +192,41 @@ class _Drawing:
         with progress_bar(count, 0, is_shown, "draws") as advance:
             creep = _Creep(count, advance)
             for density in (self.quick, posterior):
-                sampled = sample(density, peak, np.append(self.reach, np.ones(extra)), count, steps, seed, creep)
+                sampled = sample(
+                    density,
+                    peak,
+                    np.append(self.reach, np.ones(extra)),
+                    count,
+                    steps,
+                    seed,
+                    creep,
+                    posterior.box.values,
+                )
                 checked = sampled.draws[:_CHECKED]
                 if np.abs(density(checked) - posterior(checked)).max() <= _HARMLESS:
                     break
             advance(count - creep.shown)
         columns = posterior.box.values(sampled.draws.T)
         own = posterior.split(columns)[0]
-        self.doubts += doubts.of_the_mixing(sampled, names)
+        self.doubts += [*doubts.of_the_mixing(sampled, names), *doubts.of_the_reach(sampled, posterior.box, names)]
         self._judge(own[:, :_REPLICAS], sampled.was_guided)
         values = dict(zip(names, columns, strict=True))
-        if (radius := _r0(self.base, self.free, own)) is not None:
+        if (radius := _r0(self.base, self.free, own)[0]) is not None:
             values["R0_ngm" if "R0" in values else "R0"] = radius
         replicas = posterior.replicas(columns[:, np.arange(_REPLICAS) % count], np.random.default_rng(seed))
         convergence = {
             "converged": bool(sampled.r_hat.max() <= GOOD_R_HAT),
             "r_hat": dict(zip(names, sampled.r_hat.tolist(), strict=True)),
             "ess": dict(zip(names, sampled.effective_size.tolist(), strict=True)),
+            "ess_tail": dict(zip(names, sampled.tail_size.tolist(), strict=True)),
             "draws": count,
-            "walkers": sampled.walkers,
+            "walkers": sampled.chains.shape[1],
             "steps": sampled.steps,
         }
         priors = dict.fromkeys(names, DISPERSION_PRIOR) | {name: str(each) for name, each in self.free.priors.items()}
-        return Drawn(values, priors, convergence, {name: np.quantile(x, BANDS, axis=0) for name, x in replicas.items()})
+        bands = {name: np.quantile(rows, BANDS, axis=0) for name, rows in replicas.items()}
+        chains = dict(zip(names, sampled.chains.T, strict=True))
+        return Drawn(values, priors, convergence, bands, chains, sampled.log_density.T)
 
     def _judge(self, columns: np.ndarray, was_guided: bool) -> None:
         best, *costs = costs_of(self.posterior.predictor, self.free, np.column_stack([self.optimum.point, columns]))

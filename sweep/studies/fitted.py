@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,12 +16,14 @@ from scenarios.scenario.observations import Observations
 from sweep.files import replacing
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section
+from sweep.studies.saved_draws import keeps_chains, save_chains
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 BANDS = 0.025, 0.25, 0.5, 0.75, 0.975
+_CHECKS = {"r_hat": ".3f", "ess": ",.0f", "ess_tail": ",.0f"}
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Drawn:
     priors: dict[str, str]
     convergence: dict[str, Any]
     bands: dict[str, np.ndarray]  # for each observed name, a row for each of BANDS
+    chains: dict[str, np.ndarray]  # by chain and step
+    log_density: np.ndarray
 
     @property
     def summary(self) -> dict[str, dict[str, float]]:
@@ -78,13 +83,12 @@ class Fit(Result):
             return []
         mixing, rows = self.convergence, []
         for name, found in self.posterior.items():
-            is_sampled = name in mixing["r_hat"]
-            checks = (f"{mixing['r_hat'][name]:.3f}", f"{mixing['ess'][name]:,.0f}") if is_sampled else ("", "")
+            checks = (format(mixing[key][name], form) if name in mixing[key] else "" for key, form in _CHECKS.items())
             interval = f"{found['low']:.5g} to {found['high']:.5g}"
             rows.append((name, f"{found['median']:.5g}", interval, *checks, self.priors.get(name, "")))
         verdict = "converged" if mixing["converged"] else "NOT converged"
         heading = "Posterior: {draws:,} draws from {walkers:,} chains of {steps:,} steps, ".format_map(mixing) + verdict
-        return [Section(heading, rows, ("", "Median", "95% interval", "R-hat", "Effective draws", "Prior"))]
+        return [Section(heading, rows, ("", "Median", "95% interval", "R-hat", "Bulk size", "Tail size", "Prior"))]
 
     def _require_drawn(self) -> Drawn:
         if self._drawn is None:
@@ -99,7 +103,13 @@ class Fit(Result):
         return pd.DataFrame({name: self._require_drawn().values[name] for name in self.parameters})
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
-        """Write the draws as a CSV file, for `[sample] file`."""
+        """Write the draws as a CSV file, for `[sample] file`. A .nc or .zarr gets the whole chains, for ArviZ."""
+        if keeps_chains(Path(path)):
+            drawn = self._require_drawn()
+            attrs = {"title": self.title, "converged": int(drawn.convergence["converged"])}
+            attrs |= {"warnings": json.dumps(self.warnings, ensure_ascii=False)} if self.warnings else {}
+            save_chains(Path(path), overwrite, drawn.chains, drawn.log_density, attrs)
+            return Path(path)
         with replacing(Path(path), overwrite, ".csv") as partial:
             self.draws.to_csv(partial, index=False)
         return Path(path)

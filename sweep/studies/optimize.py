@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, SweepWarning, quote, warned
+from scenarios.errors import SweepError, quote, recorded_warnings, warned
 from scenarios.language.expr import Expr, names_in, symbol
 from scenarios.language.fields import to_number
 from scenarios.language.names import canonical
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.scenario.starts import START
 from scenarios.scenario.timing import DEFAULT_TOLERANCE
+from sweep.engine.plan import unused_warning
 from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
 from sweep.inference.cheapest import Goal, Search
@@ -33,6 +32,11 @@ if TYPE_CHECKING:
 
 _TIGHTENING = 100
 _TYPICAL = 64  # points at which the method is chosen
+_ANALYSES = "R0", "endemic_", "invasion_", "sensitivity_"
+_NOT_CONVERGED = (
+    "the search has not converged, so a better policy may exist: the slopes at this one do not show that it is the "
+    "best nearby. Try another --seed, or free fewer parameters."
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Policy(Result):
     trade_off: dict[str, Any] | None  # "parameters" and "objectives", each with a list for every name
     bounds: dict[str, tuple[float, float]]
     notes: list[str]
+    converged: bool  # no way to a better policy nearby is left
     _labels: dict[str, str]
     _tried: tuple[np.ndarray, np.ndarray, np.ndarray]  # policies, their objectives, and whether they were feasible
 
@@ -65,6 +70,7 @@ class Policy(Result):
         verdict = (
             "The best policy" if self.feasible else "No policy that was tried meets the requirements. The nearest miss"
         )
+        verdict += "" if self.converged else " found (NOT converged)"
         verdict += f" for {self.minimize[0]} alone" * (self.feasible and bool(self.trade_off))
         rows = [
             (name, f"{x:z.8g}", "{:.5g} to {:.5g}".format(*self.bounds[name])) for name, x in self.parameters.items()
@@ -147,25 +153,17 @@ def optimize(
         else draft
     )
     settings = objectives, requirements, table, probability or 1.0, Threads(workers, "cpu").threads
-    with _without_warning_of([name for name in varying if name in names_in([*objectives, *requirements])]):
+    with recorded_warnings(silent=True):
         judge = Judge(draft, *settings)
-    with warnings.catch_warnings(action="ignore", category=SweepWarning):  # they have just been given
         strict = Judge(tighter, *settings, like=judge)
+    # A parameter that only the objective or a requirement uses is not idle.
+    idle = [unused_warning(judge.layout.scenario, name) for name in names_in([*objectives, *requirements])]
+    notes += [*base.warnings, *warned(x for x in judge.layout.warnings if x not in (*idle, *base.warnings))]
     is_integrated = not names_in(requirements) <= {*varying, "R0"}
     search = Search(judge, strict, moved.box, max(tolerance * is_integrated, 1e-12), seed)
     found = search.best(Goal())[:, None] if len(texts) == 1 else search.trade_off()
     labels = {name: axis_label(judge.engine.scenario, own) for name, own in zip(moved.names, varying, strict=False)}
     return _policy(base, search, found, moved, texts, conditions, labels, notes + moved.notes)
-
-
-@contextlib.contextmanager
-def _without_warning_of(used: list[str]) -> Iterator[None]:
-    """A parameter that only the objective or a requirement uses is not idle."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
-    idle = tuple(f": {name} is varied, but nothing uses it." for name in used)
-    for each in (each for each in caught if not str(each.message).endswith(idle)):
-        warnings.warn(each.message, stacklevel=4)
 
 
 def _with_swept_ranges(draft: Draft, free: dict[str, Any]) -> dict[str, Any]:
@@ -236,6 +234,11 @@ def _policy(
         if value in free.bounds[name] and not (own and value in (own.min, own.max)) and len(texts) == 1:
             notes.append(f"{name} is at an end of the range that was searched. A wider one may do better.")
     notes += _still_rising(strict, best)
+    if not search.converged:
+        notes += warned([_NOT_CONVERGED])
+    used = names_in([*strict.objectives, *strict.requirements])
+    if any(name.startswith(_ANALYSES) for name in used - strict.engine.scenario.parameters.keys()):
+        notes += filter(None, [strict.layout.time_note])
     is_feasible = bool(judged.is_feasible[0])
     curve = {
         "parameters": dict(zip(free.names, found.tolist(), strict=True)),
@@ -257,6 +260,7 @@ def _policy(
         trade_off=curve if len(texts) == 2 and is_feasible else None,
         bounds=free.bounds,
         notes=notes,
+        converged=search.converged,
         _labels=labels,
         _tried=tried,
     )

@@ -18,7 +18,7 @@ from scenarios.scenario.sampling import MORRIS_LEVELS, Sample
 from sweep.engine.run import is_store, prepare, run
 from sweep.store.contents import labels_of
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, loaded, r0_name, require_name, scenario_of, select, with_entry
+from sweep.store.reading import as_dataset, caveats_of, loaded, r0_name, require_name, scenario_of, select, with_entry
 from sweep.studies.results import Result, Section
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ class Sensitivity(Result):
     scenarios: int
     indices: Indices  # by kind, then parameter
     intervals: Intervals  # at 95%, for the sampling error
+    notes: list[str]
     _labels: dict[str, str]
 
     def sections(self) -> list[Section]:
@@ -56,7 +57,10 @@ class Sensitivity(Result):
 
         rows = [(name, *(cell(kind, name) for kind in self.indices)) for name in next(iter(self.indices.values()))]
         heading = f"{self.variable}: {_AXES[self.method]}, from {self.scenarios:,} scenarios, with 95% intervals"
-        return [Section(heading, rows, ("Parameter", *(f" {_NAMES[kind]}" for kind in self.indices)))]
+        return [
+            Section(heading, rows, ("Parameter", *(f" {_NAMES[kind]}" for kind in self.indices))),
+            Section("Notes", self.notes),
+        ]
 
     def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
         from sweep.plots import charts, style
@@ -188,7 +192,8 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
         for kind, parts in found.items()
         if len(parts) > 1
     }
-    return Sensitivity(scenario.title, name, method, len(values), indices, intervals, labels_of(scenario, sample.names))
+    notes, labels = caveats_of(dataset, [name]), labels_of(scenario, sample.names)
+    return Sensitivity(scenario.title, name, method, len(values), indices, intervals, notes, labels)
 
 
 Estimates = dict[str, tuple[np.ndarray, ...]]  # the index, then the ends of its interval if it has one
