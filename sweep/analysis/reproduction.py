@@ -151,6 +151,8 @@ class RegimeR0:
         return {self.dynamics.infected[j]: float(parts[j]) for j in infectious}
 
     def sensitivity(self, columns: np.ndarray, radius: np.ndarray, parameters: Sequence[str]) -> np.ndarray:
+        if not parameters:
+            return np.empty((0, len(radius)))
         if self.periodic:
             return self._by_differences(columns, radius, parameters)
         indices = self._exact_indices(columns, radius, parameters)

@@ -17,12 +17,15 @@ from sweep.store.tally import Tally
 class Job:
     """All that a worker is sent. It compiles for itself, from the model in the layout."""
 
-    def __init__(self, layout: Layout, location: Location | None, run_id: str, backend: str) -> None:
+    def __init__(
+        self, layout: Layout, location: Location | None, run_id: str, backend: str, is_inherited: bool = False
+    ) -> None:
+        self.is_inherited = is_inherited  # an earlier release began the store
         self.layout, self.location, self.run_id, self.backend = layout, location, run_id, backend
         self.abandoned = threading.Event()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Job, (self.layout, self.location, self.run_id, self.backend)
+        return Job, (self.layout, self.location, self.run_id, self.backend, self.is_inherited)
 
     @cached_property
     def engine(self) -> Engine:
@@ -41,15 +44,23 @@ class Job:
     def inspect(self, block: int) -> Tally | Faults:
         assert self.location
         found = inspect_block(self.location, self.layout, block, verify=True)
-        return self._outdated(block) or found if isinstance(found, Tally) and self.layout.version == 1 else found
+        return self._outdated(block) or found if isinstance(found, Tally) and self.is_inherited else found
+
+    def _corrected(self, block: int) -> dict[str, np.ndarray]:
+        """Those of a block's variables that an earlier release may have had wrong."""
+        layout, scenario = self.layout, self.layout.scenario
+        if layout.version == 1:  # it may hold R0 at t = 0 for a periodic model, or at another disease-free state
+            columns = scenario.grid.points(layout.box(block)).columns()
+            return self.engine.analysed(layout, columns, np.zeros(columns.shape[1], np.int8))
+        is_affected = scenario.changes_with_time or scenario.strains or scenario.outputs.effective
+        return self.engine.block(layout, block)[0] if is_affected else {}
 
     def _outdated(self, block: int) -> Faults:
-        """Format 1 may hold R0 at t = 0 for a periodic model, or at another disease-free state. No store mixes both."""
+        """No store mixes corrected values with those from before."""
         assert self.location
-        layout, columns = self.layout, self.layout.scenario.grid.points(self.layout.box(block)).columns()
-        faults = {}
-        for name, values in self.engine.analysed(layout, columns, np.zeros(columns.shape[1], np.int8)).items():
+        layout, faults = self.layout, {}
+        for name, values in self._corrected(block).items():
             stored = decode(self.location.read(key := layout.chunk_key(name, block)) or b"", layout, name, block)
-            if not np.allclose(stored.ravel(), values, rtol=1e-6, atol=1e-12, equal_nan=True):
+            if not np.allclose(stored.ravel(), values.ravel(), rtol=1e-6, atol=1e-12, equal_nan=True):
                 faults[key] = "outdated"
         return faults

@@ -153,7 +153,8 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
         )
         warned(x for x in layout.warnings if stored and x not in scenario.warnings)  # planning gave them before
         attrs = stored or skeleton.attributes(layout, options.backend)
-        job = Job(layout, location, attrs["run_id"], options.backend)
+        is_inherited = bool(location and stored and not skeleton.has_backup(location))
+        job = Job(layout, location, attrs["run_id"], options.backend, is_inherited)
         if layout.scenario is scenario:
             job.engine = engine
         block_bytes = working_bytes(engine, layout) * math.prod(layout.block_shape)
@@ -178,6 +179,9 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
             workers.require_sight_of(location)
             if stored:
                 finished = _sound_blocks(workers, job, tally)
+                if is_inherited:
+                    _warn_of_old_note(job)
+                    skeleton.back_up(location, attrs)
                 plan = dataclasses.replace(plan, done=tally.done)
                 plan.require_room()
                 if len(finished) < layout.blocks:
@@ -206,6 +210,15 @@ def _existing(location: Location | None) -> dict[str, Any] | None:
             "`sweep export` and `sweep plot` make files from a store."
         )
     return root
+
+
+def _warn_of_old_note(job: Job) -> None:
+    layout = job.layout
+    if "those at t = 0" in layout.time_note and job.engine.space.dynamics.forcing.period is not None:
+        warn(
+            f"{layout.scenario.source}: the store's comment says that R0 is that at t = 0, but it is now the periodic "
+            "one. Run with --overwrite for the comment to agree."
+        )
 
 
 def _sound_blocks(workers: Threads | Cluster, job: Job, tally: Tally) -> frozenset[int]:

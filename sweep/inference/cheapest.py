@@ -20,6 +20,7 @@ _CLEAR = 1e-3  # a margin that is wide enough to start a polish from
 _MISSES, _FLAGGED = 4, 100  # the costs from which a policy misses a requirement, and has no answer
 _LEVEL = 1e-3  # a slope that is as good as none, for an objective that varies by about 1 across the ranges
 _GAIN, _MOST_POLISHES = 1e-6, 8  # the fall of the cost that makes one more polish worth while, and how many are tried
+_ITERATIONS_EACH = 10  # of one polish, for each free parameter
 _FEW = 3  # free parameters
 _LEVELS = 12  # of each objective, along a trade-off
 
@@ -234,7 +235,7 @@ def _lowest(terms: _WithSlopes, start: np.ndarray, spare: float, bounds: list[tu
         jac=lambda x: gain * terms.slopes(x)[0],
         bounds=bounds,
         constraints=[limits] * (len(terms(start)) > 1),
-        options={"ftol": 1e-10, "maxiter": max(40, 10 * len(start))},
+        options={"ftol": 1e-10, "maxiter": _ITERATIONS_EACH * max(len(start), 4)},
     )
     return np.asarray(found.x).clip(0, 1)
 

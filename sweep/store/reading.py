@@ -35,6 +35,7 @@ def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = N
     root = require_root(location)
     is_copy = looks_copied(location, root)
     options = {"consolidated": False if "node_type" in root and not arrays_of(root) else None} | options
+    options.setdefault("zarr_format", root.get("zarr_format"))  # or zarr would ask a host for files that it lacks
     try:
         dataset: xr.Dataset = xr.open_zarr(
             location.for_zarr(), storage_options=location.storage_options or None, **options

@@ -130,9 +130,20 @@ def files_of(layout: Layout, attrs: dict[str, Any]) -> dict[str, bytes]:
         # Without consolidated metadata, it would be every reader who got a warning.
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(store)
-    return {key: buffer.to_bytes() for key, buffer in made.items()} | {
-        BACKUP: json.dumps(attrs, sort_keys=True).encode()
-    }
+    return {key: buffer.to_bytes() for key, buffer in made.items()} | {BACKUP: _backup_of(attrs)}
+
+
+def _backup_of(attrs: dict[str, Any]) -> bytes:
+    return json.dumps(attrs, sort_keys=True).encode()
+
+
+def has_backup(location: Location) -> bool:
+    """A store that an earlier release began has none, until its finished blocks have been compared with this one's."""
+    return parsed(location.read(BACKUP)) is not None
+
+
+def back_up(location: Location, attrs: dict[str, Any]) -> None:
+    location.write(BACKUP, _backup_of(attrs))
 
 
 def require_distinct_names(location: Location, layout: Layout) -> None:
@@ -156,7 +167,7 @@ def mend(location: Location, layout: Layout, attrs: dict[str, Any]) -> None:
     if location.read(STAMP) != attrs["run_id"].encode():
         location.write(STAMP, attrs["run_id"].encode())
     for key, data in files_of(layout, attrs).items():
-        if not (is_intact if is_chunk(key) else parsed)(location.read(key)):
+        if key != BACKUP and not (is_intact if is_chunk(key) else parsed)(location.read(key)):
             location.write(key, data)
     root = parsed(location.read(ROOT)) or {}
     if root.get("attributes") != attrs:

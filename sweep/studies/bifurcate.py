@@ -136,7 +136,7 @@ def _one_way(values: np.ndarray, stretch: slice) -> list[slice]:
     steps = np.diff(values[stretch])
     moving = np.flatnonzero(np.abs(steps) > _HAIR * np.ptp(values))
     turns = moving[1:][np.diff(np.sign(steps[moving])) != 0]
-    ends = stretch.start + np.array([0, *turns, len(steps)])
+    ends = stretch.start + np.array([0, *turns[turns > 1], len(steps)])  # a stretch may begin a step before its fold
     return [slice(first, last + 1) for first, last in itertools.pairwise(ends)]
 
 

@@ -327,3 +327,63 @@ def test_cases_lose_no_row_and_no_column():
         cases("cases.csv")
     frame = pd.DataFrame({"beta": [0.2, None]}, index=["low", "usual"])
     assert Scenario(model="sir", cases=frame).to_dict()["cases"] == {"low": {"beta": 0.2}, "usual": {}}
+
+
+def last_days(source, **options):
+    found = read(source, "weekly_incidence", **options)
+    return [str((found.origin + timedelta(days)).date()) for days in found.times.tolist()]
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "first", "last"),
+    [
+        ("semana.csv", {}, "2026-03-14", "2026-04-18"),
+        ("ew-weeks.csv", {}, "2026-03-14", "2026-04-18"),
+        ("mmwr-across.csv", {}, "2026-03-14", "2026-04-04"),
+        ("two-week-systems.csv", {"time": "MMWR_WEEK"}, "2023-03-11", "2023-04-15"),
+        ("two-week-systems.csv", {"time": "ISO_WEEK"}, "2023-03-12", "2023-04-16"),
+        ("iso-without-53.csv", {}, "2015-12-13", "2016-01-24"),
+        ("week-start.csv", {}, "2023-03-12", "2023-03-26"),
+        ("two-digit-years.csv", {}, "1969-12-13", "1970-01-17"),
+        ("short-offset.csv", {}, "2021-03-21", "2021-04-04"),
+        ("from-1904.xlsx", {}, "2021-03-07", "2021-03-28"),
+        (weekly("MMWR_YEAR,MMWR_WEEK", "2014,51", "2014,52", "2015,1", "2015,2"), {}, "2014-12-20", "2015-01-17"),
+        (weekly("ISO week", *(f"2026-EW{k}" for k in range(10, 14))), {}, "2026-03-08", "2026-03-29"),
+        (weekly("date", "18/12/99", "25/12/99", "01/01/00", "08/01/00"), {}, "1999-12-18", "2000-01-08"),
+        (weekly("date", "13/06/57", "20/06/57", "27/06/57", "04/07/57"), {}, "1957-06-13", "1957-07-04"),
+        (weekly("week ending", *range(44262, 44290, 7)), {}, "2021-03-07", "2021-03-28"),
+    ],
+    ids=lambda item: item[:20] if isinstance(item, str) else "",
+)
+def test_what_a_table_says_outranks_a_guess(source, options, first, last):
+    days = last_days(source, **options)
+    assert (days[0], days[-1]) == (first, last)
+
+
+def test_weeks_never_become_days():
+    assert list(rows(read(weekly("epiweek", 1, 2, 3, 4), "weekly_incidence", time="epiweek"))) == [7, 14, 21, 28]
+
+
+def test_a_missing_week_53_is_a_guess_that_is_warned_of():
+    with pytest.warns(SweepWarning, match="read as MMWR weeks"):
+        last_days(weekly("year,week", "2015,51", "2015,52", "2016,1", "2016,2"))
+
+
+def test_another_column_does_not_settle_the_decimal_mark():
+    with pytest.raises(SweepError, match=r"'1.234' could be a decimal mark or a thousands separator"):
+        read("thousands.csv", "I")
+    with pytest.warns(SweepWarning, match="Other columns have '.'"):
+        read("day;cases;rate\n1;1.234;9.5\n2;987;10.25\n", "I")
+    assert rows(read("thousands.csv", "I", decimal=",")) == {0: 1234, 7: 987}
+
+
+def test_formulas_that_were_saved_as_0_are_not_read_as_0():
+    with pytest.raises(SweepError, match=r"'=B2\+C2'.*never calculated. Open the workbook.*save it"):
+        read("not-calculated.xlsx", "I")
+    assert rows(read("not-calculated.xlsx", "I", "male"))[7] == 10
+    # As a spreadsheet saves it that has not recalculated.
+    with zipfile.ZipFile(TABLES / "not-calculated.xlsx") as book, zipfile.ZipFile("saved.xlsx", "w") as copy:
+        for name in book.namelist():
+            copy.writestr(name, book.read(name).replace(b'fullCalcOnLoad="1"', b""))
+    with pytest.warns(SweepWarning, match="every formula is 0"):
+        read("saved.xlsx", "I", loss="squares")

@@ -1,7 +1,9 @@
 """Triggers, doses, inputs and dates on every method, against closed forms and values from scipy at 1e-12."""
 
+import contextlib
 import datetime
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import sweep
-from tests.helpers import meanings, ode, run_flagged, sir, span
+from tests.helpers import edited, meanings, ode, run_flagged, sample_file, sir, span
 
 METHODS = {
     "auto": {},
@@ -319,3 +321,87 @@ def test_bad_inputs_and_changes_name_the_key_and_the_fix(tables, expected):
     Path("u.csv").write_text("t,u\n0,1\n2,1\n1,1\n")
     with pytest.raises(sweep.SweepError, match=expected):
         sweep.Scenario(**{"model": "sir", "time": {"end": 5}} | tables)
+
+
+@each_method
+def test_a_derived_parameter_follows_its_formula_while_no_change_holds_it(how):
+    def final(name, end, variable):
+        return float(sweep.run({"model": sample_file(f"models/{name}"), "time": {"end": end} | how})[variable])
+
+    assert final("derived-changed", 29, "final_X") == pytest.approx(6.45)
+    assert final("trigger-that-never-fires", 200, "final_R") == pytest.approx(0.0552194, rel=1e-6)
+
+
+DERIVED = ode({"X": "beta", "Y": "0"}, Rr=2, gamma=0.1, beta="Rr*gamma")
+
+
+def test_a_derived_parameter_follows_an_input_in_rates_and_doses():
+    changes = [{"at": 2, "lasts": 1, "set": {"beta": 1}}, {"at": 6, "set": {"Y": "beta"}}]
+    scenario = {"model": DERIVED, "inputs": {"Rr": {"times": [0, 10], "values": [2, 12]}}, "change": changes}
+    result = sweep.run(scenario | {"time": {"end": 10}})
+    assert (float(result.final_X), float(result.final_Y)) == pytest.approx((7 - 0.45 + 1, 0.8))
+
+
+@pytest.mark.parametrize(
+    ("values", "warning", "expected"),
+    [
+        ({"Y": "jabs"}, r"jabs has two readings.*original value of gamma.*now\(jabs\)", 1),
+        ({"Y": "10*beta"}, r"beta has two readings", 2),
+        ({"beta": "beta"}, "beta goes back to its original value", 0),
+        ({"Y": "now(jabs)"}, None, 5),
+    ],
+)
+def test_a_hidden_original_value_is_warned_of_and_the_warning_is_kept(values, warning, expected):
+    changes = [{"at": 1, "set": {"gamma": 0.5}}, {"at": 2, "set": values}]
+    scenario = {"model": DERIVED | {"definitions": {"jabs": "10*gamma"}}, "change": changes, "time": {"end": 3}}
+    with pytest.warns(sweep.SweepWarning, match=warning) if warning else contextlib.nullcontext():
+        sweep.run(scenario, "a.zarr")
+    stored = sweep.open("a.zarr")
+    assert float(stored.final_Y) == pytest.approx(expected)
+    assert re.search(warning, stored.attrs["warnings"]) if warning else "warnings" not in stored.attrs
+
+
+def test_r0_counts_every_change_that_is_overdue_at_the_start():
+    days = {f"d{k}": -k for k in range(1, 6)}
+    changes = [{"at": day, "set": {"beta": "now(beta)*2"}} for day in days]
+    result = sweep.run({"model": sir(), "parameters": days, "change": changes, "time": {"end": 1e-3}})
+    assert float(result.R0) == pytest.approx(3 * 2**5)
+
+
+@each_method
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ([{"when": "t > 0", "at_start": False, "set": {"k": 2}}], 14),
+        ([{"when": "t >= 0", "at_start": False, "set": {"k": 2}}], 7),
+        ([{"when": "t <= 0", "set": {"k": 2}}], 14),
+        ([{"when": "t > 3", "set": {"k": 2}}, {"when": "t >= 3", "set": {"k": 5}}], 11),
+        ([{"when": "t % 2 > 0", "set": {"k": "now(k) + 1"}}], 23),
+    ],
+    ids=lambda item: "",
+)
+def test_a_trigger_is_tried_at_an_instant_and_then_just_after_it(changes, expected, how):
+    result = sweep.run({"model": ode({"y": "k"}, k=1), "change": changes, "time": {"end": 7} | how})
+    assert float(result.final_y) == pytest.approx(expected)
+
+
+def test_an_input_that_is_dated_by_the_end_of_each_week():
+    with pytest.warns(sweep.SweepWarning, match='last day of each period.*dated = "end"'):
+        result = sweep.run(sample_file("models/week-ending"))
+    assert float(result.final_V) == pytest.approx(270)
+    assert "last day of each period" in result.attrs["warnings"]
+    scenario = edited("models/week-ending")
+    scenario["inputs"]["u"] |= {"file": sample_file("models/week-ending").with_suffix(".csv"), "dated": "end"}
+    assert float(sweep.run(scenario).final_V) == pytest.approx(210)
+    months = {"times": ["2024-02-29", "2024-03-31", "2024-05-31"], "values": [1, 2, 3], "dated": "end"}
+    series = sweep.Scenario(**scenario | {"inputs": {"u": months}}).agenda.inputs["u"]
+    assert series.times == (-18, 11, 72)  # the firsts of February, March and May
+
+
+def test_the_times_of_an_input_are_dates_or_are_said_to_miss_the_run():
+    Path("u.csv").write_text("day,u\n20210701,1\n20210711,2\n")
+    scenario = {"model": ode({"y": "u"}, u=0), "inputs": {"u": {"file": "u.csv"}}, "time": {"end": 10}}
+    assert float(sweep.run(scenario).final_y) == pytest.approx(15)
+    Path("u.csv").write_text("day,u\n44378,1\n44388,2\n")
+    with pytest.warns(sweep.SweepWarning, match="inputs.u: its times, 44378 to 44388, all lie outside the run"):
+        sweep.run(scenario)

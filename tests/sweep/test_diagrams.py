@@ -1,6 +1,7 @@
 """Cycles, and bifurcations over two parameters."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from scipy.integrate import odeint, solve_ivp
 import sweep
 from benchmarks.dynamics import CONVEX, MEASLES, measles_by_scipy
 from sweep.analysis import cycles
-from tests.helpers import sir
+from tests.helpers import sample_file, sir
 from tests.sweep.test_long_run import STRAINS
 
 
@@ -206,3 +207,11 @@ def test_from_the_command_line(cli, tmp_path):
     assert {"values", "periods", "low", "high", "stable"} <= set(printed["cycles"][0])
     assert "other than b" in cli("bifurcate", "m.toml", "b", 0.1, 0.3, "--against", "b=1:2", code=2).err
     assert sweep.bifurcate(sir(), "beta", 0.01, 0.5, against="gamma=0.05:0.3").region_at(0.4, 0.1) == "burns out"
+
+
+def test_the_table_reaches_a_fold_and_cycles_that_are_lost_are_said_to_be():
+    found = sweep.bifurcate(sample_file("models/saturating-treatment"), "b", 0.1, 1.5)
+    assert re.search(r"endemic +0.71 to 0.423802\d +unstable\nendemic +0.423802\d to 0.847102 ", repr(found))
+    [cycle] = found.cycles
+    assert cycle.end == "infinite period"  # they go on to 0.71
+    assert "were lost at b = 0.715" in found.notes[0]

@@ -12,9 +12,10 @@ import xarray as xr
 from scipy import stats
 
 import sweep
+from scenarios.language.expr import symbol
 from scenarios.model.arrows import links_of
 from sweep.analysis import generations
-from tests.helpers import AGES, CONTACTS, by_age, contents, span
+from tests.helpers import AGES, CONTACTS, by_age, contents, sample_file, span
 
 pytestmark = pytest.mark.usefixtures("rough_figures")
 
@@ -283,3 +284,18 @@ def test_the_age_template_is_the_built_in(cli):
     cli("new", "mine", "--template", "age")
     assert sweep.Scenario.load("mine.toml").to_dict() == sweep.Scenario.load("age-vaccination").to_dict()
     assert "Did you mean 'age'" in cli("new", "other", "--template", "ages", code=2).err
+
+
+def test_a_corner_cell_says_which_way_round_a_matrix_is():
+    result = sweep.run(sample_file("models/contacts-by-column"), end=1500)
+    assert result.final_R.values == pytest.approx([170281.46, 400489.05, 68456.36], rel=1e-6)
+
+
+@pytest.mark.parametrize("term", ["x[b]*x[c] for b in a for c in a", "sum(x[b]*x[c] for c in a) for b in a"])
+@pytest.mark.parametrize("labels", [101, 75])
+def test_an_expansion_past_the_limit_is_refused_before_it_is_made(term, labels, monkeypatch):
+    built = []
+    monkeypatch.setattr("scenarios.language.parser.symbol", lambda name: built.append(name) or symbol(name))
+    with pytest.raises(sweep.SweepError, match="more than the limit of 1,000,000 terms"):
+        sweep.Model(groups={"a": labels}, equations={"x[a]": f"sum({term})"})
+    assert len(built) < 10

@@ -1,12 +1,15 @@
 """The long run over a grid, and competing strains."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import sweep
 from benchmarks.dynamics import CONVEX, MEASLES, measles_by_scipy
 from sweep.integration import recurrence
-from tests.helpers import meanings, run_flagged, sir
+from sweep.store.flags import Fate
+from tests.helpers import edited, meanings, run_flagged, sir
 
 
 def long_run(model, end, axes=None, time=None, **tables):
@@ -184,3 +187,54 @@ def test_thresholds_of_the_dose_and_the_interval_of_pulses():
     assert sweep.analyze(scenario).R0 == pytest.approx(radius(0.4, 90)) == pytest.approx(0.78282935)
     assert radius(float(sweep.threshold(scenario, "p", (0, 1))), 90) == pytest.approx(1)
     assert radius(0.4, float(sweep.threshold(scenario, "T", (10, 1000)))) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("wave", "method"), [("1", "auto"), ("1 + cos(2*pi*t/365)/2", "auto"), ("1 + cos(t)/2", "rk4")]
+)
+def test_a_fall_that_the_final_rates_reverse_is_not_dying_out(wave, method):
+    model = edited("models/lifted-late", flows={"S -> I": f"beta*({wave})*S*I"})
+    for end in (2000, 20_000):  # in which the infected underflow
+        lifted = {"d": [0.95 * end, end - 0.1, 2 * end]}
+        scenario = {"model": model, "sweep": lifted, "time": {"end": end, "method": method}}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?s).*underflow", sweep.SweepWarning)
+            result = sweep.run(scenario | {"outputs": {"long_run": True}})
+        assert result.long_run.values.tolist() == [Fate.UNSETTLED, Fate.UNSETTLED, Fate.DIES_OUT]
+
+
+def test_a_takeover_is_a_new_infection_of_the_strain_that_takes_over():
+    shares = np.array([0, 0.5, 0.7, 0.75, 1])
+    model = edited("models/superinfection")
+    equations = {"A": "b1*(N - A - B)*A/N - s*b2*A*B/N - g1*A", "B": "b2*(N - A - B + s*A)*B/N - g2*B"}
+    listed = {"A": "b1*(N - A - B)*A/N", "B": "b2*(N - A - B)*B/N"}
+    written_out = model | {"flows": None, "equations": equations, "new_infections": listed, "initial": {"A": 1, "B": 1}}
+    for each in (model, written_out):
+        result = sweep.run(each, sweep={"s": shares})
+        np.testing.assert_allclose(result.invasion_b, 2 * (1 + 2 * shares) / 3, rtol=1e-10)
+        np.testing.assert_allclose(result.invasion_a, 0.15 / (0.1 + 0.25 * shares), rtol=1e-10)
+
+
+FORCES = {"fa": "b1*(A + C)", "fb": "b2*(B + C)"}
+CO_INFECTION = {
+    "A": "fa*S - s*fb*A - g1*A + g2*C",
+    "B": "fb*S - s*fa*B - g2*B + g1*C",
+    "C": "s*fb*A + s*fa*B - (g1 + g2)*C",
+}
+CO_FLOWS = {"S -> A": "fa*S", "S -> B": "fb*S", "A -> C": "s*fb*A", "B -> C": "s*fa*B"}
+CO_FLOWS |= {"A -> S": "g1*A", "B -> S": "g2*B", "C -> A": "g2*C", "C -> B": "g1*C"}
+
+
+@pytest.mark.parametrize("listed", [None, {}, {"C": "s*(fb*A + fa*B)"}], ids=["flows", "unlisted", "listed"])
+def test_a_second_infection_is_new_only_for_the_strain_that_brings_it(listed):
+    model = {"infected": ["A", "B", "C"], "strains": {"a": ["A", "C"], "b": ["B", "C"]}}
+    model |= {"parameters": {"b1": 0.3, "b2": 0.5, "g1": 0.1, "g2": 0.25, "s": 0.5}}
+    if listed is None:
+        model |= {"definitions": FORCES, "flows": CO_FLOWS, "initial": {"S": 1}}
+    else:
+        model |= {"definitions": FORCES | {"S": "1 - A - B - C"}, "equations": CO_INFECTION}
+        model |= {"new_infections": {"A": "fa*S", "B": "fb*S"} | listed}
+    strains = sweep.analyze(model).strains
+    # A host keeps a strain for 1/g whatever else it has, and those with the other are s times as susceptible.
+    assert strains["a"]["invasion"] == pytest.approx(3 * (1 / 2 + 0.5 / 2))
+    assert strains["b"]["invasion"] == pytest.approx(2 * (1 / 3 + 0.5 * 2 / 3))

@@ -9,7 +9,7 @@ import tomlkit
 
 import sweep
 from benchmarks.dynamics import CONVEX
-from tests.helpers import ode, sir
+from tests.helpers import ode, sample_file, sir
 
 LEVERS = {"eta": {"value": 0, "min": 0, "max": 1}, "v": {"value": 0, "min": 0, "max": 1}, "beds": 50_000}
 MODEL = sir(parameters=LEVERS, definitions={"incidence": "(1 - eta)*(1 - v)*beta*S*I/N"})
@@ -104,3 +104,27 @@ def test_a_tiny_rate_in_a_range_from_0():
 def test_a_requirement_with_no_slope():
     found = sweep.optimize(CONVEX, "b=0.25:0.7", "b", "endemic_stable > 0")
     assert found.objective == pytest.approx(0.43881822, abs=1e-6)  # the Hopf point
+
+
+@pytest.mark.long_runs
+def test_a_search_that_stops_short_says_so(monkeypatch):
+    monkeypatch.setattr("sweep.inference.cheapest._MORE_GENERATIONS", 0)  # a shorter way to the same verdict
+    monkeypatch.setattr("sweep.inference.cheapest._ITERATIONS_EACH", 1)
+    monkeypatch.setattr("sweep.inference.cheapest._MOST_POLISHES", 2)
+    with pytest.warns(sweep.SweepWarning, match="has not converged"):
+        found = sweep.optimize(sample_file("models/twenty-pieces"), "u", "total_cost", "peak_I < 50000", end=200)
+    assert found.objective > 7.9586  # which a policy is known to reach
+    assert not found.converged
+    assert "NOT converged" in repr(found)
+
+
+def test_a_smooth_optimum_in_many_dimensions_is_confirmed_and_r0_comes_with_its_note():
+    levers = {name: {"value": 0, "min": 0, "max": 1} for name in "abcde"}
+    model = sir(parameters=levers, definitions={"incidence": "beta*(1 - (a + b + c + d + e)/5)*S*I/N"})
+    with pytest.warns(sweep.SweepWarning, match="those at t = 0"):
+        found = sweep.optimize(
+            {"model": model, "change": {"at": 9, "set": {"gamma": 1}}}, list(levers), "a^2+b^2+c^2+d^2+e^2", "R0 < 1"
+        )
+    assert found.converged
+    assert found.objective == pytest.approx(5 * (2 / 3) ** 2)
+    assert "The rates change with time; R0 and equilibria are those at t = 0." in found.notes

@@ -3,17 +3,19 @@
 import json
 from pathlib import Path
 
+import arviz
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import optimize, stats
 
 import sweep
 from benchmarks.calibration import covered
 from benchmarks.problems import SIR
 from sweep.inference import chains
-from sweep.inference.sampler import sample
-from tests.helpers import ROOT, ode, run_flagged, sir
+from sweep.inference.sampler import GOOD_R_HAT, sample
+from tests.helpers import ROOT, edited, ode, run_flagged, sample_file, sir
 
 pytestmark = pytest.mark.usefixtures("rough_figures")
 
@@ -291,3 +293,71 @@ def test_a_normal_prior_draws_the_best_fit_as_far_as_it_should():
     for loss in ("squares", "scaled"):
         found = sweep.fit(scenario, pd.DataFrame({"t": DAYS, "y": y}), "a", {"y": "y"}, loss)
         assert found.parameters["a"] == pytest.approx(best, rel=1e-5)
+
+
+def test_the_data_can_pull_a_parameter_far_into_its_prior_and_the_chains_open_in_arviz():
+    found = sweep.fit(sample_file("models/far-from-prior"), free="b=0.1:0.6", draws=1000, save="draws.nc")
+    assert list(found.posterior["b"].values()) == pytest.approx([0.35914, 0.35801, 0.36027], abs=1.5e-4)
+    assert "pull b 7.3 standard deviations out" in repr(found)
+    found.save("draws.zarr")
+    with pytest.raises(sweep.SweepError, match="--overwrite"):
+        found.save("draws.zarr")
+    found.save("draws.zarr", overwrite=True)
+    Path("mine.zarr").mkdir()
+    Path("mine.zarr/notes").write_text("keep")
+    with pytest.raises(sweep.SweepError, match="never replaced"):
+        found.save("mine.zarr", overwrite=True)
+    for saved in (arviz.from_netcdf("draws.nc"), xr.open_datatree("draws.zarr", engine="zarr")):
+        values, log_density = saved["posterior"]["b"].values, saved["sample_stats"]["lp"].values
+        expected = [arviz.rhat(values), arviz.ess(values), arviz.ess(values, method="tail")]
+        assert [found.convergence[key]["b"] for key in ("r_hat", "ess", "ess_tail")] == pytest.approx(expected)
+        assert values.flat[log_density.argmax()] == pytest.approx(found.parameters["b"], abs=1e-5)
+
+
+def test_a_prior_keeps_the_mass_of_its_spike():
+    counts, times = np.array([19, 13, 15, 9, 12, 7, 10, 8]), np.arange(1, 9)
+    prior = stats.gamma(0.01, scale=100)
+    values = prior.ppf((np.arange(200_000) + 0.5) / 200_000)
+    means = 5 * values[:, None] + (20 - 5 * values[:, None]) * np.exp(-0.2 * times)
+    weights = np.exp(stats.poisson.logpmf(counts, means).sum(axis=1))
+    scenario = {
+        "model": {"parameters": {"a": 1}, "equations": {"X": "a - 0.2*X"}, "initial": {"X": 20}},
+        "sample": {"a": {"dist": "gamma", "mean": 1, "sd": 10}},
+        "observations": {"times": times, "values": {"X": counts}, "loss": "poisson"},
+    }
+    draws = sweep.fit(scenario, free="a", draws=8000).draws["a"]
+    assert weights[values < 0.014].sum() / weights.sum() == pytest.approx(0.5, abs=1e-3)
+    for edge in (1e-30, 0.014, 1):  # four standard errors of 8,000 draws
+        assert (draws < edge).mean() == pytest.approx(weights[values < edge].sum() / weights.sum(), abs=0.023)
+
+
+@pytest.mark.parametrize("steps", [8, 33, 200])
+def test_r_hat_and_the_effective_sizes_are_those_of_arviz(steps):
+    random = np.random.default_rng(steps)
+    noise = random.standard_normal((steps, 16))
+    kinds = {
+        "mixed": noise,
+        "slow": noise.cumsum(axis=0),
+        "drifting": noise + np.linspace(0, 1, steps)[:, None],
+        "unequal spreads": noise * (1 + 3 * (np.arange(16) % 2)),
+        "tied": noise.round(),
+        "alternating": noise + 2 * (-1) ** np.arange(steps)[:, None],
+    }
+    stacked = np.stack(list(kinds.values()), axis=2)
+    ours = np.transpose([measure(stacked) for measure in (chains.r_hat, chains.effective_size, chains.tail_size)])
+    for found, each in zip(ours, kinds.values(), strict=True):
+        assert found == pytest.approx([arviz.rhat(each.T), arviz.ess(each.T), arviz.ess(each.T, method="tail")])
+
+
+def test_chains_that_stand_still_or_drift_together_have_not_converged():
+    noise = np.random.default_rng(0).standard_normal((64, 512, 1))
+    for each in (0 * noise, 0 * noise + noise[:1], noise + np.linspace(0, 1, 64)[:, None, None]):
+        assert chains.r_hat(each)[0] > GOOD_R_HAT
+    assert chains.effective_size(0 * noise)[0] == 1
+
+
+def test_the_r0_of_a_fit_comes_with_its_note():
+    scenario = edited("models/far-from-prior", sample=None)
+    found = sweep.fit(scenario | {"change": {"at": 5, "every": 30, "set": {"S": "0.99*S"}}}, free="b=0.2:0.6")
+    assert found.R0 == 0
+    assert any("The doses have a period of 30" in note for note in found.notes)

@@ -1,5 +1,6 @@
-"""Seeded random models of one to three populations, against plain NumPy and long scipy runs."""
+"""Seeded random models of one to three populations, against plain NumPy and long scipy runs, and laws that all obey."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -115,3 +116,98 @@ def test_r0_and_equilibria_of_random_models(seed):
             shares = world.shares(equilibrium.state)
             assert np.abs(world.rates(0, shares, beta, mu)).max() < 1e-12
             assert shares.sum(axis=0) == pytest.approx(1, rel=1e-11)
+
+
+SPELLINGS = (
+    "{k}*(I + eta*A)*(1 - ({away})/N)/(1 + c*I/N)",
+    "{k}*(N - ({away}))*(eta*A + I)/(N + c*I)",
+    "({k}*I + {k}*eta*A - {k}*(I^2 + eta*A*I + (I + eta*A)*({away} - I))/N)*(1 + c*I/N)^-1",
+)
+
+
+def managed_epidemic(seed, spelling=0):
+    """One or two infectious classes, with derived parameters, an input, a season, weekends, doses and a lockdown.
+
+    The susceptible are all the others, so the incidence is not linear in the infected.
+    """
+    random = np.random.default_rng(seed)
+    has_two, has_season, replaces = seed % 2, seed % 4 < 2, seed % 3 == 0
+
+    def between(low, high):
+        return round(random.uniform(low, high), 3)
+
+    contact = "beta*u" + "*(1 + a*cos(2*pi*t/28))" * has_season
+    new = SPELLINGS[spelling].format(k=contact, away="I + A + V")
+    parameters = {"Rr": between(2, 4), "g": between(0.1, 0.3), "beta": "Rr*g", "w": "g/4", "eta": between(0.2, 0.8)}
+    parameters |= {"N": 10 ** between(0, 6), "c": between(0, 5), "a": between(0.1, 0.6), "p": between(0.1, 0.5)}
+    model = {
+        "infected": ["I", "A"] if has_two else ["I"],
+        "parameters": parameters | {"T": 14, "u": 1},
+        "definitions": {"new": new} | ({} if has_two else {"A": 0}),
+        "equations": {"I": "new - g*I", "V": "-w*V"} | ({"A": "g*I/2 - g*A"} if has_two else {}),
+        "initial": {"I": "N/1000"},
+        "new_infections": {"I": "new"},
+    }
+    knots = {"times": [0, between(10, 20), between(30, 50)], "values": [between(1, 3), between(1, 3), between(1, 3)]}
+    changes = [
+        {"at": between(0, 5), "every": 7, "lasts": 2, "set": {"u" if replaces else "Rr": between(0.5, 1)}},
+        {"at": between(1, 9), "every": "T", "set": {"V": "V + p*(N - I - A - V)"}},
+        {"at": between(5, 15), "set": {"g": between(0.1, 0.3)}},
+        {"at": between(18, 22), "lasts": between(3, 6), "set": {"beta": between(0.05, 0.1)}},
+    ]
+    return {
+        "model": model,
+        "inputs": {"Rr" if replaces else "u": knots},
+        "change": changes,
+        "time": {"end": 60, "tolerance": 1e-8, "method": "adaptive"},
+        "outputs": {"trajectories": ["I", "V", "beta", "Rt"]},
+    }
+
+
+def run_quietly(scenario, **options):
+    """With two infectious classes, some intervals have no R0."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*R0 has no (value|index)", sweep.SweepWarning)
+        return sweep.run(scenario, **options)
+
+
+def assert_same(found, expected, names):
+    for name in names:
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-6, atol=1e-9 * float(expected[name].max()))
+
+
+LAW_SEEDS = range(6 if IN_CI else 2)
+
+
+@pytest.mark.parametrize("seed", LAW_SEEDS)
+def test_a_swept_value_gives_what_a_set_one_gives(seed):
+    scenario, intervals = managed_epidemic(seed), [7, 10, 9.3712]  # in step with the week, seldom so, and never
+    grid = run_quietly(scenario, sweep={"T": intervals})
+    assert np.isfinite(grid.R0).values.tolist() == [True, True, "A" not in scenario["model"]["infected"]]
+    assert float(grid.R0[0]) < float(grid.R0[1])
+    for interval in intervals:
+        assert_same(grid.sel(T=interval), run_quietly(scenario, set={"T": interval}), grid.data_vars)
+
+
+@pytest.mark.parametrize("seed", LAW_SEEDS)
+def test_the_spelling_of_a_rate_changes_nothing(seed):
+    plain = run_quietly(managed_epidemic(seed))
+    assert np.isfinite(plain.Rt).all()
+    assert_same(run_quietly(managed_epidemic(seed, spelling=1 + seed % 2)), plain, ["R0", "Rt", "I"])
+
+
+@pytest.mark.parametrize("seed", LAW_SEEDS)
+def test_a_change_leaves_all_that_came_before_it(seed):
+    scenario = managed_epidemic(seed)
+    later = [
+        {"at": "day", "set": {"beta": 0.01, "w": 0.2}},
+        {"when": "I > 2*N", "lasts": 5, "set": {"beta": "now(beta)/2", "g": 1}},
+    ]
+    plain = run_quietly(scenario)
+    changed = run_quietly(
+        scenario | {"parameters": {"day": 0}, "change": scenario["change"] + later}, sweep={"day": [35.5, 1000]}
+    )
+    assert_same(changed.sel(day=1000), plain, plain.data_vars)
+    before = {"time": slice(0, 35)}
+    assert_same(changed.sel(day=35.5).sel(before), plain.sel(before), ["R0", "I", "V", "beta", "Rt"])
+    assert (changed.beta.sel(day=35.5, time=slice(36, None)) == 0.01).all()

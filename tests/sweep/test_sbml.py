@@ -1,6 +1,7 @@
 """SBML in and out, against closed forms, libsbml's validation and libroadrunner. The files are made here."""
 
 import math
+import re
 import tomllib
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import roadrunner
 
 import sweep
 from scenarios import library
-from tests.helpers import ode, sir
+from tests.helpers import ROOT, ode, sample_file, sir
 
 
 def formula(text):
@@ -291,3 +292,48 @@ def test_an_annotation_never_makes_us_open_a_file():
     )
     with pytest.raises(sweep.SweepError, match="names another file"):
         sweep.Model.load("a.xml")
+
+
+SAMPLES = ROOT / "tests/inputs/sbml"
+
+
+@pytest.mark.parametrize(("name", "expected"), [("after-zero", 48.5), ("strict-and-not", 15), ("own-pi", 58)])
+def test_strict_triggers_and_a_parameter_called_pi(name, expected):
+    assert float(sweep.run(SAMPLES / f"{name}.xml", end=9.5).final_X) == pytest.approx(expected)
+
+
+def test_a_level_is_reached_before_it_is_passed():
+    events = [("x > 5", {"k": "2"}), ("x >= 5", {"k": "7"})]
+    sbml(parameters={"x": 0, "y": 0, "k": 1}, rules={"x'": "1", "y'": "k"}, events=events)
+    assert float(sweep.run("m.xml", end=10).final_y) == pytest.approx(15)
+
+
+def test_constant_priorities_order_the_events_and_moving_ones_are_refused():
+    def with_priorities(*priorities):
+        events = [
+            ("time >= 1", {"k": k}, f"<priority>{formula(x)}</priority>")
+            for k, x in zip("235", priorities, strict=True)
+        ]
+        sbml(parameters={"y": 0, "k": 1, "high": 4}, rules={"y'": "k"}, events=events)
+        return float(sweep.run("m.xml", end=2).final_y)
+
+    assert with_priorities("2", "-1", "high/2 + 1") == pytest.approx(1 + 3)
+    with pytest.raises(sweep.SweepError, match="a priority that changes with y"):
+        with_priorities("1", "2", "y")
+
+
+def test_the_disease_free_state_keeps_its_formula():
+    sweep.convert(SAMPLES / "start-from-n.xml", "m.toml", infected="I")
+    assert tomllib.loads(Path("m.toml").read_text())["disease_free"] == {"S": "N"}
+    assert sweep.analyze("m.toml").sensitivity["N"] == 0
+
+
+@pytest.mark.parametrize(("name", "expected"), [("same-time", 105), ("back-to-back", 53), ("derived-changed", 6.45)])
+def test_exported_changes_keep_their_order_elsewhere(name, expected):
+    sweep.convert(sample_file(f"models/{name}"), "m.xml")
+    runner = roadrunner.RoadRunner("m.xml")
+    for _ in range(8):  # events without priorities would come in a random order
+        runner.resetToOrigin()
+        assert runner.simulate(0, 29, 2, ["X"])[-1, 0] == pytest.approx(expected)
+    Path("plain.xml").write_text(re.sub("(?s)<annotation>.*</annotation>", "", Path("m.xml").read_text()))
+    assert float(sweep.run("plain.xml", end=29).final_X) == pytest.approx(expected)

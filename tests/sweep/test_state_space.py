@@ -251,3 +251,18 @@ def test_where_strains_tie_the_indices_that_exist_are_given(third):
 def test_nothing_prints_as_minus_zero(model):
     found = sweep.analyze(model)
     assert not re.search(r"-0(\.0*)?(?![.\d])", f"{found!r} {found.to_dict()}")
+
+
+def test_infected_births_may_be_new_infections_and_shedding_is_not():
+    with pytest.warns(sweep.SweepWarning, match="`-> I_v` grows with the infected, so it may be a new infection"):
+        assert pytest.approx(2.350502, abs=1e-6) == sweep.analyze(sample_file("models/rift-valley")).R0
+    model = edited("models/rift-valley")
+    flows = ("S_h -> A_h", "S_h -> I_h", "S_v -> E_v", "-> I_v")
+    listed = {key.split()[-1]: model["flows"][key] for key in flows}
+    assert pytest.approx(2.280443, abs=1e-6) == sweep.analyze(model | {"new_infections": listed}).R0
+    water = {"S -> I": "S*W", "I -> S": "I", "-> W": "2*I", "W ->": "W"}
+    assert pytest.approx(2) == sweep.analyze({"infected": ["I", "W"], "flows": water, "initial": {"S": 1}}).R0
+
+
+def test_terms_of_second_order_are_no_new_infections():
+    assert pytest.approx(1.126664, abs=1e-6) == sweep.analyze(sample_file("models/malaria-in-shares")).R0

@@ -268,3 +268,11 @@ def test_resuming_format_1_does_not_mix_its_r0_at_time_0_with_the_periodic_one()
     assert sweep.open("old.zarr").R0.values == pytest.approx(1.3 * np.array([45, 50]) / 52.02)
     Path("old.zarr/status/c/1").unlink()
     assert sweep.run("old.zarr", "old.zarr").R0.values == pytest.approx(np.array([45, 50]) / 52.02)
+
+
+def test_resuming_format_2_does_not_mix_an_r0_without_doses_with_the_right_one():
+    shutil.copytree(ROOT / "tests/inputs/stores/doses-format-2.zarr", "old.zarr")
+    assert sweep.open("old.zarr").R0.values == pytest.approx([4.545455, 4.545455])
+    Path("old.zarr/status/c/1").unlink()
+    with pytest.warns(sweep.SweepWarning, match="it is now the periodic one"):
+        assert sweep.run("old.zarr", "old.zarr").R0.values == pytest.approx([0.60312, 1.01748], abs=1e-5)

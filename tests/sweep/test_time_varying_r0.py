@@ -1,6 +1,7 @@
 """R0 where the rates vary in time, and Rt."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy.optimize import brentq
 
 import sweep
 from benchmarks.problems import AGES, CONTACT
+from sweep.studies.threshold import why_none
 from tests.helpers import edited, meanings, run_flagged, sample_file, sir
 
 YEAR = 2 * np.pi / 365
@@ -176,3 +178,119 @@ def test_term_time_forcing():
     result = sweep.run(seir("1 + a if sin(2*pi*t/100) > 0 else 1 - a"))
     expected = by_monodromy(lambda t: 0.54 if t < 50 else 0.06, period=100, breaks=[50])
     assert float(result.R0) == pytest.approx(expected, rel=1e-8)
+
+
+def mean_susceptible(interval, births, share):
+    """Between doses that move a share of S, with S' = births (1 - S)."""
+    decay = np.exp(-births * interval)
+    first = (1 - share) * (1 - decay) / (1 - (1 - share) * decay)
+    return 1 - (1 - first) * (1 - decay) / (births * interval)
+
+
+@pytest.mark.long_runs
+def test_each_interval_between_doses_has_its_own_period_with_the_season():
+    model = sample_file("models/seasonal-dose")
+    grid = sweep.run(model, sweep={"T": [73, 90, 365, 91.3, 96]})
+    assert grid.R0.values[:4] == pytest.approx([1.1130809, 1.3047156, 2.9883923, 1.3185959], abs=1e-7)
+    assert grid.R0.values[3:] == pytest.approx(
+        mean_susceptible(grid["T"].values[3:], 0.002, 0.4) * 0.5 / 0.102, rel=1e-8
+    )
+    found = {interval: sweep.analyze(model, {"T": interval}) for interval in (91.3, 90, 365, 96)}
+    assert pytest.approx(1.3185959, abs=1e-7) == found[91.3].R0
+    assert found[90].sensitivity["T"] == pytest.approx(0.73929, abs=1e-5)
+    assert np.isnan(found[365].sensitivity["T"])
+    assert "a jump" in found[365].notes[0]
+    # 96 even samples of 96 years would all fall in one season.
+    assert found[96].equilibria[1].state["S"] == pytest.approx(0.102 / 0.5, rel=1e-9)
+
+
+def test_doses_beside_weekends_and_their_threshold():
+    model = sample_file("models/doses-and-weekends")
+    grid = sweep.run(model, sweep={"T": [7, 14, 28, 10 * np.sqrt(2)]})
+    assert grid.R0.values[:3] == pytest.approx([0.60312, 1.01748, 1.5728], abs=1e-5)
+
+    def of_the_means(interval, beta=0.5):
+        return beta * 5.4 / 7 * mean_susceptible(interval, 0.01, 0.3) / 0.11
+
+    assert float(grid.R0[3]) == pytest.approx(of_the_means(10 * np.sqrt(2)), rel=1e-8)
+    smooth, jump = sweep.threshold(model, "T", (2, 60), sweep={"beta": [0.6, 0.5]}).values
+    assert of_the_means(smooth, 0.6) == pytest.approx(1, rel=1e-8)
+    # Every second Saturday is worse than the intervals beside it, and is the first that is not enough.
+    assert of_the_means(14) < 1 < float(grid.R0[1])
+    assert 14 - 1e-8 < jump < 14
+
+
+def test_without_a_common_period_more_infected_compartments_give_nan_and_the_reason():
+    dose = {"at": 30, "every": "gap", "set": {"S": "0.6*S"}}
+    model = seir(equations={"S": "0.01*(1 - S) - new", "E": "new - s*E", "I": "s*E - g*I"}, disease_free=None)
+    scenario = {"model": model, "parameters": {"gap": 91.3}, "change": dose}
+    grid, text = run_flagged(scenario, "do not come back together", sweep={"gap": [73, 91.3], "a": [0, 0.8]}, end=5)
+    assert np.isnan(grid.R0).values.tolist() == [[False, False], [False, True]]
+    assert "no value at 1 of the points" in text
+    assert "do not come back together" in grid.attrs["warnings"]
+    assert not grid.status.any()
+    with pytest.warns(sweep.SweepWarning, match="do not come back together"):
+        assert sweep.analyze(scenario).R0 is None
+    with pytest.warns(sweep.SweepWarning, match="R0 has no value"):
+        assert why_none(sweep.threshold(scenario, "gap", (50, 52))).item() == ""
+
+
+@pytest.mark.parametrize(
+    ("values", "wave", "reason"),
+    [
+        ({"beta": "now(beta)*0.9"}, "1", "depend on t, a compartment or now"),
+        ({"I": "I + 1"}, "1", "brings in cases"),
+        ({"S": "S*exp(-t)"}, "1", "its dose depends on t"),
+        ({"S": "S/2"}, "exp(-t/100)", "in a way that has no period"),
+    ],
+)
+def test_an_endless_change_that_r0_leaves_out_is_named_wherever_r0_is_shown(values, wave, reason, cli):
+    model = sir(definitions={"incidence": f"beta*{wave}*S*I/N"})
+    scenario = {"model": model, "change": {"at": 3, "every": 7, "set": values}}
+    result, _ = run_flagged(scenario, reason, out="a.zarr", sweep={"beta": [0.3, 0.4]})
+    assert result.R0.values == pytest.approx([3, 4])
+    assert "change[1] are left out" in result.R0.attrs["comment"]
+    assert reason in cli("status", "a.zarr").out
+    with pytest.warns(sweep.SweepWarning, match=reason):
+        assert reason in repr(sweep.analyze(scenario))
+
+
+def test_a_figure_of_r0_says_what_it_means(rough_figures):
+    result = sweep.run("lockdown", end=5)
+    assert "those at t = 0" in " ".join(sweep.plot(result, "R0").get_suptitle().split())
+
+
+@pytest.mark.parametrize("rate", ["b*I*(1 - I/N)", "b*I*(N - I)/N", "b*I - b*I^2/N"])
+def test_rt_of_the_logistic_equation(rate):
+    scenario = edited("models/sis-logistic")
+    scenario["model"]["new_infections"]["I"] = rate
+    assert sweep.run(scenario).Rt.sel(time=[20, 200]).values == pytest.approx([3.846846, 1], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("incidence", "recovery"),
+    [
+        ("0.4*S*I/N/(1 + I/2000)", "0.1*I"),
+        ("S*(1 - exp(-40*I/N))/100", "0.1*I + min(500, 0.1*I)"),
+        ("S*(I/N)^0.8/4", "0.1*I"),
+        ("0.4*S*(1 - (S + R)/(S + I + R))", "0.1*I"),
+    ],
+)
+def test_rt_is_the_ratio_of_infections_to_recoveries(incidence, recovery):
+    model = {"infected": ["I"], "parameters": {"N": 1e5}, "definitions": {"ratio": f"({incidence})/({recovery})"}}
+    model |= {
+        "flows": {"S -> I": incidence, "I -> R": recovery, "R -> S": "R/100"},
+        "initial": {"S": "N - 10", "I": 10},
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*R0 is not finite", sweep.SweepWarning)  # for the power below 1
+        result = sweep.run({"model": model, "time": {"end": 200}, "outputs": {"trajectories": ["Rt", "ratio"]}})
+    np.testing.assert_allclose(result.Rt, result.ratio, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["superinfection", "malaria-in-shares"])
+def test_rt_is_1_in_a_steady_state_where_the_infected_meet_each_other(name):
+    time = {"end": 2e5, "save_every": 1e4}
+    result = sweep.run({"model": sample_file(f"models/{name}"), "time": time, "outputs": {"trajectories": ["Rt"]}})
+    assert np.isfinite(result.Rt).all()
+    assert float(result.Rt[-1]) == pytest.approx(1, abs=1e-6)
