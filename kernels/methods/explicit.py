@@ -91,5 +91,6 @@ def _estimate(pair: Pair, slopes: Sequence[Vector]) -> list[Statement]:
         assign("", {slot: fma(gap, gap, slot) for slot, gap in gaps.items()}, each=True),
     ]
     if _LOW_ERROR in sums:
-        statements.append(assign("", {ERROR: ERROR * (ERROR * rough_power(fma(0.01, _LOW_ERROR, ERROR), -1))}))
+        # The rough inverse of an overflow has the wrong sign, and a negative error would pass.
+        statements.append(assign("", {ERROR: abs(ERROR * (ERROR * rough_power(fma(0.01, _LOW_ERROR, ERROR), -1)))}))
     return statements

@@ -91,7 +91,7 @@ def _transposed(table: Table, wanted: Sequence[str]) -> Table:
             f"{table.path}: the dates run across the columns, and {quote(name)} is line {line} ({words})."
         )
     line = next(iter(chosen.values()))[0]
-    corners = (table.header[place] for place in (0, across[0] - 1) if across[0] and table.header[place] not in chosen)
+    corners = (text for text in table.header if not is_dated(text) and text not in chosen)
     otherwise = "week" if any("week" in loose(title) for title in table.header) else "date"
     title = next((text for text in corners if any(is_titled(text, word) for word in ("week", "mmwr"))), otherwise)
     body = [(line, [table.header[place], *(cells[place] for _, cells in chosen.values())]) for place in across]

@@ -21,7 +21,7 @@ from sweep.analysis.waves import MOST_CYCLES, Wave, common_period
 
 NO_COMMON_PERIOD = (
     f"the periods of the rates and doses do not come back together within {MOST_CYCLES:,} cycles, and their effects "
-    "cannot be averaged apart. Choose periods that do, such as whole numbers of days"
+    "cannot be averaged apart. Choose periods in simpler ratios, such as whole days or weeks"
 )
 _MOST_TERMS = 64
 _CONSTANT = -1  # in place of a group

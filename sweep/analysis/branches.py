@@ -50,6 +50,7 @@ class Tracer:
         self.curve = Continuation(self.endemic, low, high)
         self.points: list[Point] = []
         self.branches: list[Branch] = []
+        self.unplaced: list[tuple[float, float]] = []  # R0 passes 1 between these values, and has none in between
         self.crossings: list[tuple[np.ndarray, np.ndarray]] = []  # transcritical points, each with a point beside it
 
     def spectrum(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +159,8 @@ class Tracer:
             values, sampled = branch.values[np.isfinite(sampled)], sampled[np.isfinite(sampled)]
             changes = np.flatnonzero(np.diff(sampled < 0))
             found = find_root(excess, (values[changes], values[changes + 1]), tolerances={"xrtol": 1e-10})
-            changes, roots = changes[found.success], found.x[found.success]  # R0 may have no value in between
+            self.unplaced += [(values[k], values[k + 1]) for k in changes[~found.success]]
+            changes, roots = changes[found.success], found.x[found.success]
             for row in self.free_points(roots):
                 nearest = min(crossed, key=lambda point: abs(point.value - row[-1]), default=None)
                 state = self.endemic.named(row.tolist())

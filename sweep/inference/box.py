@@ -63,6 +63,12 @@ class Box:
         high[rows] = np.clip(scores + _MARGIN, high[rows], FARTHEST_SCORE)
         return dataclasses.replace(self, low=low, high=high)
 
+    def with_whole_priors(self, chosen: np.ndarray) -> Box:
+        """`chosen` has an entry for each prior."""
+        low, high, rows = self.low.copy(), self.high.copy(), np.array(list(self.priors))[chosen]
+        low[rows], high[rows] = -FARTHEST_SCORE, FARTHEST_SCORE
+        return dataclasses.replace(self, low=low, high=high)
+
     def spread(self, count: int = 32) -> np.ndarray:
         """Points all over it, with two opposite corners."""
         from scipy.stats import qmc

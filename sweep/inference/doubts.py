@@ -8,12 +8,11 @@ import numpy as np
 from scenarios.scenario.observations import Observations
 from sweep.inference.box import Box
 from sweep.inference.free import Free
-from sweep.inference.optimum import Optimum
+from sweep.inference.optimum import FAR_OUT, Optimum
 from sweep.inference.sampler import GOOD_R_HAT, Sampled
 
 _ENOUGH_DRAWS = 400
 _EDGE, _AT_THE_EDGE = 0.02, 0.002  # of the range of a prior's scores, and of the draws
-_FAR_OUT = 4  # standard deviations
 _OVERDISPERSED = 2  # times Poisson's variance
 _TANGLED, _RELATED = 0.999, 0.9  # correlations of ranks
 
@@ -39,7 +38,7 @@ def of_the_optimum(optimum: Optimum, names: Sequence[str], observations: Observa
 
 def of_the_priors(optimum: Optimum, names: Sequence[str]) -> Iterator[str]:
     for row, score in zip(optimum.box.priors, optimum.box.scores(optimum.unit[:, None])[:, 0], strict=True):
-        if abs(score) > _FAR_OUT:
+        if abs(score) > FAR_OUT:
             yield f"The data pull {names[row]} {abs(score):.2g} standard deviations out in its prior. Check that prior."
 
 

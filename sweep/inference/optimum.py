@@ -16,6 +16,7 @@ from sweep.integration import misfit
 _SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9
 _DIFFERENCE = 1e-6
 _DISPERSION_ROUNDS = 20
+FAR_OUT = 4  # standard deviations of a prior
 _MOST_WIDENINGS = 10  # enough to reach the farthest score of a prior
 
 
@@ -53,12 +54,21 @@ def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
     def costs(columns: np.ndarray) -> np.ndarray:
         return costs_of(predictor, free, columns)
 
-    point, cost = evolution.lowest(costs, free.box_of_scores, seed)
-    if not np.isfinite(cost):
-        raise SweepError(f"{base.source}: every scenario tried was flagged. Check the ranges with `sweep run`.")
-    for place in np.flatnonzero(free.box_of_scores.small_in(point)):  # a tiny value may only be on its way to 0
-        zeroed = np.where(np.arange(len(point)) == place, 0, point)
-        point = zeroed if costs(zeroed[:, None])[0] <= cost + 1e-5 else point
+    def lowest_in(box: Box) -> np.ndarray:
+        point, cost = evolution.lowest(costs, box, seed)
+        if not np.isfinite(cost):
+            raise SweepError(f"{base.source}: every scenario tried was flagged. Check the ranges with `sweep run`.")
+        for place in np.flatnonzero(box.small_in(point)):  # a tiny value may only be on its way to 0
+            zeroed = np.where(np.arange(len(point)) == place, 0, point)
+            point = zeroed if costs(zeroed[:, None])[0] <= cost + 1e-5 else point
+        return point
+
+    box = free.box_of_scores
+    point = lowest_in(box)
+    if (is_strained := np.abs(box.scores_of(point[:, None])[:, 0]) > FAR_OUT).any():
+        # Where the data fight a prior, noise may explain them nearby and the parameter further out.
+        rivals = np.column_stack([point, lowest_in(box.with_whole_priors(is_strained))])
+        point = rivals[:, costs(rivals).argmin()]
     return refined(base, free, point)
 
 

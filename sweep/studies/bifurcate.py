@@ -78,7 +78,7 @@ class Bifurcation(Result):
         return [
             Section("", points, ("Point", self.parameter, "State"))
             if points
-            else Section("", ["No bifurcation in this range."]),
+            else Section("", ["No bifurcation was found in this range."]),
             Section("", branches, ("Branch", self.parameter, "Stability")),
             Section("Cycles", cycles, (self.parameter, "Period", "Stability")),
             Section("In the long run", self._fates(), (self.parameter, "Outcome")),
@@ -198,6 +198,10 @@ def _over_one(engine: Engine, own: RegimeR0 | None, notes: list[str]) -> Bifurca
     if tracer.endemic.burns_out and all(branch.kind != "endemic" for branch in tracer.branches):
         notes.append("There is no endemic branch: nothing renews the susceptible population, so epidemics burn out.")
     notes += [f"An endemic branch stops at {name} = {value:z.7g}: {why}." for value, why in tracer.curve.failures]
+    notes += warned(
+        f"R0 passes 1 between {name} = {low:z.7g} and {high:z.7g}, but has no value in between, so no point is given."
+        for low, high in tracer.unplaced
+    )
     notes += filter(None, [time_note(dynamics)])
     if own and own.periodic:
         notes.append(

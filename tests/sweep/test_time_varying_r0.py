@@ -220,6 +220,15 @@ def test_doses_beside_weekends_and_their_threshold():
     assert 14 - 1e-8 < jump < 14
 
 
+@pytest.mark.long_runs
+def test_a_first_step_that_overflows_in_a_long_common_period_is_rejected():
+    model = edited("models/seasonal-dose", flows={"E -> I": "0.2*E"}) | {"infected": ["E", "I"]}
+    model["flows"]["S -> E"] = model["flows"].pop("S -> I")
+    radius = sweep.run(model, sweep={"T": [70, 47, 180]}).R0.values
+    assert radius[0] == pytest.approx(1.04212042, abs=1e-8)  # by scipy, through 73 doses
+    assert radius[1] < radius[0] < radius[2]
+
+
 def test_without_a_common_period_more_infected_compartments_give_nan_and_the_reason():
     dose = {"at": 30, "every": "gap", "set": {"S": "0.6*S"}}
     model = seir(equations={"S": "0.01*(1 - S) - new", "E": "new - s*E", "I": "s*E - g*I"}, disease_free=None)
