@@ -12,7 +12,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 from kernels.phases import Phase
-from scenarios.language.expr import COMPARISONS, Expr, walk
+from scenarios.language.expr import Expr, walk
+from scenarios.language.operations import COMPARISONS
 
 FUNCTIONS = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "fma", "turn", "has_turned")}
 FUNCTIONS |= {name: name for name in ("rough_power", "floor", "atan", "log2", "log10")}

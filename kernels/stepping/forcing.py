@@ -11,6 +11,7 @@ from functools import reduce
 from kernels.phases import rate_of_change
 from kernels.system import System
 from scenarios.language.expr import TIME, ZERO, Expr, apply, larger, number, walk
+from scenarios.language.operations import Trait, having
 
 _CHANGE = 3  # that the argument of exp or tanh may make in one step, near 0
 
@@ -22,7 +23,7 @@ def _timed(system: System, ops: Iterable[str]) -> list[Expr]:
 
 def wave_speed(system: System) -> Expr:
     """The fastest change of an angle in a sin or cos, in radians per unit of time."""
-    speeds = (abs(rate_of_change(node.args[0], {})) for node in _timed(system, ("sin", "cos")))
+    speeds = (abs(rate_of_change(node.args[0], {})) for node in _timed(system, having(Trait.WAVE)))
     return _largest(speeds)
 
 
@@ -33,7 +34,7 @@ def pulse_speed(system: System) -> Expr:
     geometrically. Where g' is 0, as at the top of a Gaussian, g'' sets the pace.
     """
     speeds = []
-    for node in _timed(system, ("exp", "tanh")):
+    for node in _timed(system, having(Trait.STEEP)):
         argument = node.args[0]
         slope, change = rate_of_change(argument, {}), larger(number(_CHANGE), 0.5 * abs(argument))
         speeds += [abs(slope) / change, apply("sqrt", abs(rate_of_change(slope, {})) / change)]

@@ -12,7 +12,6 @@ from kernels.methods import rk4
 from kernels.phases import NOW, STEP, Phase, Statement, Vector, When, assign, fma, fused
 from scenarios.language.algebra import gradients
 from scenarios.language.expr import (
-    JUMPS,
     ONE,
     TIME,
     ZERO,
@@ -27,6 +26,7 @@ from scenarios.language.expr import (
     walk,
     where,
 )
+from scenarios.language.operations import JUMPS
 
 _X, _LOW, _HIGH, _TRIES = map(symbol, ("@peak x", "@peak low", "@peak high", "@peak tries"))
 _CLOSE = 3e-4  # of a step. After a Newton step this short, the time is good to its square and the value to its cube.

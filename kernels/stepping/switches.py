@@ -18,8 +18,6 @@ from kernels.stepping.checks import FLOOR
 from kernels.stepping.peaks import Ends
 from scenarios.language.algebra import magnitudes
 from scenarios.language.expr import (
-    KINKS,
-    LOGARITHMS,
     ONE,
     TIME,
     ZERO,
@@ -36,6 +34,7 @@ from scenarios.language.expr import (
     walk,
     where,
 )
+from scenarios.language.operations import KINKS, Trait, having
 
 CROSSED, REACH = symbol("@crossed"), symbol("@reach")  # whether the step is cut, and the share of it that counts
 _SLIDING, _HIT = symbol("@sliding"), symbol("@hit")  # the number of a surface, or 0
@@ -48,7 +47,7 @@ _ROUNDING = {"float64": 1e-14, "float32": 5e-7}
 # the usual, and one that comes within the second may have been missed by an error.
 _SHALLOW, _NEAR = 0.02, 1e-3
 _MOST_TRIES = 200
-_PARTIAL = frozenset({"sqrt", "pow", *LOGARITHMS})
+_PARTIAL = having(Trait.SINGULAR)
 
 
 class Switches:

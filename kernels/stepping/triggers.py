@@ -12,7 +12,7 @@ from kernels.stepping.events import NEXT_EVENT
 from kernels.stepping.peaks import Ends, FixedStepPeak
 from kernels.stepping.switches import CROSSED, REACH, Switches
 from kernels.system import System, Trouble
-from scenarios.language.algebra import slopes_along
+from scenarios.language.algebra import directional_derivatives
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, every, replace, symbol, where
 
 _CUTS = symbol("@cuts")  # since the last step that was not cut
@@ -66,6 +66,6 @@ class Triggers:
         values |= dict.fromkeys((NOW, NEXT_EVENT), fma(REACH, STEP, TIME))
         for peak in self.peaks:
             after = self._along(peak.expr, REACH)
-            slope = slopes_along([after], {REACH.name: 1 / STEP})[0]
+            slope = directional_derivatives([after], {REACH.name: 1 / STEP})[0]
             values |= {peak.after: after, peak.slope_after: slope, peak.turned: -ONE}
         return values

@@ -17,7 +17,6 @@ from kernels.stepping.checks import FLOOR, TROUBLE
 from kernels.system import System, Trouble
 from scenarios.language.algebra import coefficients_of, factor, gradients
 from scenarios.language.expr import (
-    LOGARITHMS,
     ONE,
     TIME,
     ZERO,
@@ -35,6 +34,7 @@ from scenarios.language.expr import (
     walk,
     where,
 )
+from scenarios.language.operations import Trait, having
 from scenarios.model.clock import SINCE
 
 TINY = 1e-290
@@ -115,7 +115,7 @@ def _magnified(system: System, nobody: Mapping[str, Expr]) -> frozenset[str]:
     """The names in whatever is 0 without disease and has a root, a logarithm or an inverse taken."""
     nodes = walk([*system.rates.values(), *system.integrals.values(), *system.peaks.values()])
     operands = [
-        node.args[-1 if node.op == "div" else 0] for node in nodes if node.op in {"div", "sqrt", "pow", *LOGARITHMS}
+        node.args[-1 if node.op == "div" else 0] for node in nodes if node.op in {"div", *having(Trait.SINGULAR)}
     ]
     at_zero = substitute({str(place): operand for place, operand in enumerate(operands)}, nobody)
     return names_in(operand for operand, value in zip(operands, at_zero.values(), strict=True) if value is ZERO)

@@ -1,11 +1,11 @@
 """Derivatives, like terms and linear systems on the expression graph."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from scenarios.language.expr import JUMPS, ONE, ZERO, Expr, apply, total, walk, where
+from scenarios.language.expr import ONE, ZERO, Expr, apply, dependents, total, walk
+from scenarios.language.operations import OPERATIONS
 
 Gradient = dict[str, Expr]  # names with a zero derivative are left out
 Terms = dict[Expr, Expr]  # a sum, as varying factor -> constant coefficient
@@ -19,57 +19,26 @@ def gradients(roots: Sequence[Expr], names: Collection[str]) -> list[Gradient]:
     return _forward(roots, {name: {name: ONE} for name in names})
 
 
-def slopes_along(roots: Sequence[Expr], direction: Mapping[str, Expr]) -> list[Expr]:
+def directional_derivatives(roots: Sequence[Expr], direction: Mapping[str, Expr]) -> list[Expr]:
     """The Jacobian times a vector, in about as many operations as the roots themselves."""
-    return [slopes.get("", ZERO) for slopes in _forward(roots, {name: {"": x} for name, x in direction.items()})]
+    return [found.get("", ZERO) for found in _forward(roots, {name: {"": x} for name, x in direction.items()})]
 
 
 def _forward(roots: Sequence[Expr], seeds: Mapping[str, Gradient]) -> list[Gradient]:
-    wanted = frozenset(seeds)
     found: dict[Expr, Gradient] = {}
-    for node in walk(roots, lambda node: wanted.isdisjoint(node.names)):
-        if wanted.isdisjoint(node.names) or node.op in JUMPS or node.op == "lookup":
-            found[node] = {}
-        elif node.name:
+    for node in dependents(roots, seeds):
+        if node.name:
             found[node] = seeds[node.name]
-        else:
-            inner = [found[arg] for arg in node.args]
-            # A long sum changes one slope at a time, and the others are kept as they are.
+        elif chain_rule := OPERATIONS[node.op].derivative:
+            inner = [found.get(arg, {}) for arg in node.args]
+            # A long sum changes one derivative at a time, and the others are kept as they are.
             is_sum = node.op in ("add", "sub")
-            slopes = found[node] = dict(inner[0]) if is_sum else {}
-            for name in dict.fromkeys(name for part in inner[is_sum:] for name in part):
-                slopes[name] = _CHAIN[node.op](node, *node.args, *(part.get(name, ZERO) for part in inner))
-                if slopes[name] is ZERO:
-                    del slopes[name]
-    return [found[root] for root in roots]
-
-
-# Each rule takes the node, its operands, and their slopes.
-_CHAIN: dict[str, Callable[..., Expr]] = {
-    "add": lambda y, a, b, da, db: da + db,
-    "sub": lambda y, a, b, da, db: da - db,
-    "neg": lambda y, a, da: -da,
-    "mul": lambda y, a, b, da, db: da * b + a * db,
-    "fma": lambda y, a, b, c, da, db, dc: da * b + a * db + dc,
-    "div": lambda y, a, b, da, db: (da - y * db) / b,
-    "pow": lambda y, a, b, da, db: (
-        da * b * apply("pow", a, b - 1) + db * where(apply("eq", y, 0), 0, y * apply("log", a))
-    ),
-    "where": lambda y, c, a, b, dc, da, db: where(c, da, db),
-    "exp": lambda y, a, da: y * da,
-    "log": lambda y, a, da: da / a,
-    "log2": lambda y, a, da: da / a / math.log(2),
-    "log10": lambda y, a, da: da / a / math.log(10),
-    "sqrt": lambda y, a, da: da / (2 * y),
-    "sin": lambda y, a, da: apply("cos", a) * da,
-    "cos": lambda y, a, da: -(apply("sin", a) * da),
-    "tanh": lambda y, a, da: (1 - y * y) * da,
-    "atan": lambda y, a, da: da / (1 + a * a),
-    "abs": lambda y, a, da: where(a < 0, -da, da),
-    # At a tie, take the slope on the side where the variable grows: max(0, I) has slope 1 at I = 0.
-    "min": lambda y, a, b, da, db: where(a < b, da, where(b < a, db, apply("min", da, db))),
-    "max": lambda y, a, b, da, db: where(a < b, db, where(b < a, da, apply("max", da, db))),
-}
+            partials = found[node] = dict(inner[0]) if is_sum else {}
+            for name in dict.fromkeys(name for part in (inner[1:] if is_sum else inner) for name in part):
+                partials[name] = chain_rule(node, *node.args, *(part.get(name, ZERO) for part in inner))
+                if partials[name] is ZERO:
+                    del partials[name]
+    return [found.get(root, {}) for root in roots]
 
 
 def jacobian(roots: Sequence[Expr], names: Sequence[str]) -> list[list[Expr]]:
@@ -84,8 +53,8 @@ def collect(
     `beta*S*I/N - a*S - b*S` becomes `(beta/N)*(S*I) - (a+b)*S`. `add_up` turns the terms of a sum into an expression.
     """
     add_up = add_up or _plain_sum
-    names = frozenset(varying)
-    nodes = walk(roots, lambda node: names.isdisjoint(node.names))
+    moving = dependents(roots, varying)
+    nodes = walk(roots, lambda node: node not in moving)
     uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
     sums: dict[Expr, Terms] = {}
 
@@ -104,7 +73,7 @@ def collect(
         return {factor: scale(coefficient) for factor, coefficient in terms.items()}
 
     def terms_of(node: Expr) -> Terms:
-        if names.isdisjoint(node.names):
+        if node not in moving:
             return {ONE: node}
         if node.name:
             return {node: ONE}
@@ -113,9 +82,9 @@ def collect(
             return {factor: -coefficient for factor, coefficient in opened(a).items()}
         if node.op in ("add", "sub"):
             return _merge(opened(a), opened(b), subtract=node.op == "sub")
-        if node.op in ("mul", "div") and names.isdisjoint(b.names):
+        if node.op in ("mul", "div") and b not in moving:
             return scaled(a, lambda coefficient: apply(node.op, coefficient, b))
-        if node.op == "mul" and names.isdisjoint(a.names):
+        if node.op == "mul" and a not in moving:
             return scaled(b, lambda coefficient: a * coefficient)
         if node.op in ("mul", "div"):
             (left, left_coefficient), (right, right_coefficient) = single(a), single(b)

@@ -6,7 +6,7 @@ nothing can hang. The only rewriting on construction is folding constants and dr
 
 from __future__ import annotations
 
-import operator
+import functools
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,64 +14,33 @@ from typing import Any
 
 import numpy as np
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "neg": np.negative,
-    "pow": np.power,
-    "lt": lambda a, b: np.less(a, b) * 1.0,
-    "le": lambda a, b: np.less_equal(a, b) * 1.0,
-    "eq": lambda a, b: np.equal(a, b) * 1.0,
-    "where": np.where,
-    "fma": lambda a, b, c: np.multiply(a, b) + c,
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tanh": np.tanh,
-    "abs": np.abs,
-    "min": np.minimum,
-    "max": np.maximum,
-    "floor": np.floor,
-    "atan": np.arctan,
-    "log2": np.log2,
-    "log10": np.log10,
-    "lookup": lambda data, index: data.take(np.nan_to_num(index).astype(int), mode="clip"),
-}
-# On single numbers these give the same bits, without the cost of calling NumPy.
-_ON_NUMBERS: dict[str, Callable[..., Any]] = OPERATIONS | {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": lambda a, b: a / b if b else np.divide(a, b),
-    "neg": operator.neg,
-    "lt": lambda a, b: float(a < b),
-    "le": lambda a, b: float(a <= b),
-    "eq": lambda a, b: float(a == b),
-    "where": lambda condition, a, b: a if condition else b,
-    "fma": lambda a, b, c: a * b + c,
-    "abs": abs,
-}
-COMPARISONS = frozenset({"lt", "le", "eq"})
-KINKS = frozenset({"abs", "min", "max"})
-JUMPS = COMPARISONS | {"floor"}
-LOGARITHMS = frozenset({"log", "log2", "log10"})
+from scenarios.language.operations import OPERATIONS
+
+_ON_ARRAYS = {name: operation.numpy for name, operation in OPERATIONS.items()}
+_ON_NUMBERS = {name: operation.scalar or operation.numpy for name, operation in OPERATIONS.items()}
+# A node keeps its names only if they are this few. At every node of a long sum, they would take quadratic memory.
+_KEPT_NAMES = 64
 _NO_DATA = np.empty(0)
 
 
 class Expr:
     """A number, a name, a table, or an operation on other expressions. Comparisons have the value 1 or 0."""
 
-    __slots__ = ("__weakref__", "args", "data", "name", "names", "op", "value")
+    __slots__ = ("__weakref__", "args", "data", "few_names", "name", "op", "value")
     op: str
     args: tuple[Expr, ...]
     name: str
     value: float
     data: np.ndarray  # of a table
-    names: frozenset[str]
+    few_names: frozenset[str] | None  # None if they are many
+
+    @property
+    def names(self) -> frozenset[str]:
+        """All that it depends on. To ask this of every node of a graph, use `dependents`."""
+        return _many_names(self) if self.few_names is None else self.few_names
+
+    def apply(self, op: str, *others: Expr | float) -> Expr:
+        return apply(op, self, *others)
 
     def __add__(self, other: Expr | float) -> Expr:
         return apply("add", self, other)
@@ -135,11 +104,23 @@ def _node(
         if node is None:
             node = _nodes[key] = Expr()
             node.op, node.args, node.name, node.value, node.data = op, args, name, value, data
-            node.names = frozenset([name] if name else [])
-            for arg in args:
-                if not arg.names <= node.names:
-                    node.names = arg.names if node.names <= arg.names else node.names | arg.names
+            node.few_names = _few_names(args) if args else frozenset([name] if name else [])
         return node
+
+
+def _few_names(args: tuple[Expr, ...]) -> frozenset[str] | None:
+    names: frozenset[str] = frozenset()
+    for arg in args:
+        if arg.few_names is None:
+            return None
+        if not arg.few_names <= names:  # a set is shared where it can be
+            names = arg.few_names if names <= arg.few_names else names | arg.few_names
+    return names if len(names) <= _KEPT_NAMES else None
+
+
+@functools.lru_cache(32)  # the same few are often asked for in a row
+def _many_names(root: Expr) -> frozenset[str]:
+    return names_in([root])
 
 
 def _unflatten(rows: list[tuple[str, list[int], str, float, np.ndarray]]) -> Expr:
@@ -160,7 +141,7 @@ def symbol(name: str) -> Expr:
 def lookup(values: np.ndarray, index: Expr) -> Expr:
     """The value at a whole-numbered place, counted from 0. A table is one node, however long it is."""
     if index.op == "number":
-        return number(OPERATIONS["lookup"](values, index.value))
+        return number(_ON_ARRAYS["lookup"](values, index.value))
     return _node("lookup", (_node("table", data=np.array(values, float)), index))
 
 
@@ -169,11 +150,11 @@ ZERO, ONE, TIME = number(0), number(1), symbol("t")
 
 def apply(op: str, *operands: Expr | float) -> Expr:
     args = tuple([operand if isinstance(operand, Expr) else number(operand) for operand in operands])
-    if args[0].op == "number" and all(arg.op == "number" for arg in args):
+    if args[0].op == "number" and all(arg.op == "number" for arg in args) and op in OPERATIONS:
         if op in ("add", "mul") and args[0] is ZERO and args[1] is ZERO:  # most of a sparse matrix
             return ZERO
         with np.errstate(all="ignore"):
-            return number(OPERATIONS[op](*(arg.value for arg in args)))
+            return number(_ON_ARRAYS[op](*(arg.value for arg in args)))
     return _shortcut(op, args) or _node(op, args)
 
 
@@ -257,7 +238,31 @@ def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> l
 
 
 def names_in(roots: Iterable[Expr]) -> frozenset[str]:
-    return frozenset().union(*(root.names for root in set(roots)))
+    names: set[str] = set()
+    seen = set(roots)
+    waiting = list(seen)
+    while waiting:
+        node = waiting.pop()
+        if node.few_names is not None:
+            names |= node.few_names
+            continue
+        waiting += (arg for arg in node.args if arg not in seen)
+        seen.update(node.args)
+    return frozenset(names)
+
+
+def dependents(roots: Iterable[Expr], names: Iterable[str]) -> dict[Expr, None]:
+    """The nodes that depend on any of the names, operands before their users, in time linear in the graph."""
+    wanted = frozenset(names)
+
+    def is_free(node: Expr) -> bool:
+        return node.few_names is not None and node.few_names.isdisjoint(wanted)
+
+    found: dict[Expr, None] = {}
+    for node in walk(roots, is_free):
+        if any(arg in found for arg in node.args) or node.name in wanted:
+            found[node] = None
+    return found
 
 
 def replace(roots: Iterable[Expr], swaps: Mapping[Expr, Expr]) -> list[Expr]:
@@ -280,14 +285,11 @@ def substitute(exprs: Mapping[str, Expr], values: Mapping[str, Expr]) -> dict[st
 
 def put_in(roots: Iterable[Expr], values: Mapping[str, Expr]) -> list[Expr]:
     """The roots with names replaced by `values`. What has none of those names is not visited."""
-    roots, names = list(roots), frozenset(values)
+    roots = list(roots)
     new: dict[Expr, Expr] = {}
-    for node in walk(roots, lambda node: names.isdisjoint(node.names)):
-        if names.isdisjoint(node.names):
-            new[node] = node
-        else:
-            new[node] = values[node.name] if node.name else apply(node.op, *(new[arg] for arg in node.args))
-    return [new[root] for root in roots]
+    for node in dependents(roots, values):
+        new[node] = values[node.name] if node.name else apply(node.op, *(new.get(arg, arg) for arg in node.args))
+    return [new.get(root, root) for root in roots]
 
 
 def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, Any]], np.ndarray]:
@@ -303,7 +305,7 @@ def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, Any]], np.ndarray
         slots: list[Any] = constants.copy()
         for index, name in inputs:
             slots[index] = values[name]
-        operations = _ON_NUMBERS if all(isinstance(slots[index], float) for index, _ in inputs) else OPERATIONS
+        operations = _ON_NUMBERS if all(isinstance(slots[index], float) for index, _ in inputs) else _ON_ARRAYS
         with np.errstate(all="ignore"):
             for index, op, args in program:
                 if len(args) == 2:  # most are, and need no list

@@ -14,8 +14,11 @@ from scenarios import limits
 from scenarios.errors import Problems, SweepError, quote
 from scenarios.language import names
 from scenarios.language.expr import Expr, number, replace, symbol
-from scenarios.language.parser import NOW, Parsed, parse
+from scenarios.language.names import NOW
+from scenarios.language.parser import parse
 from scenarios.language.scope import Scope, TooLargeError
+from scenarios.language.syntax import Node, free_names
+from scenarios.language.unroll import unroll
 
 PI = {symbol("pi"): number(math.pi)}
 
@@ -23,12 +26,12 @@ PI = {symbol("pi"): number(math.pi)}
 def to_number(value: Any) -> float:
     """A finite number, from a number or from arithmetic in text such as "1/5.2"."""
     if isinstance(value, str):
-        parsed = parse(value)
-        if set(parsed.written) - {"pi"}:
+        tree = parse(value)
+        if set(free_names(tree)) - {"pi"}:
             raise SweepError(
                 "must be a finite number (a formula of other names belongs in [parameters] or [definitions])."
             )
-        value = replace([parsed.expr], PI)[0].value
+        value = replace([unroll(tree, Scope())], PI)[0].value
     if isinstance(value, np.ndarray) and value.shape == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
@@ -72,7 +75,7 @@ class Checker(Problems):
     def __init__(self, source: str) -> None:
         super().__init__(source)
         self.hints: dict[tuple[str, str], str] = {}  # by that kind and the name
-        self._parsed: dict[str, Parsed] = {}
+        self._parsed: dict[str, tuple[Node, list[str]]] = {}  # each text's tree and names, for all its entries
 
     def unknown(self, key: str, kind: str, name: str, valid: Iterable[str]) -> None:
         if (kind, name) in self.hints:
@@ -125,6 +128,12 @@ class Checker(Problems):
     def listed(self, key: str, raw: list[str], among: Collection[str], kind: str) -> tuple[str, ...]:
         return tuple(self.named(key, dict.fromkeys(map(names.canonical, raw)), among, kind))
 
+    def _parse(self, text: str) -> tuple[Node, list[str]]:
+        if text not in self._parsed:
+            tree = parse(text)
+            self._parsed[text] = tree, list(dict.fromkeys(free_names(tree)))
+        return self._parsed[text]
+
     def expression(self, key: str, raw: Any, scope: Scope, is_change: bool = False) -> Expr:
         """The expression, with any name that the scope lacks reported. After a problem, a placeholder."""
         if not isinstance(raw, str):
@@ -132,9 +141,9 @@ class Checker(Problems):
             return number(1 if value is None else value)
         place, known = f"{key}: in {quote(raw)}", scope.shapes or {}
         try:
-            parsed = self._parsed[raw] = self._parsed.get(raw) or parse(raw)
-            unknown = [name for name in parsed.written if name not in known and name not in (*scope.bound, "pi", "t")]
-            expr = number(1) if unknown else parsed.at(scope)
+            tree, written = self._parse(raw)
+            unknown = [name for name in written if name not in known and name not in (*scope.bound, "pi", "t")]
+            expr = number(1) if unknown else unroll(tree, scope)
         except SweepError as error:
             self.add(place, str(error))
             if isinstance(error, TooLargeError):

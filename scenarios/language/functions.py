@@ -5,11 +5,18 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 from scenarios.errors import SweepError
-from scenarios.language.expr import COMPARISONS, ONE, ZERO, Expr, apply, floor, remainder, where
+from scenarios.language.expr import ONE, ZERO, Expr, apply, floor, remainder, where
+from scenarios.language.operations import COMPARISONS, OPERATIONS
 
 exp, log, sqrt, sin, cos, tanh, atan = (
     partial(apply, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan")
 )
+
+
+def finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise SweepError(f"part of it comes to {value}, which is not a finite number.")
+    return value
 
 
 def truth(x: Expr) -> Expr:
@@ -40,10 +47,7 @@ def _asin(x: Expr) -> Expr:
 
 
 _OF_ONE: dict[str, Callable[[Expr], Expr]] = {
-    **{
-        name: partial(apply, name)
-        for name in ("exp", "log", "log10", "log2", "sqrt", "sin", "cos", "tanh", "atan", "abs", "floor")
-    },
+    **{name: partial(apply, name) for name, operation in OPERATIONS.items() if operation.c and operation.arity == 1},
     "ln": log,
     "ceil": lambda x: -floor(-x),
     "round": lambda x: floor(x + 0.5),

@@ -20,6 +20,7 @@ _TO_SUBSCRIPT = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _SHOWN_IN_GREEK = re.compile(f"({'|'.join(_GREEK)})([0-9]*)(_.+)?")
 
 RESERVED = frozenset({"t", "if", "else"})
+NOW = "@now "  # before a name, its current value
 
 QUOTED = r""""[^"]*"|'[^']*'"""
 BRACKETS = rf"""\[(?:{QUOTED}|[^]["'])*\]"""

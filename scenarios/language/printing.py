@@ -1,18 +1,10 @@
 """An expression as text that the parser reads back."""
 
 from scenarios.language.expr import Expr, walk
+from scenarios.language.operations import OPERATIONS
 
 _COMPARED, _SUM, _PRODUCT, _NEGATED, _POWER, _ATOM = range(1, 7)
-_INFIX = {
-    "add": (" + ", _SUM),
-    "sub": (" - ", _SUM),
-    "mul": ("*", _PRODUCT),
-    "div": ("/", _PRODUCT),
-    "pow": ("^", _POWER),
-    "lt": (" < ", _COMPARED),
-    "le": (" <= ", _COMPARED),
-    "eq": (" == ", _COMPARED),
-}
+_STRENGTHS = {"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "^": _POWER}  # the other signs compare
 
 
 def text_of(expr: Expr) -> str:
@@ -26,8 +18,9 @@ def text_of(expr: Expr) -> str:
     for node in walk([expr]):
         if not node.args:
             done[node] = node.name or repr(node.value).removesuffix(".0"), _NEGATED if node.value < 0 else _ATOM
-        elif node.op in _INFIX:
-            sign, strength = _INFIX[node.op]
+        elif len(node.args) == 2 and (sign := OPERATIONS[node.op].sign):
+            strength = _STRENGTHS.get(sign, _COMPARED)
+            sign = sign if strength > _SUM else f" {sign} "
             left = strength + (strength in (_COMPARED, _POWER))
             done[node] = f"{operand(node.args[0], left)}{sign}{operand(node.args[1], strength + 1)}", strength
         elif node.op == "neg":  # -a*b is the same whichever is done first

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, put_in, remainder, substitute, symbol, where
 from scenarios.language.functions import is_logical
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW
 from scenarios.model.changes import Change
 from scenarios.model.clock import SINCE, clocked
 from scenarios.model.inputs import Input

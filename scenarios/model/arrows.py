@@ -9,8 +9,8 @@ from scenarios.language.expr import replace, symbol
 from scenarios.language.names import base_of, canonical
 from scenarios.language.printing import text_of
 from scenarios.language.terms import Sum, Term, added, expression, multiplied_out
-from scenarios.model.flows import sides_of
 from scenarios.model.model import Model
+from scenarios.model.reactions import sides_of
 
 
 @dataclass(frozen=True)

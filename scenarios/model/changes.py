@@ -9,11 +9,11 @@ from typing import Any
 
 from scenarios import limits
 from scenarios.errors import SweepError, quote
-from scenarios.language.expr import JUMPS, ONE, ZERO, Expr, names_in, replace, substitute, symbol, walk
+from scenarios.language.expr import ONE, ZERO, Expr, names_in, replace, substitute, symbol, walk
 from scenarios.language.fields import Entries, Schema
 from scenarios.language.functions import is_logical
-from scenarios.language.names import base_of
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW, base_of
+from scenarios.language.operations import JUMPS
 from scenarios.model import calendar
 from scenarios.model.vocabulary import Entry, Vocabulary
 

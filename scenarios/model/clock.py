@@ -8,7 +8,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from scenarios.language.algebra import gradients
-from scenarios.language.expr import JUMPS, KINKS, TIME, ZERO, Expr, floor, replace, symbol, walk, where
+from scenarios.language.expr import TIME, ZERO, Expr, floor, replace, symbol, walk, where
+from scenarios.language.operations import JUMPS, KINKS
 
 SINCE = symbol("@since")
 

@@ -10,7 +10,8 @@ import numpy as np
 from scenarios.language.expr import Expr
 from scenarios.language.names import BRACKETS, QUOTED, base_of, canonical, display
 from scenarios.language.printing import text_of
-from scenarios.model.flows import Flow, sides_of
+from scenarios.model.flows import Flow
+from scenarios.model.reactions import sides_of
 
 PARAMETER_COLUMNS = ("Parameter", "Value", "Range", "Unit", "Meaning")
 

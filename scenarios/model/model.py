@@ -16,11 +16,13 @@ from scenarios.language.fields import Checker
 from scenarios.language.scope import Group, Shape
 from scenarios.model import display
 from scenarios.model.changes import Change
-from scenarios.model.flows import Flow, rates_of
+from scenarios.model.flows import Flow, sum_flows
 from scenarios.model.inputs import Input
 from scenarios.model.parameters import Parameter
+from scenarios.model.reactions import Reaction
 from scenarios.model.reading import Variable, read_model
 from scenarios.model.sbml.document import is_sbml, read_sbml
+from scenarios.model.vocabulary import Declaration
 from scenarios.tables.text import read_toml
 
 
@@ -28,8 +30,9 @@ from scenarios.tables.text import read_toml
 class Model:
     """A checked model. `Model(equations=…, parameters=…)` takes the keys of a model file; `Model.load` reads one.
 
-    It is flat: each entry of a name with groups is a name of its own, such as `I[65+]`. Its expressions have the
-    definitions written out, so they name only parameters, inputs, compartments and `t`.
+    `declarations` and `reactions` keep their groups. The rest is unrolled from them, so each entry of a name with
+    groups is a name of its own, such as `I[65+]`. Those expressions have the definitions written out, and so name only
+    parameters, inputs, compartments and `t`.
     """
 
     source: str
@@ -51,6 +54,8 @@ class Model:
     shapes: Mapping[str, Shape]  # the groups of each name
     inputs: Mapping[str, Input]
     changes: tuple[Change, ...]
+    declarations: Mapping[str, tuple[Declaration, ...]]  # by table: definitions, equations and new_infections
+    reactions: tuple[Reaction, ...]
     flows: tuple[Flow, ...]
     own_equations: Mapping[str, Expr]  # without the flows, and still naming definitions
     warnings: tuple[str, ...]  # that were given as it was read
@@ -92,7 +97,7 @@ class Model:
     def equation_lines(self) -> list[str]:
         """The definitions and equations as a person reads them, with any flows written in."""
         return display.equation_lines(
-            self._document, rates_of(self.flows, self.own_equations), self.flows, self.infected
+            self._document, sum_flows(self.flows, self.own_equations), self.flows, self.infected
         )
 
     def __repr__(self) -> str:

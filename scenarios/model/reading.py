@@ -2,21 +2,22 @@
 
 import graphlib
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from scenarios import limits
-from scenarios.language.expr import ZERO, Expr, substitute, walk
+from scenarios.language.expr import ZERO, Expr, names_in, put_in, substitute, walk
 from scenarios.language.fields import Checker, Entries, Schema, Texts, plain
 from scenarios.language.names import base_of, canonical, shortened
 from scenarios.model.changes import read_changes
-from scenarios.model.flows import infections_in, rates_of, read_arrows, read_flows, require_known_sources
+from scenarios.model.flows import Flow, infections_in, sum_flows, unroll_reactions
 from scenarios.model.groups import read_groups
 from scenarios.model.inputs import read_inputs
 from scenarios.model.parameters import read_parameters
+from scenarios.model.reactions import read_reactions, require_known_sources, with_rates
 from scenarios.model.strains import read_strains
-from scenarios.model.vocabulary import Vocabulary
+from scenarios.model.vocabulary import Declaration, Vocabulary
 
 _DERIVATIVE = re.compile(r"d\s*(.+?)\s*/\s*dt|(.+?)\s*['′]")
 
@@ -84,11 +85,13 @@ class _Reader:
     def __init__(self, words: Vocabulary, file: _ModelFile) -> None:
         self.words, self.check, self.file = words, words.check, file
         self.written: dict[str, Any] = {}
+        self.declarations: dict[str, tuple[Declaration, ...]] = {}
         self.parameters, self.written["parameters"] = read_parameters(words, file.parameters)
         self.input_names = words.declare("inputs", words.keys("inputs", file.inputs), limits.INPUTS)
         self.defined = words.declare("definitions", words.keys("definitions", file.definitions), limits.DEFINITIONS)
-        self.arrows, self.equations = read_arrows(words, file.flows), self._without_derivative_signs()
-        keys = [*words.keys("equations", self.equations), *((a.place, key) for a in self.arrows for key in a.ends)]
+        self.reactions, self.equations = read_reactions(words, file.flows), self._without_derivative_signs()
+        keys = list(words.keys("equations", self.equations))
+        keys += [(reaction.place, key) for reaction in self.reactions for key in reaction.compartments]
         self.states = dict.fromkeys(words.declare("equations", keys, limits.COMPARTMENTS))
         if not file.equations and not file.flows:
             self.check.add(
@@ -106,7 +109,8 @@ class _Reader:
 
     def _expressions(self, table: str, raw: Entries, among: Collection[str], kind: str = "") -> dict[str, Expr]:
         """Still naming the definitions."""
-        entries, self.written[table] = self.words.entries(table, raw, among, kind)
+        declarations, self.written[table] = self.words.declarations(table, raw, among, kind)
+        self.declarations[table], entries = tuple(declarations), self.words.unroll(declarations)
         return {name: self.check.expression(entry.key, entry.value, entry.scope) for name, entry in entries.items()}
 
     def _complete(
@@ -123,10 +127,10 @@ class _Reader:
             self.check, self._complete("definitions", file.definitions, self.defined)
         )
         infected = words.listed("infected", file.infected, states, "compartment")
-        flowing = {key.name for arrow in self.arrows for key in arrow.ends}
+        flowing = {key.name for reaction in self.reactions for key in reaction.compartments}
         equations = self._complete("equations", self.equations, states, flowing)
-        declared = [arrow for arrow in self.arrows if all(key.name in words.shapes for key in arrow.ends)]
-        flows, written_flows = read_flows(words, declared, file.flows)
+        reactions = with_rates(words, self.reactions)
+        flows, written_flows = unroll_reactions(words, reactions), {each.id: each.rate for each in reactions}
         initial, self.written["initial"] = words.constants("initial", file.initial, states)
         inputs, written_inputs = read_inputs(words, file.inputs, self.input_names, file.time_unit)
         changes, written_changes = read_changes(words, file.change, self.parameters, states, file.time_unit)
@@ -134,7 +138,7 @@ class _Reader:
         self.written |= {key: table for key, table in optional.items() if table}
         if not self.check.count:
             filled = [*map(canonical, self.equations), *initial, *(name for change in changes for name in change.doses)]
-            require_known_sources(words, self.arrows, flows, set(map(base_of, filled)))
+            require_known_sources(words, reactions, self._in_use(flows, filled))
         new_infections = self._new_infections(infected) if file.new_infections else infections_in(flows, set(infected))
         self.written.setdefault("new_infections", {})
         signed = list(states) if file.allow_negative is True else file.allow_negative or []
@@ -152,15 +156,22 @@ class _Reader:
             "inputs": inputs,
             "changes": changes,
             "definitions": definitions,
+            "declarations": self.declarations,
+            "reactions": tuple(reactions),
             "flows": tuple(flows),
             "own_equations": equations,
-            "equations": substitute(rates_of(flows, equations), definitions),
+            "equations": substitute(sum_flows(flows, equations), definitions),
             "new_infections": substitute(new_infections, definitions),
             "initial": dict.fromkeys(states, ZERO) | initial,
             "disease_free": self._disease_free(infected),
             "strains": read_strains(words, file.strains, infected),
             "variables": self._variables(),
         }
+
+    def _in_use(self, flows: Sequence[Flow], filled: Iterable[str]) -> set[str]:
+        """The names that something fills, or that a flow's rate reads."""
+        read = names_in(put_in((flow.rate for flow in flows), self.words.definitions))
+        return set(map(base_of, [*filled, *read, *(flow.target for flow in flows if flow.target)]))
 
     def _new_infections(self, infected: Collection[str]) -> dict[str, Expr]:
         found = self._expressions("new_infections", self.file.new_infections, self.states, "compartment")
@@ -187,13 +198,14 @@ class _Reader:
         variables = {}
         for name in known:
             wording = wordings.get(base_of(name), Variable())
-            variables[name] = Variable(label=wording.label, unit=wording.unit or self.file.unit * (name in self.states))
+            usual_unit = self.file.unit if name in self.states else ""
+            variables[name] = Variable(label=wording.label, unit=wording.unit or usual_unit)
         return variables
 
 
 def _write_out(check: Checker, definitions: dict[str, Expr]) -> dict[str, Expr]:
     """Each definition in terms of parameters, inputs, compartments and time alone."""
-    needs = {name: sorted(expr.names & definitions.keys()) for name, expr in definitions.items()}
+    needs = {name: sorted(each for each in expr.names if each in definitions) for name, expr in definitions.items()}
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:

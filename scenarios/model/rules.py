@@ -28,7 +28,7 @@ from scenarios.language.expr import (
     walk,
     where,
 )
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW
 from scenarios.model.changes import Change
 from scenarios.model.clock import SINCE, as_typed
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from scenarios.errors import SweepError
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, evaluator, floor, larger, put_in, replace, symbol, where
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW
 from scenarios.model.agenda import Agenda
 from scenarios.model.changes import Change
 from scenarios.model.inputs import Input

@@ -9,11 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from scenarios.errors import SweepError, quote
-from scenarios.language.expr import Expr, number, replace, symbol
+from scenarios.language.expr import Expr, number, put_in
 from scenarios.language.fields import Checker, Entries
 from scenarios.language.names import base_of, canonical, split_entry
 from scenarios.language.scope import Group, OutOfRangeError, Scope, Shape, TooLargeError, entries_of, pattern_of
 from scenarios.model.keys import Key, shapes_of, written_out
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """One line of a table, such as `"force[age]" = "beta*sum(C[age, b]*I[b] for b in age)"`, for all its labels."""
+
+    place: str  # in the file
+    key: Key
+    value: Any  # the text of a syntax tree, a number, or nested lists of those with an item for each label
 
 
 @dataclass(frozen=True)
@@ -70,16 +79,15 @@ class Vocabulary:
                     f"parameter {name}0."
                 )
 
-    def entries(
+    def declarations(
         self, table: str, raw: Entries, among: Collection[str], kind: str = "", bare: Collection[str] = ()
-    ) -> tuple[dict[str, Entry], dict[str, Any]]:
-        """Each flat name's entry, and the table as a document keeps it. The narrower of two keys wins.
+    ) -> tuple[list[Declaration], dict[str, Any]]:
+        """The lines of a table, and the table as a document keeps it.
 
         The names in `bare` may stand without brackets for all their entries. With no `kind`, unknown names are skipped.
         """
         bases = {base_of(name): None for name in among}
-        found: dict[str, tuple[int, Entry]] = {}
-        document = {}
+        found, document = [], {}
         for text, value in raw.items():
             place = f"{table}.{text}"
             try:
@@ -92,28 +100,47 @@ class Vocabulary:
                     key = Key.whole(key.name, self.shapes[key.name], self.groups)
                 value = written_out(self.check, place, value, list(key.indices.values()), self.folder)
                 document[str(text).strip() if split_entry(str(text))[1] else key.name] = value
-                expanded = dict(self._expanded(key, place, value))
+                found.append(Declaration(place, key, value))
             except SweepError as error:
                 self.report(place, error)
+        return found, document
+
+    def unroll(self, declarations: Iterable[Declaration]) -> dict[str, Entry]:
+        """Each flat name's entry. Where two lines give the same, the one that stands for fewer wins."""
+        found: dict[str, tuple[int, Entry]] = {}
+        for line in declarations:
+            try:
+                entries = dict(self._entries_of(line))
+            except SweepError as error:
+                self.report(line.place, error)
                 continue
-            for name, entry in expanded.items():
+            for name, entry in entries.items():
                 breadth, other = found.get(name, (math.inf, None))
-                if other and breadth == len(expanded):
-                    self.check.add(place, f"{name!r} is given twice, here and in {other.key}. Remove one.")
+                if other and breadth == len(entries):
+                    self.check.add(line.place, f"{name!r} is given twice, here and in {other.key}. Remove one.")
                     break
-                if len(expanded) < breadth:
-                    found[name] = len(expanded), entry
-        return {name: entry for name, (_, entry) in found.items()}, document
+                if len(entries) < breadth:
+                    found[name] = len(entries), entry
+        return {name: entry for name, (_, entry) in found.items()}
+
+    def entries(
+        self, table: str, raw: Entries, among: Collection[str], kind: str = "", bare: Collection[str] = ()
+    ) -> tuple[dict[str, Entry], dict[str, Any]]:
+        """The `declarations`, unrolled."""
+        declarations, document = self.declarations(table, raw, among, kind, bare)
+        return self.unroll(declarations), document
 
     def report(self, place: str, error: SweepError) -> None:
         self.check.add(place, str(error))
         if isinstance(error, TooLargeError):
             self.check.raise_any()
 
-    def _expanded(self, key: Key, place: str, value: Any) -> Iterator[tuple[str, Entry]]:
+    def _entries_of(self, line: Declaration) -> Iterator[tuple[str, Entry]]:
+        key = line.key
         for scope in self.scope.each(key.indices):
             try:
-                yield scope.entry(key.name, key.subscripts), Entry(place, picked(value, key.indices, scope), scope)
+                name = scope.entry(key.name, key.subscripts)
+                yield name, Entry(line.place, picked(line.value, key.indices, scope), scope)
             except OutOfRangeError:  # E[stage + 1] is a key for all but the first
                 continue
 
@@ -137,9 +164,7 @@ class Vocabulary:
         return self.expanded(self.check.expression(entry.key, entry.value, entry.scope))
 
     def expanded(self, expr: Expr) -> Expr:
-        return replace(
-            [expr], {symbol(name): self.definitions[name] for name in expr.names if name in self.definitions}
-        )[0]
+        return put_in([expr], {name: self.definitions[name] for name in expr.names if name in self.definitions})[0]
 
     def constant(self, entry: Entry) -> Expr:
         """An expression of parameters alone."""

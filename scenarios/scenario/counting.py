@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scenarios.language.algebra import slopes_along
+from scenarios.language.algebra import directional_derivatives
 from scenarios.language.expr import evaluator, symbol, walk
 from scenarios.model import Model, calendar
 
@@ -26,7 +26,7 @@ def is_stock(model: Model, quantity: str) -> bool:
 
 def only_rises(model: Model, quantity: str) -> bool:
     """Whether the equations make it rise at each of many states, as they do a count of all who were ever infected."""
-    [slope] = slopes_along([model.definitions.get(quantity, symbol(quantity))], model.equations)
+    [slope] = directional_derivatives([model.definitions.get(quantity, symbol(quantity))], model.equations)
     random = np.random.default_rng(0)
     values = {name: 10 ** random.uniform(-4, 7, _STATES_TRIED) for name in sorted(slope.names)}
     values |= {name: each.value for name, each in model.parameters.items() if name in values}  # type: ignore[misc]

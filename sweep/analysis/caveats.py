@@ -1,6 +1,7 @@
 """What R0 and equilibria mean where the rates vary in time, and what of the model they leave out."""
 
-from scenarios.language.expr import JUMPS, walk
+from scenarios.language.expr import walk
+from scenarios.language.operations import JUMPS
 from sweep.analysis.dynamics import Dynamics
 from sweep.analysis.forcing import SAMPLES
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from scenarios.language.algebra import jacobian
-from scenarios.language.expr import JUMPS, KINKS, walk
+from scenarios.language.expr import walk
+from scenarios.language.operations import JUMPS, KINKS
 from sweep.analysis.curves import distance_to
 from sweep.analysis.dynamics import flat
 from sweep.analysis.endemic import Endemic

@@ -13,7 +13,7 @@ from kernels.formulas import Formulas
 from kernels.stepping.checks import error_floor
 from scenarios.errors import SweepError
 from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, put_in, replace, substitute, symbol, total, walk
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW
 from scenarios.model.agenda import SCALE
 from scenarios.scenario import Scenario
 from sweep.analysis.forcing import read_forcing

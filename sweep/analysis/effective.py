@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from scenarios.language.expr import TIME, names_in, substitute, symbol
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW
 from scenarios.model.clock import SINCE
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import Dynamics, flat

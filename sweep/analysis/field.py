@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from kernels.formulas import Formulas
-from scenarios.language.algebra import gradients, jacobian, slopes_along
+from scenarios.language.algebra import directional_derivatives, gradients, jacobian
 from scenarios.language.expr import ZERO, Expr, put_in, symbol, total
 from sweep.analysis.dynamics import flat
 from sweep.analysis.endemic import Endemic
@@ -59,7 +59,7 @@ class Field:
 
     @cached_property
     def _bending(self) -> Formulas:
-        moved = slopes_along(self._rates, self._vector("v"))
+        moved = directional_derivatives(self._rates, self._vector("v"))
         [slopes] = gradients(
             [total(w * x for w, x in zip(self._vector("w").values(), moved, strict=True))], self._unknowns
         )
@@ -71,8 +71,11 @@ class Field:
 
     @cached_property
     def _higher(self) -> dict[int, Formulas]:
-        second = slopes_along(slopes_along(self._rates, self._vector("u")), self._vector("v"))
-        return {2: self._formulas(second, "uv"), 3: self._formulas(slopes_along(second, self._vector("w")), "uvw")}
+        second = directional_derivatives(directional_derivatives(self._rates, self._vector("u")), self._vector("v"))
+        return {
+            2: self._formulas(second, "uv"),
+            3: self._formulas(directional_derivatives(second, self._vector("w")), "uvw"),
+        }
 
     def derivative(self, point: np.ndarray, *directions: np.ndarray) -> np.ndarray:
         """The second or third along complex directions, which is a sum over their real and imaginary parts."""

@@ -29,7 +29,7 @@ from scenarios.language.expr import (
     walk,
     where,
 )
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW
 from scenarios.model.changes import Change
 from scenarios.model.clock import SINCE, clocked
 from scenarios.scenario import Scenario

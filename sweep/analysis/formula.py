@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 from scenarios.language.expr import ONE, Expr, put_in, walk
+from scenarios.language.operations import OPERATIONS
 from scenarios.model.agenda import SCALE
 
 _LARGEST_TREE = 600
@@ -17,9 +18,10 @@ def written(expr: Expr, starred: list[str]) -> dict[str, str] | None:
     import sympy
 
     functions = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
-    operations: dict[str, Any] = functions | {"neg": operator.neg, "pow": operator.pow, "abs": sympy.Abs}
-    operations |= {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "floor")}
-    operations |= {name: sympy.Function(name) for name in ("min", "max", "log2", "log10")}
+    operations: dict[str, Any] = functions | {"neg": operator.neg}
+    for op, operation in OPERATIONS.items():
+        if operation.sympy:  # under a name that sympy does not know, it is shown as it stands
+            operations[op] = getattr(sympy, operation.sympy, None) or sympy.Function(operation.sympy)
     [expr] = put_in([expr], {name: ONE for name in expr.names if name.startswith(SCALE)})
     nodes = walk([expr])
     size: dict[Expr, int] = {}

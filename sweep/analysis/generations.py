@@ -8,19 +8,8 @@ import numpy as np
 from kernels.formulas import Formulas
 from kernels.iteration import PowerIteration
 from scenarios.language.algebra import factor, solve
-from scenarios.language.expr import (
-    JUMPS,
-    KINKS,
-    ONE,
-    ZERO,
-    Expr,
-    apply,
-    every,
-    symbol,
-    total,
-    walk,
-    where,
-)
+from scenarios.language.expr import ONE, ZERO, Expr, apply, every, symbol, total, walk, where
+from scenarios.language.operations import JUMPS, KINKS
 from sweep.analysis.dynamics import Dynamics, flat, stacked
 from sweep.analysis.linear import batches, eigenvalues_each, null_space, solve_each
 from sweep.analysis.splitting import Matrix, Product

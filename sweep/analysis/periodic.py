@@ -13,7 +13,7 @@ import numpy as np
 
 from kernels.formulas import Formulas
 from kernels.stepping.troughs import TINY
-from scenarios.language.algebra import jacobian, slopes_along
+from scenarios.language.algebra import directional_derivatives, jacobian
 from scenarios.language.expr import TIME, ZERO, Expr, every, put_in, substitute, symbol, total
 from sweep.analysis.conservation import laws_of
 from sweep.analysis.disease_free import DiseaseFree, without_disease
@@ -58,7 +58,7 @@ class Periodic:
         doses = []
         for dose, idle in zip(self.forcing.doses, self._doses, strict=True):
             hit = [name for name in dose.doses if name in shares]
-            moved = slopes_along([dose.doses[name] for name in hit], shares)
+            moved = directional_derivatives([dose.doses[name] for name in hit], shares)
             linear = substitute(
                 {shares[name].name: x for name, x in zip(hit, moved, strict=True)}, dict.fromkeys(shares, ZERO)
             )

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from scenarios.errors import SweepError
-from scenarios.language.algebra import collect, gradients, jacobian, magnitudes, slopes_along
+from scenarios.language.algebra import collect, directional_derivatives, gradients, jacobian, magnitudes
 from scenarios.language.expr import ZERO, Expr, every, names_in, put_in, replace, substitute, symbol, total
 from scenarios.language.names import base_of
 from sweep.analysis.disease_free import DiseaseFree
@@ -41,7 +41,9 @@ def spread(infected: Sequence[str], new_infections: Mapping[str, Expr], state: M
 
     def product(vector: Sequence[Expr]) -> list[Expr]:
         marks = {name: symbol(f"@along {name}") for name in infected}
-        [slopes] = at_state([slopes_along([new_infections.get(name, ZERO) for name in infected], marks)], state)
+        [slopes] = at_state(
+            [directional_derivatives([new_infections.get(name, ZERO) for name in infected], marks)], state
+        )
         return replace(slopes, dict(zip(marks.values(), vector, strict=True)))
 
     return product

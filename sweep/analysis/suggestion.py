@@ -7,7 +7,7 @@ import numpy as np
 
 from scenarios.errors import SweepError
 from scenarios.language.expr import Expr
-from scenarios.language.parser import parse
+from scenarios.language.unroll import expr_of
 from sweep.analysis import formula
 from sweep.analysis.conservation import Laws, amount, laws_of
 from sweep.analysis.disease_free import DiseaseFree, OpenError, without_disease
@@ -41,7 +41,7 @@ def question(
     asked = f"{dynamics.source}: disease_free: {error}, as in a closed population."
     try:
         lines = _natural_lines(dynamics, laws, error.names)
-        stated = {line.name: parse(str(line.value)).expr for line in lines}
+        stated = {line.name: expr_of(str(line.value)) for line in lines}
     except SweepError:
         lines, stated = [], {}
     if not lines or not works({**dynamics.stated, **stated}):
@@ -65,7 +65,7 @@ def _natural_lines(dynamics: Dynamics, laws: Laws, names: list[str]) -> list[_Li
     lines = []
     for name, row in values.items():
         written = None if name in natural.numeric else formula.written(natural.state[name], [])
-        text = written["text"] if written and parse(written["text"]).written else None
+        text = written["text"] if written and expr_of(written["text"]).names else None
         is_constant = np.ptp(row) <= 1e-12 * np.abs(row).max() and name not in shared
         lines.append(_Line(name, float(f"{row[0]:z.12g}"), text, bool(is_constant)))
     return lines

@@ -29,6 +29,7 @@ from scenarios.language.expr import (
     walk,
     where,
 )
+from scenarios.language.operations import Trait, having
 
 MOST_CYCLES = 1500  # of the fastest wave in a common period: weeks and a year of 365.25 days take 1,461
 FEW_CYCLES = 24  # waves that come back together so soon are harmonics of one another
@@ -137,7 +138,7 @@ class WaveFinder:
 
 def _cycle(node: Expr) -> tuple[Expr, Expr] | None:
     """The argument of a sin, a cos or a remainder, and by how much it must grow for the value to come back."""
-    if node.op in ("sin", "cos"):
+    if node.op in having(Trait.WAVE):
         return node.args[0], number(2 * math.pi)
     if node.op == "sub" and node.args[1].op in ("mul", "floor"):
         whole, taken = node.args

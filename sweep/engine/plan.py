@@ -11,7 +11,7 @@ from kernels import devices
 from kernels.cpu_printer.tile import LANES
 from scenarios.errors import SweepError, recorded_warnings, warn, warned
 from scenarios.language.expr import names_in
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW
 from scenarios.model.sbml.document import is_sbml
 from scenarios.scenario import Scenario
 from sweep.analysis.caveats import omissions, time_note

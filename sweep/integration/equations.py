@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from kernels.system import System
 from scenarios.language.expr import Expr, symbol, where
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW
 from scenarios.model.agenda import Timeline
 from scenarios.model.clock import SINCE
 from scenarios.model.rules import first_time

@@ -8,7 +8,7 @@ import numpy as np
 
 from scenarios.language.algebra import jacobian
 from scenarios.language.expr import TIME, ZERO, Expr, number, substitute, symbol
-from scenarios.language.parser import NOW
+from scenarios.language.names import NOW
 from scenarios.model.clock import SINCE, clocked
 from sweep.analysis.dynamics import Dynamics, flat, stacked
 from sweep.analysis.forcing import SAMPLES

@@ -14,7 +14,7 @@ import numpy as np
 from kernels.stepping import tops
 from kernels.stepping.troughs import TINY
 from kernels.system import Solution, System
-from scenarios.language.algebra import magnitudes, slopes_along
+from scenarios.language.algebra import directional_derivatives, magnitudes
 from scenarios.language.expr import (
     ONE,
     TIME,
@@ -172,7 +172,7 @@ def _is_always_on(period: Expr) -> bool:
 
 def _pressures(rates: Mapping[str, Expr], infected: tuple[str, ...], then: Mapping[str, Expr]) -> list[Expr]:
     """How readily a few infected would multiply, now and among the uninfected of the stretch's start, and its size."""
-    [growth] = slopes_along([total(rates[name] for name in infected)], dict.fromkeys(infected, ONE))
+    [growth] = directional_derivatives([total(rates[name] for name in infected)], dict.fromkeys(infected, ONE))
     [now] = put_in([growth], dict.fromkeys(infected, ZERO))
     return [now, *put_in([now], then), *magnitudes([now])]
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from kernels.system import Solution
 from scenarios.errors import SweepError
-from scenarios.language.expr import JUMPS, KINKS, walk
+from scenarios.language.expr import walk
+from scenarios.language.operations import JUMPS, KINKS
 from scenarios.model.rules import NOT_YET, first_time
 from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points

@@ -19,10 +19,10 @@ import sys
 import numpy as np
 from kernels import machine
 from kernels.formulas import COMPILE_ABOVE, Formulas
-from scenarios.language.parser import parse
+from scenarios.language.unroll import expr_of
 made, object_code = [], machine.object_code
 machine.object_code = lambda *args: made.append(args) or object_code(*args)
-[[value]] = Formulas([parse(f"x * {sys.argv[1]}").expr], {}, ["x"], COMPILE_ABOVE)(np.array([[3.0]]))
+[[value]] = Formulas([expr_of(f"x * {sys.argv[1]}")], {}, ["x"], COMPILE_ABOVE)(np.array([[3.0]]))
 print(value, "compiled" if made else "loaded")
 """
 RUN = """

@@ -11,7 +11,7 @@ from kernels import cpu, formulas, machine
 from kernels.cache import load_module
 from kernels.stepping.fixed import describe
 from scenarios.language.expr import evaluator, walk
-from scenarios.language.parser import parse
+from scenarios.language.unroll import expr_of
 from sweep import Scenario, run
 from sweep.integration.solver import Solver
 from tests.helpers import ode
@@ -111,7 +111,7 @@ def test_compiled_formulas_agree_with_numpy_for_every_operation():
         "abs(a)",
     ]
     texts += ["min(a, b)", "max(sqrt(a), c)", "a < b", "a == b", "a if b else c", "1 if c > 0 else 2", "c", "7"]
-    exprs = [parse(text).expr for text in texts]
+    exprs = [expr_of(text) for text in texts]
     columns = np.random.default_rng(0).normal(size=(2, 131)).round(1)
     compiled = formulas.Formulas(exprs, {"c": math.pi}, ["a", "b"], points=formulas.COMPILE_ABOVE)(columns)
     expected = evaluator(exprs)({"a": columns[0], "b": columns[1], "c": math.pi})
@@ -161,6 +161,6 @@ def test_vector_functions_are_good_to_two_units_in_the_last_place():
 def test_a_power_has_the_same_bits_at_one_point_and_among_many(exponent, varying):
     bases = np.append(10 * np.random.default_rng(0).random(4000), -np.inf)
     columns = np.array([bases, np.full_like(bases, exponent)])[: len(varying)]
-    power = formulas.Formulas([parse("a^b").expr], {} if "b" in varying else {"b": exponent}, varying, points=0)
+    power = formulas.Formulas([expr_of("a^b")], {} if "b" in varying else {"b": exponent}, varying, points=0)
     alone = np.hstack([power(column[:, None]) for column in columns.T])
     np.testing.assert_array_equal(alone, power(columns))

@@ -11,17 +11,18 @@ from hypothesis import strategies as st
 
 from scenarios.errors import SweepError
 from scenarios.language.algebra import collect, gradients, solve
-from scenarios.language.expr import OPERATIONS, ZERO, apply, evaluator, number, symbol, total
+from scenarios.language.expr import ZERO, apply, evaluator, number, symbol, total
 from scenarios.language.names import canonical, display
-from scenarios.language.parser import parse
+from scenarios.language.operations import OPERATIONS
 from scenarios.language.printing import text_of
+from scenarios.language.unroll import expr_of
 from tests.helpers import IN_CI
 
 VALUES = {"a": 2.0, "b": 3.0, "c": 0.5, "lambda": 7.0, "beta1": 11.0}
 
 
 def value(text, values=VALUES):
-    return evaluator([parse(text).expr])(values)[0]
+    return evaluator([expr_of(text)])(values)[0]
 
 
 @pytest.mark.parametrize(
@@ -83,11 +84,11 @@ def test_expression_values(text, expected):
 )
 def test_bad_expressions_say_what_to_do(text, hint):
     with pytest.raises(SweepError, match=hint):
-        assert parse(text).expr
+        assert expr_of(text)
 
 
 def test_a_long_sum_neither_recurses_nor_loses_its_identity_in_a_pickle():
-    expr = parse("+".join(["a*b"] * 4000)).expr
+    expr = expr_of("+".join(["a*b"] * 4000))
     assert pickle.loads(pickle.dumps(expr)) is expr
     assert evaluator([expr, gradients([expr], "a")[0]["a"]])(VALUES).tolist() == [24_000, 12_000]
 
@@ -128,7 +129,7 @@ PIECES = [
 @given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES), max_size=25).map("".join)))
 def test_any_text_parses_or_gives_our_error(text):
     with contextlib.suppress(SweepError):
-        assert math.isfinite(parse(text).expr.value)
+        assert math.isfinite(expr_of(text).value)
 
 
 FORMULAS = st.recursive(
@@ -147,7 +148,7 @@ FORMULAS = st.recursive(
 @settings(max_examples=120)
 @given(FORMULAS)
 def test_values_derivatives_and_regrouping_agree_with_sympy(text):
-    expr, theirs = parse(text).expr, sympy.sympify(text)
+    expr, theirs = expr_of(text), sympy.sympify(text)
     slopes = gradients([expr], ["a", "b"])[0]
     ours = evaluator([expr, *collect([expr], ["a", "b"]), slopes.get("a", ZERO), slopes.get("b", ZERO)])(VALUES)
     expected = [float(each.subs(VALUES)) for each in (theirs, theirs, theirs.diff("a"), theirs.diff("b"))]
@@ -159,17 +160,17 @@ def test_values_derivatives_and_regrouping_agree_with_sympy(text):
     [("max(0, x)", 1), ("min(x, 5)", 1), ("x/x if x > 0 else 2*x", 2), ("x^2", 0), ("abs(x - 1)", -1)],
 )
 def test_derivatives_at_zero_take_the_growing_side(text, slope):
-    assert evaluator([gradients([parse(text).expr], "x")[0]["x"]])({"x": 0.0})[0] == slope
+    assert evaluator([gradients([expr_of(text)], "x")[0]["x"]])({"x": 0.0})[0] == slope
 
 
 @given(FORMULAS)
 def test_printed_text_reads_back(text):
-    assert value(text_of(parse(text).expr)) == pytest.approx(value(text), rel=1e-12)
+    assert value(text_of(expr_of(text))) == pytest.approx(value(text), rel=1e-12)
 
 
 def test_regrouping_leaves_parameters_out_of_the_loop():
-    [regrouped] = collect([parse("beta*S*I/N - a*S - b*S").expr], ["S", "I"])
-    assert regrouped is parse("(beta/N)*(S*I) + (-a + -b)*S").expr
+    [regrouped] = collect([expr_of("beta*S*I/N - a*S - b*S")], ["S", "I"])
+    assert regrouped is expr_of("(beta/N)*(S*I) + (-a + -b)*S")
 
 
 def test_elimination_agrees_with_numpy_and_respects_its_budget():
@@ -182,7 +183,7 @@ def test_elimination_agrees_with_numpy_and_respects_its_budget():
 
 @pytest.mark.parametrize("op", sorted(OPERATIONS.keys() - {"lookup"}))
 def test_single_numbers_give_what_arrays_give(op):
-    count = {"where": 3, "fma": 3, "lt": 2, "le": 2, "eq": 2}.get(op) or OPERATIONS[op].nin
+    count = OPERATIONS[op].arity
     names, awkward = "abc"[:count], [0.0, -0.0, 0.1, -3.0, 1e308, -5e-324, math.inf, math.nan]
     evaluate, points = evaluator([apply(op, *map(symbol, names))]), list(itertools.product(awkward, repeat=count))
     [together] = evaluate(dict(zip(names, np.transpose(points), strict=True)))

@@ -295,7 +295,7 @@ def test_a_corner_cell_says_which_way_round_a_matrix_is():
 @pytest.mark.parametrize("labels", [101, 75])
 def test_an_expansion_past_the_limit_is_refused_before_it_is_made(term, labels, monkeypatch):
     built = []
-    monkeypatch.setattr("scenarios.language.parser.symbol", lambda name: built.append(name) or symbol(name))
+    monkeypatch.setattr("scenarios.language.unroll.symbol", lambda name: built.append(name) or symbol(name))
     with pytest.raises(sweep.SweepError, match="more than the limit of 1,000,000 terms"):
         sweep.Model(groups={"a": labels}, equations={"x[a]": f"sum({term})"})
     assert len(built) < 10

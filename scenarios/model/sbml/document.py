@@ -8,9 +8,9 @@ from typing import Any
 
 from scenarios.errors import SweepError, nearest, quote, warned
 from scenarios.language.expr import Expr
-from scenarios.language.parser import parse
 from scenarios.language.printing import text_of
 from scenarios.language.terms import expression, multiplied_out
+from scenarios.language.unroll import expr_of
 from scenarios.model.sbml.events import changes_of
 from scenarios.model.sbml.importing import Importer, written
 from scenarios.model.sbml.loading import loaded, surveyed, text_of_file
@@ -121,7 +121,7 @@ def _new_infections(
                 found.setdefault(each.held, []).append((1, importer.effect(each, size, law, importer.now)))
     texts = {name: signed_sum(terms).text for name, terms in found.items()}
     for name in (name for name in infected if name in equations):
-        terms = multiplied_out(parse(str(equations[name])).expr, states).items()
+        terms = multiplied_out(expr_of(str(equations[name])), states).items()
         gains: list[Expr] = [expression({term: amount}) for term, amount in terms if amount > 0]
         contacts = [
             text for text in map(text_of, gains) if importer.reads(text, uninfected) and importer.reads(text, infected)

@@ -3,13 +3,12 @@
 from collections.abc import Mapping, Sequence
 from xml.etree.ElementTree import Element
 
-from scenarios.language.expr import COMPARISONS, ONE, TIME, ZERO, Expr
+from scenarios.errors import SweepError
+from scenarios.language.expr import ONE, TIME, ZERO, Expr
 from scenarios.language.functions import is_logical
+from scenarios.language.operations import COMPARISONS, OPERATIONS
 
 MATHML = "http://www.w3.org/1998/Math/MathML"
-
-_TAGS = {"add": "plus", "sub": "minus", "neg": "minus", "mul": "times", "div": "divide", "pow": "power", "le": "leq"}
-_TAGS |= {"log": "ln", "sqrt": "root", "atan": "arctan", "log10": "log"}
 
 
 def element(tag: str, *children: Element, text: str | None = None, **attributes: str) -> Element:
@@ -40,6 +39,12 @@ def math(content: Element) -> Element:
     return element("math", content, xmlns=MATHML)
 
 
+def _tag(op: str) -> str:
+    if not OPERATIONS[op].mathml:
+        raise SweepError(f"SBML has no function {op}. Write the model without it, or convert it to TOML.")
+    return OPERATIONS[op].mathml
+
+
 class Formulas:
     """SBML keeps numbers and truth values apart, where we do not. `ids` has the id of each name."""
 
@@ -61,11 +66,11 @@ class Formulas:
         while expr.op in ("add", "mul") and args[0].op == expr.op:  # a long sum is one element, and not a deep nest
             args[:1] = args[0].args
         base = [element("logbase", numeral(2))] if expr.op == "log2" else []
-        return applied("log" if base else _TAGS.get(expr.op, expr.op), *base, *map(self.number, args))
+        return applied(_tag(expr.op), *base, *map(self.number, args))
 
     def condition(self, expr: Expr) -> Element:
         if expr.op in COMPARISONS:
-            return applied(_TAGS.get(expr.op, expr.op), *map(self.number, expr.args))
+            return applied(_tag(expr.op), *map(self.number, expr.args))
         if not expr.args or not is_logical(expr):
             return applied("neq", self.number(expr), numeral(0))
         if expr.op == "mul":
