@@ -22,7 +22,7 @@ MEASUREMENTS = Path(__file__).parents[1] / "build" / "measurements.json"
 
 
 def _machine() -> dict[str, Any]:
-    from kernels.cpu_printer.tile import register_bytes
+    from kernels.backends.cpu.machine import register_bytes
     from sweep.studies.bench import processor_name
 
     libraries = ("numba", "numpy", "scipy", "zarr", "jax", "diffrax", "heyoka", "libroadrunner")

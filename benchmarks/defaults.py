@@ -15,10 +15,10 @@ from benchmarks.problems import END, HIV, ROBERTSON, WARY, Problem, error
 from benchmarks.race import BOUND, CHECKED, ORDERS, TOLERANCES, cheapest
 from benchmarks.timing import best_times, timed
 from scenarios.scenario.grid import Points
-from sweep.integration.settling import settle
+from sweep.integration.planning import choose_plan
 from sweep.integration.solver import Solver
-from sweep.integration.stepping import choose_stepping
-from sweep.integration.uniform import uniform
+from sweep.solve.uniform import uniform
+from sweep.solve.verify import solve_verified
 
 SIDE = 1000  # of the grid over which the pilot's time is spread
 OUTPUTS = {"finals": {"trajectories": [], "summaries": []}, "peaks": {"trajectories": []}, "daily": {"summaries": []}}
@@ -57,13 +57,13 @@ class Contest:
             solver = Solver(scenario, system_math=method == FIRST_RELEASE)
             if method == FIRST_RELEASE:
                 return solver, uniform(solver.problem, scenario.grid.probe(), solver.is_smooth)
-            return solver, choose_stepping(solver)
+            return solver, choose_plan(solver)
 
-        solver, stepping = plan()  # compiles
-        found = settle(solver.problem, Points.of(self.columns[:, : self.checked]), stepping).solution
+        solver, plan = plan()  # compiles
+        found = solve_verified(solver.problem, Points.of(self.columns[:, : self.checked]), plan).solution
         miss = error(found.series if self.outputs == "daily" else found.values, self.reference)
-        setting = f"{stepping.title}, {solver.problem.typical_steps(stepping):,} steps"
-        call = partial(solver.solve, Points.of(self.columns), stepping)
+        setting = f"{plan.title}, {solver.typical_steps(plan):,} steps"
+        call = partial(solver.solve, Points.of(self.columns), plan)
         return Contender(method, setting, call, self.sets, miss, min(timed(plan)[0] for _ in range(2)))
 
     def peer(self, name: str, variant: str, solve: adaptive.Solve, settings: Sequence[float], sets: int) -> Contender:

@@ -13,7 +13,7 @@ import numpy as np
 
 import sweep
 from benchmarks.problems import END, Problem
-from kernels.cpu import CpuIntegrator
+from kernels.backends.cpu.integrator import CpuIntegrator
 from scenarios.scenario.grid import Points
 from sweep.integration.solver import Solver
 
@@ -25,7 +25,9 @@ def episweep(problem: Problem, bare: bool = True, precision: str = "float64") ->
     outputs = {"trajectories": [], "summaries": [] if bare else None}
     scenario = problem.scenario(2, 2, outputs=outputs, time={"end": END, "precision": precision})
     solver = Solver(sweep.Scenario(**scenario))
-    kernel = CpuIntegrator(dataclasses.replace(solver.system, audited=False, nonnegative=()) if bare else solver.system)
+    kernel = CpuIntegrator(
+        dataclasses.replace(solver.system, estimates_error=False, nonnegative=()) if bare else solver.system
+    )
 
     def solve(a: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
         solution = kernel(solver.problem.fixed, Points([a, b], [1, 1], len(a)), solver.problem.schedule(END / steps))

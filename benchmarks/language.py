@@ -11,11 +11,13 @@ from benchmarks.defaults import OUTPUTS, SIDE, Contest, ranked
 from benchmarks.policy_models import GROUPED_AGES, POLICY, policy_model, reduced_radii
 from benchmarks.problems import AGES, END, SEIHCRD, SIR, Problem
 from benchmarks.timing import best_times, timed
-from kernels import cache, cpu, machine
+from kernels.backends.cpu import integrator, machine
+from kernels.backends.cpu.lowering import lowered
+from kernels.transforms.lanes import in_lanes
 from scenarios.scenario.grid import Points
 from sweep.engine.block import Engine
+from sweep.integration.planning import choose_plan
 from sweep.integration.solver import Solver
-from sweep.integration.stepping import choose_stepping
 
 _SETS = 2048
 
@@ -26,11 +28,11 @@ def default_rates(scenarios: dict[str, dict[str, Any]], sets: int = _SETS) -> di
     for name, document in scenarios.items():
         scenario = sweep.Scenario(**document)
         solver = Solver(scenario)
-        stepping = choose_stepping(solver)  # compiles
-        print(name, stepping.title, round(stepping.cost), stepping.screen, file=sys.stderr)
-        pilots[name] = timed(partial(choose_stepping, solver))[0]
+        plan = choose_plan(solver)  # compiles
+        print(name, plan.title, round(plan.cost), plan.screen, file=sys.stderr)
+        pilots[name] = timed(partial(choose_plan, solver))[0]
         columns = scenario.grid.points().take(np.random.default_rng(0).integers(scenario.grid.size, size=sets))
-        calls[name] = partial(solver.solve, Points.of(columns), stepping)
+        calls[name] = partial(solver.solve, Points.of(columns), plan)
     times = best_times(calls, rounds=10)
     return {name: 1 / (times[name] / sets + pilots[name] / SIDE**2) for name in calls}
 
@@ -79,7 +81,7 @@ def compile_times() -> dict[str, float]:
     def build(ages: int) -> None:
         solver = Solver(sweep.Scenario(**POLICY.scenario(2, 2, model=policy_model(ages, is_dense=False))))
         system = solver.problem.system_for(solver.problem.explicit)
-        machine.object_code(cache.load_module(cpu.printed(system).functions).layout.llvm())
+        machine.object_code(lowered(in_lanes(integrator.program(system)), flushes_denormals=True))
 
     return {str(24 * ages): timed(partial(build, ages))[0] for ages in (16, 32)}
 

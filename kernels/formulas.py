@@ -1,51 +1,64 @@
 """Expressions evaluated over columns of points: compiled when there is enough work to repay it, else by NumPy."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from kernels.cache import kernel
-from kernels.cpu_printer.tile import Loop, TileSource
-from kernels.phases import Hoisting, Phase, Statement, phases_in, rewritten, tables_in
-from scenarios.language.expr import Expr, evaluator, names_in, walk
+from kernels.backends.cpu.cache import Kernel
+from kernels.backends.cpu.tile import FIRST, IN_ORDER, LANES, ROW, SWEPT, each_tile
+from kernels.backends.driver import COUNT, Declared, load_fixed, with_elements
+from kernels.ir.program import INTEGER_ARGUMENT, Home, Program, Variable, array_argument, own_array
+from kernels.ir.statements import Array, CopyLanes, Statement, assign, assignments_in, for_range, substituted
+from kernels.ir.variables import FIXED
+from kernels.transforms.hoisting import Hoisting
+from kernels.transforms.tables import Tables
+from scenarios.language.expr import Expr, evaluator, names_in, symbol, walk
 
 COMPILE_ABOVE = 4e6  # operations in the whole job
-_LARGEST_COMPILED = 20_000
+_LARGEST_COMPILED = 20_000  # operations. More would take longer to compile than NumPy takes to run.
 _FEW_POINTS = 2  # up to which plain numbers are quicker than arrays
 _NUMPY_VALUES = 2**22  # intermediate values held at once
 
-_BODY = """
-    call(set_constants, work, 1)
-    count = results.shape[1]
-    for first in range(0, count, LANES):
-        width = min(LANES, count - first)
-        for row in range(len(columns)):
-            for lane in range(width):  # unsigned indices need no wrapping round, so the copy vectorises
-                work[np.uintp(COLUMNS + row * ROW + lane)] = columns[row, np.uintp(first + lane)]
-        call(formulas, work, width)
-        for row in range(len(results)):
-            for lane in range(width):
-                results[row, np.uintp(first + lane)] = work[np.uintp(RESULTS + row * ROW + lane)]
-"""
-_LOOP = Loop({"columns": "float64[:, ::1]", "results": "float64[:, ::1]"}, _BODY, ["set_constants", "formulas"])
+RESULT = Array("result")
+_RESULTS, _INPUT = Array("results"), Array("input")
 
 
-def over_columns(
-    statements: Sequence[Statement], results: Sequence[str], fixed: Collection[str], varying: Sequence[str]
-) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
-    """A kernel that takes the fixed values and the columns, runs the statements at each, and fills in the results."""
-    shared, tables = frozenset(fixed), tables_in(x for phase in phases_in(statements) for x in phase.exprs)
-    hoisting = Hoisting(phases_in(statements), "c", lambda node: bool(node.args) and node.names <= shared)
-    constants = Phase("", hoisting.assignments)
-    tile = TileSource(shared=[*fixed, *constants.slots], rows=[*varying, *results], tables=tables)
-    tile.phases("set_constants", [constants])
-    tile.phases("formulas", rewritten(statements, hoisting.cut))
-    slots = {"COLUMNS": next(iter(varying), None), "RESULTS": results[0]}
-    evaluate = kernel(tile.printed(_LOOP, list(fixed), slots))
-    data = np.concatenate([[], *(table.data for table in tables)])
-    return lambda values, columns, out: evaluate(np.append(values, data), columns, out)
+def at_points(
+    statements: Sequence[Statement], results: int, fixed: Mapping[str, float], varying: Sequence[str]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A kernel from the `varying` values of some points to what the statements leave in RESULT at each."""
+    assignments = assignments_in(statements)
+    tables = Tables(value for assignment in assignments for value in assignment.values.values())
+    constants, parameters = Hoisting(assignments, "c", fixed), list(map(symbol, fixed))
+    inputs = {symbol(name): _INPUT[row] for row, name in enumerate(varying)}
+    tile = each_tile(
+        for_range(ROW, 0, len(varying), CopyLanes(_INPUT[ROW], SWEPT[ROW, FIRST])),
+        *substituted(constants.cut_all(statements), inputs),
+        for_range(ROW, 0, results, CopyLanes(_RESULTS[ROW, FIRST], RESULT[ROW])),
+    )
+    declared: Declared = {
+        FIXED: array_argument(0),
+        COUNT: INTEGER_ARGUMENT,
+        SWEPT: array_argument(0, COUNT),
+        _RESULTS: array_argument(0, COUNT),
+        _INPUT: own_array(len(varying)),
+        RESULT: own_array(results),
+        **dict.fromkeys([*parameters, *constants.values], Variable(home=Home.TILE)),
+        **IN_ORDER,
+    }
+    body = with_elements([load_fixed(parameters, tables), assign("Constants", constants.values), tile], tables)
+    kernel = Kernel(dataclasses.replace(Program.of(body, declared), lanes=LANES))
+    values = np.append(tables.values, list(fixed.values()))
+
+    def evaluate(points: np.ndarray) -> np.ndarray:
+        found = np.empty((results, points.shape[1]))
+        kernel({FIXED: values, COUNT: points.shape[1], SWEPT: np.ascontiguousarray(points, float), _RESULTS: found})
+        return found
+
+    return evaluate
 
 
 class Formulas:
@@ -74,20 +87,19 @@ class Formulas:
     def _function(self) -> Any:
         if not self._compile:
             return evaluator(self._distinct)
-        phase = Phase("", [(f"@result{row}", expr) for row, expr in enumerate(self._distinct)])
-        return over_columns([phase], phase.slots, self.fixed, self.varying)
+        results = assign("", {RESULT[row]: expr for row, expr in enumerate(self._distinct)})
+        return at_points([results], len(self._distinct), self.fixed, self.varying)
 
     def __call__(self, *parts: np.ndarray) -> np.ndarray:
         """The input may come in several arrays, whose rows follow each other."""
-        results = self._evaluated(np.require(parts[0] if len(parts) == 1 else np.concatenate(parts), float, ["C", "W"]))
+        results = self._evaluated(np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts), float))
         return results if self._rows is None else results.take(self._rows, axis=0)
 
     def _evaluated(self, columns: np.ndarray) -> np.ndarray:
+        if self._compile and columns.shape[1]:
+            return np.asarray(self._function(columns))
         results = np.empty((len(self._distinct), columns.shape[1]))
         if not results.size:
-            return results
-        if self._compile:
-            self._function(np.array(list(self.fixed.values()), float), columns, results)
             return results
         if columns.shape[1] <= _FEW_POINTS and not self._has_varying_exponent:
             for place, point in enumerate(columns.T.tolist()):

@@ -10,13 +10,15 @@ from functools import reduce
 
 import numpy as np
 
-from kernels.formulas import over_columns
-from kernels.phases import Hoisting, Phase, Statement, When, assign, fused
+from kernels.formulas import RESULT, at_points
+from kernels.ir.arithmetic import fused
+from kernels.ir.statements import Assign, Statement, While, assign
+from kernels.transforms.hoisting import Hoisting
 from scenarios.language.expr import ZERO, Expr, every, larger, names_in, number, smaller, symbol, total, where
 
-_RADIUS, _TRIES = symbol("@radius"), symbol("@tries")
-_GAP = 1e-13
-_MOST_TRIES = 2000
+_RADIUS, _TRIES = RESULT[0], symbol("@tries")
+_GAP = 1e-13  # a few hundred roundings
+_MOST_TRIES = 2000  # enough where the next eigenvalue is 1.5% smaller
 
 
 class PowerIteration:
@@ -24,23 +26,18 @@ class PowerIteration:
 
     def __init__(self, images: Mapping[str, Expr], valid: Expr, fixed: Mapping[str, float], varying: Sequence[str]):
         used = names_in([valid, *images.values()])
-        self._fixed = {name: value for name, value in fixed.items() if name in used}
-        multiply = Phase("Multiply", [(f"{name} image", x) for name, x in fused(images, images).items()])
-        own = Hoisting(
-            [multiply], "k", lambda x: bool(x.args) and x.names.isdisjoint(images) and not x.names <= fixed.keys()
-        )
+        multiply = assign("Multiply", {symbol(f"{name} image"): x for name, x in fused(images, images).items()})
+        own = Hoisting([multiply], "k", used - images.keys(), required=varying)
         start = dict.fromkeys(map(symbol, images), number(1)) | {_TRIES: valid * _MOST_TRIES, _RADIUS: number(math.nan)}
-        statements: list[Statement] = [Phase("Coefficients", own.assignments), assign("Start", start)]
-        statements.append(When("", _TRIES > 0, [own.cut(multiply), _judge(list(images))], repeats=True))
-        self._kernel = over_columns(statements, [_RADIUS.name], self._fixed, varying)
+        statements: list[Statement] = [assign("Coefficients", own.values), assign("Start", start)]
+        statements.append(While("", _TRIES > 0, [own.cut(multiply), _judge(list(images))]))
+        self._kernel = at_points(statements, 1, {name: x for name, x in fixed.items() if name in used}, varying)
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:
-        radius = np.empty((1, columns.shape[1]))
-        self._kernel(np.array(list(self._fixed.values()), float), np.require(columns, float, ["C", "W"]), radius)
-        return radius[0]
+        return np.asarray(self._kernel(columns)[0])
 
 
-def _judge(names: Sequence[str]) -> Phase:
+def _judge(names: Sequence[str]) -> Assign:
     """An entry that has become 0 stays so, and its ratio is NaN, which `smaller` and `larger` drop."""
     images = {symbol(name): symbol(f"{name} image") for name in names}
     ratios = [image / z for z, image in images.items()]

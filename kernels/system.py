@@ -11,21 +11,24 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from kernels.phases import tables_in
+from kernels.ir.variables import REPORT
+from kernels.methods import FIXED_STEP
+from kernels.methods.contract import Method
+from kernels.transforms.tables import Tables
 from scenarios.language.expr import Expr, names_in, walk
-from scenarios.model.clock import SINCE
+from scenarios.model.event_times import SINCE
 from scenarios.model.rules import Rule
 from scenarios.scenario.grid import Points
 
-_REPORT_ROWS = 4
+_REPORT_ROWS = len(REPORT)
 
 
-class Trouble(IntEnum):
-    """What a kernel met in one set."""
+class ReturnCode(IntEnum):
+    """What a kernel met at one point. From STUCK on, the run did not reach its end."""
 
-    NONE = 0
+    SUCCESS = 0
     TROUGH = 1  # RK4 followed the infected back from below the error floor
-    UNDERFLOW = 2  # RK4 lost them, and they could have grown again
+    UNDERFLOW = 2  # under RK4 they underflowed, and they could have grown again
     GRAZE = 3  # a trigger was only just met, or only just missed, which magnifies errors
     STUCK = 4  # the step shrank to nothing
     EXHAUSTED = 5  # the steps allowed ran out
@@ -35,12 +38,12 @@ class Trouble(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """An initial-value problem over many sets. Expressions name parameters, states, registers, `t` and `SINCE`."""
+    """An initial-value problem over many points. Expressions name parameters, states, registers, `t` and `SINCE`."""
 
     rates: Mapping[str, Expr]
     initial: Mapping[str, Expr]
     fixed: tuple[str, ...]  # parameters passed as scalars
-    swept: tuple[str, ...]  # parameters with a value for each set
+    swept: tuple[str, ...]  # parameters with a value for each point
     integrals: Mapping[str, Expr] = field(default_factory=dict)  # further states, from 0, that feed nothing back
     events: tuple[Expr, ...] = ()  # times at which SINCE moves on
     registers: Mapping[str, Expr] = field(default_factory=dict)  # with their starting values. Only rules change them.
@@ -50,14 +53,14 @@ class System:
     series: Mapping[str, Expr] = field(default_factory=dict)  # recorded at every stop
     peaks: Mapping[str, Expr] = field(default_factory=dict)
     finals: Mapping[str, Expr] = field(default_factory=dict)
-    tops: Expr | None = None  # the quantity whose last tops are noted
+    maxima_of: Expr | None = None  # the quantity whose recent maxima are noted
     notes: tuple[Expr, ...] = ()  # further finals, which are not subject to the tolerance
     nonnegative: tuple[str, ...] = ()
     infected: tuple[str, ...] | None = None  # where to look for troughs: if empty, everywhere, and if None, nowhere
     relative: tuple[str, ...] = ()  # states whose error is relative however small they are
-    audited: bool = True
-    precision: str = "float64"  # only RK4 has another
-    method: str = "rk4"  # or "dopri5", "dop853" or "rodas5p"
+    estimates_error: bool = True  # a fixed step reports its largest local error
+    precision: str = "float64"  # only a fixed step has another
+    method: Method = FIXED_STEP
     system_math: bool = False  # exp and the like from the system's library, one lane at a time
 
     @property
@@ -75,7 +78,7 @@ class System:
 
     @cached_property
     def operations(self) -> int:
-        """Roughly, the arithmetic in one step of one set."""
+        """Roughly, the arithmetic in one step of one point."""
         return 3 * len(walk([*self.rates.values(), *self.integrals.values()])) + 8 * len(self.rates)
 
     @property
@@ -84,30 +87,22 @@ class System:
 
     @property
     def shares_events(self) -> bool:
-        """Whether all sets have their events at the same times, as with inputs."""
+        """Whether all points have their events at the same times, as with inputs."""
         return bool(self.events) and not self.rules and names_in(self.events) <= {*self.fixed, SINCE.name}
 
     @cached_property
-    def tables(self) -> dict[Expr, int]:
-        """Where each table starts among the values that follow the fixed parameters."""
-        tables = (
+    def tables(self) -> Tables:
+        exprs = [*self.events, *(rule.condition for rule in self.rules)]
+        for named in (
             self.rates,
             self.integrals,
             self.series,
             self.peaks,
             self.finals,
-            *(rule.values for rule in self.rules),
-        )
-        roots = [
-            *self.events,
-            *(rule.condition for rule in self.rules),
-            *(x for exprs in tables for x in exprs.values()),
-        ]
-        return tables_in(roots)
-
-    @cached_property
-    def table_values(self) -> np.ndarray:
-        return np.concatenate([[], *(table.data for table in self.tables)])
+            *(r.values for r in self.rules),
+        ):
+            exprs += named.values()
+        return Tables([*exprs, *self.notes, *self.watched, *filter(None, [self.maxima_of])])
 
     @cached_property
     def rows(self) -> dict[tuple[str, str], int]:
@@ -133,13 +128,17 @@ class Schedule:
     steps: np.ndarray
     parts: int = 1
 
-    method: ClassVar[str] = "rk4"
+    method: ClassVar[Method] = FIXED_STEP
 
     @classmethod
     def through(cls, stops: np.ndarray, longest_step: float | np.ndarray) -> Schedule:
         """With one longest step, or one for each stop."""
         # The margin keeps 1.1 / 0.1 = 11.000000000000002 at 11 steps.
         return cls(stops, np.ceil(np.diff(stops, prepend=0) / longest_step * (1 - 1e-9)).astype(np.int64))
+
+    @property
+    def settings(self) -> list[float]:
+        return []
 
     def halved(self) -> Schedule:
         return Schedule(self.stops, self.steps, 2 * self.parts)
@@ -158,11 +157,11 @@ class Schedule:
 class Control:
     """What an adaptive method is asked for. The `stops` are the times to record, from 0 to the end."""
 
-    method: str
+    method: Method
     stops: np.ndarray
     tolerance: float  # of the error in one step
     most_steps: int
-    patience: float = math.inf  # the steps still to go at which an explicit method gives up on a stiff set
+    patience: float = math.inf  # the steps still to go at which an explicit method gives up on a stiff point
 
     @property
     def settings(self) -> list[float]:
@@ -174,8 +173,8 @@ class Solution:
     """The kernel's two output arrays, with the rows of `summaries` named."""
 
     system: System
-    series: np.ndarray  # quantity, set, stop
-    summaries: np.ndarray  # row, set
+    series: np.ndarray  # quantity, point, stop
+    summaries: np.ndarray  # row, point
 
     @classmethod
     def empty(cls, system: System, count: int, stops: int) -> Solution:
@@ -201,33 +200,42 @@ class Solution:
         return self.summaries[: len(self.system.rates)]
 
     @property
-    def lowest(self) -> np.ndarray:
-        """The lowest value that any non-negative state took, if below 0."""
+    def most_negative(self) -> np.ndarray:
+        """Of the values that the non-negative states took, or 0."""
         return self.summaries[-4]
 
     @property
-    def roughness(self) -> np.ndarray:
-        """How hard the set was: RK4's largest relative local error, or the steps that an adaptive method tried."""
+    def difficulty(self) -> np.ndarray:
+        """What shows that a point is harder than its pilot: `max_local_error` or `n_steps`, as the method has it."""
         return self.summaries[-3]
+
+    max_local_error = difficulty  # of a fixed step, relative to the state
+    n_steps = difficulty  # that an adaptive method tried
 
     @property
     def floor(self) -> np.ndarray:
+        """The size below which errors count as absolute."""
         return self.summaries[-2]
 
     @property
-    def trouble(self) -> np.ndarray:
+    def return_code(self) -> np.ndarray:
         return self.summaries[-1]
+
+    @property
+    def succeeded(self) -> np.ndarray:
+        """Whether each point reached the end with finite states."""
+        return np.asarray(np.isfinite(self.states).all(axis=0) & (self.return_code < ReturnCode.STUCK))
 
     def summary(self, kind: str, name: str) -> np.ndarray:
         return self.summaries[self.system.rows[kind, name]]
 
-    def take(self, sets: np.ndarray) -> Solution:
-        return Solution(self.system, self.series[:, sets], self.summaries[:, sets])
+    def take(self, places: np.ndarray) -> Solution:
+        return Solution(self.system, self.series[:, places], self.summaries[:, places])
 
-    def put(self, sets: np.ndarray, other: Solution) -> None:
-        self.summaries[:, sets] = other.summaries
+    def put(self, places: np.ndarray, other: Solution) -> None:
+        self.summaries[:, places] = other.summaries
         if len(self.series):  # without any, a graded schedule has stops of its own
-            self.series[:, sets] = other.series
+            self.series[:, places] = other.series
 
 
 class Integrator(Protocol):

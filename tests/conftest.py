@@ -30,7 +30,7 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def optimised_for_long_runs(request, monkeypatch):
     if request.node.get_closest_marker("long_runs"):
-        monkeypatch.setattr("kernels.machine.chosen_level", lambda: 3)
+        monkeypatch.setattr("kernels.backends.cpu.machine.chosen_level", lambda: 3)
 
 
 @pytest.fixture(autouse=True)

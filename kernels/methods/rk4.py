@@ -4,91 +4,100 @@ k1 = f(t, y)                   k2 = f(t + h/2, y + h/2 k1)
 k3 = f(t + h/2, y + h/2 k2)    k4 = f(t + h, y + h k3)        y(t + h) = y + h/6 (k1 + 2 k2 + 2 k3 + k4)
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
 
-from kernels.phases import STEP, Phase, fma
-from scenarios.language.expr import ONE, TIME, ZERO, Expr, apply, larger, replace, smaller, symbol
+from kernels.ir.arithmetic import fma, fused
+from kernels.ir.statements import Assign, Barrier, Statement, Values, assign
+from kernels.ir.variables import STEP
+from kernels.methods.contract import Ends, FixedStepper, Method, RightHandSide
+from scenarios.language.algebra import gradients
+from scenarios.language.expr import TIME, ZERO, Expr, as_expr, replace, symbol, total
+from scenarios.scenario.timing import FIXED_FAMILY
 
-_REACH = (ZERO, STEP * 0.5, STEP * 0.5, STEP)
-
-
-@dataclass(frozen=True)
-class Ending:
-    """The fourth stage and the new state, as expressions that others can build on in the same phase."""
-
-    updates: dict[str, Expr]  # by slot
-    first_slopes: list[Expr]
-    last_slopes: list[Expr]
-    labels: dict[Expr, str]
+_OFFSETS = (ZERO, STEP * 0.5, STEP * 0.5, STEP)
 
 
-def slope_slot(stage: int, name: str) -> Expr:
+def _k(stage: int, name: str) -> Expr:
     return symbol(f"@k{stage} {name}")
 
 
-def carry_slot(name: str) -> Expr:
-    return symbol(f"@lost {name}")
+def _compensation(name: str) -> Expr:
+    """What rounding has left out of a state so far."""
+    return symbol(f"@compensation {name}")
 
 
-def _slopes(stage: int, rates: Mapping[str, Expr]) -> tuple[list[Expr], dict[Expr, str]]:
-    """The rates at one stage, from the slots of the stage before, and labels for the source."""
-    reach = _REACH[stage - 1]
-    inputs = {symbol(name): fma(reach, slope_slot(stage - 1, name), symbol(name)) for name in rates}
-    slopes = replace(rates.values(), inputs | {TIME: TIME + reach})
-    labels = {value: f"{y.name}_{stage}" for y, value in inputs.items()}
-    return slopes, labels | {slope: f"d{name}_{stage}" for name, slope in zip(rates, slopes, strict=True)}
+class _RK4(FixedStepper):
+    def __init__(self, rhs: RightHandSide) -> None:
+        self.rhs, self.state = rhs, {name: symbol(name) for name in rhs.states}
+        self.rates = fused(rhs.model, rhs.states) | fused(rhs.integrals, rhs.states)
+        self.k4, self.labels = self._stage(4)
+        self.new_state, self.compensations = {}, {}
+        for name, y in self.state.items():
+            slope = fma(2, _k(2, name) + _k(3, name), _k(1, name)) + self.k4[name]
+            if rhs.is_narrow:
+                # Kahan summation: at 1e8 people, single precision would round away a flow of 4 people a step.
+                missing = _compensation(name)
+                gain = fma(STEP * (1 / 6), slope, missing)
+                self.new_state[name] = rhs.unless_idle(y + gain, y)
+                self.compensations[missing] = rhs.unless_idle(gain - ((y + gain) - y), missing)
+            else:
+                self.new_state[name] = fma(STEP * (1 / 6), slope, y)
+            self.labels[self.new_state[name]] = f"{name}_next"
+
+    def _stage(self, stage: int) -> tuple[dict[str, Expr], dict[Expr, str]]:
+        """The rates at one stage, from those at the stage before, and labels for a listing."""
+        offset = _OFFSETS[stage - 1]
+        inputs = {y: fma(offset, _k(stage - 1, name), y) for name, y in self.state.items()}
+        rates = dict(zip(self.rates, replace(self.rates.values(), inputs | {TIME: TIME + offset}), strict=True))
+        labels = {value: f"{y.name}_{stage}" for y, value in inputs.items() if value is not y}
+        return rates, labels | {rate: f"d{name}_{stage}" for name, rate in rates.items()}
+
+    def start(self) -> list[Statement]:
+        return [assign("", self.after_jump(self.state))]
+
+    def after_jump(self, names: Iterable[str]) -> Values:
+        return dict.fromkeys(map(_compensation, names), 0) if self.rhs.is_narrow else {}
+
+    def stages(self, alongside: Values, is_interpolated: bool) -> list[Statement]:
+        statements: list[Statement] = []
+        for stage in (1, 2, 3):
+            rates, labels = self._stage(stage)
+            values = {_k(stage, name): rate for name, rate in rates.items()}
+            statements += [Assign(f"Stage {stage}", values, is_narrow=True, labels=labels), Barrier()]
+        values = {self.state[name]: value for name, value in self.new_state.items()} | self.compensations
+        values |= {_k(4, name): self.k4[name] for name in (self.state if is_interpolated else self.rhs.model)}
+        values |= {target: as_expr(value) for target, value in alongside.items()}
+        return [*statements, Assign("Stage 4, and the new state", values, is_narrow=True, labels=self.labels)]
+
+    def ends(self, expr: Expr) -> Ends:
+        """The slope at the end comes from k4, which is good enough for a cubic and saves an evaluation."""
+        at_end = {self.state[name]: value for name, value in self.new_state.items()} | {TIME: TIME + STEP}
+        first = fused({"": expr} | gradients([expr], [*self.state, TIME.name])[0], self.state)
+        last = dict(zip(first, replace(first.values(), at_end), strict=True))
+
+        moving = [name for name in self.state if name in first]
+        slope_before = total(first[name] * _k(1, name) for name in moving) + first.get(TIME.name, ZERO)
+        slope_after = total(last[name] * self.k4[name] for name in moving) + last.get(TIME.name, ZERO)
+        return Ends(first[""], slope_before, last[""], slope_after)
+
+    def errors(self) -> tuple[list[Expr], Expr]:
+        """h/6 (k4 - f(t + h, y)) is the gap to the third-order method that uses f for k4."""
+        rates = replace([self.rates[name] for name in self.rhs.model], {TIME: TIME + STEP})
+        return [_k(4, name) - rate for name, rate in zip(self.rhs.model, rates, strict=True)], STEP * (1 / 6)
+
+    def interpolated(self, name: str, x: Expr) -> Expr:
+        """To third order (Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.6).
+
+        The stages have the weights b1 = x - 3x²/2 + 2x³/3, b2 = b3 = x² - 2x³/3 and b4 = 2x³/3 - x²/2. The state at the
+        start is gone, so these are counted back from the end, with u = 1 - x.
+        """
+        k1, k2, k3, k4 = (_k(stage, name) for stage in (1, 2, 3, 4))
+        u, middle = 1 - x, k2 + k3
+        quadratic, cubic = middle - 0.5 * k1 - 1.5 * k4, (2 / 3) * (k1 - middle + k4)
+        return fma(-STEP * u, fma(u, fma(u, cubic, quadratic), k4), self.state[name])
+
+    def cut(self, x: Expr) -> Values:
+        return {y: self.interpolated(name, x) for name, y in self.state.items()}
 
 
-def early_stage(stage: int, rates: Mapping[str, Expr]) -> Phase:
-    slopes, labels = _slopes(stage, rates)
-    assignments = [(slope_slot(stage, name).name, slope) for name, slope in zip(rates, slopes, strict=True)]
-    return Phase(f"Stage {stage}", assignments, wide=False, labels=labels)
-
-
-def ending(rates: Mapping[str, Expr], compensated: bool, unless_idle: Callable[[Expr, Expr], Expr]) -> Ending:
-    """`unless_idle(new, old)` keeps the old value in a step of length 0."""
-    last_slopes, labels = _slopes(4, rates)
-    updates = {}
-    for name, k4 in zip(rates, last_slopes, strict=True):
-        y, (k1, k2, k3) = symbol(name), (slope_slot(stage, name) for stage in (1, 2, 3))
-        slope = fma(2, k2 + k3, k1) + k4
-        if compensated:
-            # Kahan summation: at 1e8 people, single precision would round away a flow of 4 people a step.
-            lost = carry_slot(name)
-            gain = fma(STEP * (1 / 6), slope, lost)
-            updates[name] = unless_idle(y + gain, y)
-            updates[lost.name] = unless_idle(gain - ((y + gain) - y), lost)
-        else:
-            updates[name] = fma(STEP * (1 / 6), slope, y)
-        labels[updates[name]] = f"{name}_next"
-    return Ending(updates, [slope_slot(1, name) for name in rates], last_slopes, labels)
-
-
-def error_slopes(rates: Mapping[str, Expr]) -> list[Expr]:
-    """After a step, k4 - f(t + h, y). Times h/6, that is the gap to the third-order method that uses f for k4."""
-    slopes = replace(rates.values(), {TIME: TIME + STEP})
-    return [slope_slot(4, name) - slope for name, slope in zip(rates, slopes, strict=True)]
-
-
-def interpolant(name: str, x: Expr) -> Expr:
-    """After a step, a state at a share x of it, to third order (Hairer, Nørsett and Wanner, section II.6).
-
-    The stages have the weights b1 = x - 3x²/2 + 2x³/3, b2 = b3 = x² - 2x³/3 and b4 = 2x³/3 - x²/2. The state at the
-    start is gone, so these are counted back from the end, with u = 1 - x.
-    """
-    k1, k2, k3, k4 = (slope_slot(stage, name) for stage in (1, 2, 3, 4))
-    u, middle = 1 - x, k2 + k3
-    bend, twist = middle - 0.5 * k1 - 1.5 * k4, (2 / 3) * (k1 - middle + k4)
-    return fma(-STEP * u, fma(u, fma(u, twist, bend), k4), symbol(name))
-
-
-def top_of_cubic(start: Expr, rise: Expr, first: Expr, last: Expr) -> tuple[Expr, Expr]:
-    """Where in [0, 1] RK4's interpolant is highest, and its value there, for a slope from `first` > 0 to `last` < 0.
-
-    The cubic start + a x + b x² + c x³ with those ends has its top at the root of a + 2 b x + 3 c x², which is written
-    as a / (√(b² - 3 a c) - b) so that it holds for c = 0 too.
-    """
-    a, b, c = first, 3 * rise - 2 * first - last, first + last - 2 * rise
-    x = smaller(ONE, a / (apply("sqrt", larger(ZERO, b * b - 3 * a * c)) - b))
-    return x, start + x * (a + x * (b + x * c))
+RK4 = Method("rk4", "RK4", FIXED_FAMILY, _RK4, is_adaptive=False)

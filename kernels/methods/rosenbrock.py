@@ -10,65 +10,134 @@ u gives the new state. So the last u is the error estimate.
 
 from collections.abc import Mapping, Sequence
 
-from kernels.methods.embedded import ERROR, INPUT, NEXT, NEXT_SLOPE, SLOPE, STATE, Embedded, Rates, add_to_error
-from kernels.methods.tableaus import RODAS5P
-from kernels.phases import NOW, SOURCE, STEP, TARGET, Call, Phase, Statement, Vector, assign, fma, weighted
-from scenarios.language.algebra import Factors, factor, jacobian, sparse_order
-from scenarios.language.expr import TIME, ZERO, Expr, replace, symbol, walk
+from kernels.ir.arithmetic import fma, weighted
+from kernels.ir.statements import Array, Call, Statement, assign
+from kernels.ir.variables import NOW, STEP
+from kernels.linear import SparseLU
+from kernels.methods.contract import (
+    ERROR,
+    NEXT,
+    NEXT_RATE,
+    RATE,
+    STAGE_STATE,
+    STATE,
+    EmbeddedStepper,
+    Method,
+    RightHandSide,
+)
+from scenarios.language.algebra import jacobian
+from scenarios.language.expr import TIME, Expr, number, replace, symbol
 
-_RIGHT, _DRIFT, _DEFECT, _FIRST, _LAST = map(Vector, ("right", "df_dt", "defect", "first_slope", "last_slope"))
-_TERMS = [Vector(f"dense{place}") for place in range(4)]
+# fmt: off
+_LAST = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946)
+_GAMMA = 0.21193756319429014
+_TIMES = (0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1)
+_DRIFTS = (0.21193756319429014, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069,
+           0, 0, 0)
+_STATES = (
+    (3,),
+    (2.849394379747939, 0.45842242204463923),
+    (-6.954028509809101, 2.489845061869568, -10.358996098473584),
+    (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
+    _LAST,
+    (*_LAST, 1),
+    (*_LAST, 1, 1),
+)
+_COUPLINGS = (
+    (-14.155112264123755,),
+    (-17.97296035885952, -2.859693295451294),
+    (147.12150275711716, -1.41221402718213, 71.68940251302358),
+    (165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306),
+    (24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471),
+    (30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623,
+     -28.087943162872662),
+    (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
+     -54.66780262877968, -9.48861652309627),
+)
+_DENSE = (
+    (25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204, 0.524948541321073,
+     1.1241088310450404, 0.4272876194431874, -0.17202221070155493),
+    (-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796, 20.176138334709044,
+     15.98066361424651, -6.789040303419874, -6.710236069923372),
+    (11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643, -52.072871366152654,
+     -59.78993625266729, -0.15582684282751913, 4.883087185713722),
+)
+# fmt: on
+
+_RIGHT, _DRIFT, _DEFECT = map(Array, ("right", "df_dt", "defect"))
+_STAGES = [Array(f"u{stage}") for stage in range(1, len(_TIMES) + 1)]
+_TERMS = [Array(f"dense{place}") for place in range(4)]
 _PER_STEP = symbol("@per step")
-_ELIMINATION_BUDGET = 60_000
 _CHECKED_AT = 0.4  # of the step. The middle could be a zero of the interpolant's error.
 
 
-def linear_operations(rates: Mapping[str, Expr]) -> int | None:
-    """The arithmetic of a step's linear algebra, or None if W fills in too much for straight-line code."""
-    if not (found := _factorised(jacobian(list(rates.values()), list(rates)))):
-        return None
-    entries = [entry for row in (*found[0].lower, *found[0].upper) for entry in row.values()]
-    return len(walk([*entries, *found[0].inverses])) + len(RODAS5P.times) * (len(entries) + len(rates))
+def _factorised(jacobian: Sequence[Sequence[Expr]]) -> SparseLU | None:
+    diagonal = _PER_STEP * (1 / _GAMMA)
+    return SparseLU.of([[diagonal - x if i == j else -x for j, x in enumerate(row)] for i, row in enumerate(jacobian)])
 
 
-def _factorised(slopes: Sequence[Sequence[Expr]]) -> tuple[Factors, list[int]] | None:
-    order, diagonal = sparse_order(slopes), _PER_STEP * (1 / RODAS5P.gamma)
-    matrix = [[diagonal - slopes[i][j] if i == j else -slopes[i][j] for j in order] for i in order]
-    factors = factor(matrix, _ELIMINATION_BUDGET)
-    return (factors, order) if factors else None
+def _linear_operations(rates: Mapping[str, Expr]) -> int | None:
+    solver = _factorised(jacobian(list(rates.values()), list(rates)))
+    return solver.operations(len(_STAGES)) if solver else None
 
 
-def rosenbrock(rates: Rates, plain_rates: Mapping[str, Expr]) -> Embedded:
-    """`plain_rates` are the same without fused operations."""
-    stages = [Vector(f"u{number}") for number in range(1, len(RODAS5P.times) + 1)]
-    factorise, solve = _linear_algebra(plain_rates, rates.is_timed)
-    attempt: list[Statement] = [assign("", {_PER_STEP: 1 / STEP}), factorise]
-    attempt.append(rates.ahead(RODAS5P.times[1:]))
-    for place, stage in enumerate(stages):
-        earlier, slope = [u.each for u in stages[:place]], SLOPE
-        if place:
-            state = weighted(RODAS5P.states[place - 1], earlier, STATE.each)
-            attempt += [assign(f"Stage {place + 1}", {INPUT.each: state}, each=True)]
-            attempt += rates.at(RODAS5P.times[place], INPUT, slope := _RIGHT)
-        right = fma(_PER_STEP, weighted(RODAS5P.couplings[place - 1], earlier), slope.each)
-        right = fma(STEP * RODAS5P.drifts[place], _DRIFT.each, right) if rates.is_timed else right
-        attempt += [assign("", {_RIGHT.each: right}, each=True), Call("solve", _RIGHT, stage)]
-    attempt += [assign("The new state", {NEXT.each: INPUT.each + stages[-1].each}, each=True)]
-    attempt += rates.at(1, NEXT, NEXT_SLOPE)
+class _Rodas(EmbeddedStepper):
+    error_order = 5
     # The rates at the ends would do for slopes, but a fast rate magnifies the state's error in them.
-    terms = [NEXT.each - STATE.each, *(weighted(row, (u.each for u in stages)) for row in RODAS5P.dense)]
-    ends = {_FIRST.each: _slope(terms, 0.0), _LAST.each: _slope(terms, 1.0)}
-    attempt += [assign("The interpolant", dict(zip((d.each for d in _TERMS), terms, strict=True)) | ends, each=True)]
-    estimate: list[Statement] = [assign("Estimate the error", {ERROR: 0}), add_to_error(stages[-1].each)]
+    first_slope, last_slope = Array("first_slope"), Array("last_slope")
 
-    def interpolant(place: int, x: Expr) -> Expr:
-        return _value(STATE.at(place), [term.at(place) for term in _TERMS], x)
+    def __init__(self, rhs: RightHandSide) -> None:
+        super().__init__(rhs)
+        present = {symbol(name): entry for name, entry in self.state.items()} | {TIME: NOW}
+        partials = [replace(row, present) for row in jacobian(list(rhs.plain.values()), [*rhs.states, TIME.name])]
+        solver = _factorised([row[:-1] for row in partials])
+        assert solver, "`linear_operations` says whether there is a stiff kernel"
+        factors, solve = solver.statements([STATE.name, NOW.name, _PER_STEP.name])
+        drifts = {_DRIFT[i]: row[-1] for i, row in enumerate(partials) if rhs.is_timed}
+        self._factorise = assign("Factorise W", {**factors, **drifts})
+        self.routines = {**self.routines, "solve": solve}
 
-    routines = {"rates": rates.routine, "solve": solve}
-    return Embedded(5, routines, attempt, estimate, _interpolation_error(rates), interpolant, _FIRST, _LAST)
+    def attempt(self) -> list[Statement]:
+        statements: list[Statement] = [assign("", {_PER_STEP: 1 / STEP}), self._factorise, self.forcing(_TIMES[1:])]
+        for place, stage in enumerate(_STAGES):
+            earlier, rate = [u.each for u in _STAGES[:place]], RATE
+            if place:
+                state = weighted(_STATES[place - 1], earlier, STATE.each)
+                statements += [self.each(f"Stage {place + 1}", {STAGE_STATE.each: state})]
+                statements += self.rates(_TIMES[place], STAGE_STATE, rate := _RIGHT)
+            right = fma(_PER_STEP, weighted(_COUPLINGS[place - 1], earlier), rate.each)
+            right = fma(STEP * _DRIFTS[place], _DRIFT.each, right) if self.rhs.is_timed else right
+            statements += [self.each("", {_RIGHT.each: right}), Call("solve", _RIGHT, stage)]
+        statements += [self.each("The new state", {NEXT.each: STAGE_STATE.each + _STAGES[-1].each})]
+        statements += self.rates(1, NEXT, NEXT_RATE)
+        terms = [NEXT.each - STATE.each, *(weighted(row, (u.each for u in _STAGES)) for row in _DENSE)]
+        values = {array.each: term for array, term in zip(_TERMS, terms, strict=True)}
+        values |= {self.first_slope.each: _slope(terms, 0.0), self.last_slope.each: _slope(terms, 1.0)}
+        return [*statements, self.each("The interpolant", values)]
+
+    def estimate(self) -> list[Statement]:
+        return [assign("Estimate the error", {ERROR: 0}), self.add_to_error(_STAGES[-1].each)]
+
+    def prepare_interpolant(self) -> list[Statement]:
+        """Add W⁻¹ (f(p) - p') for the interpolant p: γ h times the defect in a slow state, and p's error in a fast one.
+
+        A fast state is put right at the end of every step however long, so the step's own estimate says nothing of it.
+        """
+        terms = [array.each for array in _TERMS]
+        return [
+            self.each("Check the interpolant", {STAGE_STATE.each: _polynomial(STATE.each, terms, number(_CHECKED_AT))}),
+            self.forcing([_CHECKED_AT]),
+            *self.rates(_CHECKED_AT, STAGE_STATE, _RIGHT),
+            self.each("", {_RIGHT.each: _RIGHT.each - _slope(terms, _CHECKED_AT)}),
+            Call("solve", _RIGHT, _DEFECT),
+            self.add_to_error(_DEFECT.each),
+        ]
+
+    def interpolated(self, name: str, x: Expr) -> Expr:
+        return _polynomial(self.state[name], [array[self.places[name]] for array in _TERMS], x)
 
 
-def _value(start: Expr, terms: list[Expr], x: Expr) -> Expr:
+def _polynomial(start: Expr, terms: list[Expr], x: Expr) -> Expr:
     """The interpolant of order 4: y + x (d0 + (1 - x) (d1 + x (d2 + x d3)))."""
     return fma(x, fma(1 - x, fma(x, fma(x, terms[3], terms[2]), terms[1]), terms[0]), start)
 
@@ -77,49 +146,13 @@ def _slope(terms: list[Expr], x: float) -> Expr:
     return weighted([1, 1 - 2 * x, x * (2 - 3 * x), x * x * (3 - 4 * x)], terms) * _PER_STEP
 
 
-def _interpolation_error(rates: Rates) -> list[Statement]:
-    """W⁻¹ (f(p) - p') for the interpolant p. That is γ h times the defect in a slow state, and p's error in a fast one.
-
-    A fast state is put right at the end of every step however long, so the step's own estimate says nothing of it.
-    """
-    terms = [term.each for term in _TERMS]
-    return [
-        assign("Check the interpolant", {INPUT.each: _value(STATE.each, terms, ZERO + _CHECKED_AT)}, each=True),
-        rates.ahead([_CHECKED_AT]),
-        *rates.at(_CHECKED_AT, INPUT, _RIGHT),
-        assign("", {_RIGHT.each: _RIGHT.each - _slope(terms, _CHECKED_AT)}, each=True),
-        Call("solve", _RIGHT, _DEFECT),
-        add_to_error(_DEFECT.each),
-    ]
-
-
-def _linear_algebra(rates: Mapping[str, Expr], is_timed: bool) -> tuple[Phase, Phase]:
-    """A phase that factorises W into slots, and the routine that solves with them.
-
-    There is no pivoting. A pivot near 0 spoils the step, which is then tried shorter, with a larger diagonal.
-    """
-    names, here = list(rates), STATE.of(rates) | {TIME: NOW}
-    slopes = [replace(row, here) for row in jacobian(list(rates.values()), [*names, TIME.name])]
-    found = _factorised([row[:-1] for row in slopes])
-    assert found, "`linear_operations` says whether there is a stiff kernel"
-    factors, order = found
-    slots: dict[Expr, Expr] = {}
-
-    def kept(value: Expr) -> Expr:
-        is_moving = any(
-            name.startswith(f"@{STATE.name}[") or name in (NOW.name, _PER_STEP.name) for name in value.names
-        )
-        return slots.setdefault(value, symbol(f"@lu {len(slots)}")) if is_moving else value
-
-    stored = Factors(
-        [{j: kept(x) for j, x in row.items()} for row in factors.lower],
-        [{j: kept(x) for j, x in row.items()} for row in factors.upper],
-        list(map(kept, factors.inverses)),
-        factors.pivots,
-    )
-    solution = stored.solve([SOURCE.at(i) for i in order], lambda a, b, c: fma(-a, b, c))
-    drifts = {_DRIFT.at(i): row[-1] for i, row in enumerate(slopes) if is_timed}
-    return (
-        assign("Factorise W", {slot: value for value, slot in slots.items()} | drifts),
-        assign("", {TARGET.at(i): x for i, x in zip(order, solution, strict=True)}),
-    )
+RODAS5P = Method(
+    "rodas5p",
+    "Rodas5P",
+    "stiff",
+    _Rodas,
+    is_implicit=True,
+    step_cost=5.0,
+    most_evaluations=30,
+    linear_operations=_linear_operations,
+)

@@ -134,6 +134,10 @@ def number(value: float) -> Expr:
     return _node("number", value=float(value) + 0.0)  # adding zero turns -0 into 0
 
 
+def as_expr(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else number(value)
+
+
 def symbol(name: str) -> Expr:
     return _node("symbol", name=name)
 

@@ -10,7 +10,7 @@ from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, put_in, 
 from scenarios.language.functions import is_logical
 from scenarios.language.names import NOW
 from scenarios.model.changes import Change
-from scenarios.model.clock import SINCE, clocked
+from scenarios.model.event_times import SINCE, clocked
 from scenarios.model.inputs import Input
 from scenarios.model.rules import IS_INSTANT, Memory, Rule, settled
 

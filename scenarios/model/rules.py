@@ -30,7 +30,7 @@ from scenarios.language.expr import (
 )
 from scenarios.language.names import NOW
 from scenarios.model.changes import Change
-from scenarios.model.clock import SINCE, as_typed
+from scenarios.model.event_times import SINCE, as_typed
 
 NOT_YET = -1.0  # a first time that has not come
 

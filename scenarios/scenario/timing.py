@@ -16,6 +16,8 @@ from scenarios.scenario.axes import exact, progression
 
 _YEARS = 1678, 2261  # that a date in a dataset can have
 DEFAULT_TOLERANCE = 1e-6
+# `method` names a family of methods, or leaves the choice to us. One family takes a `step`.
+AUTOMATIC, FIXED_FAMILY = "auto", "rk4"
 
 
 class TimeTable(Schema):
@@ -37,6 +39,11 @@ class Time:
     precision: str
     method: str  # "rk4" whenever there is a step
     is_spacing_stated: bool = field(default=False, compare=False)
+
+    @property
+    def is_on_schedule(self) -> bool:
+        """Whether fixed steps were asked for, of a given length or not."""
+        return self.method == FIXED_FAMILY
 
     def saved(self) -> np.ndarray:
         """The times at which trajectories are saved. The last is exactly `end`."""
@@ -94,7 +101,7 @@ def read_time(check: Checker, raw: Any, saving: bool, start: datetime | None, ti
     for key, value in {"end": table.end, "step": step, "save_every": table.save_every}.items():
         if value is not None and not 1e-30 < value < 1e30:
             check.add(f"time.{key}", f"{value:g} must be above 0 (between 1e-30 and 1e30).")
-    if step is not None and table.method not in ("auto", "rk4"):
+    if step is not None and table.method not in (AUTOMATIC, FIXED_FAMILY):
         check.add(
             "time.method",
             f'"{table.method}" chooses its own steps, so it cannot have step = {step:g}. Remove one of the two.',
@@ -110,7 +117,7 @@ def read_time(check: Checker, raw: Any, saving: bool, start: datetime | None, ti
         check.add("time.save_every", f"{every:g} saves more than the limit of {limits.SAVED_TIMES:,} times. Raise it.")
     if start and saving and start.year + table.end * calendar.days_in(time_unit) / 365.25 > _YEARS[1]:
         check.add("time.start", f"dates end in the year {_YEARS[1]}, before the run does. Remove start.")
-    method = "rk4" if step else table.method
+    method = FIXED_FAMILY if step else table.method
     return Time(table.end, step, every, table.tolerance, table.precision, method, table.save_every is not None)
 
 

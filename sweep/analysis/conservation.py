@@ -8,7 +8,7 @@ import numpy as np
 from scenarios.language.algebra import collect, jacobian, magnitudes, solve
 from scenarios.language.expr import ONE, ZERO, Expr, number, substitute, symbol, total, where
 from sweep.analysis.dynamics import Dynamics, Moved, flat, picked
-from sweep.analysis.linear import null_space
+from sweep.numerics.linear import null_space
 
 Law = dict[str, Expr]  # the weight of each compartment in a sum that never changes
 Laws = dict[str, Law]  # each under its leader: a compartment of weight 1 that appears in no other

@@ -10,7 +10,7 @@ from scenarios.language.operations import JUMPS, KINKS
 from sweep.analysis.curves import distance_to
 from sweep.analysis.dynamics import flat
 from sweep.analysis.endemic import Endemic
-from sweep.analysis.linear import solve_each
+from sweep.numerics.linear import solve_each
 
 Path = Callable[[float], np.ndarray | None]  # from 0 to 1 along one step
 

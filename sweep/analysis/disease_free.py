@@ -10,9 +10,9 @@ from scenarios.language.algebra import collect, jacobian, magnitudes, solve
 from scenarios.language.expr import ZERO, Expr, every, names_in, put_in, substitute, symbol, total, where
 from sweep.analysis.conservation import Law, amount, jacobian_within, laws_of, left_open, pivot_rows
 from sweep.analysis.dynamics import Dynamics, NoR0Error, flat, picked
-from sweep.analysis.linear import null_space
 from sweep.analysis.newton import Newton, distinct
 from sweep.analysis.stability import Stability
+from sweep.numerics.linear import null_space
 
 _ELIMINATION_BUDGET = 20_000
 _RESIDUAL = 1e-9

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from kernels.formulas import Formulas
-from kernels.stepping.checks import error_floor
+from kernels.step import error_floor
 from scenarios.errors import SweepError
 from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, put_in, replace, substitute, symbol, total, walk
 from scenarios.language.names import NOW

@@ -6,12 +6,12 @@ import numpy as np
 
 from scenarios.language.expr import TIME, names_in, substitute, symbol
 from scenarios.language.names import NOW
-from scenarios.model.clock import SINCE
+from scenarios.model.event_times import SINCE
 from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import Dynamics, flat
 from sweep.analysis.generations import Generations
-from sweep.analysis.linear import batches
 from sweep.analysis.secants import Secants
+from sweep.numerics.linear import batches
 
 
 class Effective:

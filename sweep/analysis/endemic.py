@@ -11,10 +11,10 @@ from scenarios.errors import SweepError
 from scenarios.language.expr import ZERO, replace, symbol
 from sweep.analysis.conservation import Balance
 from sweep.analysis.dynamics import flat, stacked
-from sweep.analysis.linear import eigenvalues_each, null_space
 from sweep.analysis.newton import Newton, distinct
 from sweep.analysis.stability import NEUTRAL, Stability
 from sweep.analysis.state_space import Regime, StateSpace
+from sweep.numerics.linear import eigenvalues_each, null_space
 
 # Shares of the population for the uninfected and the infected. From heavy infection Newton descends to the largest
 # equilibrium, or to the disease-free one when there is no other.

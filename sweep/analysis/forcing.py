@@ -31,7 +31,7 @@ from scenarios.language.expr import (
 )
 from scenarios.language.names import NOW
 from scenarios.model.changes import Change
-from scenarios.model.clock import SINCE, clocked
+from scenarios.model.event_times import SINCE, clocked
 from scenarios.scenario import Scenario
 from sweep.analysis.waves import FEW_CYCLES, Wave, WaveFinder, common_period, cycles_in
 

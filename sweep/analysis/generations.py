@@ -11,8 +11,8 @@ from scenarios.language.algebra import factor, solve
 from scenarios.language.expr import ONE, ZERO, Expr, apply, every, symbol, total, walk, where
 from scenarios.language.operations import JUMPS, KINKS
 from sweep.analysis.dynamics import Dynamics, flat, stacked
-from sweep.analysis.linear import batches, eigenvalues_each, null_space, solve_each
 from sweep.analysis.splitting import Matrix, Product
+from sweep.numerics.linear import batches, eigenvalues_each, null_space, solve_each
 
 _ELIMINATION_BUDGET = 20_000
 _ITERATE_ABOVE = 2e6  # entries of F in the whole job, from which a kernel repays its compilation

@@ -9,7 +9,7 @@ from kernels.formulas import Formulas
 from scenarios.language.algebra import jacobian, solve
 from scenarios.language.expr import ZERO, Expr, larger, smaller, symbol, total, where
 from sweep.analysis.dynamics import Dynamics, flat, stacked
-from sweep.analysis.linear import batches, solve_each
+from sweep.numerics.linear import batches, solve_each
 
 NEGLIGIBLE = 1e-12  # of the error floor: below this a compartment is empty
 _CONVERGED = 1e-9  # the step before the last; Newton then doubles the digits

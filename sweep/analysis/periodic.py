@@ -11,17 +11,17 @@ from functools import cached_property
 
 import numpy as np
 
+from kernels.controllers.infected import TINY
 from kernels.formulas import Formulas
-from kernels.stepping.troughs import TINY
 from scenarios.language.algebra import directional_derivatives, jacobian
 from scenarios.language.expr import TIME, ZERO, Expr, every, put_in, substitute, symbol, total
 from sweep.analysis.conservation import laws_of
 from sweep.analysis.disease_free import DiseaseFree, without_disease
 from sweep.analysis.dynamics import flat, stacked
 from sweep.analysis.forcing import Forcing
-from sweep.analysis.linear import batches, eigenvalues_each, solve_each
 from sweep.analysis.season import Season
 from sweep.analysis.splitting import at_state, split
+from sweep.numerics.linear import batches, eigenvalues_each, solve_each
 
 NO_PERIODIC_R0 = (
     "there is no periodic R0: new infections are negative in part of the period, or no disease-free cycle was found."

@@ -10,8 +10,8 @@ import numpy as np
 from sweep.analysis.curves import Follower, Station, Test, balance, distance_to, singularity
 from sweep.analysis.endemic import Endemic
 from sweep.analysis.field import Field
-from sweep.analysis.linear import eigenvalues_each
 from sweep.analysis.state_space import StateSpace
+from sweep.numerics.linear import eigenvalues_each
 
 _THRESHOLD_SIDE, _SEED_SIDE = 129, 25
 STARTS = 13

@@ -17,10 +17,10 @@ from sweep.analysis.almost_periodic import NO_COMMON_PERIOD, AlmostPeriodic
 from sweep.analysis.dynamics import NoR0Error, flat, stacked
 from sweep.analysis.generations import Generations
 from sweep.analysis.guessing import how_to_get_r0
-from sweep.analysis.linear import batches, eigenvalues_each, solve_each
 from sweep.analysis.periodic import Periodic
 from sweep.analysis.splitting import Splitting, at_state, require_all_infected_listed, spread
 from sweep.analysis.state_space import Places, Regime, StateSpace
+from sweep.numerics.linear import batches, eigenvalues_each, solve_each
 
 _NUDGE = 1e-3  # in the logarithm of a parameter. Five-point differences then have an error near 1e-12.
 _KINK = 1e-4  # how far the slopes on the two sides may differ for an index to exist

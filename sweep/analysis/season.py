@@ -1,25 +1,25 @@
 """Integrating periodic equations over one period, at many points at once."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from kernels.cpu import CpuIntegrator
-from kernels.methods.rosenbrock import linear_operations
-from kernels.system import Control, System, Trouble
+from kernels.system import System
 from scenarios.language.expr import ONE, TIME, Expr, names_in, remainder, substitute, symbol, where
 from scenarios.model.agenda import Agenda
 from scenarios.model.changes import Change
 from scenarios.scenario.grid import Points
 from sweep.analysis.dynamics import Dynamics
 from sweep.analysis.forcing import Forcing
+from sweep.solve.plan import SolverPlan
+from sweep.solve.problem import Problem
+from sweep.solve.verify import solve_verified
 
-_TOLERANCE = 1e-9  # of one step
+_LOCAL_TOLERANCE = 1e-9  # which leaves R0 good to about 1e-8
+_TOLERANCE = 1e-7  # between two runs of a stiff point, of which the finer is 32 times as good
 _EDGE = 1e-7  # of the time between doses: more than rounding, and too little to matter
-_MOST_STEPS = 200_000
-_PATIENCE = 20_000
+_PATIENCE = 20_000  # steps. A stiff kernel for the monodromy matrix is slow to compile, so it is a last resort.
 
 
 class Season:
@@ -47,36 +47,35 @@ class Season:
         line = Agenda(tuple(changes), {}, initial).timeline({})
         ruled = (x for rule in line.rules for x in rule.values.values())
         used = names_in([*scaled.values(), *line.registers.values(), *ruled])
-        self.fixed = {name: value for name, value in dynamics.fixed.items() if name in used}
+        fixed = {name: value for name, value in dynamics.fixed.items() if name in used}
         swept = (*dynamics.varying, *(f"@start {name}" if name in rates else name for name in inputs))
-        self.system = System(
+        system = System(
             scaled,
             initial,
-            tuple(self.fixed),
+            tuple(fixed),
             swept,
             events=line.events,
             registers=line.registers,
             rules=line.rules,
             relative=tuple(relative),
         )
-        self._integrators: dict[str, CpuIntegrator] = {}
-
-    def _run(self, method: str, rows: np.ndarray, patience: float = math.inf) -> tuple[np.ndarray, np.ndarray]:
-        if method not in self._integrators:
-            self._integrators[method] = CpuIntegrator(dataclasses.replace(self.system, method=method))
-        control = Control(method, np.array([0.0, 1.0]), _TOLERANCE, _MOST_STEPS, patience)
-        solution = self._integrators[method](np.array(list(self.fixed.values())), Points.of(rows), control)
-        return np.where(solution.trouble == Trouble.NONE, solution.states, np.nan), solution.trouble
+        self.problem = Problem(system, np.array(list(fixed.values())), np.array([0.0, 1.0]), _TOLERANCE, "cpu")
+        self.plan = SolverPlan(
+            step=0,
+            screen=math.inf,
+            method=self.problem.explicit,
+            local_tolerance=_LOCAL_TOLERANCE,
+            switches_method=True,
+            patience=_PATIENCE,
+        )
 
     def __call__(self, columns: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The states after a period, or NaN where no method gets there."""
         rows = np.vstack([columns, inputs])
-        if not rows.shape[1]:
-            return np.empty((len(self.system.rates), 0))
-        ends, trouble = self._run("dop853", rows, _PATIENCE)
-        if len(stiff := np.flatnonzero(trouble == Trouble.STIFF)):
-            is_sparse = linear_operations(self.system.rates) is not None
-            ends[:, stiff] = self._run("rodas5p" if is_sparse else "dop853", rows[:, stiff])[0]
+        ends = np.full((len(self.problem.system.rates), rows.shape[1]), np.nan)
+        if len(known := np.flatnonzero(np.isfinite(rows).all(axis=0))):
+            solution = solve_verified(self.problem, Points.of(rows[:, known]), self.plan).solution
+            ends[:, known] = np.where(solution.succeeded, solution.states, np.nan)
         return ends
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
-from kernels.stepping.troughs import TINY
+from kernels.controllers.infected import TINY
 from scenarios.language.algebra import jacobian, magnitudes
 from scenarios.language.expr import ZERO, Expr, names_in, put_in, replace, symbol, total, walk, where
 from sweep.analysis.splitting import Matrix, Product, spread, transitions

@@ -7,7 +7,7 @@ import numpy as np
 
 from scenarios.language.expr import ONE, ZERO, Expr, every, total, where
 from sweep.analysis.dynamics import Dynamics, flat, stacked
-from sweep.analysis.linear import batches, eigenvalues_each
+from sweep.numerics.linear import batches, eigenvalues_each
 
 Matrix = Sequence[Sequence[Expr]]
 

@@ -11,8 +11,8 @@ from sweep.analysis.reproduction import Reproduction
 from sweep.analysis.state_space import StateSpace
 from sweep.analysis.strains import Strains
 from sweep.analysis.threshold import Threshold
-from sweep.integration.recipe import Stepping
 from sweep.integration.solver import FADING, Solver
+from sweep.solve.plan import SolverPlan
 from sweep.store.flags import Fate, Status
 from sweep.store.layout import Layout
 from sweep.store.tally import Tally
@@ -63,7 +63,7 @@ class Engine:
         """By flat name, with a row for each point, and how many scenarios were rerun."""
         results, reruns = {"status": np.zeros(points.count, np.int8)}, 0
         if self.scenario.time:
-            results, reruns = self.solver.solve(points, Stepping.of(layout.stepping))
+            results, reruns = self.solver.solve(points, SolverPlan.of(layout.solver_plan))
         results |= self.analysed(layout, points.columns(), results["status"])
         if FADING in results and layout.r0_name:
             self.settle_fading(results, results[layout.r0_name])

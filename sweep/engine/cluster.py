@@ -16,7 +16,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from kernels import devices
+from kernels.backends.cuda import devices
 from scenarios.errors import SweepError, quote, warn
 from sweep.engine.job import Job
 from sweep.store.location import Location

@@ -13,18 +13,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kernels import cuda
+from kernels.backends.cuda.workspace import PINNED_BYTES
 from scenarios.errors import SweepError, nearest, quote, warn, warned
 from scenarios.scenario import Draft, Scenario, ScenarioLike
+from scenarios.scenario.timing import FIXED_FAMILY
 from sweep.engine.block import Engine
+from sweep.engine.blocks import working_bytes
 from sweep.engine.cluster import Cluster, client_for
 from sweep.engine.job import Job
-from sweep.engine.plan import Plan, lay_out, working_bytes
+from sweep.engine.laying_out import lay_out
+from sweep.engine.plan import Plan
 from sweep.engine.progress import is_watched, progress_bar, say
 from sweep.engine.resume import stored_layout
 from sweep.engine.threads import Threads
 from sweep.files import kind_named
-from sweep.integration.problem import BACKENDS
+from sweep.solve.problem import BACKENDS
 from sweep.store import ownership, skeleton
 from sweep.store.layout import Layout, stored_scenario
 from sweep.store.location import Location, PathLike, is_archive, locate
@@ -94,7 +97,7 @@ def with_method(draft: Draft, method: str | None) -> Draft:
     """An argument overrules the file, and so a method that chooses its own steps overrules the file's step."""
     if method is None:
         return draft
-    has_own_steps = method != "rk4" and "step" in draft.table("time")
+    has_own_steps = method != FIXED_FAMILY and "step" in draft.table("time")
     return draft.amended("time", {"method": method} | ({"step": "auto"} if has_own_steps else {}))
 
 
@@ -158,7 +161,7 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
         if layout.scenario is scenario:
             job.engine = engine
         block_bytes = working_bytes(engine, layout) * math.prod(layout.block_shape)
-        block_bytes += cuda.PINNED_BYTES * (options.backend == "cuda")
+        block_bytes += PINNED_BYTES if options.backend == "cuda" else 0
         plan = Plan(layout, location, workers.description, workers.threads, block_bytes)
         if options.dry_run:
             return Outcome(plan, Tally(), {})

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from kernels import devices
+from kernels.backends.cuda import devices
 from sweep.engine.job import Job
 from sweep.store.location import Location
 

@@ -12,11 +12,10 @@ import numpy as np
 from kernels.system import Control, Schedule
 from scenarios.scenario import Draft, Scenario
 from sweep.inference.free import Free
-from sweep.integration.accuracy import is_whole
-from sweep.integration.recipe import Stepping
-from sweep.integration.settling import timing_of
+from sweep.integration.planning import choose_plan
 from sweep.integration.solver import Solver
-from sweep.integration.stepping import choose_stepping
+from sweep.solve.plan import SolverPlan
+from sweep.solve.verification import timing_of
 
 _SMOOTH_TOLERANCE = 1e-12  # of a step
 _THREADS_WORTH = 2e7  # operations, a few milliseconds: less cannot pay for handing a batch to a thread
@@ -43,26 +42,26 @@ class Predictor:
         self.solver, self.observations, self.workers = Solver(self.scenario), base.observations, workers
 
     @cached_property
-    def stepping(self) -> Stepping:
-        return choose_stepping(self.solver)
+    def plan(self) -> SolverPlan:
+        return choose_plan(self.solver)
 
     def trusting(self) -> Predictor:
         quick = copy.copy(self)
-        quick.stepping = self.stepping.trusting()
+        quick.plan = self.plan.trusting()
         return quick
 
     def __call__(self, columns: np.ndarray) -> dict[str, np.ndarray]:
         """With NaN for a flagged scenario."""
-        work = columns.shape[1] * self.stepping.cost * self.solver.system.operations
-        return in_parallel(lambda share: self.solver.predicted(share, self.stepping), columns, work, self.workers)
+        work = columns.shape[1] * self.plan.cost * self.solver.system.operations
+        return in_parallel(lambda share: self.solver.predicted(share, self.plan), columns, work, self.workers)
 
     @cached_property
     def _smooth_timing(self) -> Schedule | Control:
-        timing = timing_of(self.solver.problem, self.stepping)
+        timing = timing_of(self.solver.problem, self.plan)
         return self.solver.problem.control(timing.method, _SMOOTH_TOLERANCE) if isinstance(timing, Control) else timing
 
     def smoothly(self, columns: np.ndarray) -> dict[str, np.ndarray]:
         """For differences: on one schedule for RK4, and otherwise with steps whose errors are far below them."""
-        solution = self.solver.problem.exact(columns, self._smooth_timing)
-        solution.series[:, ~is_whole(solution)] = np.nan
+        solution = self.solver.problem.run_float64(columns, self._smooth_timing)
+        solution.series[:, ~solution.succeeded] = np.nan
         return self.solver.predictions(solution)

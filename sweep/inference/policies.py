@@ -18,9 +18,9 @@ from scenarios.scenario import Draft
 from scenarios.scenario.grid import Points
 from scenarios.scenario.outputs import SUMMARY_KINDS
 from sweep.engine.block import Engine
-from sweep.engine.plan import lay_out
+from sweep.engine.laying_out import lay_out
 from sweep.inference.batches import in_parallel
-from sweep.integration.recipe import Stepping
+from sweep.solve.plan import SolverPlan
 from sweep.store.conditions import evaluated
 
 _CERTAIN = 1e3  # the margin of what is simply true, and less that of a flagged scenario
@@ -113,9 +113,9 @@ class Judge:
         """A quicker one for searching, with unchecked runs of only some of the draws."""
         quick = copy.copy(self)
         quick.draws = self.draws[:, :: math.ceil(self.draws.shape[1] / most_draws)]
-        if self.layout.stepping:
+        if self.layout.solver_plan:
             quick.layout = dataclasses.replace(
-                self.layout, stepping=Stepping.of(self.layout.stepping).trusting().record
+                self.layout, solver_plan=SolverPlan.of(self.layout.solver_plan).trusting().record
             )
         return quick
 
@@ -123,8 +123,8 @@ class Judge:
         def compute(share: np.ndarray) -> dict[str, np.ndarray]:
             return self.engine.results(self.layout, Points.of(share))[0]
 
-        scenario, stepping = self.engine.scenario, self.layout.stepping
-        work = columns.shape[1] * stepping["cost"] * self.engine.solver.system.operations if stepping else 0
+        scenario, solver_plan = self.engine.scenario, self.layout.solver_plan
+        work = columns.shape[1] * solver_plan["cost"] * self.engine.solver.system.operations if solver_plan else 0
         results = in_parallel(compute, columns, work, self.workers)
         results |= {"R0": results[self.layout.r0_name]} if self.layout.r0_name else {}
         results |= dict(zip(scenario.grid.values, columns, strict=True))

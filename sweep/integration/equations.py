@@ -8,7 +8,7 @@ from kernels.system import System
 from scenarios.language.expr import Expr, symbol, where
 from scenarios.language.names import NOW
 from scenarios.model.agenda import Timeline
-from scenarios.model.clock import SINCE
+from scenarios.model.event_times import SINCE
 from scenarios.model.rules import first_time
 from scenarios.scenario import Scenario
 from scenarios.scenario.outputs import EFFECTIVE

@@ -1,7 +1,7 @@
 """What becomes of the infected in the end, judged from what a kernel notes over the last stretch of the run.
 
 The stretch is the last quarter, and with forcing a whole number of its periods. Over it the kernel keeps the range of
-each infected compartment. It also samples their total: at its tops or, with forcing, once in each period.
+each infected compartment. It also samples their total: at its maxima or, with forcing, once in each period.
 """
 
 import dataclasses
@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernels.stepping import tops
-from kernels.stepping.troughs import TINY
+from kernels.controllers.infected import TINY
+from kernels.outputs import maxima
 from kernels.system import Solution, System
 from scenarios.language.algebra import directional_derivatives, magnitudes
 from scenarios.language.expr import (
@@ -36,13 +36,12 @@ from scenarios.scenario import Scenario
 from sweep.analysis.dynamics import Dynamics
 from sweep.analysis.forcing import Forcing
 from sweep.integration import recurrence
-from sweep.integration.accuracy import is_whole
 from sweep.integration.final_growth import FinalGrowth
 from sweep.store.flags import Fate
 
 _OPEN, _TURN = symbol("@stretch is open"), symbol("@strobe turn")
 _FIRST_PRESSURE = symbol("@pressure as the stretch opens")
-_STROBES = [symbol(f"@strobe {count}") for count in range(len(tops.HEIGHTS))]
+_STROBES = [symbol(f"@strobe {count}") for count in range(len(maxima.VALUES))]
 _ALL = "@all infected"
 _SHARE = 0.25
 _STEADY = 1e-3  # of a compartment's highest value
@@ -111,11 +110,11 @@ class LongRun:
             events, rules = [*events, due], [*rules, Rule(due <= TIME, pushed | {_TURN.name: _TURN + 1})]
             strobes, taken = _STROBES, _TURN - first
         followed = where(is_forced, ZERO, where(_OPEN > 0, signal, ZERO))
-        has_tops = followed is not ZERO and not _is_always_on(period)
-        heights, times, count = (
-            (tops.HEIGHTS, tops.TIMES, tops.COUNT) if has_tops else (strobes, [ZERO] * len(tops.TIMES), taken)
+        has_maxima = followed is not ZERO and not _is_always_on(period)
+        values, times, count = (
+            (maxima.VALUES, maxima.TIMES, maxima.COUNT) if has_maxima else (strobes, [ZERO] * len(maxima.TIMES), taken)
         )
-        samples = [where(is_forced, strobe, height) for strobe, height in zip(strobes, heights, strict=True)]
+        samples = [where(is_forced, strobe, value) for strobe, value in zip(strobes, values, strict=True)]
         counts = [where(is_forced, taken, count), where(is_forced, judged, count)]
         notes = [period, *counts, *pressures, *samples, *times]
         peaks = {
@@ -129,7 +128,7 @@ class LongRun:
             registers={**system.registers, **registers},
             rules=(*system.rules, *rules),
             peaks={**system.peaks, **peaks},
-            tops=followed if has_tops else None,
+            maxima_of=followed if has_maxima else None,
             notes=(*notes, *(then[name] for name in self.infected), *final_notes),
         )
 
@@ -183,7 +182,7 @@ class _Reading:
     def __init__(self, watch: LongRun, solution: Solution) -> None:
         self.watch, self.solution = watch, solution
         head, self.samples, self.times, self.then, self.final_notes = np.split(
-            solution.notes, np.cumsum([6, len(tops.HEIGHTS), len(tops.TIMES), len(watch.infected)])
+            solution.notes, np.cumsum([6, len(maxima.VALUES), len(maxima.TIMES), len(watch.infected)])
         )
         self.forcing_period, known, judged, self.pressure, self.pressure_then, self.pressure_size = head
         self.known, self.judged = (np.minimum(np.nan_to_num(x), len(self.samples)).astype(int) for x in (known, judged))
@@ -193,7 +192,7 @@ class _Reading:
         self.now = np.array([solution.summary("final", name) for name in watch.infected])
 
     def verdicts(self, columns: np.ndarray | None) -> Verdicts:
-        is_sound = is_whole(self.solution)
+        is_sound = self.solution.succeeded
         is_present = self.highs.sum(axis=0) > _UNDERFLOW  # a fall that has run out of numbers looks level
         is_steady = self._is_steady() & is_present
         is_fading = self._is_fading() & ~is_steady & is_sound
@@ -210,9 +209,9 @@ class _Reading:
             Fate.IRREGULAR: is_erratic & ~is_fading,
         }
         fate = np.select(list(fates.values()), list(fates), Fate.UNSETTLED).astype(np.int8)
-        between_tops = self.times[0] - np.take_along_axis(self.times, lengths[None], axis=0)[0]
+        between_maxima = self.times[0] - np.take_along_axis(self.times, lengths[None], axis=0)[0]
         multiple = np.where((fate == Fate.CYCLE) & self.is_forced, lengths, np.nan)
-        period = np.where(self.is_forced | (fate != Fate.CYCLE), multiple * self.forcing_period, between_tops)
+        period = np.where(self.is_forced | (fate != Fate.CYCLE), multiple * self.forcing_period, between_maxima)
         samples = np.where(np.arange(len(self.samples))[:, None] < self.known, self.samples, np.nan)
         return Verdicts(fate, period, multiple, is_fading & ~is_rebounding & (fate == Fate.UNSETTLED), samples)
 
@@ -221,7 +220,7 @@ class _Reading:
         return np.asarray(self.highs <= _STEADY * self.highs.sum(axis=0))
 
     def _is_steady(self) -> np.ndarray:
-        """A strain that is rare and still falling does not unsettle the rest. Growing tops are a cycle on its way."""
+        """A strain that is rare and still falling does not unsettle the rest. Growing maxima are a cycle on its way."""
         allowed = np.where(self.is_forced, _STEADY**2, _STEADY)
         is_level = (self.highs - self.lows <= allowed * self.highs) | (self._is_rare & (self.now <= self.then))
         gains = self.samples[:2] - self.samples[1:3]
@@ -264,7 +263,7 @@ class _Reading:
         known = np.where(is_open & np.isfinite(samples).all(axis=0), self.known, 0)
         size = np.where(self.is_forced, 1, swing)
         lengths = recurrence.cycle_lengths(samples, known, self.judged, size)
-        # The range is that of the whole stretch, of which the tops may cover only the end.
+        # The range is that of the whole stretch, of which the maxima may cover only the end.
         last_cycle = np.where(np.arange(len(samples))[:, None] < lengths, samples, 0).max(axis=0)
         is_shrinking = ~self.is_forced & (self.high - last_cycle > recurrence.CLOSING * swing)
         has_stopped = ~self.is_forced & (

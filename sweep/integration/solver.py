@@ -5,22 +5,25 @@ import functools
 
 import numpy as np
 
-from kernels.system import Solution
+from kernels.methods import of_family
+from kernels.methods.contract import Method
+from kernels.system import Schedule, Solution
 from scenarios.errors import SweepError
-from scenarios.language.expr import walk
+from scenarios.language.expr import dependents
 from scenarios.language.operations import JUMPS, KINKS
 from scenarios.model.rules import NOT_YET, first_time
 from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
 from scenarios.scenario.outputs import EFFECTIVE
+from scenarios.scenario.timing import AUTOMATIC
 from sweep.analysis.effective import Effective
 from sweep.integration import misfit
-from sweep.integration.accuracy import is_whole
 from sweep.integration.equations import system_of
 from sweep.integration.long_run import LongRun
-from sweep.integration.problem import STIFF, Problem
-from sweep.integration.recipe import SMALL_GRID, Stepping
-from sweep.integration.settling import settle
+from sweep.solve.plan import SMALL_GRID, SolverPlan
+from sweep.solve.problem import Problem
+from sweep.solve.verification import timing_of
+from sweep.solve.verify import solve_verified
 from sweep.store.flags import Fate, Status
 from sweep.store.peaks import is_at_end
 
@@ -44,9 +47,8 @@ class Solver:
         self.saved = self.time.saved() if scenario.outputs.trajectories else np.array([0, self.time.end])
         stops, fixed = np.union1d(self.saved, misfit.times_needed(scenario)), np.array(list(scenario.fixed.values()))
         knots = [knot for knot in line.knots if 0 < knot < self.time.end]
-        if not system.series or len(knots) <= 2 * len(
-            stops
-        ):  # RK4's steps then end on them, but every stop is recorded
+        # Fixed steps had best end on the knots, but every stop is recorded.
+        if not system.series or len(knots) <= 2 * len(stops):
             stops = np.union1d(stops, knots)
         self.problem = Problem(self.system, fixed, stops, self.time.tolerance, backend, len(knots))
         if self.long_run:
@@ -57,8 +59,8 @@ class Solver:
 
     def _switches_on_state(self, ops: frozenset[str]) -> bool:
         system = self.system
-        nodes = walk([*system.rates.values(), *system.integrals.values(), *system.peaks.values()])
-        return any(node.op in ops and not node.names.isdisjoint(system.rates) for node in nodes)
+        exprs = [*system.rates.values(), *system.integrals.values(), *system.peaks.values()]
+        return any(node.op in ops for node in dependents(exprs, system.rates))
 
     @property
     def jumps_on_state(self) -> bool:
@@ -69,26 +71,33 @@ class Solver:
         """Whether RK4 keeps its order: no jump or kink at a time that only the solution knows."""
         return not (self._switches_on_state(JUMPS | KINKS) or self.hidden_switch or self.system.watched)
 
-    def kernel_asked_for(self) -> str | None:
+    def method_asked_for(self) -> Method | None:
         """None where the choice is left to the pilot."""
-        if self.time.method == "stiff" and not self.problem.has_stiff_kernel:
+        if self.time.method == AUTOMATIC:
+            return None
+        method = of_family(self.time.method, self.time.tolerance, len(self.system.events) + self.problem.knots)
+        if not self.problem.has_kernel(method):
             raise SweepError(
-                f'{self.scenario.source}: time.method: the model is too large and closely coupled for "stiff". '
-                'Use "auto".'
+                f"{self.scenario.source}: time.method: the model is too large and closely coupled for "
+                f'"{method.family}". Use "auto".'
             )
-        return {"rk4": "rk4", "adaptive": self.problem.explicit, "stiff": STIFF}.get(self.time.method)
+        return method
 
-    def solve(self, points: Points, stepping: Stepping) -> tuple[dict[str, np.ndarray], int]:
+    def typical_steps(self, plan: SolverPlan) -> int:
+        timing = timing_of(self.problem, plan)
+        return timing.total if isinstance(timing, Schedule) else round(self.problem.end / plan.step)
+
+    def solve(self, points: Points, plan: SolverPlan) -> tuple[dict[str, np.ndarray], int]:
         """The results by name, `status` among them, and how many scenarios were rerun."""
-        found = settle(self.problem, points, stepping, is_step_fixed=self.time.step is not None)
-        solution, status, is_lost = found.solution, found.status, ~is_whole(found.solution)
-        # RK4 abandons a lost scenario at a step that depends on its neighbours, so nothing of it is kept.
-        lost = np.flatnonzero(is_lost)
-        solution.series[:, lost], solution.summaries[:, lost] = np.nan, np.nan
+        found = solve_verified(self.problem, points, plan, is_step_fixed=self.time.step is not None)
+        solution, status, has_failed = found.solution, found.status, ~found.solution.succeeded
+        # RK4 abandons a failed scenario at a step that depends on its neighbours, so nothing of it is kept.
+        failed = np.flatnonzero(has_failed)
+        solution.series[:, failed], solution.summaries[:, failed] = np.nan, np.nan
         results = self._named(solution)
         for name, values in results.items():
             if name not in self.system.rates:  # a state that is finite at the end was finite all along
-                status[_is_spoilt(values) & ~is_lost] = Status.NOT_FINITE
+                status[_is_spoilt(values) & ~has_failed] = Status.NOT_FINITE
         for name in (name for name, (kind, _) in self.scenario.outputs.summaries.items() if kind == "first_time"):
             results[name] = np.where(results[name] == NOT_YET, np.nan, results[name])
         rising = {
@@ -97,7 +106,7 @@ class Solver:
         if self.effective:
             series = {name: self._saved(solution, name) for name in self.effective.needs}
             results[EFFECTIVE] = self.effective(points.columns(), self.saved, series)
-            results[EFFECTIVE][lost] = np.nan
+            results[EFFECTIVE][failed] = np.nan
         if self.long_run:
             if results:  # unlike the long run, they depend on just where the run ends
                 status[found.is_excused & (status == Status.OK)] = Status.TOO_COARSE
@@ -112,9 +121,9 @@ class Solver:
             results |= {f"cycle_min_{name}": low, f"cycle_max_{name}": high}
         return results | {FADING: verdicts.is_fading, SAMPLES: verdicts.samples.T}
 
-    def predicted(self, columns: np.ndarray, stepping: Stepping) -> dict[str, np.ndarray]:
+    def predicted(self, columns: np.ndarray, plan: SolverPlan) -> dict[str, np.ndarray]:
         """The values to compare with the observations. Those of a flagged scenario are NaN."""
-        found = settle(self.problem, Points.of(columns), stepping, is_step_fixed=self.time.step is not None)
+        found = solve_verified(self.problem, Points.of(columns), plan, is_step_fixed=self.time.step is not None)
         found.solution.series[:, found.status != Status.OK] = np.nan
         return self.predictions(found.solution)
 

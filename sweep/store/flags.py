@@ -58,24 +58,21 @@ _ADVICE = {
 }
 
 
-_OF_METHOD = {
-    (
-        "rk4",
-        Status.TOO_COARSE,
-    ): 'Finer steps did not settle: the model is stiff, chaotic or jumps. Try method = "auto".',
-    ("adaptive", Status.TOO_STIFF): 'A fast rate keeps the steps short. Use method = "stiff" or "auto".',
-}
+_ON_A_SCHEDULE = 'Finer steps did not settle: the model is stiff, chaotic or jumps. Try method = "auto".'
+_OF_FAMILY = {("adaptive", Status.TOO_STIFF): 'A fast rate keeps the steps short. Use method = "stiff" or "auto".'}
 
 
 def advice(status: Status, time: Time | None) -> str:
-    method, usual = time.method if time else "", _ADVICE[status]
-    if time and time.step and status is Status.TOO_COARSE:
-        return _FIXED_STEP
-    if time and time.step and status in (Status.NOT_FINITE, Status.NEGATIVE):
+    usual = _ADVICE[status]
+    if time is None or not time.is_on_schedule:
+        return _OF_FAMILY.get((time.method if time else "", status), usual)
+    if status is Status.TOO_COARSE:
+        return _FIXED_STEP if time.step else _ON_A_SCHEDULE
+    if status not in (Status.NOT_FINITE, Status.NEGATIVE):
+        return usual
+    if time.step:
         return f"{_FIXED_STEP} If that does not help: {usual[0].lower()}{usual[1:]}"
-    if method == "rk4" and status in (Status.NOT_FINITE, Status.NEGATIVE):
-        return f'The model may be too stiff for RK4: try method = "auto". If not: {usual[0].lower()}{usual[1:]}'
-    return _OF_METHOD.get((method, status), usual)
+    return f'The model may be too stiff for RK4: try method = "auto". If not: {usual[0].lower()}{usual[1:]}'
 
 
 class Fate(IntEnum):

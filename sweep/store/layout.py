@@ -29,7 +29,7 @@ class Layout:
     block_shape: tuple[int, ...]
     r0_name: str | None
     endemic_states: tuple[str, ...]
-    stepping: Mapping[str, Any]  # how the method and step were chosen, so that a resumed run takes the same
+    solver_plan: Mapping[str, Any]  # its record, so that a resumed run takes the same
     time_note: str = ""  # what R0 and equilibria mean where the rates vary in time
     version: int = FORMAT_VERSION
     is_forced: bool = False  # the rates or doses have a period
@@ -114,7 +114,13 @@ class Layout:
     def record(self) -> dict[str, Any]:
         """The attributes from which the sweep can be run again. They are JSON text, so any format can carry them."""
         document = self.scenario.to_dict()
-        plan = {key: getattr(self, key) for key in ("block_shape", "r0_name", "endemic_states", "stepping")}
+        # The store's identity is a hash of these keys, in this order.
+        plan: dict[str, Any] = {
+            "block_shape": self.block_shape,
+            "r0_name": self.r0_name,
+            "endemic_states": self.endemic_states,
+            "stepping": self.solver_plan,
+        }
         plan |= {"time_note": self.time_note} if self.time_note else {}
         plan |= {"is_forced": True} if self.is_forced else {}
         plan["variables"] = list(self.variables)  # zarr keeps no order
@@ -122,9 +128,9 @@ class Layout:
         record = {key: json.dumps(value, ensure_ascii=False) for key, value in texts.items()}
         identity = hashlib.sha256(repr(record).encode()).hexdigest()[:32]
         steps = {
-            key: self.stepping[key]
+            key: self.solver_plan[key]
             for key in ("method", "step", "estimated_error", "float32_error")
-            if self.stepping.get(key) is not None
+            if self.solver_plan.get(key) is not None
         }
         return {
             FORMAT_KEY: FORMAT_VERSION,

@@ -15,15 +15,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kernels import devices
+from kernels.backends.cuda import devices
 from scenarios.errors import SweepError
 from scenarios.language.expr import names_in
 from scenarios.scenario import Draft, ScenarioLike
 from scenarios.scenario.grid import Points
 from sweep.engine.run import Options, prepare, with_method
-from sweep.integration.recipe import Stepping
+from sweep.integration.planning import choose_plan
 from sweep.integration.solver import Solver
-from sweep.integration.stepping import choose_stepping
+from sweep.solve.plan import SolverPlan
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section
 
@@ -124,15 +124,15 @@ def bench(
     doubling = sorted({2**k for k in range(CPU_COUNT.bit_length())} | {CPU_COUNT})
     for backend, precision in itertools.product(backends, precisions):
         scenario = draft.amended("time", {"precision": precision}).checked()
-        solver, stepping = Solver(scenario, Options(backend=backend).backend), choose_stepping(Solver(scenario))
-        steps = solver.problem.typical_steps(stepping)
+        solver, plan = Solver(scenario, Options(backend=backend).backend), choose_plan(Solver(scenario))
+        steps = solver.typical_steps(plan)
         for count in workers or (doubling if backend == "cpu" else [devices.device_count()]):
-            rate = _throughput(solver, stepping, Options(workers=count).workers or 1, seconds)
-            error = max(filter(None, (stepping.estimated_error, stepping.float32_error)), default=None)
+            rate = _throughput(solver, plan, Options(workers=count).workers or 1, seconds)
+            error = max(filter(None, (plan.estimated_error, plan.float32_error)), default=None)
             measurements.append(
-                Measurement(backend, precision, count, rate, rate * steps, error, stepping.method, steps)
+                Measurement(backend, precision, count, rate, rate * steps, error, plan.method.family, steps)
             )
-    return Benchmark(scenario.title, processor_name(), stepping.step, steps, measurements, notes, stepping.method)
+    return Benchmark(scenario.title, processor_name(), plan.step, steps, measurements, notes, plan.method.family)
 
 
 def _problem(draft: Draft, method: str | None) -> Draft:
@@ -155,16 +155,16 @@ def _problem(draft: Draft, method: str | None) -> Draft:
     return draft
 
 
-def _throughput(solver: Solver, stepping: Stepping, workers: int, seconds: float) -> float:
+def _throughput(solver: Solver, plan: SolverPlan, workers: int, seconds: float) -> float:
     probe = solver.scenario.grid.probe()
 
     def timed(count: int, threads: int) -> float:
         points = Points.of(probe[:, np.arange(count) * probe.shape[1] // count])
         began = time.perf_counter()
-        list(pool.map(lambda _: solver.solve(points, stepping), range(threads)))
+        list(pool.map(lambda _: solver.solve(points, plan), range(threads)))
         return time.perf_counter() - began
 
-    solver.solve(Points.of(probe), stepping)  # compiles
+    solver.solve(Points.of(probe), plan)  # compiles
     with ThreadPoolExecutor(workers) as pool:
         count = 64
         while count < 2**22 and timed(count, 1) < seconds / (2 * _REPEATS):

@@ -50,7 +50,9 @@ def show(
 
     The kernel is RK4's, unless the scenario or `method` asks for another.
     """
-    from kernels import cpu, cuda
+    from kernels.backends.cpu import integrator as cpu
+    from kernels.backends.cuda import integrator as cuda
+    from kernels.methods import FIXED_STEP
     from scenarios.model.to_toml import to_toml
     from sweep.engine.run import Options, prepare, with_method
     from sweep.integration.solver import Solver
@@ -63,7 +65,7 @@ def show(
     if kernel:
         timed = with_method(draft.replacing(time={"end": 1} | draft.table("time")), method)
         solver = Solver(timed.checked())
-        system = solver.problem.system_for(solver.kernel_asked_for() or "rk4", solver.time.precision)
+        system = solver.problem.system_for(solver.method_asked_for() or FIXED_STEP, solver.time.precision)
         return (cuda if Options(backend=backend).backend == "cuda" else cpu).source(system).rstrip()
     scenario = draft.checked()
     return repr(scenario.model) if draft.document.keys() == {"model"} else f"{scenario!r}\n\n{scenario.model!r}"

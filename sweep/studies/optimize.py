@@ -15,7 +15,7 @@ from scenarios.language.names import canonical
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.scenario.starts import START
 from scenarios.scenario.timing import DEFAULT_TOLERANCE
-from sweep.engine.plan import unused_warning
+from sweep.engine.laying_out import unused_warning
 from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
 from sweep.inference.cheapest import Goal, Search

@@ -5,8 +5,8 @@ import numpy as np
 from scenarios.scenario import Draft, Scenario
 from scenarios.scenario.grid import Points
 from sweep.analysis.plane import STARTS, Excess, Plane
+from sweep.integration.planning import choose_plan
 from sweep.integration.solver import FADING, Solver
-from sweep.integration.stepping import choose_stepping
 from sweep.store.flags import Fate
 
 REGIONS = (
@@ -119,5 +119,5 @@ def _keeps_moving(plane: Plane, scenario: Scenario, points: np.ndarray, eigenval
     time = {"end": end, "tolerance": 1e-4}
     run = Draft.of(scenario).replacing(sweep=None, sample=sample, time=time, outputs={"long_run": True}).checked()
     solver = Solver(run)
-    results, _ = solver.solve(Points.of(run.grid.points().columns()), choose_stepping(solver))
+    results, _ = solver.solve(Points.of(run.grid.points().columns()), choose_plan(solver))
     return np.asarray((results["long_run"] >= Fate.CYCLE) & ~results[FADING])

@@ -7,8 +7,8 @@ import numpy as np
 from scenarios.scenario import Draft, Scenario
 from sweep.analysis.dynamics import Dynamics
 from sweep.engine.block import Engine
+from sweep.integration.planning import choose_plan
 from sweep.integration.solver import SAMPLES, Solver
-from sweep.integration.stepping import choose_stepping
 from sweep.store.flags import Fate, Status
 
 _VALUES, _PERIODS = 401, 300
@@ -33,7 +33,7 @@ def stroboscope(scenario: Scenario, followed: tuple[str, ...] = ()) -> Strobosco
     draft = Draft.of(scenario).amended("sweep", {name: {"from": given.min(), "to": given.max(), "count": _VALUES}})
     run = draft.amended("time", {"end": end, "tolerance": _TOLERANCE}).replacing(outputs={"long_run": True}).checked()
     solver, engine, points = Solver(run, followed=followed), Engine(run), run.grid.points()
-    results, _ = solver.solve(points, choose_stepping(solver))
+    results, _ = solver.solve(points, choose_plan(solver))
     if run.model.new_infections and not engine.space.usual.problem:
         engine.settle_fading(results, engine.reproduction(points.columns()))
     fates = results["long_run"]

@@ -1,0 +1,1 @@
+"""The CPU, where the points of a tile are the lanes of vectors."""

@@ -1,0 +1,89 @@
+"""Compiling a program once, and keeping the machine code on disk safely.
+
+Each program gets a folder named by a hash of everything that shapes its code. One process compiles at a time, and the
+code is used only if it matches the checksum that was written with it.
+"""
+
+import ctypes
+import hashlib
+import os
+import sys
+import threading
+from collections.abc import Callable, Mapping
+from functools import cache
+from pathlib import Path
+
+import filelock
+import numpy as np
+import platformdirs
+
+import kernels
+from kernels.backends.cpu import machine
+from kernels.backends.cpu.lowering import ENTRY, SCRATCH_SIZE, lowered
+from kernels.ir.program import Program
+from kernels.ir.statements import Array
+from kernels.transforms.lanes import in_lanes
+from scenarios.language import operations
+from scenarios.language.expr import Expr
+
+_compiling = threading.Lock()
+_loaded: dict[str, list[int]] = {}
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("EPISWEEP_CACHE_DIR") or platformdirs.user_cache_dir("episweep"))
+
+
+class Kernel:
+    """A program for a tile, ready to call with the value of each of its arguments."""
+
+    def __init__(self, program: Program, flushes_denormals: bool = False) -> None:
+        self.arguments = program.arguments
+        identity = program.digest(), flushes_denormals, machine.chosen_level(), _toolchain()
+        entry, size = _addresses(identity, lambda: lowered(in_lanes(program), flushes_denormals))
+        kinds = [
+            np.ctypeslib.ndpointer(each.type.value, flags="C") if each.shape else ctypes.c_int64
+            for each in self.arguments.values()
+        ]
+        self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *kinds)(entry)
+        self._size = ctypes.CFUNCTYPE(ctypes.c_int64)(size)()
+
+    def __call__(self, arguments: Mapping[Expr | Array, np.ndarray | int]) -> None:
+        named, scratch = {key.name: value for key, value in arguments.items()}, np.zeros(self._size + 8)
+        address = scratch.ctypes.data
+        self._run(address + -address % 64, *(named[name] for name in self.arguments))
+
+
+@cache
+def _toolchain() -> str:
+    """What shapes the code, besides the program."""
+    sources = [*sorted(Path(kernels.__file__).parent.rglob("*.py")), Path(operations.__file__)]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    return repr((digest, machine.description(), sys.version))
+
+
+def _addresses(identity: object, llvm_code: Callable[[], str]) -> list[int]:
+    with _compiling:
+        key = "episweep_" + hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+        if key not in _loaded:
+            _loaded[key] = machine.addresses(_object_code(cache_folder() / key, llvm_code), [ENTRY, SCRATCH_SIZE])
+        return _loaded[key]
+
+
+def _object_code(folder: Path, llvm_code: Callable[[], str]) -> bytes:
+    code = None
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(folder / "lock"):
+            if (code := _checked(folder / "code")) is None:
+                code = machine.object_code(llvm_code(), machine.chosen_level())
+                (folder / "code").write_bytes(hashlib.sha256(code).digest() + code)
+    except OSError:  # a read-only or full cache costs time, nothing else
+        pass
+    return code or machine.object_code(llvm_code(), machine.chosen_level())
+
+
+def _checked(path: Path) -> bytes | None:
+    """What follows the checksum in a file, if it matches."""
+    content, size = path.read_bytes() if path.exists() else b"", hashlib.sha256().digest_size
+    return content[size:] if hashlib.sha256(content[size:]).digest() == content[:size] else None

@@ -1,0 +1,1 @@
+"""CUDA, where each point is a thread."""

@@ -1,0 +1,60 @@
+"""A thread's program as LLVM instructions, in NVIDIA's dialect or, for numba's simulator, for this processor."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir as llvm
+
+from kernels.backends.lowering import SINGLE, TYPES, Lowering, Value, call, call_intrinsic, constant
+from kernels.ir.program import Home, Program
+from scenarios.language.operations import OPERATIONS
+
+
+class ThreadLowering(Lowering):
+    """Each variable has a cell on the stack. The compiler moves it into registers, once it has unrolled the loops."""
+
+    def __init__(self, program: Program, builder: Any, arguments: Sequence[Value], is_on_gpu: bool = True) -> None:
+        super().__init__(program, builder)
+        self.is_on_gpu = is_on_gpu
+        self._cells: dict[str, Value] = {}
+        for (name, declared), value in zip(program.arguments.items(), arguments, strict=True):
+            (self._cells if declared.shape else self.indices)[name] = value
+        entry = builder.function.entry_basic_block
+        first = builder if builder.block is entry else llvm.IRBuilder(entry)
+        if first is not builder:
+            first.position_at_start(entry)
+        for name, declared in program.variables.items():
+            if declared.home is not Home.ARGUMENT:
+                element = TYPES[declared.type]
+                kind = llvm.ArrayType(element, declared.size) if declared.shape else element
+                first.store(kind(None), cell := first.alloca(kind))  # a loop may read what only a branch sets
+                self._cells[name] = first.bitcast(cell, element.as_pointer())
+
+    def _address(self, variable: str, indices: Sequence[Value]) -> Value:
+        cell = self._cells[variable]
+        return self.builder.gep(cell, [self.offset(variable, indices)], inbounds=True) if indices else cell
+
+    def load(self, variable: str, indices: Sequence[Value]) -> Value:
+        return self.builder.load(self._address(variable, indices))
+
+    def store(self, variable: str, indices: Sequence[Value], value: Value) -> None:
+        element = TYPES[self.program.variables[variable].type]
+        self.builder.store(self.cast(value, element), self._address(variable, indices))
+
+    def multiply(self, a: Value, b: Value) -> Value:
+        """NVIDIA's compiler would fuse a plain product with a sum, and `0.5 % 0.1` would then be -2.8e-17."""
+        if not self.is_on_gpu:
+            return super().multiply(a, b)
+        return call(self.builder, "__nv_fmul_rn" if a.type is SINGLE else "__nv_dmul_rn", a.type, a, b)
+
+    def function(self, op: str, args: Sequence[Value]) -> Value:
+        builder, first = self.builder, args[0]
+        if op == "neg":
+            return builder.fsub(constant(first.type, -0.0), first)  # the dialect has no fneg
+        if op == "fma":
+            return call_intrinsic(builder, "fma", *args)
+        if op in ("min", "max"):  # NaN if either is, unlike fmin and fmax
+            is_first = builder.fcmp_ordered("<" if op == "min" else ">", *args)
+            return builder.select(builder.or_(is_first, builder.fcmp_unordered("!=", first, first)), *args)
+        name = OPERATIONS[op].c + ("f" if first.type is SINGLE else "")
+        return call(builder, f"__nv_{name}" if self.is_on_gpu else name, first.type, *args)

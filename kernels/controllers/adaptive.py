@@ -1,0 +1,154 @@
+"""Error control: each point has its own time and step, and a step that fails is tried again."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+from kernels.controllers import step_size
+from kernels.controllers.contract import Controller, Step, TimeLoop
+from kernels.controllers.forcing import steps_per_time
+from kernels.controllers.rescaling import LogRescaling
+from kernels.controllers.step_size import ACCEPTED, ACTIVE, END, N_STEPS, PROPOSED, SETTINGS, TOLERANCE
+from kernels.events.switches import CROSSED, REACH, Switches
+from kernels.ir.arithmetic import fma, rough_power
+from kernels.ir.statements import Array, If, Statement, Values, assign
+from kernels.ir.variables import ERROR_FLOOR, MOST_NEGATIVE, NEXT_EVENT, NOW, RETURN_CODE, STEP
+from kernels.methods.contract import (
+    ARRIVAL,
+    ERROR,
+    NEXT,
+    NEXT_RATE,
+    RATE,
+    STATE,
+    WEIGHT,
+    EmbeddedStepper,
+    RightHandSide,
+)
+from kernels.system import ReturnCode, System
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, every, larger, names_in, put_in, smaller, symbol, where
+
+# What outputs may say as they examine a step: the share of it to try instead, and whether they need its interpolant.
+RETRY, WANTS_INTERPOLANT = symbol("@retry"), symbol("@wants interpolant")
+
+_RESTART, _HAS_INTERPOLANT, _STALLS = map(symbol, ("@restart", "@has interpolant", "@stalls"))
+_GRAZES, _GRAZED = symbol("@grazes"), symbol("@grazed")  # in this step, and in any so far
+_FLOORS = Array("floors")
+_MOST_STALLS, _NO_TIME = 100, 1e-9  # switches in a row, with less than this share of the run between them
+_FEWEST_STEPS = 16  # where the equations depend on time, lest a long step pass over all that happens
+
+
+class ErrorControl(Controller):
+    stepper: EmbeddedStepper
+    is_accepted = ACCEPTED > 0
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        rates = {**system.rates, **system.integrals}
+        self.switches = Switches(rates, [*system.peaks.values(), *system.watched], TOLERANCE)
+        self.rescaling = LogRescaling(system, TOLERANCE)
+        self.steady = [*self.switches.variables, *self.rescaling.variables]
+        self._frozen_rates = self.switches.frozen(rates)
+        stepper = system.method.stepper(RightHandSide(self.rescaling.shifted(self._frozen_rates), {}))
+        assert isinstance(stepper, EmbeddedStepper)
+        self.stepper, self.states = stepper, list(rates)
+        self._can_graze = bool(self.switches.modes) and not names_in(system.watched).isdisjoint(rates)
+
+    def start(self) -> list[Statement]:
+        values = {**step_size.start(), **dict.fromkeys([_STALLS, _GRAZED, *self.steady], 0), _RESTART: 1}
+        return [assign("", values), self.stepper.each("", {_FLOORS.each: ERROR_FLOOR})]
+
+    def present(self, expr: Expr) -> Expr:
+        held = {name: self.stepper.state[name] for name in expr.names if name in self.stepper.state}
+        return put_in([expr], self.rescaling.true_values(held) | {TIME.name: NOW})[0]
+
+    def jump(self, doses: Mapping[str, Expr]) -> Values:
+        return self.rescaling.jump(doses)
+
+    def after_rules(self) -> list[Statement]:
+        return [assign("", {ACTIVE: ACTIVE * (RETURN_CODE <= 0)})]
+
+    def renormalise(self) -> list[Statement]:
+        return self.rescaling.renormalise(self._frozen_rates, self.stepper.last_slope)
+
+    def attempt(self, examine: list[Statement]) -> list[Statement]:
+        stepper = self.stepper
+        horizon = smaller(END, NEXT_EVENT) if self.system.has_events else END
+        pace = stepper.present(steps_per_time(self.system))
+        pace = larger(_FEWEST_STEPS / END, pace) if stepper.rhs.is_timed or pace is not ZERO else ZERO
+        size = larger(abs(STATE.each), abs(NEXT.each)) + _FLOORS.each
+        return [
+            step_size.aim(horizon, pace, self.rescaling.limited(PROPOSED)),
+            *stepper.attempt(),
+            assign("Weigh the errors", {_FLOORS[place]: floor for place, floor in self.rescaling.floors().items()}),
+            stepper.each("", {WEIGHT.each: rough_power(TOLERANCE * size, -1)}),
+            *stepper.estimate(),
+            assign("", {RETRY: 1, WANTS_INTERPOLANT: 0}),
+            *examine,
+        ]
+
+    def judge(self) -> list[Statement]:
+        statements = self._detect_switches() if self.switches.modes else []
+        if self.switches.modes or self.system.series or self.system.peaks or self.system.maxima_of:
+            statements.append(assign("", {_HAS_INTERPOLANT: every([ACTIVE > 0, ERROR <= 1, WANTS_INTERPOLANT > 0])}))
+            statements.append(If("Make the interpolant", _HAS_INTERPOLANT > 0, self.stepper.prepare_interpolant()))
+        return [*statements, step_size.accept_or_reject(self.stepper, RETRY)]
+
+    def _detect_switches(self) -> list[Statement]:
+        stepper = self.stepper
+        detect, retry = self.switches.detect(stepper.ends, stepper.present)
+        values = {REACH: ONE, RETRY: smaller(RETRY, retry), WANTS_INTERPOLANT: WANTS_INTERPOLANT + CROSSED}
+        if self._can_graze:
+            values[_GRAZES] = self.switches.grazes(
+                self.system.watched, stepper.ends, stepper.present, stepper.on_arrival
+            )
+        return [detect, assign("", values)]
+
+    def look_within(self, after_cut: list[Statement], refine: list[Statement]) -> list[Statement]:
+        body = list(refine)
+        if self.switches.modes:
+            shortened = {ARRIVAL: smaller(ARRIVAL, fma(REACH, STEP, NOW)), **self.stepper.cut(REACH)}
+            cut = [*self.switches.locate(self.stepper.along), assign("", shortened), *after_cut]
+            body.insert(0, If("Cut the step at the switch", CROSSED > 0, cut))
+        return [If("Look within the step", ACCEPTED * _HAS_INTERPOLANT > 0, body)] if body else []
+
+    def advance(self) -> list[Statement]:
+        scales, restarts = self.rescaling.after_step(ARRIVAL - NOW)
+        if self.system.has_events:
+            restarts = where(NEXT_EVENT <= ARRIVAL, 1, restarts)
+        nonnegative = (NEXT[self.stepper.places[name]] for name in self.system.nonnegative)
+        values = {NOW: ARRIVAL, MOST_NEGATIVE: reduce(smaller, nonnegative, MOST_NEGATIVE), **scales}
+        code = RETURN_CODE
+        if self.switches.modes:
+            restarts = where(CROSSED, 1, restarts)
+            values[_STALLS] = where(every([CROSSED, ARRIVAL - NOW < _NO_TIME * END]), _STALLS + 1, 0)
+            code = where(_STALLS > _MOST_STALLS, ReturnCode.CHATTER, code)
+        values[_RESTART] = restarts
+        if self._can_graze:
+            values[_GRAZED] = larger(_GRAZED, _GRAZES)
+        code = where(NOW < END, code, 0)
+        return [
+            assign("Advance", self._if_accepted(values)),
+            self.stepper.each("", self._if_accepted({STATE.each: NEXT.each, RATE.each: NEXT_RATE.each})),
+            assign("", {ACTIVE: every([ACTIVE > 0, NOW < END, code <= 0]), RETURN_CODE: code}),
+        ]
+
+    def _if_accepted(self, values: Mapping[Expr, Expr]) -> Values:
+        return {target: where(self.is_accepted, value, target) for target, value in values.items()}
+
+    def finish(self) -> list[Statement]:
+        return [assign("", {RETURN_CODE: larger(RETURN_CODE, _GRAZED * ReturnCode.GRAZE)})] if self._can_graze else []
+
+    def frozen(self, exprs: Mapping[str, Expr]) -> list[Expr]:
+        return list(self.switches.frozen(exprs).values())
+
+    def reported(self, exprs: Sequence[Expr]) -> list[Expr]:
+        return self.true_values(exprs, STATE.entries(self.states), NOW)
+
+    def true_values(self, exprs: Sequence[Expr], held: Mapping[str, Expr], time: Expr) -> list[Expr]:
+        """Of outputs, at a time within the step at which the stepper has the states `held`."""
+        return put_in(exprs, self.rescaling.true_values(held, time) | {TIME.name: time})
+
+    def time_loop(self, step: Step, is_tiled: bool) -> TimeLoop:
+        restart = If("Restart", _RESTART * ACTIVE > 0, [*step.restart, *step.observe, assign("", {_RESTART: 0})])
+        return TimeLoop(
+            step.start, ACTIVE > 0, [restart, *step.step], [*step.pass_event, *step.finish], N_STEPS, SETTINGS
+        )

@@ -1,0 +1,115 @@
+"""Log rescaling, by which an adaptive method follows the infected through a trough of any depth.
+
+They have relative error control. Once they are too few to affect anything their equations are linear. The state then
+holds z = y / exp(log_scale), at a fixed small size, and follows z' = f(z) - shift z, where shift is their growth rate
+at the start of the step. z hardly changes, so such a step is long, and a log scale of -1000 is no underflow.
+"""
+
+from collections.abc import Mapping
+
+from kernels.controllers.infected import TINY, Group, groups_of
+from kernels.ir.arithmetic import fma
+from kernels.ir.statements import Array, Statement, assign_if
+from kernels.ir.variables import ERROR_FLOOR, NOW
+from kernels.methods.contract import NEXT, STATE
+from kernels.system import System
+from scenarios.language.algebra import coefficients_of
+from scenarios.language.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    every,
+    larger,
+    number,
+    smaller,
+    substitute,
+    symbol,
+    total,
+    where,
+)
+
+_NEGLIGIBLE = 1e-6  # of the absolute error allowed: the size at which a group is rescaled
+_LAST_RESORT = 1e-250  # the same for a group whose size matters to something however small it is
+_OVERSHOOT = 3  # the growth, as a logarithm, that one step may make past the end of the rescaling
+
+
+def _log_scale(group: Group) -> Expr:
+    return symbol(f"@log scale {group.names[0]}")
+
+
+def _shift(group: Group) -> Expr:
+    return symbol(f"@shift {group.names[0]}")
+
+
+class LogRescaling:
+    def __init__(self, system: System, tolerance: Expr) -> None:
+        self.system, self.tolerance, self.groups = system, tolerance, groups_of(system)
+        self.states = [*system.rates, *system.integrals]
+        self.variables = [variable for group in self.groups for variable in (_log_scale(group), _shift(group))]
+        self._held, self._next = STATE.entries(self.states), NEXT.entries(self.states)
+
+    def _size(self, group: Group) -> Expr:
+        return ERROR_FLOOR * self.tolerance * _NEGLIGIBLE if group.is_negligible else number(_LAST_RESORT)
+
+    def shifted(self, rates: Mapping[str, Expr]) -> dict[str, Expr]:
+        shifts = {name: _shift(group) for group in self.groups for name in group.names}
+        return {name: rate - shifts.get(name, ZERO) * symbol(name) for name, rate in rates.items()}
+
+    def true_values(self, held: Mapping[str, Expr], time: Expr | None = None) -> dict[str, Expr]:
+        """Of the states, from those that are `held` at a time within a step, or else between two steps."""
+        scales: dict[str, Expr] = {}
+        for group in self.groups:
+            exponent = _log_scale(group) if time is None else fma(_shift(group), time - NOW, _log_scale(group))
+            scales |= dict.fromkeys(group.names, apply("exp", exponent))
+        return {name: value * scales.get(name, ONE) for name, value in held.items()}
+
+    def jump(self, doses: Mapping[str, Expr]) -> dict[Expr, Expr]:
+        """A group in which a state is given a new true value is no longer rescaled."""
+        held, values = self._held, dict[Expr, Expr]()
+        for group in (group for group in self.groups if not doses.keys().isdisjoint(group.names)):
+            values |= {held[name]: held[name] * apply("exp", _log_scale(group)) for name in group.names}
+            values |= {_log_scale(group): ZERO, _shift(group): ZERO}
+        return values | {held[name]: value for name, value in doses.items()}
+
+    def floors(self) -> dict[int, Expr]:
+        """By place, the error floors that follow their group down. A chain that starts empty can then fill."""
+        floors = {self.states.index(name): number(TINY) for name in self.system.relative}
+        for group in self.groups:
+            size = larger(group.total(self._held), group.total(self._next))
+            floors |= dict.fromkeys(map(self.states.index, group.names), smaller(ERROR_FLOOR, size + TINY))
+        return floors
+
+    def limited(self, step: Expr) -> Expr:
+        for group in self.groups:
+            room = _OVERSHOOT - _log_scale(group)
+            step = where(_shift(group) * step > room, 0.5 * step, step)
+        return step
+
+    def after_step(self, length: Expr) -> tuple[dict[Expr, Expr], Expr]:
+        """The new log scales, and the condition on which `renormalise` must run."""
+        scales = {_log_scale(group): fma(_shift(group), length, _log_scale(group)) for group in self.groups}
+        is_due = ZERO
+        for group in self.groups:
+            size = group.total(self._next)
+            is_due = where(_log_scale(group) < 0, ONE, where(size < self._size(group), size > 0, is_due))
+        return scales, is_due
+
+    def renormalise(self, rates: Mapping[str, Expr], slope: Array) -> list[Statement]:
+        """Bring each small group to its fixed size, or back to its true one. `slope` is that at the last step's end."""
+        statements, held, growing = [], self._held, slope.entries(self.states)
+        for group in self.groups:
+            present, wanted, old_scale = group.total(held), self._size(group), _log_scale(group)
+            log_scale = old_scale + apply("log", present / wanted)
+            inflows = substitute({name: rates[name] for name in group.names}, dict.fromkeys(group.names, ZERO))
+            imports = total(abs(x) for rate in inflows.values() for x in coefficients_of(rate, {*rates, TIME.name}))
+            is_rescaled = every([log_scale < 0, present > 0, imports <= 0])
+            growth = total(where(held[name] < 0, -growing[name], growing[name]) for name in group.names) / present
+            factor = where(is_rescaled, wanted / present, apply("exp", old_scale))
+            values = {held[name]: held[name] * factor for name in group.names}
+            values[old_scale] = where(is_rescaled, log_scale, 0)
+            values[_shift(group)] = where(is_rescaled, _shift(group) + growth, 0)
+            is_small = abs(old_scale) + abs(_shift(group)) + (present < wanted) > 0
+            statements += assign_if(f"Rescale the group of state {self.states.index(group.names[0])}", is_small, values)
+        return statements

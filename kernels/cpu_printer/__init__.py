@@ -1,1 +1,0 @@
-"""Source for the CPU, where the scenarios are the lanes of vectors."""

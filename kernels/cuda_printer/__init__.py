@@ -1,1 +1,0 @@
-"""Source for CUDA, where each scenario is a thread."""

@@ -1,0 +1,130 @@
+"""The highest value of each of some quantities over the whole run, and its time."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
+
+from kernels.controllers.adaptive import RETRY, WANTS_INTERPOLANT, ErrorControl
+from kernels.controllers.contract import Controller
+from kernels.controllers.fixed import FixedSchedule
+from kernels.controllers.step_size import TOLERANCE
+from kernels.ir.arithmetic import fma, sign_bit
+from kernels.ir.statements import Array, Statement, Values, assign, assign_if
+from kernels.ir.variables import ERROR_FLOOR, NOW
+from kernels.methods.contract import ANY_STATE, ARRIVAL
+from kernels.outputs.contract import Output
+from kernels.outputs.extrema import Followed, HermiteSearch, maximum_of_cubic, newton_search
+from scenarios.language.expr import TIME, Expr, every, larger, number, smaller, symbol, where
+
+_SHORTEST_LOOP = 4  # fewer peaks are no shorter as a loop
+_NEGLIGIBLE_GAIN = 0.1  # of the tolerance: a peak that could rise by no more is not searched for
+
+
+class Peaks(Output):
+    """Those of states that stand side by side among the `looped` share one loop, which keeps a large kernel short."""
+
+    def __init__(self, controller: Controller, exprs: Mapping[str, Expr], looped: Sequence[str] = ()) -> None:
+        self.controller = controller
+        places = [place for place, name in enumerate(looped) if exprs.get(name) is symbol(name)]
+        runs = [[place for _, place in run] for _, run in groupby(enumerate(places), lambda pair: pair[1] - pair[0])]
+        runs = [run for run in runs if len(run) >= _SHORTEST_LOOP]
+        in_loops = {looped[place]: place for run in runs for place in run}
+        self.followed = [Followed(name, expr) for name, expr in exprs.items() if name not in in_loops]
+        self.followed += [Followed("", ANY_STATE, range(run[0], run[-1] + 1)) for run in runs]
+        self.rows = [
+            Array(part)[in_loops[name]] if name in in_loops else Followed(name, expr).variable(part)
+            for part in ("peak", "peak_time")
+            for name, expr in exprs.items()
+        ]
+
+    @staticmethod
+    def of(controller: Controller) -> "Peaks":
+        if isinstance(controller, ErrorControl):
+            return _OnDenseOutput(controller)
+        assert isinstance(controller, FixedSchedule)
+        return _OnCubics(controller)
+
+    def _each(self, comment: str, values: Callable[[Followed], Values]) -> list[Statement]:
+        return [statement for each in self.followed for statement in each.looped(assign(comment, values(each)))]
+
+    def start(self) -> list[Statement]:
+        return self._each("", Followed.start)
+
+    def observe(self) -> list[Statement]:
+        present = self.controller.stepper.present
+        return self._each("Show the peak the present value", lambda each: each.best_of([(present(each.expr), NOW)]))
+
+
+class _OnCubics(Peaks):
+    def __init__(self, controller: FixedSchedule) -> None:
+        super().__init__(controller, controller.system.peaks)
+        self.searches = [HermiteSearch(controller, each) for each in self.followed]
+
+    def observe(self) -> list[Statement]:
+        return [*super().observe(), *(assign("", search.forget_slope()) for search in self.searches)]
+
+    def examine(self) -> list[Statement]:
+        return [assign("", search.track()) for search in self.searches]
+
+    def after_cut(self) -> list[Statement]:
+        return [assign("", search.after_cut()) for search in self.searches]
+
+    def refine(self) -> list[Statement]:
+        statements = []
+        for search in self.searches:
+            ends, (x, highest) = search.ends, maximum_of_cubic(search.ends)
+            inside = where((ends.first > 0) * (ends.last < 0) * (x > 0), highest, ends.before)
+            seen = [(ends.before, TIME), (inside, TIME + x * search.length), (ends.after, TIME + search.length)]
+            has_turned = sign_bit(search.followed.turned)
+            statements += assign_if("Find the peak within the step", has_turned, search.followed.best_of(seen))
+        return statements
+
+
+class _OnDenseOutput(Peaks):
+    controller: ErrorControl
+
+    def __init__(self, controller: ErrorControl) -> None:
+        super().__init__(controller, controller.switches.frozen(controller.system.peaks), controller.states)
+
+    def _slack(self, followed: Followed) -> Expr:
+        return _NEGLIGIBLE_GAIN * TOLERANCE * abs(followed.peak)
+
+    def _has_turned(self, followed: Followed) -> Expr:
+        ends = self.controller.stepper.ends(followed.expr)
+        could_reach = larger(ends.before + ends.first, ends.after - ends.last)
+        return every([ends.first >= 0, ends.last < 0, could_reach > followed.peak + self._slack(followed)])
+
+    def _may_hide(self, followed: Followed) -> Expr:
+        """Whether a maximum and a minimum may both lie within the step, whose ends then show neither.
+
+        A quarter of the way along either tangent, a cubic that only rises or only falls has not passed its other end.
+        """
+        ends, slack = (
+            self.controller.stepper.ends(followed.expr),
+            fma(10, self._slack(followed), TOLERANCE * ERROR_FLOOR),
+        )
+        hidden = larger(fma(0.25, ends.first, ends.before), fma(-0.25, ends.last, ends.after))
+        return every([ends.first * ends.last > 0, hidden > larger(followed.peak, ends.after) + slack])
+
+    def examine(self) -> list[Statement]:
+        def values(followed: Followed) -> Values:
+            turned, retry = (
+                self._has_turned(followed),
+                where(self._may_hide(followed), smaller(RETRY, number(0.5)), RETRY),
+            )
+            return {followed.turned: turned, WANTS_INTERPOLANT: WANTS_INTERPOLANT + turned, RETRY: retry}
+
+        return self._each("Has the quantity passed a maximum?", values)
+
+    def after_cut(self) -> list[Statement]:
+        return self._each("", lambda each: {each.turned: self._has_turned(each)})
+
+    def refine(self) -> list[Statement]:
+        return [statement for each in self.followed for statement in each.looped(newton_search(self.controller, each))]
+
+    def accept(self) -> list[Statement]:
+        def values(followed: Followed) -> Values:
+            value = where(self.controller.is_accepted, self.controller.stepper.on_arrival(followed.expr), -math.inf)
+            return followed.best_of([(value, ARRIVAL)])
+
+        return self._each("Show the peak the new value", values)

@@ -1,0 +1,45 @@
+"""Values at every stop."""
+
+import math
+
+from kernels.controllers.adaptive import WANTS_INTERPOLANT, ErrorControl
+from kernels.controllers.contract import Controller
+from kernels.ir.statements import Save, SaveUntil, Statement, assign
+from kernels.ir.variables import NOW, SAVED_TIME, STEP, STOP, STOP_TIME
+from kernels.methods.contract import ARRIVAL
+from kernels.outputs.contract import Output
+from scenarios.language.expr import number, symbol
+
+_PER_STEP = symbol("@per step")
+
+
+def series(controller: Controller) -> Output:
+    return _Interpolated(controller) if isinstance(controller, ErrorControl) else _AtStops(controller)
+
+
+class _AtStops(Output):
+    def __init__(self, controller: Controller) -> None:
+        self.controller = controller
+
+    def at_stop(self) -> list[Statement]:
+        return [Save(self.controller.reported(self.controller.frozen(self.controller.system.series)))]
+
+
+class _Interpolated(Output):
+    def __init__(self, controller: ErrorControl) -> None:
+        self.controller, self.exprs = controller, controller.frozen(controller.system.series)
+
+    def start(self) -> list[Statement]:
+        return [assign("", {STOP: 0, STOP_TIME: 0})]
+
+    def examine(self) -> list[Statement]:
+        return [assign("", {WANTS_INTERPOLANT: WANTS_INTERPOLANT + (STOP_TIME < ARRIVAL)})]
+
+    def refine(self) -> list[Statement]:
+        share = (SAVED_TIME - NOW) * _PER_STEP
+        held = {name: self.controller.stepper.interpolated(name, share) for name in self.controller.states}
+        values = self.controller.true_values(self.exprs, held, SAVED_TIME)
+        return [assign("Save", {_PER_STEP: 1 / STEP}), SaveUntil(values, ARRIVAL)]
+
+    def finish(self) -> list[Statement]:
+        return [SaveUntil(self.controller.reported(self.exprs), number(math.inf))]

@@ -1,0 +1,47 @@
+"""Comparing solutions, set by set."""
+
+import numpy as np
+
+from kernels.system import ReturnCode, Solution
+
+_NEGATIVE = 1e-6  # of the error floor: anything closer to 0 is rounding
+
+
+def is_ordinary(solution: Solution) -> np.ndarray:
+    """Whether a pilot should learn from each set. One that grazes a trigger is always checked by itself."""
+    return np.asarray(solution.succeeded & (solution.return_code != ReturnCode.GRAZE))
+
+
+def is_negative(solution: Solution, tolerance: float = 0) -> np.ndarray:
+    return solution.most_negative < -max(_NEGATIVE, tolerance) * solution.floor
+
+
+def difference(solution: Solution, reference: Solution) -> np.ndarray:
+    """For each set, the largest |x - ref| / (|ref| + floor) of any value but the times of peaks."""
+    worst = np.zeros(len(reference.floor))
+    with np.errstate(all="ignore"):
+        for x, ref in [(solution.values.T, reference.values.T), *zip(solution.series, reference.series, strict=True)]:
+            gaps = np.abs(x - ref) / (np.abs(ref) + reference.floor[:, None])
+            worst = np.fmax(worst, np.fmax.reduce(gaps, axis=1))  # a definition may be undefined in both
+    return np.where(solution.succeeded & reference.succeeded, worst, np.inf)
+
+
+def disagreement(coarse: Solution, fine: Solution, tolerance: float = 0) -> np.ndarray:
+    """Their difference, or at least 1 where a dip below 0 changes between them and so is not resolved."""
+    with np.errstate(invalid="ignore"):
+        dips = is_negative(coarse, tolerance) | is_negative(fine, tolerance)
+        dip_moves = dips & (np.abs(coarse.most_negative - fine.most_negative) > -0.1 * fine.most_negative)
+    return np.fmax(dip_moves, difference(coarse, fine))
+
+
+def step_error(coarse: Solution, halved: Solution) -> np.ndarray:
+    """Richardson's estimate of RK4's error in `coarse`: halving the step leaves a sixteenth of it.
+
+    Two steps that both alias a wave can agree, but the kernel then reports a local error of 1.
+    """
+    return np.fmax(coarse.max_local_error >= 1, disagreement(coarse, halved) * 16 / 15)
+
+
+def largest(errors: np.ndarray) -> float | None:
+    finite = errors[np.isfinite(errors)]
+    return float(finite.max()) if len(finite) else None

@@ -1,0 +1,70 @@
+"""How a sweep is integrated. The store keeps this, so that a resumed run does the same."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from kernels.methods import FIXED_STEP, METHODS
+from kernels.methods.contract import Method
+
+SUSPECT_ALL = -1.0
+SMALL_GRID = 2048  # up to here, checking every scenario costs no more than a pilot would save
+# Steps still to go that are limited by stability: several times what the stiff method usually takes for a whole run.
+PATIENCE = 3000
+
+# The store's keys, each with its field. A store's identity is a hash of them in this order, after a first key `method`
+# for the method's family. Format 1 ends with `float32_error`.
+_STORED = {
+    "step": "step",
+    "screen": "screen",
+    "estimated_error": "estimated_error",
+    "float32_error": "float32_error",
+    "kernel": "method",
+    "local_tolerance": "local_tolerance",
+    "grading": "grading",
+    "switches_method": "switches_method",
+    "patience": "patience",
+    "reason": "reason",
+    "cost": "cost",
+}
+
+
+@dataclass(frozen=True)
+class SolverPlan:
+    step: float  # the fixed one, or a typical one where it varies
+    screen: float  # the `Solution.difficulty` above which a scenario is suspect, and is checked by running it again
+    estimated_error: float | None = None
+    float32_error: float | None = None
+    method: Method = FIXED_STEP
+    local_tolerance: float = 0.0  # of an adaptive method
+    grading: Sequence[Sequence[float]] = ()  # the stretches of a schedule, each as its end and its longest step
+    switches_method: bool = False  # a scenario that defeats the method goes to another
+    patience: float = PATIENCE  # before it does so for stiffness
+    reason: str = ""
+    cost: float = 0.0  # of an average scenario, in steps of RK4
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> SolverPlan:
+        fields = {field: record[key] for key, field in _STORED.items() if key in record}
+        fields["method"] = METHODS[fields.get("method", FIXED_STEP.name)]
+        return cls(**fields)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        stored = {key: getattr(self, field) for key, field in _STORED.items()}
+        return {"method": self.method.family, **stored, "kernel": self.method.name}
+
+    @property
+    def title(self) -> str:
+        return f"{self.method.title} on a graded schedule" if self.grading else self.method.title
+
+    def trusting(self) -> SolverPlan:
+        """With one run for each scenario that succeeds, at a third of the cost and an unknown error."""
+        return replace(self, screen=math.inf) if self.method.is_adaptive else self
+
+    @property
+    def checks_all(self) -> bool:
+        return self.screen < 0

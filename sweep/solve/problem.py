@@ -1,0 +1,83 @@
+"""One system with its kernels, each compiled when it is first needed."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from kernels.backends.cpu.integrator import CpuIntegrator
+from kernels.backends.cuda.integrator import CudaIntegrator
+from kernels.methods import STIFF, explicit_pair
+from kernels.methods.contract import Method
+from kernels.system import Control, Integrator, Schedule, Solution, System
+from scenarios.scenario.grid import Points
+from sweep.solve.cost import CostModel
+
+BACKENDS: dict[str, Callable[[System], Integrator]] = {"cpu": CpuIntegrator, "cuda": CudaIntegrator}
+
+_WORK_LIMIT = 4e8  # operations in one run of one scenario: about a second, in a lane by itself
+_FEWEST_ALLOWED = 100_000  # adaptive steps, however large the model
+
+
+class Problem:
+    def __init__(
+        self, system: System, fixed: np.ndarray, stops: np.ndarray, tolerance: float, backend: str, knots: int = 0
+    ) -> None:
+        self.system, self.fixed, self.stops, self.tolerance, self.backend = system, fixed, stops, tolerance, backend
+        self.end, self.knots = float(stops[-1]), knots
+        self.explicit = explicit_pair(tolerance, len(system.events) + knots)
+        self.costs = CostModel(system, len(stops), knots)
+        # Of two runs that end far apart, the points for which a third would tell nothing more that is wanted.
+        self.is_beyond_help: Callable[[Solution, Solution], np.ndarray] | None = None
+        # Of one run, the points that have no stored number for a second to confirm.
+        self.has_nothing_to_check: Callable[[Solution], np.ndarray] | None = None
+        self._integrators: dict[tuple[Method, str], Integrator] = {}
+        self._building = threading.Lock()
+
+    def system_for(self, method: Method, precision: str = "float64") -> System:
+        """Only a fixed step computes in float32. Rounding would swamp an error estimate."""
+        if method.is_adaptive:
+            return dataclasses.replace(self.system, method=method, precision="float64", system_math=False)
+        return dataclasses.replace(self.system, method=method, precision=precision)
+
+    def _integrator(self, system: System) -> Integrator:
+        with self._building:
+            if (key := (system.method, system.precision)) not in self._integrators:
+                self._integrators[key] = BACKENDS[self.backend](system)
+            return self._integrators[key]
+
+    def run(self, points: Points, timing: Schedule | Control) -> Solution:
+        """In the scenario's own precision."""
+        return self._integrator(self.system_for(timing.method, self.system.precision))(self.fixed, points, timing)
+
+    def run_float64(self, columns: np.ndarray, timing: Schedule | Control) -> Solution:
+        """So that rounding cannot pass for the error of the step."""
+        return self._integrator(self.system_for(timing.method))(self.fixed, Points.of(columns), timing)
+
+    @property
+    def bytes_each(self) -> int:
+        return 8 * (len(self.system.series) * len(self.stops) + self.system.summary_rows + len(self.system.swept))
+
+    def has_kernel(self, method: Method) -> bool:
+        return self.costs.linear_operations(method) is not None
+
+    @property
+    def has_stiff_kernel(self) -> bool:
+        return self.has_kernel(STIFF)
+
+    def schedule(self, step: float) -> Schedule:
+        return Schedule.through(self.stops, step)
+
+    def graded(self, ends: np.ndarray, steps: np.ndarray) -> Schedule:
+        """With each of `steps` as the longest up to one of `ends`. Where series are saved, those must be stops."""
+        stops = np.union1d(self.stops, ends)
+        return Schedule.through(stops, steps[np.searchsorted(ends, stops)])
+
+    def can_halve(self, schedule: Schedule) -> bool:
+        return 2 * schedule.total <= max(_WORK_LIMIT / self.system.operations, 8 * len(self.stops))
+
+    def control(self, method: Method, local_tolerance: float, patience: float = math.inf) -> Control:
+        most_steps = max(_FEWEST_ALLOWED, int(_WORK_LIMIT / (3 * self.system.operations)))
+        return Control(method, self.stops, local_tolerance, most_steps, patience)
