@@ -48,12 +48,12 @@ def _with_mobility(problem: Problem) -> dict[str, Any]:
     return model | {"parameters": model["parameters"] | {"mobility": 1}}
 
 
-def interventions(problem: Problem, watched: str) -> dict[str, dict[str, float]]:
+def with_interventions(problem: Problem, watched: str, side: int) -> dict[str, dict[str, Any]]:
     """A model as it is, with a lockdown at a swept threshold, lifted or not, and with a daily input."""
     days, population = np.arange(END), sum(problem.start)
     mobility = 0.9 + 0.1 * np.cos(days / 20) + np.random.default_rng(0).uniform(-0.05, 0.05, END)
-    name, axis = next(iter(problem.scenario(SIDE, SIDE)["sweep"].items()))
-    axes = {name: axis, "alarm": {"from": population / 1000, "to": population / 100, "count": SIDE}}
+    name, axis = next(iter(problem.scenario(side, side)["sweep"].items()))
+    axes = {name: axis, "alarm": {"from": population / 1000, "to": population / 100, "count": side}}
     base = problem.scenario(2, 2, model=_with_mobility(problem), parameters={"alarm": 1}, sweep=axes)
     lock = {"when": f"{watched} > alarm", "set": {"mobility": 0.3}}
     lift = {"when": f"{watched} < alarm/2", "set": {"mobility": 1}}
@@ -63,9 +63,14 @@ def interventions(problem: Problem, watched: str) -> dict[str, dict[str, float]]
         "cycles": {"change": [lock, lift]},
         "input": {"inputs": {"mobility": {"times": days, "values": mobility}}},
     }
+    return {key: base | own for key, own in variants.items()}
+
+
+def interventions(problem: Problem, watched: str) -> dict[str, dict[str, float]]:
+    variants = with_interventions(problem, watched, SIDE)
     settings = {"peaks": {}, "daily": {"outputs": OUTPUTS["daily"]}, "step": {"time": {"end": END, "step": 0.5}}}
     return {
-        setting: default_rates({key: base | tables | own for key, own in variants.items()})
+        setting: default_rates({key: own | tables for key, own in variants.items()})
         for setting, tables in settings.items()
     }
 

@@ -70,6 +70,7 @@ def _function(module: Any, name: str, kinds: Sequence[Any], is_internal: bool = 
     function.attributes.add("nounwind")
     if is_internal:
         function.linkage = "internal"
+        function.attributes.alignstack = 64  # or vectors that spill from the registers would straddle cache lines
         function.attributes.add("noinline")
         function.attributes.add("noduplicate")  # or LLVM compiles a copy of a routine for each pair of arrays
     return function, llvm.IRBuilder(function.append_basic_block())
