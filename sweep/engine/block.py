@@ -6,11 +6,11 @@ import numpy as np
 
 from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
-from sweep.analysis.endemic import EndemicMap
-from sweep.analysis.reproduction import Reproduction
-from sweep.analysis.state_space import StateSpace
-from sweep.analysis.strains import Strains
-from sweep.analysis.threshold import Threshold
+from sweep.analysis.equilibria.endemic import EndemicMap
+from sweep.analysis.equilibria.state_space import StateSpace
+from sweep.analysis.reproduction.r0 import Reproduction
+from sweep.analysis.reproduction.strains import Strains
+from sweep.analysis.reproduction.threshold import Threshold
 from sweep.integration.solver import FADING, Solver
 from sweep.solve.plan import SolverPlan
 from sweep.store.flags import Fate, Status

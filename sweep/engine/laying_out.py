@@ -8,9 +8,9 @@ from scenarios.errors import SweepError, recorded_warnings, warn, warned
 from scenarios.language.expr import names_in
 from scenarios.language.names import NOW
 from scenarios.scenario import Scenario
-from sweep.analysis.caveats import omissions, time_note
-from sweep.analysis.dynamics import NoR0Error
-from sweep.analysis.strains import NOT_FOR_PERIODS
+from sweep.analysis.reproduction.strains import NOT_FOR_PERIODS
+from sweep.analysis.structure.caveats import omissions, time_note
+from sweep.analysis.structure.dynamics import NoR0Error
 from sweep.engine.block import Engine
 from sweep.engine.blocks import with_blocks
 from sweep.integration.planning import choose_plan

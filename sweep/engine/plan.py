@@ -8,7 +8,7 @@ import psutil
 
 from scenarios.errors import SweepError
 from scenarios.model.sbml.document import is_sbml
-from sweep.analysis.guessing import how_to_get_r0
+from sweep.analysis.structure.guessing import how_to_get_r0
 from sweep.solve.plan import SolverPlan
 from sweep.store.layout import Layout
 from sweep.store.location import Location

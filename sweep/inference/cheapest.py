@@ -9,6 +9,7 @@ import numpy as np
 from sweep.inference import evolution
 from sweep.inference.box import Box
 from sweep.inference.policies import Judge, Judged
+from sweep.numerics.differences import finite_differences
 
 _SEARCH_DRAWS = 128
 _POPULATION_EACH, _GENERATIONS, _MORE_GENERATIONS = 32, 15, 5  # for each free parameter, at the least, and for each
@@ -195,10 +196,10 @@ class _WithSlopes:
 
     def _both(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if (key := unit.tobytes()) not in self._known:
-            unit = unit.clip(0, 1)[:, None]
-            above, below = (np.clip(unit + way * _DIFFERENCE * np.eye(len(unit)), 0, 1) for way in (1, -1))
-            here, ups, downs = np.split(self._batch(np.hstack([unit, above, below])), [1, 1 + len(unit)], axis=1)
-            self._known[key] = np.nan_to_num(here[:, 0], nan=1e6), np.nan_to_num((ups - downs) / np.diag(above - below))
+            values, jacobian = finite_differences(
+                self._batch, unit.clip(0, 1)[:, None], _DIFFERENCE, _DIFFERENCE, bounds=(0, 1)
+            )
+            self._known[key] = np.nan_to_num(values[:, 0], nan=1e6), np.nan_to_num(jacobian[..., 0])
         return self._known[key]
 
     def __call__(self, unit: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from sweep.inference.batches import Predictor
 from sweep.inference.box import Box
 from sweep.inference.free import Free
 from sweep.integration import misfit
+from sweep.numerics.differences import finite_differences
 
 _SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9
 _DIFFERENCE = 1e-6
@@ -107,8 +108,8 @@ def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
         return np.hstack([own, spread * box.scores(unit).T])
 
     def slopes(unit: np.ndarray) -> np.ndarray:
-        above, below = (np.clip(unit[:, None] + way * _DIFFERENCE * np.eye(len(unit)), 0, 1) for way in (1, -1))
-        return np.asarray((residuals(above) - residuals(below)).T / np.diag(above - below))
+        _, found = finite_differences(lambda x: residuals(x).T, unit[:, None], _DIFFERENCE, _DIFFERENCE, bounds=(0, 1))
+        return found[..., 0]
 
     dispersion, spread = noise_at(unit)
     for _ in range(_DISPERSION_ROUNDS):

@@ -10,9 +10,9 @@ from scenarios.language.algebra import jacobian
 from scenarios.language.expr import TIME, ZERO, Expr, number, substitute, symbol
 from scenarios.language.names import NOW
 from scenarios.model.event_times import SINCE, clocked
-from sweep.analysis.dynamics import Dynamics, flat, stacked
-from sweep.analysis.forcing import SAMPLES
-from sweep.analysis.splitting import at_state
+from sweep.analysis.equilibria.splitting import at_state
+from sweep.analysis.structure.dynamics import Dynamics, flat, stacked
+from sweep.analysis.structure.forcing import SAMPLES
 from sweep.numerics.linear import batches, eigenvalues_each
 
 _ROUNDING = 1e-9  # of the largest eigenvalue

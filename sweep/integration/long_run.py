@@ -33,8 +33,8 @@ from scenarios.language.expr import (
 )
 from scenarios.model.rules import Rule
 from scenarios.scenario import Scenario
-from sweep.analysis.dynamics import Dynamics
-from sweep.analysis.forcing import Forcing
+from sweep.analysis.structure.dynamics import Dynamics
+from sweep.analysis.structure.forcing import Forcing
 from sweep.integration import recurrence
 from sweep.integration.final_growth import FinalGrowth
 from sweep.store.flags import Fate

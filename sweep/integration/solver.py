@@ -16,7 +16,7 @@ from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
 from scenarios.scenario.outputs import EFFECTIVE
 from scenarios.scenario.timing import AUTOMATIC
-from sweep.analysis.effective import Effective
+from sweep.analysis.reproduction.effective import Effective
 from sweep.integration import misfit
 from sweep.integration.equations import system_of
 from sweep.integration.long_run import LongRun

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from scenarios.language.names import base_of
-from sweep.analysis.threshold import beyond_the_range
+from sweep.analysis.reproduction.threshold import beyond_the_range
 from sweep.plots import derived
 from sweep.store.conditions import Condition
 from sweep.store.flags import Fate, Status

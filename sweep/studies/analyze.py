@@ -10,16 +10,16 @@ import numpy as np
 
 from scenarios.errors import SweepError, warned
 from scenarios.scenario import ScenarioLike
-from sweep.analysis import formula
-from sweep.analysis.caveats import omissions, time_note
-from sweep.analysis.conservation import sum_text
-from sweep.analysis.dynamics import NoR0Error, flat, stacked
-from sweep.analysis.endemic import AT_THRESHOLD, Endemic
-from sweep.analysis.periodic import NO_PERIODIC_R0, Periodic
-from sweep.analysis.reproduction import RegimeR0
-from sweep.analysis.splitting import UnlistedError
-from sweep.analysis.state_space import Regime
-from sweep.analysis.strains import NOT_FOR_PERIODS
+from sweep.analysis.equilibria.conservation import sum_text
+from sweep.analysis.equilibria.endemic import AT_THRESHOLD, Endemic
+from sweep.analysis.equilibria.splitting import UnlistedError
+from sweep.analysis.equilibria.state_space import Regime
+from sweep.analysis.reproduction.periodic import NO_PERIODIC_R0, Periodic
+from sweep.analysis.reproduction.r0 import RegimeR0
+from sweep.analysis.reproduction.strains import NOT_FOR_PERIODS
+from sweep.analysis.structure import formula
+from sweep.analysis.structure.caveats import omissions, time_note
+from sweep.analysis.structure.dynamics import NoR0Error, flat, stacked
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
 from sweep.store.contents import labels_of

@@ -13,12 +13,12 @@ import numpy as np
 from scenarios.errors import SweepError, warned
 from scenarios.language.names import base_of, canonical, parts, shortened
 from scenarios.scenario import Scenario, ScenarioLike
-from sweep.analysis.branches import Branch, Point, Tracer
-from sweep.analysis.caveats import omissions, time_note
-from sweep.analysis.cycles import LARGEST, Cycle, CycleTracer
-from sweep.analysis.field import Field
-from sweep.analysis.reproduction import RegimeR0
-from sweep.analysis.splitting import UnlistedError
+from sweep.analysis.continuation.branches import Branch, Point, Tracer
+from sweep.analysis.continuation.cycles import LARGEST, Cycle, CycleTracer
+from sweep.analysis.continuation.field import Field
+from sweep.analysis.equilibria.splitting import UnlistedError
+from sweep.analysis.reproduction.r0 import RegimeR0
+from sweep.analysis.structure.caveats import omissions, time_note
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
 from sweep.store.contents import axis_label
@@ -228,7 +228,7 @@ def _with_cycles(tracer: Tracer, points: list[Point], name: str, notes: list[str
             notes.append(f"Cycles are followed for up to {LARGEST} compartments. Here, use long_run = true.")
         elif not any(hopf is each for each in reached):
             follower = CycleTracer(field, place, tracer.low, tracer.high)
-            cycle = follower.follow()
+            cycle = follower.trace()
             cycles += [cycle] if cycle else []
             end, last = (cycle.end, cycle.values[-1]) if cycle else ("failed", hopf.value)
             if end == "hopf":

@@ -64,7 +64,7 @@ def convert(
 
 
 def _how_to_get_r0(model: Model) -> str:
-    from sweep.analysis.guessing import how_to_get_r0
+    from sweep.analysis.structure.guessing import how_to_get_r0
 
     return how_to_get_r0(Scenario(model=model))
 
@@ -73,7 +73,7 @@ def _with_r0(model: Model, document: dict[str, Any], notes: list[str]) -> tuple[
     """Where the disease-free state is left open, the document gains the lines that are known to work."""
     import numpy as np
 
-    from sweep.analysis.caveats import time_note
+    from sweep.analysis.structure.caveats import time_note
     from sweep.engine.block import Engine
 
     for _ in range(2):

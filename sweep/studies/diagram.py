@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.scenario import Scenario
-from sweep.analysis.caveats import time_note
-from sweep.analysis.plane import Curve, Excess, Meeting, Plane
-from sweep.analysis.reproduction import RegimeR0
-from sweep.analysis.state_space import StateSpace
+from sweep.analysis.continuation.plane import Curve, Excess, Meeting, Plane
+from sweep.analysis.equilibria.state_space import StateSpace
+from sweep.analysis.reproduction.r0 import RegimeR0
+from sweep.analysis.structure.caveats import time_note
 from sweep.store.contents import axis_label
 from sweep.store.location import PathLike
 from sweep.studies.regions import REGIONS, regions

@@ -13,8 +13,7 @@ from scenarios.errors import SweepError, recorded_warnings, warned
 from scenarios.model import calendar
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.tables.sources import source_of
-from sweep.analysis.caveats import omissions, time_note
-from sweep.analysis.uncertainty import ASSUMPTIONS, half_widths
+from sweep.analysis.structure.caveats import omissions, time_note
 from sweep.engine.block import Engine
 from sweep.engine.progress import is_watched, progress_bar
 from sweep.engine.run import prepare, require_counts
@@ -25,6 +24,7 @@ from sweep.inference.free import Free, FreeLike, read_free
 from sweep.inference.optimum import Optimum, best_fit, costs_of, refined
 from sweep.inference.posterior import DISPERSION_PRIOR, Posterior
 from sweep.inference.sampler import GOOD_R_HAT, sample
+from sweep.inference.uncertainty import ASSUMPTIONS, half_widths
 from sweep.store.location import PathLike
 from sweep.studies.fitted import BANDS, Drawn, Fit
 from sweep.studies.results import at_one_point, left_out

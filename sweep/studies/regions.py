@@ -4,7 +4,7 @@ import numpy as np
 
 from scenarios.scenario import Draft, Scenario
 from scenarios.scenario.grid import Points
-from sweep.analysis.plane import STARTS, Excess, Plane
+from sweep.analysis.continuation.plane import STARTS, Excess, Plane
 from sweep.integration.planning import choose_plan
 from sweep.integration.solver import FADING, Solver
 from sweep.store.flags import Fate

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.scenario import Draft, Scenario
-from sweep.analysis.dynamics import Dynamics
+from sweep.analysis.structure.dynamics import Dynamics
 from sweep.engine.block import Engine
 from sweep.integration.planning import choose_plan
 from sweep.integration.solver import SAMPLES, Solver

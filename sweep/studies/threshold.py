@@ -10,7 +10,7 @@ import numpy as np
 from scenarios.language.names import canonical
 from scenarios.scenario import Draft, ScenarioLike
 from scenarios.scenario.axes import require_pair
-from sweep.analysis.threshold import beyond_the_range
+from sweep.analysis.reproduction.threshold import beyond_the_range
 from sweep.engine.run import prepare, run
 from sweep.store.layout import stored_scenario
 from sweep.store.location import PathLike

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 import sweep
 from benchmarks.problems import AGES
 from scenarios.language.expr import evaluator, number
-from sweep.analysis.stability import characteristic, routh_column
+from sweep.analysis.equilibria.stability import characteristic, routh_column
 from sweep.plots import derived
 from tests.helpers import (
     HOST_VECTOR,

@@ -10,7 +10,7 @@ from scipy.integrate import odeint, solve_ivp
 
 import sweep
 from benchmarks.dynamics import CONVEX, MEASLES, measles_by_scipy
-from sweep.analysis import cycles
+from sweep.analysis.continuation import cycles
 from tests.helpers import sample_file, sir
 from tests.sweep.integration.test_long_run import STRAINS
 

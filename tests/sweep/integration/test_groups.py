@@ -14,7 +14,7 @@ from scipy import stats
 import sweep
 from scenarios.language.expr import symbol
 from scenarios.model.arrows import links_of
-from sweep.analysis import generations
+from sweep.analysis.reproduction import generations
 from tests.helpers import AGES, CONTACTS, by_age, contents, sample_file, span
 
 pytestmark = pytest.mark.usefixtures("rough_figures")

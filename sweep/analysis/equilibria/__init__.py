@@ -1,0 +1,1 @@
+"""Conserved totals, the disease-free and endemic states, and their stability."""
