@@ -58,6 +58,7 @@ class System:
     nonnegative: tuple[str, ...] = ()
     infected: tuple[str, ...] | None = None  # where to look for troughs: if empty, everywhere, and if None, nowhere
     relative: tuple[str, ...] = ()  # states whose error is relative however small they are
+    magnified: tuple[str, ...] = ()  # names whose true values count however deep a trough is
     estimates_error: bool = True  # a fixed step reports its largest local error
     precision: str = "float64"  # only a fixed step has another
     method: Method = FIXED_STEP

@@ -80,7 +80,7 @@ def _cycles(system: System, names: list[str]) -> list[Group]:
         for cycle in cycles
         if not names_in(jacobian[i].get(names[j], ZERO) for i in cycle for j in cycle).isdisjoint(moving)
     ]
-    magnified = _magnified(system, nobody) | names_in(system.watched)
+    magnified = _magnified(system, nobody) | names_in(system.watched).union(system.magnified)
     groups = []
     for cycle in varying:
         members = tuple(names[i] for i in cycle)

@@ -12,8 +12,8 @@ from scenarios.model import Model
 from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import Interval, ranged
+from scenarios.scenario.summaries import SUMMARIES
 
-SUMMARY_KINDS = ("peak", "peak_time", "final", "total", "first_time")
 EFFECTIVE = "Rt"
 
 
@@ -74,13 +74,13 @@ def read_outputs(
         {name: _search_range(check, name, entry, parameters[name]) for name, entry in thresholds.items()},
         table.dtype,
         table.long_run,
-        tuple(shortened(summarised, (f"{kind}_{name}" for kind in SUMMARY_KINDS for name in model.variables))),
+        tuple(shortened(summarised, (f"{kind}_{name}" for kind in SUMMARIES for name in model.variables))),
     )
 
 
 def _summaries(words: Vocabulary, wanted: list[str], model: Model) -> dict[str, tuple[str, str]]:
     quantities = dict.fromkeys(map(base_of, model.variables))
-    possible = {f"{kind}_{name}": (kind, name) for kind in SUMMARY_KINDS for name in quantities}
+    possible = {f"{kind}_{name}": (kind, name) for kind in SUMMARIES for name in quantities}
     found: dict[str, tuple[str, str]] = {}
     for text in wanted:
         base, bracket, labels = canonical(text).partition("[")

@@ -16,7 +16,7 @@ from scenarios.language.expr import ONE, ZERO, Expr, larger, names_in, number, s
 from scenarios.language.functions import is_logical
 from scenarios.scenario import Draft
 from scenarios.scenario.grid import Points
-from scenarios.scenario.outputs import SUMMARY_KINDS
+from scenarios.scenario.summaries import summary_named
 from sweep.engine.block import Engine
 from sweep.engine.laying_out import lay_out
 from sweep.inference.batches import in_parallel
@@ -68,7 +68,7 @@ def outputs_for(exprs: Sequence[Expr], parameters: Sequence[str]) -> dict[str, A
         raise SweepError(f"{solved[0]} cannot be used here. Free that parameter, and require R0 < 1.")
     return {
         "trajectories": [],
-        "summaries": [name for name in names if name.startswith(tuple(f"{kind}_" for kind in SUMMARY_KINDS))],
+        "summaries": [name for name in names if summary_named(name)],
         "equilibria": any(name.startswith("endemic_") for name in names),
         "long_run": any(name.startswith(("long_run", "cycle_")) for name in names),
         "sensitivity": [name.removeprefix("sensitivity_") for name in names if name.startswith("sensitivity_")],

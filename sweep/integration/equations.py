@@ -5,14 +5,15 @@ import math
 from collections.abc import Mapping
 
 from kernels.system import System
-from scenarios.language.expr import Expr, symbol, where
+from scenarios.language.expr import Expr, names_in, symbol, where
 from scenarios.language.names import NOW
 from scenarios.model.agenda import Timeline
 from scenarios.model.event_times import SINCE
 from scenarios.model.rules import first_time
 from scenarios.scenario import Scenario
 from scenarios.scenario.outputs import EFFECTIVE
-from sweep.integration import misfit
+from scenarios.scenario.summaries import SUMMARIES, Measure
+from sweep.integration import misfit, summaries
 
 _PULSE_STEPS = 8
 
@@ -21,8 +22,7 @@ def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Tim
     assert scenario.time
     model, parts = scenario.model, _parts(scenario, also_recorded)
     everything = {f"{part} {name}": expr for part, exprs in parts.items() for name, expr in exprs.items()}
-    awaited = (name for kind, name in scenario.outputs.summaries.values() if kind == "first_time")
-    firsts = {name: model.definitions.get(name, symbol(name)) for name in awaited}
+    firsts = summaries.followed(scenario.outputs, _variables(scenario), Measure.FIRST_TIME)
     line = scenario.agenda.timeline(everything, firsts)
     timed = {
         part: {name: (line.literal if part in ("series", "finals") else line.exprs)[f"{part} {name}"] for name in exprs}
@@ -45,6 +45,7 @@ def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Tim
         finals=timed["finals"] | {first_time(name).name: first_time(name) for name in firsts},
         nonnegative=tuple(name for name in model.compartments if name not in model.allow_negative),
         infected=model.infected,
+        magnified=_minimised(scenario),
         precision=scenario.time.precision,
         system_math=scenario.time.step is not None,  # a step of the user's gives the same bits in every release
     )
@@ -55,30 +56,39 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
     """The expressions of each field of the system, before interventions are written in."""
     model, outputs = scenario.model, scenario.outputs
 
-    def summarised(*kinds: str) -> list[str]:
-        return [quantity for kind, quantity in outputs.summaries.values() if kind in kinds]
-
     compared = misfit.series_needed(scenario)
-    totalled = set(summarised("total"))
-    totals = [name for name in model.variables if name in totalled or misfit.integral(name) in compared]
-    integrals = [misfit.integral(name) for name in totals]
-    quantities = {name: symbol(name) for name in (*model.compartments, *integrals)} | dict(model.definitions)
+    variables = _variables(scenario)
+    totals = {name: variables[name] for name in model.variables if misfit.integral(name) in compared}
+    totals |= summaries.followed(outputs, variables, Measure.INTEGRAL)
+    places = {name: place for place, name in enumerate(model.variables)}
+    integrals = {misfit.integral(name): totals[name] for name in sorted(totals, key=lambda name: places.get(name, 0))}
+    quantities = variables | {name: symbol(name) for name in integrals}
     quantities |= {NOW + name: symbol(name) for name in scenario.agenda.changed}
     quantities |= {
         name: symbol(name)
         for name in (*scenario.parameters, *scenario.agenda.inputs)
         if name != EFFECTIVE or not outputs.effective
     }
+    finals = summaries.followed(outputs, variables, Measure.FINAL) | {name: symbol(name) for name in integrals}
     recorded = [*outputs.trajectories, *compared, *also_recorded]
     return {
         "rates": model.equations,
-        "integrals": {misfit.integral(name): quantities[name] for name in totals},
+        "integrals": integrals,
         "series": {name: quantities[name] for name in recorded if name in quantities},
-        "peaks": {name: quantities[name] for name in summarised("peak", "peak_time")},
-        "finals": {
-            name: quantities[name] for name in (*summarised("final"), *integrals) if name not in model.equations
-        },
+        "peaks": summaries.followed(outputs, variables, Measure.MAXIMUM, Measure.TIME_OF_MAXIMUM),
+        "finals": {name: expr for name, expr in finals.items() if name not in model.equations},
     }
+
+
+def _variables(scenario: Scenario) -> dict[str, Expr]:
+    return {name: symbol(name) for name in scenario.model.compartments} | dict(scenario.model.definitions)
+
+
+def _minimised(scenario: Scenario) -> tuple[str, ...]:
+    """The names in quantities whose lowest values are wanted, which may lie at the bottom of a deep trough."""
+    variables = _variables(scenario)
+    kinds_and_names = scenario.outputs.summaries.values()
+    return tuple(sorted(names_in(variables[name] for kind, name in kinds_and_names if SUMMARIES[kind].is_of_negative)))
 
 
 def _within_pulses(events: tuple[Expr, ...], step: float | None) -> list[Expr]:

@@ -11,13 +11,14 @@ from kernels.system import Schedule, Solution
 from scenarios.errors import SweepError
 from scenarios.language.expr import dependents
 from scenarios.language.operations import JUMPS, KINKS
-from scenarios.model.rules import NOT_YET, first_time
+from scenarios.model.rules import NOT_YET
 from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
 from scenarios.scenario.outputs import EFFECTIVE
+from scenarios.scenario.summaries import is_first_time
 from scenarios.scenario.timing import AUTOMATIC
 from sweep.analysis.reproduction.effective import Effective
-from sweep.integration import misfit
+from sweep.integration import misfit, summaries
 from sweep.integration.equations import system_of
 from sweep.integration.long_run import LongRun
 from sweep.solve.plan import SMALL_GRID, SolverPlan
@@ -98,7 +99,7 @@ class Solver:
         for name, values in results.items():
             if name not in self.system.rates:  # a state that is finite at the end was finite all along
                 status[_is_spoilt(values) & ~has_failed] = Status.NOT_FINITE
-        for name in (name for name, (kind, _) in self.scenario.outputs.summaries.items() if kind == "first_time"):
+        for name in filter(is_first_time, self.scenario.outputs.summaries):
             results[name] = np.where(results[name] == NOT_YET, np.nan, results[name])
         rising = {
             RISING + name: is_at_end(solution.summary("peak_time", name), self.time.end) for name in self.system.peaks
@@ -135,11 +136,7 @@ class Solver:
     def _named(self, solution: Solution) -> dict[str, np.ndarray]:
         outputs = self.scenario.outputs
         results = {name: self._saved(solution, name) for name in outputs.trajectories if name in self.system.series}
-        for name, (kind, quantity) in outputs.summaries.items():
-            finals = {"total": misfit.integral(quantity), "first_time": first_time(quantity).name}
-            results[name] = (
-                solution.summary("final", finals[kind]) if kind in finals else solution.summary(kind, quantity)
-            )
+        results |= summaries.read(outputs, solution)
         if self.scenario.observations:
             results["misfit"] = misfit.loss(self.scenario.observations, self.predictions(solution))
         return results

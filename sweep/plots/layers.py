@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from scenarios.language.names import base_of
+from scenarios.scenario.summaries import is_first_time
 from sweep.analysis.reproduction.threshold import beyond_the_range
 from sweep.plots import derived
 from sweep.store.conditions import Condition
@@ -84,7 +85,7 @@ def layer_of(part: xr.Dataset, name: str, condition: Condition | None, notes: li
 def over_draws(layer: Layer, quantile: float, notes: list[str]) -> Layer:
     """A condition becomes its chance, categories their commonest, and numbers a quantile with bands."""
     data, count = layer.data, layer.data.sizes["sample"]
-    name, is_never = data.attrs.get("long_name", data.name), str(data.name).startswith("first_time_")
+    name, is_never = data.attrs.get("long_name", data.name), is_first_time(str(data.name))
     for words, cells in {
         "flagged": layer.flagged,
         "without a value": data.isnull() & ~layer.flagged & (not is_never),

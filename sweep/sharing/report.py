@@ -125,17 +125,25 @@ def _away_from_zero(dataset: xr.Dataset, scenario: Scenario, reference: dict[str
 
 
 def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, float]) -> dict[str, Any]:
-    """Thresholds and sensitivity, worked out from the stored model. What a model does not have is left out."""
+    """Thresholds and sensitivity, worked out from the stored model. What cannot be is named, with the reason."""
     found: dict[str, Any] = {"thresholds": [], "threshold_figure": None, "sensitivity_figures": [], "formula": None}
-    found["index_point"] = ""
+    found |= {"index_point": "", "left_out": []}
+
+    @contextlib.contextmanager
+    def attempt(part: str) -> Iterator[None]:
+        try:
+            yield
+        except SweepError as error:
+            found["left_out"].append(f"{part}: {str(error)[:_LONGEST_TEXT]}")
+
     draft = Draft.of(scenario).replacing(sample=None, cases=None).amended("set", reference)
     with warnings.catch_warnings(action="ignore", category=SweepWarning):
         for name in summaries(dataset)[:3] if scenario.sample else ():
-            with contextlib.suppress(SweepError):
+            with attempt(f"The sensitivity of {name}"):
                 found["sensitivity_figures"].append(_image(sensitivity(dataset, name).plot()))
         if r0_name(dataset) is None:
             return found
-        with contextlib.suppress(SweepError):
+        with attempt("The sensitivity of R₀"):
             inner = _away_from_zero(dataset, scenario, reference)
             found["index_point"] = ", ".join(setting(name, value) for name, value in (reference | inner).items())
             analysis = analyze(draft.amended("set", inner).timeless().replacing(outputs=None).checked())
@@ -143,7 +151,7 @@ def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, floa
             found["formula"] = analysis.formula and display.printed(analysis.formula["text"])
         levers = [name for name in reference if name in dataset.dims][:_MOST_LEVERS]
         for name in levers:
-            with contextlib.suppress(SweepError):
+            with attempt(f"The threshold of {name}"):
                 solved = threshold(draft.checked(), name, progress=False)
                 value, reason = float(solved), why_none(solved).item()
                 found["thresholds"].append(
@@ -152,7 +160,7 @@ def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, floa
                         f"never{f': {reason}' * bool(reason)}" if np.isnan(value) else f"{greek(name)} = {value:.6g}",
                     )
                 )
-        with contextlib.suppress(SweepError):
+        with attempt("The map of thresholds"):
             if len(levers) > 1:
                 axes = {
                     name: dataset[name].values[spread_along(dataset[name].values, _THRESHOLD_SIDE)]

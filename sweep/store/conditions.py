@@ -15,7 +15,7 @@ from scenarios.language.names import base_of
 from scenarios.language.scope import Scope
 from scenarios.model.parameters import formulas_of
 from scenarios.scenario import Scenario
-from scenarios.scenario.outputs import SUMMARY_KINDS
+from scenarios.scenario.summaries import SUMMARIES, is_first_time, summary_named
 from sweep.store.flags import Status
 from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
 from sweep.store.reading import loaded, name_of, r0_name, scenario_of, ungrouped
@@ -23,7 +23,7 @@ from sweep.store.reading import loaded, name_of, r0_name, scenario_of, ungrouped
 if TYPE_CHECKING:
     import xarray as xr
 
-_PREFIXES = (*SUMMARY_KINDS, "endemic", "sensitivity", "threshold", "cycle_min", "cycle_max", "initial")
+_PREFIXES = (*SUMMARIES, "endemic", "sensitivity", "threshold", "cycle_min", "cycle_max", "initial")
 _PLAIN = ("R0", "misfit", "long_run", "cycle_period", "endemic_stable")
 _NEVER = 1e300
 _AT_ONCE = 2**22  # scenarios
@@ -56,7 +56,7 @@ def condition_of(scenario: Scenario, key: str, text: str, varying: Collection[st
 def evaluated(exprs: Sequence[Expr], values: Mapping[str, np.ndarray], status: np.ndarray) -> np.ndarray:
     """A row for each. NaN where a scenario is flagged, or lacks a value that the expression uses."""
     # A first time that never comes is later than any other.
-    known = {name: np.where(np.isnan(x) & name.startswith("first_time_"), _NEVER, x) for name, x in values.items()}
+    known = {name: np.where(np.isnan(x) & is_first_time(name), _NEVER, x) for name, x in values.items()}
     rows = evaluator(exprs)(known | {"@status": status})
     for row, expr in zip(rows, exprs, strict=True):
         row[np.any([status != Status.OK, *(np.isnan(known[name]) for name in expr.names)], axis=0)] = np.nan
@@ -66,7 +66,7 @@ def evaluated(exprs: Sequence[Expr], values: Mapping[str, np.ndarray], status: n
 def how_to_store(name: str) -> str | None:
     """The line of a scenario that would add a result."""
     prefix, _, rest = name.partition("_")
-    if name.startswith(tuple(f"{kind}_" for kind in SUMMARY_KINDS)):
+    if summary_named(name):
         return f'"{name}" to summaries in [outputs], with a time span'
     lines = {
         "endemic": "equilibria = true to [outputs]",

@@ -15,16 +15,9 @@ from scenarios.language.scope import Group, entries_of
 from scenarios.model import calendar
 from scenarios.model.parameters import Parameter
 from scenarios.scenario import Scenario
-from scenarios.scenario.outputs import EFFECTIVE, SUMMARY_KINDS
+from scenarios.scenario.outputs import EFFECTIVE
+from scenarios.scenario.summaries import SUMMARIES
 from sweep.store.flags import Fate, Status, as_flags
-
-_LEADS = {
-    "peak": "peak of",
-    "peak_time": "time of the peak of",
-    "final": "final",
-    "total": "total",
-    "first_time": "first time of",
-}
 
 
 @dataclass(frozen=True)
@@ -140,11 +133,14 @@ class Contents:
     def _add_summaries(self) -> None:
         summaries = self.scenario.outputs.summaries.values()
         names = {
-            kind: set(shortened([q for k, q in summaries if k == kind], self.model.variables)) for kind in SUMMARY_KINDS
+            kind: set(shortened([q for k, q in summaries if k == kind], self.model.variables)) for kind in SUMMARIES
         }
         for kind, name in dict.fromkeys((kind, q if q in names[kind] else base_of(q)) for kind, q in summaries):
             words, unit = self._described(name)
-            self._add(f"{kind}_", name, _wording(f"{_LEADS[kind]} {words}", _unit(kind, unit, self.model.time_unit)))
+            summary = SUMMARIES[kind]
+            self._add(
+                f"{kind}_", name, _wording(f"{summary.wording} {words}", summary.unit(unit, self.model.time_unit))
+            )
         if observations := self.scenario.observations:
             self._add("", "misfit", _wording(f"misfit to the data ({observations.loss} loss)"))
 
@@ -200,14 +196,6 @@ def _wording(long_name: str, unit: str = "") -> dict[str, Any]:
     # xarray would decode "days" as a duration, and "days since …" as a date.
     unit = re.sub(r"^(day|hour|minute|(?:milli|micro|nano)?second)s$", r"\1", unit).replace("since", "after")
     return {"long_name": long_name, "units": unit or "1"}
-
-
-def _unit(kind: str, unit: str, time_unit: str) -> str:
-    if kind == "total" and unit == "1":
-        return time_unit
-    if kind == "total" and unit:
-        return unit.removesuffix(f"/{time_unit}") if unit.endswith(f"/{time_unit}") else f"{unit} × {time_unit}"
-    return time_unit if kind in ("peak_time", "first_time") else unit
 
 
 def _require_distinct(scenario: Scenario, names: list[str]) -> None:

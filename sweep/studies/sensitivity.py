@@ -13,8 +13,8 @@ from scenarios.errors import SweepError, SweepWarning, nearest, quote
 from scenarios.language.names import canonical, display
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.scenario.axes import require_pair
-from scenarios.scenario.outputs import SUMMARY_KINDS
 from scenarios.scenario.sampling import MORRIS_LEVELS, Sample
+from scenarios.scenario.summaries import summary_named
 from sweep.engine.run import is_store, prepare, run
 from sweep.store.contents import labels_of
 from sweep.store.location import PathLike
@@ -141,7 +141,7 @@ def _design(
     defaults = {"count": _MORRIS_COUNT} if designs == DESIGNS["morris"] else {}
     sample = defaults | draft.table("sample") | settings | {"method": stated if stated in designs else designs[0]}
     outputs = draft.table("outputs") if keep else {"summaries": [], "trajectories": []}
-    if var.startswith(tuple(f"{kind}_" for kind in SUMMARY_KINDS)):
+    if summary_named(var):
         outputs |= {"summaries": list(dict.fromkeys([*np.atleast_1d(outputs.get("summaries", [])).tolist(), var]))}
     elif var == "R0" and not keep:
         draft = draft.timeless()

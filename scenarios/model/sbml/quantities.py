@@ -9,6 +9,7 @@ from scenarios import limits
 from scenarios.errors import SweepError
 from scenarios.language.names import objection
 
+# Ids that are renamed. The lists never grow, since a model keeps its names from one release to the next.
 _RESULTS = ("time", "status", "case", "sample", "misfit")
 _PREFIXES = ("peak_time_", "peak_", "final_", "total_", "first_time_", "endemic_")
 

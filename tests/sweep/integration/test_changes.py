@@ -405,3 +405,12 @@ def test_the_times_of_an_input_are_dates_or_are_said_to_miss_the_run():
     Path("u.csv").write_text("day,u\n44378,1\n44388,2\n")
     with pytest.warns(sweep.SweepWarning, match="inputs.u: its times, 44378 to 44388, all lie outside the run"):
         sweep.run(scenario)
+
+
+@pytest.mark.parametrize("how", [{"step": 0.5}, {"method": "rk4"}, {}], ids=str)
+@pytest.mark.parametrize("swept", [{}, {"day": [30]}], ids=["shared", "swept"])
+def test_a_peak_just_before_a_change_is_seen(how, swept):
+    model = ode({"y": "k*y"}, {"y": 1}, k=0.1, day=30) | {"definitions": {"gain": "k*y"}}
+    tables = {"change": [{"at": "day", "set": {"k": -0.1}}], "outputs": {"summaries": ["peak_gain", "peak_time_gain"]}}
+    result = sweep.run({"model": model, "sweep": swept, "time": {"end": 60} | how} | tables)
+    assert [result.peak_gain.item(), result.peak_time_gain.item()] == pytest.approx([0.1 * np.exp(3), 30], rel=1e-6)

@@ -226,3 +226,9 @@ def test_the_index_of_a_lever_is_not_taken_where_it_is_0(table):
     model = sir(parameters={"eta": 0}, definitions={"incidence": "(1 - eta)*beta*S*I/N"})
     text = sweep.report(sweep.run({"model": model} | table), "a.html").read_text(encoding="utf-8")
     assert "are taken at η = 0.2." in text
+
+
+def test_a_report_names_what_it_leaves_out():
+    too_few = {"model": "sir", "sample": {"beta": [0.2, 0.3, 0.4]}, "time": {"end": 9}, "outputs": {"trajectories": []}}
+    assert "Left out of this report" in (text := sweep.report(sweep.run(too_few)).read_text())
+    assert "The sensitivity of peak_I: " in text

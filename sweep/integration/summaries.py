@@ -1,0 +1,42 @@
+"""What a system must follow for a scenario's summaries, and reading them from its solution."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from kernels.system import Solution
+from scenarios.language.expr import Expr
+from scenarios.model.rules import first_time
+from scenarios.scenario.outputs import Outputs
+from scenarios.scenario.summaries import SUMMARIES, Measure
+from sweep.integration import misfit
+
+
+def _key(kind: str, quantity: str) -> str:
+    """The system's name for what is followed."""
+    return f"-{quantity}" if SUMMARIES[kind].is_of_negative else quantity
+
+
+def followed(outputs: Outputs, quantities: Mapping[str, Expr], *measures: Measure) -> dict[str, Expr]:
+    return {
+        _key(kind, name): -quantities[name] if SUMMARIES[kind].is_of_negative else quantities[name]
+        for kind, name in outputs.summaries.values()
+        if SUMMARIES[kind].measure in measures
+    }
+
+
+def read(outputs: Outputs, solution: Solution) -> dict[str, np.ndarray]:
+    """A first time that has not come is still `NOT_YET`."""
+    results = {}
+    for name, (kind, quantity) in outputs.summaries.items():
+        summary, key = SUMMARIES[kind], _key(kind, quantity)
+        rows = {
+            Measure.FINAL: ("final", key),
+            Measure.MAXIMUM: ("peak", key),
+            Measure.TIME_OF_MAXIMUM: ("peak_time", key),
+            Measure.INTEGRAL: ("final", misfit.integral(key)),
+            Measure.FIRST_TIME: ("final", first_time(key).name),
+        }
+        values = solution.summary(*rows[summary.measure])
+        results[name] = 0.0 - values if summary.is_of_negative and not summary.is_time else values
+    return results
