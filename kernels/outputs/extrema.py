@@ -16,7 +16,7 @@ from scenarios.language.algebra import directional_derivatives, gradients
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, apply, dependents, every, larger, smaller, symbol, where
 from scenarios.language.operations import JUMPS
 
-_X, _LOW, _HIGH, _TRIES = map(symbol, ("@peak x", "@peak low", "@peak high", "@peak tries"))
+_X, _LOW, _HIGH, _TRIES = map(symbol, ("@search x", "@search low", "@search high", "@search tries"))
 _CLOSE = 3e-4  # of a step. After a Newton step this short, the time is good to its square and the value to its cube.
 _MOST_TRIES = 20  # bisection alone gets that close in 12
 

@@ -101,6 +101,8 @@ OPERATIONS: dict[str, Operation] = {
     "tanh": Operation(1, np.tanh, lambda y, a, da: (1 - y * y) * da, Trait.STEEP,
                       c="tanh", mathml="tanh", sympy="tanh"),
     "atan": Operation(1, np.arctan, lambda y, a, da: da / (1 + a * a), c="atan", mathml="arctan", sympy="atan"),
+    "erf": Operation(1, _erf, lambda y, a, da: 2 / math.sqrt(math.pi) * (-(a * a)).apply("exp") * da, Trait.STEEP,
+                     c="erf", sympy="erf"),
     "abs": Operation(1, np.abs, lambda y, a, da: (a < 0).apply("where", -da, da), Trait.KINK,
                      scalar=abs, c="fabs", mathml="abs", sympy="Abs"),
     "min": Operation(2, np.minimum, _min_rule, Trait.KINK, mathml="min", sympy="min"),

@@ -36,6 +36,7 @@ class Summary:
 SUMMARIES = {
     "peak": Summary(Measure.MAXIMUM, "peak of"),
     "peak_time": Summary(Measure.TIME_OF_MAXIMUM, "time of the peak of"),
+    "lowest": Summary(Measure.MAXIMUM, "lowest", is_of_negative=True),
     "final": Summary(Measure.FINAL, "final"),
     "total": Summary(Measure.INTEGRAL, "total"),
     "first_time": Summary(Measure.FIRST_TIME, "first time of"),

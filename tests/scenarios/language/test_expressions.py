@@ -137,7 +137,7 @@ FORMULAS = st.recursive(
     lambda inner: st.one_of(
         st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner),
         st.builds("({} / (1 + ({})**2))".format, inner, inner),
-        st.builds("{}({})".format, st.sampled_from(["sin", "cos", "tanh", "atan", "-"]), inner),
+        st.builds("{}({})".format, st.sampled_from(["sin", "cos", "tanh", "atan", "erf", "-"]), inner),
         st.builds("{}(1 + ({})**2)".format, st.sampled_from(["log", "sqrt"]), inner),
         st.builds("exp(-({})**2)*(1 + a)**sin({})".format, inner, inner),
     ),

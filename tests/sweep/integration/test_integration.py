@@ -1,6 +1,7 @@
 """Time grids, summaries, interventions and verdicts."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -248,3 +249,50 @@ def test_sweeping_a_parameter_that_nothing_uses_warns():
     run_flagged(
         {"model": "sir", "parameters": {"day": 1}, "sweep": {"day": [1, 2]}}, "day is varied, but nothing uses it"
     )
+
+
+EVERY_METHOD = pytest.mark.parametrize("how", [{}, {"method": "rk4"}, {"method": "stiff"}, {"step": 0.02}], ids=str)
+
+
+@EVERY_METHOD
+def test_the_lowest_value_between_steps_at_a_jump_and_at_either_end(how):
+    model = ode({"x": "-v", "v": "w*w*x", "y": "1", "z": "-z"}, {"x": 1, "y": 2, "z": 1}, w=1)
+    summaries = [f"lowest_{name}" for name in "xyz"] + ["peak_x", "lowest_lowest_rate"]
+    result = sweep.run(
+        {
+            "model": model | {"definitions": {"lowest_rate": "y"}},
+            "sweep": {"w": [0.5, 1.3]},
+            "change": [{"at": 3.3, "set": {"y": "y - 4.5"}}],
+            "time": {"end": 7} | how,
+            "outputs": {"summaries": summaries},
+        }
+    )
+    for name, expected in zip(summaries, [-1, 0.8, np.exp(-7), 1, 0.8], strict=True):
+        np.testing.assert_allclose(result[name], expected, rtol=2e-6, atol=1e-9, err_msg=name)
+    assert result.lowest_x.attrs["long_name"] == "lowest x"
+
+
+@pytest.mark.parametrize("method", ["auto", "stiff"])
+def test_the_lowest_value_of_the_infected_is_right_in_a_deep_trough(method):
+    model = ode({"I": "(t - depth)*I"}, {"I": 1}, depth=1) | {"infected": ["I"], "allow_negative": False}
+    tables = {"time": {"end": 21, "method": method}, "outputs": {"trajectories": [], "summaries": ["lowest_I"]}}
+    result = sweep.run({"model": model, "sweep": {"depth": [12, 20]}} | tables)
+    np.testing.assert_allclose(result.lowest_I, np.exp([-72, -200]), rtol=1e-4)
+
+
+@EVERY_METHOD
+def test_a_pulse_made_of_erf_is_not_stepped_over(how):
+    model = ode({"y": "(erf((t - day)/0.1) - erf((t - day - 0.5)/0.1))/2"}, day=1)
+    result = sweep.run({"model": model, "sweep": {"day": [33.3, 71.7]}, "time": {"end": 100} | how})
+    np.testing.assert_allclose(result.final_y, 0.5, rtol=1e-6)
+
+
+def test_erf_in_r0_with_its_formula_and_as_the_name_of_a_parameter():
+    model = sir(parameters={"erf": 0.4}, definitions={"incidence": "beta*erf(erf)*S*I/N"})
+    found = sweep.analyze(model)
+    assert pytest.approx(3 * math.erf(0.4)) == found.R0
+    assert found.sensitivity["erf"] == pytest.approx(0.4 * 2 / math.sqrt(math.pi) * math.exp(-0.16) / math.erf(0.4))
+    assert r"\operatorname{erf}" in found.formula["latex"]
+    with pytest.raises(sweep.SweepError, match="SBML has no function erf"):
+        sweep.convert(model, "model.xml")
+    assert not Path("model.xml").exists()

@@ -20,7 +20,7 @@ SEEDS = range(int(os.environ.get("EPISWEEP_SEEDS", 3)))  # more, for a thorough 
 
 
 def random_scenario(random):
-    """An epidemic with some of: latency, waning, births, seasons, caution, a fast carrier and a lockdown."""
+    """An epidemic with some of: latency, waning, births, seasons, caution, a fast carrier and a gradual lockdown."""
 
     def maybe(text, otherwise=""):
         return text if random.random() < 0.5 else otherwise
@@ -33,6 +33,7 @@ def random_scenario(random):
     parameters |= {"w": maybe(rate(1e-3, 0.02), 0), "m": maybe(rate(1e-4, 1e-2), 0), "a": random.uniform(0, 0.6)}
     source = maybe("W", "I")
     incidence = f"b*S*{source}/N" + maybe("*(1 + a*cos(2*pi*t/T))") + maybe("*exp(-20*I/N)") + maybe("/(1 + 5*I/N)")
+    incidence += maybe("*(1 - a*erf((t - T)/3))")
     equations = {"S": "m*(N - S) + w*R - new", "E": "new - (s + m)*E", "I": "s*E - (g + m)*I", "R": "g*I - (w + m)*R"}
     equations |= {"W": "fast*(I - W)"} if source == "W" else {}
     seed = people * rate(1e-7, 1e-3)
@@ -43,7 +44,7 @@ def random_scenario(random):
         "model": model,
         "sweep": {"b": span(0.05, rate(0.3, 2), 70), "g": span(0.05, rate(0.1, 0.5), 70)},
         "time": {"end": end, "save_every": end / 8, "tolerance": float(random.choice([1e-6, 1e-6, 1e-4, 1e-8]))},
-        "outputs": {"summaries": ["peak_I"]},
+        "outputs": {"summaries": ["peak_I", "lowest_I"]},
     }
 
 
@@ -68,7 +69,8 @@ def by_scipy(scenario, values, times):
         atol=[1e-12 * start[2], *[1e-60 * start[2]] * (len(names) - 1)],
         first_step=1e-9,
     )
-    return found.y, max(*found.y[2], *(state[2] for state in found.y_events[0])), min(1, start[2])
+    turning = [*found.y[2], *(state[2] for state in found.y_events[0])]
+    return found.y, np.array([max(turning), min(turning)]), min(1, start[2])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -89,7 +91,7 @@ def test_no_scenario_that_is_ok_has_three_times_the_tolerance(seed, monkeypatch)
     gaps = np.max(abs(ours - tighter.series) / (abs(tighter.series) + tighter.floor[:, None]), axis=(0, 2))
     ok = np.flatnonzero(result.status.values.ravel() == 0)
     for place in (*ok[np.argsort(np.nan_to_num(gaps[ok], nan=np.inf))[-2:]], random.choice(ok)):
-        states, peak, floor = by_scipy(scenario, scenario.values_at(columns[:, place]), result.time.values)
+        states, extremes, floor = by_scipy(scenario, scenario.values_at(columns[:, place]), result.time.values)
         worst = np.max(abs(ours[:, place] - states) / (abs(states) + floor))
-        peak_error = abs(result.peak_I.values.ravel()[place] - peak) / (peak + floor)
-        assert max(worst, peak_error) <= 3 * scenario.time.tolerance
+        found = [result[name].values.ravel()[place] for name in ("peak_I", "lowest_I")]
+        assert max(worst, *abs(found - extremes) / (extremes + floor)) <= 3 * scenario.time.tolerance

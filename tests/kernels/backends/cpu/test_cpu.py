@@ -135,6 +135,7 @@ def test_compiled_formulas_agree_with_numpy_for_every_operation():
         "sin(a)*cos(c)",
         "tanh(a)",
         "abs(a)",
+        "erf(a)",
     ]
     texts += ["min(a, b)", "max(sqrt(a), c)", "a < b", "a == b", "a if b else c", "1 if c > 0 else 2", "c", "7"]
     exprs = [expr_of(text) for text in texts]

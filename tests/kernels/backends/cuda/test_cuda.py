@@ -36,13 +36,13 @@ EVERYTHING = {
     "sweep": {"beta": [0.3, 1e300, 0.9], "day": [0, 4.3, 10]},
     "change": [{"at": "day", "set": {"gamma": "10*gamma"}}],
     "time": {"end": 20, "step": 0.5, "save_every": 5},
-    "outputs": {"summaries": ["peak_I", "peak_time_I", "total_incidence", "peak_load", "final_incidence"]},
+    "outputs": {"summaries": ["peak_I", "peak_time_I", "total_incidence", "peak_load", "lowest_I", "final_incidence"]},
 }
 SWITCHING = {
     "model": sir(parameters={"day": 5}, definitions={"incidence": "beta*(0.5 if I > 40 else 1)*S*I/N"}),
     "sweep": {"beta": [0.15, 0.3, 0.9], "day": [0, 4.3]},
     "change": [{"at": "day", "set": {"gamma": "0.5*gamma"}}],
-    "outputs": {"trajectories": ["I"], "summaries": ["peak_I"]},
+    "outputs": {"trajectories": ["I"], "summaries": ["peak_I", "lowest_incidence"]},
 }
 PLAIN = {"model": "sir", "sweep": {"beta": [0.05, 0.3, 0.9]}, "outputs": {"trajectories": ["I"]}}
 TRIGGERED = {
@@ -61,7 +61,7 @@ TRIGGERED = {
     "outputs": {"trajectories": ["I"], "summaries": ["peak_infectious", "first_time_full"]},
 }
 CALLS = ["exp(a)", "log(a)", "log2(a)", "log10(a)", "sqrt(a)", "sin(a)", "cos(a)", "tanh(a)", "atan(a)", "a^1.7"]
-CALLS += ["abs(1 - a)", "floor(4*a)", "min(a, 1)", "max(a, 1)", "-a if a == 2 else 1/a"]
+CALLS += ["erf(a)", "abs(1 - a)", "floor(4*a)", "min(a, 1)", "max(a, 1)", "-a if a == 2 else 1/a"]
 FUNCTIONS = {
     "model": ode({"a": "0"} | {f"y{place}": text for place, text in enumerate(CALLS)}, {"a": "start"}, start=1),
     "sweep": {"start": [0.01, 0.3, 0.7, 1, 2, 5, 9]},
