@@ -102,7 +102,7 @@ def ranked(contenders: list[Contender]) -> dict[str, dict[str, Any]]:
 def beside_heyoka(problem: Problem, outputs: str) -> dict[str, dict[str, Any]]:
     print(problem.name, outputs, file=sys.stderr)
     contest = Contest(problem, outputs)
-    methods = ["auto", "rk4", "adaptive", *["stiff"] * (outputs == "finals")]
+    methods = ["auto", "rk4", "adaptive", *(["stiff"] if outputs == "finals" else [])]
     return ranked([*map(contest.ours, methods), *contest.heyoka()])
 
 

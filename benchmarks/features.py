@@ -26,7 +26,7 @@ def kernel_costs() -> dict[str, float]:
         "sweep": {"strength": np.linspace(0, 0.9, 64), "day": np.linspace(0.37, 360.61, 64)},
     }
     solver = Solver(sweep.Scenario(**SEIHCRD.scenario(2, 2, **lockdown)))
-    a, b = sweep.Scenario(**SEIHCRD.scenario(64, 64)).grid.points().columns()
+    a, b = sweep.Scenario(**SEIHCRD.scenario(64, 64)).grid.points().as_array()
     calls = {
         "bare": partial(fixed_step.episweep(SEIHCRD), a, b, END),
         "plain": partial(fixed_step.episweep(SEIHCRD, bare=False), a, b, END),
@@ -49,7 +49,7 @@ def closed_form(delta, eta, zeta):
 def r0_map() -> dict[str, float]:
     """Points a second over policy-grid."""
     engine = Engine(sweep.Scenario.load("policy-grid"))
-    columns, axes = engine.scenario.grid.points().columns(), np.ix_(*engine.scenario.grid.values.values())
+    columns, axes = engine.scenario.grid.points().as_array(), np.ix_(*engine.scenario.grid.values.values())
     np.testing.assert_allclose(engine.reproduction(columns), closed_form(*columns), rtol=1e-12)
     calls = {
         "episweep": partial(engine.reproduction, columns),
@@ -87,7 +87,7 @@ def endemic_map() -> dict[str, float]:
     """Points a second over η × ζ of seihcrd. scipy gets the exact Jacobian and a start beside the default's answer."""
     axes = {"eta": np.linspace(0, 0.6, 256), "zeta": np.linspace(0, 1, 256)}
     engine = Engine(sweep.Scenario(model="seihcrd", sweep=axes))
-    columns = engine.scenario.grid.points().columns()
+    columns = engine.scenario.grid.points().as_array()
     few, start = np.arange(0, columns.shape[1], 331), np.array([1.5e8, 2e6, 3e6, 8e6, 6e5, 1e8])
 
     def ours():
@@ -112,7 +112,7 @@ def periodic_map() -> dict[str, float]:
     """Points a second over β × amplitude of the seasonal SEIR. scipy gets a close bracket and the loosest settings."""
     model = SEASONAL.model | {"new_infections": {"E": "new"}}
     engine = Engine(sweep.Scenario(model=model, sweep=SEASONAL.scenario(64, 64)["sweep"]))
-    columns = engine.scenario.grid.points().columns()
+    columns = engine.scenario.grid.points().as_array()
     few, radii = np.arange(37, columns.shape[1], 683), engine.reproduction(columns)
 
     def radius(beta: float, amplitude: float, method: str, tolerance: float) -> float:

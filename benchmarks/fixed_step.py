@@ -180,9 +180,9 @@ def jax_rk4(problem: Problem, batch: int) -> Solve:
         h = END / steps
 
         def step(count, y):
-            def rates(reach, slopes):
+            def rates(reach, derivatives):
                 return problem.rates(
-                    count * h + reach, [x + reach * k for x, k in zip(y, slopes, strict=True)], a, b, jnp.cos
+                    count * h + reach, [x + reach * k for x, k in zip(y, derivatives, strict=True)], a, b, jnp.cos
                 )
 
             k1 = problem.rates(count * h, y, a, b, jnp.cos)

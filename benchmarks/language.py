@@ -94,7 +94,7 @@ def compile_times() -> dict[str, float]:
 def r0_map() -> dict[str, float]:
     """Points a second."""
     engine = Engine(sweep.Scenario(**POLICY.scenario(128, 128, time=None)))
-    columns = engine.scenario.grid.points().columns()
+    columns = engine.scenario.grid.points().as_array()
     few = columns[:, ::16]
     np.testing.assert_allclose(engine.reproduction(few), reduced_radii(*few), rtol=1e-11)
     times = best_times({"episweep": partial(engine.reproduction, columns), "eigvals": partial(reduced_radii, *few)}, 5)

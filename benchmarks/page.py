@@ -134,7 +134,7 @@ def _default_table(found: dict[str, Any]) -> str:
     def cells(model: str, outputs: str, rows: dict[str, Any], peer: str) -> list[str]:
         ours, theirs = rows["auto"], rows[peer]
         measured = [_short(ours["rate"]), f"{ours['error']:.0e}"]
-        rival = f"{'heyoka, ' * (peer == 'heyoka')}{theirs['setting']}"
+        rival = f"heyoka, {theirs['setting']}" if peer == "heyoka" else theirs["setting"]
         return [model, _OUTPUTS[outputs], ours["setting"], *measured, rival, _short(_over(rows, peer))]
 
     lines = [

@@ -95,18 +95,18 @@ class Formulas:
         results = self._evaluated(np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts), float))
         return results if self._rows is None else results.take(self._rows, axis=0)
 
-    def _evaluated(self, columns: np.ndarray) -> np.ndarray:
-        if self._compile and columns.shape[1]:
-            return np.asarray(self._function(columns))
-        results = np.empty((len(self._distinct), columns.shape[1]))
+    def _evaluated(self, points: np.ndarray) -> np.ndarray:
+        if self._compile and points.shape[1]:
+            return np.asarray(self._function(points))
+        results = np.empty((len(self._distinct), points.shape[1]))
         if not results.size:
             return results
-        if columns.shape[1] <= _FEW_POINTS and not self._has_varying_exponent:
-            for place, point in enumerate(columns.T.tolist()):
+        if points.shape[1] <= _FEW_POINTS and not self._has_varying_exponent:
+            for place, point in enumerate(points.T.tolist()):
                 results[:, place] = self._function(self.fixed | {name: point[row] for row, name in self._read})
             return results
         batch = max(1, _NUMPY_VALUES // self._size)
-        for first in range(0, columns.shape[1], batch):
-            values = self.fixed | {name: columns[row, first : first + batch] for row, name in self._read}
+        for first in range(0, points.shape[1], batch):
+            values = self.fixed | {name: points[row, first : first + batch] for row, name in self._read}
             results[:, first : first + batch] = self._function(values).reshape(len(results), -1)
         return results

@@ -33,8 +33,8 @@ class PowerIteration:
         statements.append(While("", _TRIES > 0, [own.cut(multiply), _judge(list(images))]))
         self._kernel = at_points(statements, 1, {name: x for name, x in fixed.items() if name in used}, varying)
 
-    def __call__(self, columns: np.ndarray) -> np.ndarray:
-        return np.asarray(self._kernel(columns)[0])
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self._kernel(points)[0])
 
 
 def _judge(names: Sequence[str]) -> Assign:

@@ -3,12 +3,12 @@
 import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NoReturn
 
-SHOWN_PROBLEMS = 50
+SHOWN_PROBLEMS = 50  # more are usually one mistake over again
 
 
 class SweepError(ValueError):
@@ -16,7 +16,7 @@ class SweepError(ValueError):
 
 
 class SweepWarning(UserWarning):
-    """The result needs a second look: flagged scenarios, an unfinished store, a doubtful model."""
+    """The result needs a second look: flagged scenarios, an unfinished store, a questionable model."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +49,12 @@ def warn(message: str) -> None:
     warnings.warn(message, SweepWarning, stacklevel=3)
 
 
-def warned(doubts: Iterable[str]) -> list[str]:
-    """Give each doubt as a warning, and return them for a result's notes."""
-    doubts = list(doubts)
-    for doubt in doubts:
-        warn(doubt)
-    return doubts
+def warned(diagnostics: Iterable[str]) -> list[str]:
+    """Give each diagnostic as a warning, and return them for a result's notes."""
+    diagnostics = list(diagnostics)
+    for diagnostic in diagnostics:
+        warn(diagnostic)
+    return diagnostics
 
 
 def quote(value: object, width: int = 80) -> str:
@@ -102,3 +102,11 @@ class Problems:
 
     def _raise(self, heading: str) -> NoReturn:
         raise SweepError("\n  ".join([f"{self.source}: {heading}", *self.found]))
+
+
+def plural(count: float, noun: str) -> str:
+    return f"{count:.0f} {noun}" if count == 1 else f"{count:.0f} {noun}s"
+
+
+def first_few(items: Sequence[str], most: int) -> str:
+    return ", ".join([*items[:most], "…"] if len(items) > most else items)

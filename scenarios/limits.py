@@ -1,4 +1,7 @@
-"""Limits far above real use. Past one, the answer is a quick refusal rather than a hang."""
+"""Limits far above real use. Past one, the answer is a quick refusal rather than a hang.
+
+Each is about where reading or compiling would take minutes, or memory would run out on a laptop.
+"""
 
 FILE_BYTES = 8 * 2**20
 TABLE_BYTES = 64 * 2**20
@@ -8,7 +11,7 @@ SCANNED_LINES = 20_000_000
 XML_DEPTH = 200
 NAME_LENGTH = 100
 EXPRESSION_LENGTH = 20_000
-EXPRESSION_DEPTH = 60
+EXPRESSION_DEPTH = 60  # which the parser can reach within Python's limit on recursion
 LABELS = 2_000
 EXPANSION = 1_000_000  # terms that groups and sums may stand for
 COMPARTMENTS = 2_000

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from sweep.sharing.export import export
     from sweep.sharing.report import report
     from sweep.store.reading import open_store as open
-    from sweep.store.survey import status
+    from sweep.store.verify import status
     from sweep.studies.analyze import analyze
     from sweep.studies.bench import bench
     from sweep.studies.bifurcate import bifurcate
@@ -64,7 +64,7 @@ _HOMES = {
     "SweepWarning": "scenarios.errors",
     "run": "sweep.engine.run",
     "open": "sweep.store.reading",
-    "status": "sweep.store.survey",
+    "status": "sweep.store.verify",
     "plot": "sweep.plots.choose",
     "export": "sweep.sharing.export",
     "report": "sweep.sharing.report",

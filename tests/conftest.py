@@ -41,8 +41,8 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def rough_figures(monkeypatch):
     """For tests that draw on the way to something else. Fitting the text in is most of a figure's time."""
-    monkeypatch.setattr("sweep.plots.lettering._ROUNDS", 0)
-    monkeypatch.setattr("sweep.plots.lettering._lay_out", lambda figure: None)
+    monkeypatch.setattr("sweep.plots.text_layout._ROUNDS", 0)
+    monkeypatch.setattr("sweep.plots.text_layout._lay_out", lambda figure: None)
 
 
 @pytest.fixture

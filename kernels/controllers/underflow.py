@@ -7,7 +7,7 @@ from kernels.ir.variables import ERROR_FLOOR, RETURN_CODE
 from kernels.system import ReturnCode, System
 from scenarios.language.expr import TIME, Expr, every, larger, replace, smaller, symbol, where
 
-_TINY_IN_FLOAT32 = 1e-30
+_TINY_IN_FLOAT32 = 1e-30  # with room for a product with a rate, as TINY has
 _DEEP, _RECOVERED = 0.01, 10  # a trough goes below this share of the error floor, and comes back by this factor
 
 

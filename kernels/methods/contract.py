@@ -121,7 +121,7 @@ class FixedStepper(Stepper):
 
     @abstractmethod
     def ends(self, expr: Expr) -> Ends:
-        """For use `alongside`, with slopes for a unit of time."""
+        """For use `alongside`, with each slope for a unit of time."""
 
     @abstractmethod
     def errors(self) -> tuple[list[Expr], Expr]:

@@ -83,7 +83,7 @@ def _linear_operations(rates: Mapping[str, Expr]) -> int | None:
 
 class _Rodas(EmbeddedStepper):
     error_order = 5
-    # The rates at the ends would do for slopes, but a fast rate magnifies the state's error in them.
+    # The rates at the ends would do for those of the interpolant, but a fast rate magnifies the state's error in them.
     first_slope, last_slope = Array("first_slope"), Array("last_slope")
 
     def __init__(self, rhs: RightHandSide) -> None:

@@ -10,8 +10,9 @@ from scenarios.language.operations import OPERATIONS
 Gradient = dict[str, Expr]  # names with a zero derivative are left out
 Terms = dict[Expr, Expr]  # a sum, as varying factor -> constant coefficient
 
+_BUDGET = 20_000  # products in an elimination. Beyond this, LAPACK at each point is quicker than building a formula.
 _DISTRIBUTED_TERMS = 4  # past this, a coefficient for each term costs more memory traffic than one product saves
-_MULTIPLIED_POWERS = 8
+_MULTIPLIED_POWERS = 8  # up to here, products are quicker than pow and as accurate
 
 
 def gradients(roots: Sequence[Expr], names: Collection[str]) -> list[Gradient]:
@@ -165,7 +166,7 @@ class Factors:
         return x
 
 
-def factor(matrix: Sequence[Sequence[Expr]], budget: int, columns: int = 0) -> Factors | None:
+def factor(matrix: Sequence[Sequence[Expr]], budget: int = _BUDGET, columns: int = 0) -> Factors | None:
     """Sparse elimination down the diagonal. Flows between compartments form M-matrices, which need no pivoting.
 
     The answer is None when a diagonal entry is missing, or the work with that many `columns` to solve for would pass
@@ -187,7 +188,7 @@ def factor(matrix: Sequence[Sequence[Expr]], budget: int, columns: int = 0) -> F
 
 
 def solve(
-    matrix: Sequence[Sequence[Expr]], columns: Sequence[Sequence[Expr]], budget: int
+    matrix: Sequence[Sequence[Expr]], columns: Sequence[Sequence[Expr]], budget: int = _BUDGET
 ) -> tuple[list[list[Expr]], list[Expr]] | None:
     """The solution for each right-hand column, and the pivots, or None where `factor` gives that."""
     factors = factor(matrix, budget, len(columns))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from scenarios.errors import first_few
 from scenarios.language.expr import Expr
 from scenarios.language.names import BRACKETS, QUOTED, base_of, canonical, display
 from scenarios.language.printing import text_of
@@ -16,13 +17,13 @@ from scenarios.model.reactions import sides_of
 PARAMETER_COLUMNS = ("Parameter", "Value", "Range", "Unit", "Meaning")
 
 
-_SHOWN_VALUES = 6
+_SHOWN_VALUES = 6  # of a list, which must fit on a line
 
 
 def printed(expression: object) -> str:
     """An expression as written, with Greek letters and multiplication dots. Labels stay as they are."""
     if isinstance(expression, list):
-        return f"[{', '.join(map(printed, expression[:_SHOWN_VALUES]))}{', …' * (len(expression) > _SHOWN_VALUES)}]"
+        return f"[{first_few(list(map(printed, expression[: _SHOWN_VALUES + 1])), _SHOWN_VALUES)}]"
 
     def piece(match: re.Match[str]) -> str:
         return match["kept"] or {"**": "^", "*": "·"}.get(match[0]) or display(canonical(match[0]))

@@ -13,11 +13,11 @@ from scenarios.language.operations import JUMPS, KINKS
 
 SINCE = symbol("@since")
 
-_PLACES = 1e9
+_PLACES = 1e9  # nine decimals: more than anyone types
 
 
 @dataclass(frozen=True)
-class Clocked:
+class TimedSwitches:
     exprs: dict[str, Expr]
     events: tuple[Expr, ...]  # one that repeats is an expression of SINCE, and gives its next time
     repeats: bool
@@ -30,9 +30,9 @@ def as_typed(time: Expr) -> Expr:
     return where(abs(decimal - time) <= 1e-15 * abs(time), decimal, time)
 
 
-def clocked(
+def with_event_times(
     exprs: Mapping[str, Expr], states: Collection[str], repeating: bool = True, is_instant: Expr = ZERO
-) -> Clocked:
+) -> TimedSwitches:
     """Each switch has the value that it takes just after SINCE or, where `is_instant` holds, at that very time.
 
     Without `repeating`, `floor` and `%` of the time are left as they are.
@@ -68,7 +68,7 @@ def clocked(
                 still_on = where(is_instant, crossing >= SINCE, still_on)
             swaps[node] = where(slope > 0, turned_on, where(slope < 0, still_on, always))
     rewritten = dict(zip(exprs, replace(exprs.values(), swaps), strict=True))
-    return Clocked(rewritten, tuple(dict.fromkeys(events)), repeats, hidden)
+    return TimedSwitches(rewritten, tuple(dict.fromkeys(events)), repeats, hidden)
 
 
 def _moves(node: Expr) -> bool:

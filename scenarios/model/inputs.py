@@ -21,10 +21,10 @@ from scenarios.model import calendar
 from scenarios.model.keys import Key, is_many, written_out
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.tables import periods
-from scenarios.tables.clock import Clock, SeriesOptions, read_times
 from scenarios.tables.labels import Matcher
 from scenarios.tables.series import read_series, require_one_place
 from scenarios.tables.table import Table, match_name
+from scenarios.tables.time_column import SeriesOptions, TimeColumn, read_times
 
 Times = Sequence[float] | Sequence[datetime]
 
@@ -78,8 +78,8 @@ class Input:
         level = lookup(np.append(values[0], values), passed)
         if self.between == "steps":
             return level
-        slopes = np.concatenate([[0], np.diff(values) / np.diff(times), [0]])
-        return level + lookup(slopes, passed) * (time - lookup(np.append(times[0], times), passed))
+        gradients = np.concatenate([[0], np.diff(values) / np.diff(times), [0]])
+        return level + lookup(gradients, passed) * (time - lookup(np.append(times[0], times), passed))
 
     def next_knot(self, since: Expr) -> Expr:
         following = np.append(self.knots, np.inf)[np.searchsorted(self.knots, np.append(self.times, np.inf))]
@@ -186,13 +186,13 @@ def _from_file(
     """With a group, the file has a column for each label, or one of labels, or one series for them all."""
     labels = [str(label) for group in groups for label in (group.name, *group.labels)]
     others = labels if options.column or labels else None
-    table, clock = read_series(options.source(words.folder), options, [options.column or name], others)
+    table, time_column = read_series(options.source(words.folder), options, [options.column or name], others)
     if len(groups) > 1:
         raise SweepError("a file can give an input with one group. Give values = […] for more.")
-    parts = _parts_by_label(table, groups[0], clock, options.column or name) if groups else []
+    parts = _parts_by_label(table, groups[0], time_column, options.column or name) if groups else []
     series = [
-        _series(part, clock, column, options, time_unit)
-        for part, column in parts or [(table, _column(table, clock, options, name))]
+        _series(part, time_column, column, options, time_unit)
+        for part, column in parts or [(table, _column(table, time_column, options, name))]
     ]
     times = sorted({time for each in series for time in each})
     if len(times) > limits.KNOTS:
@@ -201,12 +201,12 @@ def _from_file(
     return times, values if parts else values[0]
 
 
-def _column(table: Table, clock: Clock, options: _InputTable, name: str) -> int:
-    others = [place for place, title in enumerate(table.header) if title and place not in clock.columns]
+def _column(table: Table, time_column: TimeColumn, options: _InputTable, name: str) -> int:
+    others = [place for place, title in enumerate(table.header) if title and place not in time_column.columns]
     return others[0] if len(others) == 1 and options.column is None else table.find(options.column or name)
 
 
-def _parts_by_label(table: Table, group: Group, clock: Clock, column: str) -> list[tuple[Table, int]]:
+def _parts_by_label(table: Table, group: Group, time_column: TimeColumn, column: str) -> list[tuple[Table, int]]:
     """For each label, its rows and its column. Empty if the table does not name the labels."""
     matcher, size = Matcher(group), len(group.labels)
     if match_name(group.name, table.header):
@@ -216,7 +216,7 @@ def _parts_by_label(table: Table, group: Group, clock: Clock, column: str) -> li
             if (found := matcher(cells[place])) is None:
                 table.fail(line, place, f"{quote(cells[place])} is not a label of {group.name}. Correct it.")
             rows[found].append((line, cells))
-        others = [k for k, title in enumerate(table.header) if title and k not in (*clock.columns, place)]
+        others = [k for k, title in enumerate(table.header) if title and k not in (*time_column.columns, place)]
         values = others[0] if len(others) == 1 else table.find(column)
         parts = {k: (dataclasses.replace(table, rows=own), values) for k, own in enumerate(rows) if own}
     else:
@@ -226,18 +226,20 @@ def _parts_by_label(table: Table, group: Group, clock: Clock, column: str) -> li
     return [parts[place] for place in sorted(parts)]
 
 
-def _series(table: Table, clock: Clock, column: int, options: _InputTable, time_unit: str) -> dict[Any, float]:
+def _series(
+    table: Table, time_column: TimeColumn, column: int, options: _InputTable, time_unit: str
+) -> dict[Any, float]:
     """The values by time, without the gaps. That of a whole week or month stands at its first day."""
-    times, values = read_times(table, clock, options), table.numbers(column)
+    times, values = read_times(table, time_column, options), table.numbers(column)
     found: Any = times.values
     if isinstance(found, np.ndarray):
         for line, _ in itertools.compress(table.rows, np.isnan(found)):
-            table.fail(line, clock.column, "the time is missing. Give each row its own.")
+            table.fail(line, time_column.column, "the time is missing. Give each row its own.")
         found = calendar.converted(found, times.unit, time_unit).tolist()
-    require_one_place(table, clock, found, [column])
+    require_one_place(table, time_column, found, [column])
     is_newest_first = len(found) > 2 and not _disorder(found[::-1])
     if not is_newest_first and (fault := _disorder(found)):
-        table.fail(table.rows[fault[0]][0], clock.column, fault[1])
+        table.fail(table.rows[fault[0]][0], time_column.column, fault[1])
     ends = sorted(found)
     moved = dict(zip(ends, _beginnings(ends), strict=True))
     if options.dated == "end" and not times.period:

@@ -222,7 +222,7 @@ def _unless(is_over: Expr, condition: Expr, moving: Collection[str]) -> Expr:
     return where(is_over, 0, replace([condition], swaps)[0])
 
 
-def settled(rules: Sequence[Rule], values: Mapping[str, Expr], rounds: int) -> dict[str, Expr]:
+def after_rules(rules: Sequence[Rule], values: Mapping[str, Expr], rounds: int) -> dict[str, Expr]:
     """What the rules make of some values, as expressions. Rounds that may or may not apply count against `rounds`."""
     values = dict(values)
     for _ in range(rounds + 2 * len(rules)):

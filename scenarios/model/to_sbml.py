@@ -10,12 +10,12 @@ import numpy as np
 from scenarios.errors import SweepError
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, evaluator, floor, larger, put_in, replace, symbol, where
 from scenarios.language.names import NOW
-from scenarios.model.agenda import Agenda
 from scenarios.model.changes import Change
+from scenarios.model.events import Events
 from scenarios.model.inputs import Input
 from scenarios.model.model import Model
 from scenarios.model.sbml.formulas import Formulas, applied, element, math, numeral, piecewise
-from scenarios.model.sbml.loading import OURS, surveyed
+from scenarios.model.sbml.loading import OURS, inspected
 from scenarios.model.sbml.wording import seconds_in
 
 _CORE, _XHTML = "http://www.sbml.org/sbml/level3/version2/core", "http://www.w3.org/1999/xhtml"
@@ -31,14 +31,14 @@ _LISTS = (
 )
 
 
-def to_sbml(model: Model, agenda: Agenda) -> str:
-    """`agenda` has the model's changes and inputs with their dates turned into times."""
-    writer = _Writer(model, agenda)
+def to_sbml(model: Model, events: Events) -> str:
+    """`events` has the model's changes and inputs with their dates turned into times."""
+    writer = _Writer(model, events)
     try:
         root = writer.document()
     except RecursionError:
         raise SweepError(f"{model.source}: an expression is too long for SBML. Split it into [definitions].") from None
-    writer.annotation.set("digest", surveyed(_text(root)).digest.hexdigest())
+    writer.annotation.set("digest", inspected(_text(root)).digest.hexdigest())
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{_text(root)}\n'
 
 
@@ -52,15 +52,15 @@ def _printable(text: str) -> str:
 
 
 class _Writer:
-    def __init__(self, model: Model, agenda: Agenda) -> None:
-        self.model, self.agenda = model, agenda
+    def __init__(self, model: Model, events: Events) -> None:
+        self.model, self.events = model, events
         self.lists: dict[str, list[Element]] = {name: [] for name in _LISTS}
         self.ids: dict[str, str] = {}
         names = [*model.compartments, *model.parameters, *model.inputs, *model.definitions]
         self._taken = {name for name in names if name.isascii() and name.isidentifier()}
         self.ids |= {name: name if name in self._taken else self._fresh(name) for name in names}
         self.formulas = Formulas(self.ids)
-        self.changed = {name for change in agenda.changes for name in change.values}
+        self.changed = {name for change in events.changes for name in change.values}
         self.named = {expr: symbol(name) for name, expr in reversed(list(model.definitions.items())) if expr.args}
         self.annotation = element("episweep", text=json.dumps(model.to_dict()), xmlns=OURS)
 
@@ -101,21 +101,25 @@ class _Writer:
     def document(self) -> Element:
         model = self.model
         self._add_parameters()
-        for name, series in self.agenda.inputs.items():
+        for name, series in self.events.inputs.items():
             self._parameter(name, None)
             self._rule("assignmentRule", name, math(self._input(series)))
         for name, expr in model.definitions.items():
             self._parameter(name, None, label=model.variables[name].label)
             self._rule("assignmentRule", name, self._math(self._naming(expr)))
         self._add_compartments()
-        turns = sorted(self.agenda.changes, key=self._turn)
+        turns = sorted(self.events.changes, key=self._turn)
         for place, change in enumerate(turns):
             self._add_change(change, priority=len(turns) - place)
         attributes = {"id": self._fresh("model"), "name": _printable(model.title)} | self._time_unit()
         notes = element("notes", element("p", text=_printable(model.description), xmlns=_XHTML))
         lists = (element(f"listOf{name}", *items) for name, items in self.lists.items() if items)
         content = element(
-            "model", *[notes] * bool(model.description), element("annotation", self.annotation), *lists, **attributes
+            "model",
+            *([notes] if model.description else []),
+            element("annotation", self.annotation),
+            *lists,
+            **attributes,
         )
         return element("sbml", content, xmlns=_CORE, level="3", version="2")
 
@@ -158,10 +162,10 @@ class _Writer:
 
     def _input(self, series: Input) -> Element:
         times, values = np.array(series.times), np.array(series.values)
-        slopes = np.diff(values) / np.diff(times) * (series.between == "linear")
+        gradients = np.diff(values) / np.diff(times) * (series.between == "linear")
         levels = [
             ONE * values[0],
-            *(v + s * (TIME - t) for t, v, s in zip(times.tolist(), values.tolist(), slopes.tolist(), strict=False)),
+            *(v + s * (TIME - t) for t, v, s in zip(times.tolist(), values.tolist(), gradients.tolist(), strict=False)),
         ]
         pieces = [
             (self.formulas.number(x), self.formulas.condition(end > TIME))
@@ -239,11 +243,11 @@ class _Writer:
         self._event(applied("and", *map(self.formulas.condition, conditions)), values, change, priority)
         if undone:  # before any change of the same moment, which may be its own next turn
             is_over = self.formulas.condition(symbol(f"{key} ends") <= TIME)
-            self._event(is_over, undone, Change({}, {}), priority + len(self.agenda.changes))
+            self._event(is_over, undone, Change({}, {}), priority + len(self.events.changes))
 
     def _undoing(self, change: Change, key: str, end: Expr, values: dict[str, Expr]) -> dict[str, Expr]:
         for name in change.values:
-            if sum(name in other.values for other in self.agenda.changes) > 1:
+            if sum(name in other.values for other in self.events.changes) > 1:
                 raise SweepError(
                     f"{self.model.source}: {change.key}.lasts: SBML cannot undo a change of {name} that may overlap "
                     "another. Give each change a parameter of its own."

@@ -8,7 +8,7 @@ from scenarios.model import Model, calendar
 
 KINDS = ("daily", "weekly", "monthly", "total", "rise")
 PERIODS = {"daily": "day", "weekly": "week", "monthly": "month"}
-_STATES_TRIED = 256
+_STATES_TRIED = 256  # random ones, in search of a fall. They take one evaluation.
 
 
 def observable(model: Model) -> dict[str, tuple[str, str]]:
@@ -30,8 +30,12 @@ def only_rises(model: Model, quantity: str) -> bool:
     random = np.random.default_rng(0)
     values = {name: 10 ** random.uniform(-4, 7, _STATES_TRIED) for name in sorted(slope.names)}
     values |= {name: each.value for name, each in model.parameters.items() if name in values}  # type: ignore[misc]
-    slopes = np.atleast_1d(evaluator([slope])(values)[0])
-    return bool((slopes > 0).any() and (slopes >= -1e-9 * np.abs(slopes).max()).all() and np.median(slopes) > 0)
+    derivatives = np.atleast_1d(evaluator([slope])(values)[0])
+    return bool(
+        (derivatives > 0).any()
+        and (derivatives >= -1e-9 * np.abs(derivatives).max()).all()
+        and np.median(derivatives) > 0
+    )
 
 
 def typical_gap(days: np.ndarray) -> float | None:

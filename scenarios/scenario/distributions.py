@@ -132,7 +132,7 @@ class Distribution:
 
     def __str__(self) -> str:
         if self.is_range:
-            return f"flat{' in the logarithm' * (self.table.scale == 'log')}"
+            return "flat in the logarithm" if self.table.scale == "log" else "flat"
         return (
             f"{self.table.dist}, {', '.join(f'{key} {getattr(self.table, key):g}' for key in _KEYS[self.table.dist])}"
         )

@@ -1,4 +1,4 @@
-"""The grid of parameter sets, which is only ever made a box at a time."""
+"""The grid of points, which is only ever made a box at a time."""
 
 from __future__ import annotations
 
@@ -33,25 +33,25 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Parameter sets in compact form: set `i` has `tables[p][i // repeats[p] % len(tables[p])]` for parameter `p`."""
+    """In compact form: point `i` has `tables[p][i // repeats[p] % len(tables[p])]` for parameter `p`."""
 
     tables: Sequence[np.ndarray]
     repeats: Sequence[int]
     count: int
 
     @classmethod
-    def of(cls, columns: np.ndarray) -> Points:
-        return cls(list(columns), [1] * len(columns), columns.shape[1])
+    def of(cls, values: np.ndarray) -> Points:
+        return cls(list(values), [1] * len(values), values.shape[1])
 
-    def columns(self) -> np.ndarray:
-        """One row for each parameter and one column for each set."""
-        columns = np.empty((len(self.tables), self.count))
-        for row, table, repeat in zip(columns, self.tables, self.repeats, strict=True):
+    def as_array(self) -> np.ndarray:
+        """One row for each parameter and one column for each point."""
+        values = np.empty((len(self.tables), self.count))
+        for row, table, repeat in zip(values, self.tables, self.repeats, strict=True):
             row.reshape(-1, len(table), repeat)[:] = table[:, None]
-        return columns
+        return values
 
     def take(self, indices: np.ndarray) -> np.ndarray:
-        """The columns of some of the sets."""
+        """The same for some of the points."""
         rows = [table[indices // repeat % len(table)] for table, repeat in zip(self.tables, self.repeats, strict=True)]
         return np.array(rows, dtype=float).reshape(len(rows), len(indices))
 
@@ -78,7 +78,7 @@ class Grid:
         return {name: values for axis in self.axes for name, values in axis.values.items()}
 
     def points(self, box: Box | None = None) -> Points:
-        """The parameter sets of a box, or of the whole grid, in C order."""
+        """The points of a box, or of the whole grid, in C order."""
         box = box or tuple(slice(0, size) for size in self.shape)
         sizes = [part.stop - part.start for part in box]
         tables, repeats = [], []
@@ -89,18 +89,18 @@ class Grid:
 
     def probe(self, count: int = 256) -> np.ndarray:
         """Columns that stand for the grid: all of a small one, else its corners and a seeded Latin hypercube."""
-        return self.points().take(self.probed_cells(count))
+        return self.points().take(self.probed_places(count))
 
-    def cells_near(self, cells: np.ndarray, reach: float, each: int) -> np.ndarray:
-        """Seeded cells within a share `reach` of every axis of the given ones. Cells are numbered in C order."""
-        random, places = np.random.default_rng(0), np.unravel_index(np.repeat(cells, each), self.shape)
+    def places_near(self, indices: np.ndarray, reach: float, each: int) -> np.ndarray:
+        """Seeded points within a share `reach` of every axis of the given ones. All are numbered in C order."""
+        random, places = np.random.default_rng(0), np.unravel_index(np.repeat(indices, each), self.shape)
         moved = [
             place + np.rint(random.uniform(-1, 1, len(place)) * max(reach * size, 1.5)).astype(int)
             for place, size in zip(places, self.shape, strict=True)
         ]
         return np.unique(np.ravel_multi_index(moved, self.shape, mode="clip"))
 
-    def probed_cells(self, count: int) -> np.ndarray:
+    def probed_places(self, count: int) -> np.ndarray:
         if self.size <= count:
             return np.arange(self.size)
         random = np.random.default_rng(0)

@@ -42,7 +42,7 @@ class Observations:
     origin: datetime | None  # the date of t = 0
     account: tuple[str, ...]  # how a file was read
     notes: tuple[str, ...]
-    doubts: tuple[str, ...]
+    diagnostics: tuple[str, ...]
 
 
 def read_observations(
@@ -139,7 +139,7 @@ def _within(
     is_inside = (times >= 0) & (times <= end)
     for name, column in values.items():
         column[~is_inside] = math.nan
-        rows.doubts += mismatches(rows, model, name, *kinds[name], table.period)
+        rows.diagnostics += mismatches(rows, model, name, *kinds[name], table.period)
         if name in since:
             notes += _without_empty_periods(rows, name, column, since[name])
         notes += _corrections(rows, name, column, table.loss)
@@ -158,7 +158,7 @@ def _within(
         rows.origin,
         tuple(rows.account),
         tuple(notes),
-        tuple(rows.doubts),
+        tuple(rows.diagnostics),
     )
 
 
@@ -170,7 +170,7 @@ def _without_empty_periods(rows: Rows, name: str, column: np.ndarray, since: np.
     if (empty := has_value & (since >= rows.times)).any():
         notes.append(f"{rows.where(empty)}: {name} has had no time to rise, so it is not compared there.")
         if column[empty].max() > 0.05 * np.nanmax(column) > 0:
-            rows.doubts.append(
+            rows.diagnostics.append(
                 f"{name} counts from 0 at t = 0, but the data are already {column[empty].max():g} there. Start "
                 "earlier (--start), or compare them with a compartment that starts at that count."
             )

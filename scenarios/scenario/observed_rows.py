@@ -23,9 +23,9 @@ from scenarios.tables.cells import (
     is_withheld,
     number_readings,
 )
-from scenarios.tables.clock import Clock, SeriesOptions, Times, read_times
 from scenarios.tables.series import mixed_places, read_series, require_one_place
 from scenarios.tables.table import Table, listed_lines
+from scenarios.tables.time_column import SeriesOptions, TimeColumn, Times, read_times
 
 
 class RowOptions(SeriesOptions):
@@ -48,7 +48,7 @@ class Rows:
     lines: np.ndarray | None = None
     source: str = "observations"
     account: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    diagnostics: list[str] = field(default_factory=list)
 
     def days_with(self, name: str) -> np.ndarray:
         """The times of the rows that have a value. A model's time that is none of the calendar counts as days."""
@@ -81,10 +81,10 @@ def read_rows(
     options: RowOptions, folder: Path, columns: Mapping[str, str], asked: Collection[str], time_unit: str
 ) -> Rows:
     """`columns` has the title for each observed name, and `asked` their periods, with "" for the row's own."""
-    table, clock = read_series(options.source(folder), options, list(dict.fromkeys(columns.values())))
+    table, time_column = read_series(options.source(folder), options, list(dict.fromkeys(columns.values())))
     places = {name: table.find(title) for name, title in columns.items()}
-    times = read_times(table, clock, options)
-    _require_distinct(table, clock, times, places.values())
+    times = read_times(table, time_column, options)
+    _require_distinct(table, time_column, times, places.values())
     values = {name: table.numbers(place, _as_published, _is_missing) for name, place in places.items()}
     rows = Rows(np.empty(0), values, time_unit, options.period or times.period, titles=columns, source=str(table.path))
     rows.lines = np.array([line for line, _ in table.rows])
@@ -93,7 +93,7 @@ def read_rows(
     else:
         _from_numbers(rows, times, options, asked)
     rows.account += [*table.notes, *(note for place in dict.fromkeys(places.values()) for note in _gaps(table, place))]
-    rows.doubts += filter(None, [mixed_places(table)])
+    rows.diagnostics += filter(None, [mixed_places(table)])
     return rows
 
 
@@ -116,15 +116,15 @@ def _gaps(table: Table, place: int) -> list[str]:
     return notes
 
 
-def _require_distinct(table: Table, clock: Clock, times: Times, values: Collection[int]) -> None:
+def _require_distinct(table: Table, time_column: TimeColumn, times: Times, values: Collection[int]) -> None:
     moments = list(times.values)
-    require_one_place(table, clock, moments, values)
+    require_one_place(table, time_column, moments, values)
     seen = set()
     for (line, cells), moment in zip(table.rows, moments, strict=True):
         if moment in seen or (isinstance(moment, float) and np.isnan(moment)):
-            written = quote(cell_text(cells[clock.column]))
+            written = quote(cell_text(cells[time_column.column]))
             fix = 'Give each row its own, or name another column with time = "…" (--time).'
-            table.fail(line, clock.column, f"the time {written} is missing or repeated. {fix}")
+            table.fail(line, time_column.column, f"the time {written} is missing or repeated. {fix}")
         seen.add(moment)
 
 

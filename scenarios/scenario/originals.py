@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from scenarios.errors import warn
 from scenarios.language.expr import Expr, names_in, symbol
 from scenarios.language.names import base_of
-from scenarios.model.agenda import Derived
 from scenarios.model.changes import Change
+from scenarios.model.events import Derived
 
 
 def note_original_values(

@@ -15,8 +15,8 @@ from scenarios.language.expr import ONE, ZERO, Expr, names_in, number, put_in, s
 from scenarios.language.fields import Checker, Entries, Schema, plain
 from scenarios.language.names import base_of, canonical
 from scenarios.model import Model, calendar
-from scenarios.model.agenda import SCALE, Agenda, Derived
 from scenarios.model.changes import Change, read_changes
+from scenarios.model.events import SCALE, Derived, Events
 from scenarios.model.inputs import Input, read_inputs
 from scenarios.model.parameters import Parameter, evaluated, formulas_of, read_parameters, read_values
 from scenarios.model.strains import read_strains
@@ -115,7 +115,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     )
     check.raise_any()
     derived = _derived(check, parameters, grid, written["cases"], outputs)
-    agenda, agenda_notes = _agenda(check, model, changes, inputs, initial, start, derived)
+    events, event_notes = _events(check, model, changes, inputs, initial, start, derived)
     check.raise_any()
     return {
         "strains": strains,
@@ -126,13 +126,13 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
         "model": model,
         "parameters": parameters,
         "shapes": words.shapes,
-        "initial": agenda.initial,
-        "agenda": agenda,
+        "initial": events.initial,
+        "events": events,
         "start": start,
         "time": time,
         "outputs": outputs,
         "observations": observations,
-        "notes": (*notes, *agenda_notes, *((*observations.account, *observations.notes) if observations else ())),
+        "notes": (*notes, *event_notes, *((*observations.account, *observations.notes) if observations else ())),
         "_document": plain(document | written),
     }
 
@@ -164,7 +164,7 @@ def _vocabulary(check: Checker, model: Model, folder: Path, inputs: Entries) -> 
                 groups = ", ".join(group.name for group in shape)
                 check.add(
                     f"inputs.{name}",
-                    f"must have the groups of what it replaces. Write {name}{f'[{groups}]' * bool(shape)}.",
+                    f"must have the groups of what it replaces. Write {f'{name}[{groups}]' if shape else name}.",
                 )
         words.know(table, shapes)
     return words
@@ -241,7 +241,7 @@ def _derived(
     return derived
 
 
-def _agenda(
+def _events(
     check: Checker,
     model: Model,
     own_changes: tuple[Change, ...],
@@ -249,7 +249,7 @@ def _agenda(
     initial: Mapping[str, Expr],
     start: datetime | None,
     derived: Mapping[str, Derived],
-) -> tuple[Agenda, list[str]]:
+) -> tuple[Events, list[str]]:
     """With dates turned into times. Where original values are meant, formulas and inputs are written in."""
     changes = [*(dataclasses.replace(change, key=f"model: {change.key}") for change in model.changes), *own_changes]
     inputs, notes = {**model.inputs, **own_inputs}, []
@@ -285,7 +285,7 @@ def _agenda(
         dataclasses.replace(c.substituted(origins | originals), when=c.when, doses=substitute(c.doses, in_doses))
         for c in changes
     ]
-    return Agenda(tuple(changes), inputs, substitute(initial, originals), derived, originals), notes
+    return Events(tuple(changes), inputs, substitute(initial, originals), derived, originals), notes
 
 
 def _written_out(derived: Mapping[str, Derived], given: Mapping[str, Expr]) -> dict[str, Expr]:

@@ -20,7 +20,7 @@ from scenarios.tables.reading import read_table
 from scenarios.tables.sources import is_frame
 from scenarios.tables.table import loose
 
-MORRIS_LEVELS = 4
+MORRIS_LEVELS = 4  # Morris's own choice, and SALib's default
 _BOOKKEEPING = ("", "index", "sample", "draw", "chain", "iteration", "r0")  # columns that samplers add
 
 

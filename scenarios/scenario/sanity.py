@@ -13,27 +13,27 @@ from scenarios.errors import Problems, warn
 from scenarios.language.expr import ZERO, Expr, evaluator, put_in, walk
 from scenarios.language.names import base_of
 from scenarios.model import Model
-from scenarios.model.agenda import Agenda
+from scenarios.model.events import Events
 from scenarios.model.parameters import Parameter
 
 
-def check_start(problems: Problems, model: Model, agenda: Agenda, values: Mapping[str, Any]) -> None:
+def check_start(problems: Problems, model: Model, events: Events, values: Mapping[str, Any]) -> None:
     """Report what is wrong at every probed point. What is wrong at only some of them is flagged there by the run."""
-    start = dict(zip(model.compartments, evaluator(list(agenda.initial.values()))(values), strict=True))
+    start = dict(zip(model.compartments, evaluator(list(events.initial.values()))(values), strict=True))
     for name, value in start.items():
         if not np.isfinite(value).any():
             problems.add(
-                f"initial.{name}", f"is not a finite number{_cause(agenda.initial[name], values)}. Change the values."
+                f"initial.{name}", f"is not a finite number{_cause(events.initial[name], values)}. Change the values."
             )
         elif np.all(value < 0) and name not in model.allow_negative:
-            cause = _cause(agenda.initial[name], values)
+            cause = _cause(events.initial[name], values)
             problems.add(f"initial.{name}", f"is negative{cause}. Change it, or list {name} in allow_negative.")
     divisors = {
         node.args[1]: None
-        for node in walk(put_in(model.equations.values(), agenda.originals), _is_guard)
+        for node in walk(put_in(model.equations.values(), events.originals), _is_guard)
         if node.op == "div"
     }
-    at_start = {**values, **start, "t": 0.0} | {name: x.value for name, x in agenda.inputs_at(ZERO, ZERO).items()}
+    at_start = {**values, **start, "t": 0.0} | {name: x.value for name, x in events.inputs_at(ZERO, ZERO).items()}
     for divisor, value in zip(divisors, evaluator(list(divisors))(at_start), strict=True):
         if np.all(value == 0) and not problems.found:
             key = ", ".join(sorted(divisor.names)[:8]) or "equations"
@@ -41,15 +41,15 @@ def check_start(problems: Problems, model: Model, agenda: Agenda, values: Mappin
 
 
 def check_changes(
-    problems: Problems, agenda: Agenda, parameters: Mapping[str, Parameter], values: Mapping[str, Any], end: float
+    problems: Problems, events: Events, parameters: Mapping[str, Parameter], values: Mapping[str, Any], end: float
 ) -> None:
-    for change in agenda.changes:
+    for change in events.changes:
         parts = change.timings | {f"set.{name}": expr for name, expr in change.values.items()}
         known = {key: expr for key, expr in parts.items() if key != "when" and expr.names <= values.keys()}
         for key, value in zip(known, evaluator(list(known.values()))(values), strict=True):
             if objection := _objection(key, value, parameters, end):
                 problems.add(f"{change.key}.{key}", objection)
-    for name, series in agenda.inputs.items():
+    for name, series in events.inputs.items():
         if name in parameters and (objection := parameters[name].objection(np.array(series.values))):
             problems.add(f"inputs.{name}", objection)
         first, last = series.times[0], series.times[-1]

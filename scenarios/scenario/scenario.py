@@ -20,8 +20,8 @@ from scenarios.language.fields import Checker
 from scenarios.language.names import canonical, shortened
 from scenarios.language.scope import Shape
 from scenarios.model import Model, calendar, display
-from scenarios.model.agenda import SCALE, Agenda
 from scenarios.model.changes import Change
+from scenarios.model.events import SCALE, Events
 from scenarios.model.model import read_document
 from scenarios.model.parameters import Parameter
 from scenarios.scenario.grid import Grid
@@ -47,7 +47,7 @@ class Scenario:
     grid: Grid
     sample: Sample | None
     shapes: Mapping[str, Shape]  # the groups of each name
-    agenda: Agenda  # the model's changes and inputs, then the scenario's
+    events: Events  # the model's changes and inputs, then the scenario's
     strains: Mapping[str, tuple[str, ...]]  # its own, or else the model's
     start: datetime | None  # the date of t = 0
     time: Time | None
@@ -63,8 +63,8 @@ class Scenario:
             vars(self).update(read_scenario(check, document, folder))
         self._keep([*self.model.warnings, *given])
         probed = self.values_at(self.grid.probe())
-        check_start(check, self.model, self.agenda, probed)
-        check_changes(check, self.agenda, {**self.model.parameters, **self.parameters}, probed, self._span)
+        check_start(check, self.model, self.events, probed)
+        check_changes(check, self.events, {**self.model.parameters, **self.parameters}, probed, self._span)
         check.raise_any()
 
     def _keep(self, warnings: Iterable[str]) -> None:
@@ -85,12 +85,12 @@ class Scenario:
 
     @property
     def changes(self) -> tuple[Change, ...]:
-        return self.agenda.changes
+        return self.events.changes
 
     @property
     def fixed(self) -> dict[str, float]:
         """The values of the parameters that do not vary over the grid."""
-        varying, derived = self.grid.values, self.agenda.derived
+        varying, derived = self.grid.values, self.events.derived
         values = {
             name: each.value for name, each in self.parameters.items() if name not in varying and name not in derived
         }
@@ -98,11 +98,11 @@ class Scenario:
 
     def lever(self, name: str) -> str:
         """The name whose sensitivity index is that of a parameter."""
-        return SCALE + name if name in self.agenda.derived else name
+        return SCALE + name if name in self.events.derived else name
 
     @property
     def changes_with_time(self) -> bool:
-        return bool(self.agenda) or "t" in names_in(self.model.equations.values())
+        return bool(self.events) or "t" in names_in(self.model.equations.values())
 
     def values_at(self, columns: np.ndarray) -> dict[str, Any]:
         """Every parameter's value at some points of the grid."""

@@ -15,7 +15,7 @@ from scenarios.model import calendar
 from scenarios.scenario.axes import exact, progression
 
 _YEARS = 1678, 2261  # that a date in a dataset can have
-DEFAULT_TOLERANCE = 1e-6
+DEFAULT_TOLERANCE = 1e-6  # far below what any figure or any datum can show
 # `method` names a family of methods, or leaves the choice to us. One family takes a `step`.
 AUTOMATIC, FIXED_FAMILY = "auto", "rk4"
 

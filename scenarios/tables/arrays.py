@@ -13,7 +13,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from scenarios.errors import SweepError, nearest, quote, warn
+from scenarios.errors import SweepError, first_few, nearest, quote, warn
 from scenarios.language.scope import Group
 from scenarios.tables.cells import Cell, cell_text, is_gap, number_readings
 from scenarios.tables.labels import Matcher, is_total
@@ -281,7 +281,7 @@ class _Layout:
         if count != len((group := self.groups[axis]).labels):
             self._fail(
                 f"it has {count} {what} of numbers, and {group.name} has {len(group.labels)} labels. "
-                f"Give one for each of {', '.join(map(str, group.labels[:8]))}{', …' * (len(group.labels) > 8)}."
+                f"Give one for each of {first_few(list(map(str, group.labels)), 8)}."
             )
 
     def _column_order(self, axis: int, numbers: list[int], rows: dict[int, list[int]]) -> list[int]:

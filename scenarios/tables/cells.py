@@ -24,7 +24,7 @@ _NUMBERS = {
     )
     for decimal, group in (".,", ",.")
 }
-_CLOCK = re.compile(
+_TIME_OF_DAY = re.compile(
     r"[T ,]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:Z|UTC|GMT)?(?:[-+]\d\d(?::?\d\d)?)?$", re.IGNORECASE
 )
 _MONTHS = "january february march april may june july august september october november december"
@@ -114,7 +114,7 @@ def is_packed_date(cell: Cell) -> bool:
 
 
 def has_short_year(cell: Cell) -> bool:
-    return isinstance(cell, str) and not re.search(r"\d{4}", _CLOCK.sub("", cell))
+    return isinstance(cell, str) and not re.search(r"\d{4}", _TIME_OF_DAY.sub("", cell))
 
 
 @lru_cache(maxsize=2**14)
@@ -125,15 +125,18 @@ def date_readings(cell: Cell) -> dict[str, datetime]:
     text = f"{cell:.10g}" if isinstance(cell, float) else cell.removeprefix("'")
     if is_serial(cell):
         return date_readings(_SPREADSHEET_DAY_0 + timedelta(days=float(text)))
-    clock = timedelta()
-    if match := _CLOCK.search(text):
+    time_column = timedelta()
+    if match := _TIME_OF_DAY.search(text):
         hour = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
-        text, clock = text[: match.start()], timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
+        text, time_column = (
+            text[: match.start()],
+            timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0)),
+        )
     readings = {}
     for order, (year, month, day) in _date_parts(text.lower()).items():
         with contextlib.suppress(ValueError, OverflowError):
             century = 0 if len(year) == 4 else 2000  # which has every leap day. Its column gives the true one.
-            readings[order] = datetime(century + int(year), int(month), int(day)) + clock
+            readings[order] = datetime(century + int(year), int(month), int(day)) + time_column
     return readings
 
 

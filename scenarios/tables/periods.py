@@ -55,7 +55,7 @@ def marked_month(cell: Cell) -> Numbered | None:
 
 def unmarked(cell: Cell, may_be_a_number: bool = False) -> Numbered | None:
     """2021-05, which may be either."""
-    return _numbered(cell, _UNMARKED + _RUN_TOGETHER * may_be_a_number)
+    return _numbered(cell, _UNMARKED + _RUN_TOGETHER if may_be_a_number else _UNMARKED)
 
 
 def date_range(cell: Cell) -> tuple[str, str] | None:

@@ -12,8 +12,8 @@ from scenarios.tables.sheets import Row, Sheet, read_sheets
 from scenarios.tables.sources import Source, TableOptions
 from scenarios.tables.table import Table, loose
 
-_HEADER_WITHIN = 50
-_VALUES_LISTED = 2000
+_HEADER_WITHIN = 50  # rows. Titles and notes above a table are seldom longer.
+_VALUES_LISTED = 2000  # of a column, among which an error looks for the one that was meant
 _REMARK = re.compile(
     r"(data )?(sources?|notes?|quelle|fuente|fonte|(last )?updated|as of)\b.*|[*†‡©]+.*|(grand )?totals?:?|sum:?",
     re.IGNORECASE,

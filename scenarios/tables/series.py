@@ -8,23 +8,31 @@ from typing import Any, NoReturn
 
 from scenarios.errors import SweepError, quote
 from scenarios.tables.cells import Cell, cell_text, is_gap, names_a_total, number_readings
-from scenarios.tables.clock import TIME_COLUMNS, Clock, SeriesOptions, find_clock, is_time, is_titled, may_give_time
 from scenarios.tables.periods import is_dated
 from scenarios.tables.reading import read_table, without_units
 from scenarios.tables.sheets import Row
 from scenarios.tables.sources import Source
 from scenarios.tables.table import Table, loose, match_name
+from scenarios.tables.time_column import (
+    TIME_COLUMNS,
+    SeriesOptions,
+    TimeColumn,
+    find_time_column,
+    is_time,
+    is_titled,
+    may_give_time,
+)
 
 _PLACE = re.compile(r"location|countr|region|state|province|county|area|district|city|place|territor|entity|geo")
 _CODE = re.compile(r"code|(?<![a-z])(id|iso|fips)|id$")
-_FEWEST_ACROSS = 3
+_FEWEST_ACROSS = 3  # dates in the header, from which the table is taken to run across. Two could be a range.
 _TEXT_COLUMNS = 6  # kept of a large table, to name its places by
-_SHOWN = 24
+_SHOWN = 24  # names in a message, which must stay readable
 
 
 def read_series(
     source: Source, options: SeriesOptions, wanted: Sequence[str], also_expected: Collection[str] | None = ()
-) -> tuple[Table, Clock]:
+) -> tuple[Table, TimeColumn]:
     """A row for each time. `also_expected` names other columns in use, or is None if any column may be."""
     expected = [*wanted, *(also_expected or ()), *filter(None, [options.time]), *TIME_COLUMNS]
 
@@ -36,12 +44,12 @@ def read_series(
     if sum(map(is_dated, table.header)) >= _FEWEST_ACROSS and not options.time:
         table = _transposed(table, wanted)
     table = without_units(table)
-    if (clock := find_clock(table, options)) is None:
+    if (time_column := find_time_column(table, options)) is None:
         raise SweepError(
             f"{table.path}: no column gives the time. Call one of them date, t, time or day, or name it with "
             'time = "…" (--time). Weeks and months need a year, unless they count from t = 0.' + table.sheet.advice
         )
-    return _only_timed(table, clock), clock
+    return _only_timed(table, time_column), time_column
 
 
 def _is_text(cell: Cell) -> bool:
@@ -63,9 +71,9 @@ def _unlikeness(title: str) -> tuple[bool, bool]:
     return bool(_CODE.search(loose(title))), not _PLACE.search(loose(title))
 
 
-def _only_timed(table: Table, clock: Clock) -> Table:
+def _only_timed(table: Table, time_column: TimeColumn) -> Table:
     """Without totals and notes. Any other row that has no time is an error when the times are read."""
-    untimed = [row for row in table.rows if not is_time(clock, row[1])]
+    untimed = [row for row in table.rows if not is_time(time_column, row[1])]
     if len(untimed) == len(table.rows):
         return table
     totals = [row for row in untimed if any(map(names_a_total, row[1]))]
@@ -98,18 +106,18 @@ def _transposed(table: Table, wanted: Sequence[str]) -> Table:
     return dataclasses.replace(table, header=[title, *chosen], rows=body)  # type: ignore[arg-type]
 
 
-def require_one_place(table: Table, clock: Clock, times: Sequence[Any], values: Collection[int]) -> None:
+def require_one_place(table: Table, time_column: TimeColumn, times: Sequence[Any], values: Collection[int]) -> None:
     """Refuse rows that share a time, if some column tells them apart."""
     time, count = Counter(times).most_common(1)[0]
     if count > 1:
         sharing = [row for row, own in zip(table.rows, times, strict=True) if own == time]
-        when = quote(" ".join(cell_text(sharing[0][1][place]) for place in clock.columns))
-        if _telling_apart(table, sharing, {*clock.columns, *values}):
-            refuse_places(table, sharing, f"there are {count:,} rows for {when}", {*clock.columns, *values})
+        when = quote(" ".join(cell_text(sharing[0][1][place]) for place in time_column.columns))
+        if _telling_apart(table, sharing, {*time_column.columns, *values}):
+            refuse_places(table, sharing, f"there are {count:,} rows for {when}", {*time_column.columns, *values})
 
 
 def mixed_places(table: Table) -> str | None:
-    """A doubt about rows that have different times, but are not of one place."""
+    """A warning about rows that have different times, but are not of one place."""
     for place in (place for place, title in enumerate(table.header) if _PLACE.search(loose(title))):
         names = list(dict.fromkeys(cell_text(row[place]) for _, row in table.rows if _is_text(row[place])))
         if len(names) > 1:
@@ -146,7 +154,7 @@ def refuse_places(table: Table, rows: Sequence[Row], cause: str, others: Collect
 
 
 def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(quote, names[:_SHOWN])) + f" and {len(names) - _SHOWN:,} more" * (len(names) > _SHOWN)
+    return ", ".join(map(quote, names[:_SHOWN])) + (f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else "")
 
 
 def _where(title: str, name: str) -> str:

@@ -22,8 +22,9 @@ from scenarios.tables.text import decode
 
 Row = tuple[int, list[Cell]]  # the line number, and the cells
 
+# Up to these a table is read in full. Of a larger one the head is read first, to choose what to keep.
 _SMALL_BYTES, _SMALL_CELLS = 2**20, 200_000
-_HEAD_LINES = 120
+_HEAD_LINES = 120  # room for notes, a header, and enough rows to tell the layout
 _ZEROS = 0, time(0)  # the second under a format for dates
 _CALCULATE = "Open the workbook in a spreadsheet, let it recalculate everything, and save it."
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -127,12 +128,12 @@ def _workbook(path: Path, data: bytes, wanted: str | None) -> list[Sheet]:
         raise SweepError(f"{path}: not a readable .xlsx file ({error}). Save it again as .xlsx or CSV.") from None
     if not read:
         raise SweepError(f"{path}: there is no sheet {quote(wanted)}. {nearest(wanted or '', book.sheetnames)}")
-    warned(doubt for _, doubt in read if doubt)
+    warned(diagnostic for _, diagnostic in read if diagnostic)
     return [dataclasses.replace(sheet, counts_from_1904=book.epoch.year == 1904) for sheet, _ in read]
 
 
 def _sheet(path: Path, values: Any, formulas: Any, is_stale: bool) -> tuple[Sheet, str]:
-    """A sheet, and any doubt about it. A formula that was never calculated keeps its text, so that it is an error.
+    """A sheet, and any warning about it. A formula that was never calculated keeps its text, so that it is an error.
 
     openpyxl saves such a formula with no value. XlsxWriter saves it with 0, and marks the workbook as stale.
     """
@@ -148,7 +149,7 @@ def _sheet(path: Path, values: Any, formulas: Any, is_stale: bool) -> tuple[Shee
             if formula.data_type == "f":
                 results[column].append((cells, cell, formula))
     zeros = {column for column, found in results.items() if all(cell.value in _ZEROS for _, cell, _ in found)}
-    advice = doubt = ""
+    advice = diagnostic = ""
     for column, found in results.items():
         for cells, cell, formula in found:
             has_no_value = cell.value is None and cell.data_type not in ("s", "str")  # one that gave "" is a gap
@@ -156,8 +157,8 @@ def _sheet(path: Path, values: Any, formulas: Any, is_stale: bool) -> tuple[Shee
                 cells[column] = cell_of(getattr(formula.value, "text", formula.value) or "=")
                 advice = advice or f" Formulas such as that in {formula.coordinate} were never calculated. {_CALCULATE}"
     if results and zeros == results.keys() and not advice and sum(map(len, results.values())) > 2:
-        doubt = f"{path}, sheet {quote(values.title)}: every formula is 0, as if never calculated. {_CALCULATE}"
-    return Sheet([row for row in rows if is_filled(row[1])], values.title, advice=advice), doubt
+        diagnostic = f"{path}, sheet {quote(values.title)}: every formula is 0, as if never calculated. {_CALCULATE}"
+    return Sheet([row for row in rows if is_filled(row[1])], values.title, advice=advice), diagnostic
 
 
 def cell_of(value: Any) -> Cell:

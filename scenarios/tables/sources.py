@@ -69,7 +69,7 @@ def source_of(reference: Any, folder: Path) -> Source:
 
 
 class TableOptions(Schema):
-    """What settles a table that can be read in more than one way."""
+    """What decides for a table that can be read in more than one way."""
 
     file: Annotated[Any, BeforeValidator(_to_reference)] = None
     sheet: str | None = None  # or a file in an archive

@@ -20,7 +20,7 @@ from scenarios.tables.periods import shifted
 from scenarios.tables.sheets import Row, Sheet
 from scenarios.tables.sources import Source, TableOptions
 
-_LINES_SHOWN = 6
+_LINES_SHOWN = 6  # in a message. The first few show what is wrong.
 _USUAL_MARKS = {",": ".", ";": ","}  # the decimal mark that goes with a delimiter
 _LABELS = {"week", "kw", "woche", "semana", "month", "quarter", "date", "period", "id", "code", "version", "icd"}
 _DOTTED_YEAR = r"\d\d?\.[12]\d{3}|[12]\d{3}\.\d\d?"
@@ -40,7 +40,7 @@ def match_name(name: str, among: Collection[str]) -> list[str]:
 
 def listed_lines(lines: Sequence[int]) -> str:
     lines = list(dict.fromkeys(lines))
-    more = f" and {len(lines) - _LINES_SHOWN:,} more" * (len(lines) > _LINES_SHOWN)
+    more = f" and {len(lines) - _LINES_SHOWN:,} more" if len(lines) > _LINES_SHOWN else ""
     return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:_LINES_SHOWN]))}{more}"
 
 
@@ -120,8 +120,8 @@ class Table:
     def _decimal_mark(self, column: int, cells: list[tuple[int, Cell, dict[str, float]]], alike: Sequence[int]) -> str:
         """A file can mix conventions, so other columns and the delimiter only suggest one, unless they agree."""
         own = _proven([readings for _, _, readings in cells])
-        doubtful = next(((line, cell) for line, cell, readings in cells if len(set(readings.values())) > 1), None)
-        if own or not doubtful:
+        uncertain = next(((line, cell) for line, cell, readings in cells if len(set(readings.values())) > 1), None)
+        if own or not uncertain:
             return max(own, default=".")  # with both marks, the point wins and the other cell is reported
         if len(shared := _proven([number_readings(row[k]) for _, row in self.rows for k in alike])) == 1:
             return shared.pop()
@@ -129,7 +129,7 @@ class Table:
         if elsewhere == {usual}:
             return elsewhere.pop()
         message = (
-            f"the mark in {quote(doubtful[1])} could be a decimal mark or a thousands separator. "
+            f"the mark in {quote(uncertain[1])} could be a decimal mark or a thousands separator. "
             'Set decimal = "." or decimal = "," (--decimal) to say which is the decimal mark.'
         )
         if len(elsewhere) == 1:
@@ -138,8 +138,8 @@ class Table:
         elif usual == "." and not elsewhere:
             mark, taken = ".", "Commas separate the columns, so the point was taken."
         else:
-            self.fail(doubtful[0], column, message)
-        warn(f"{self.path}, line {doubtful[0]}: {message} {taken}")
+            self.fail(uncertain[0], column, message)
+        warn(f"{self.path}, line {uncertain[0]}: {message} {taken}")
         return mark
 
     def dates(self, column: int) -> list[datetime]:

@@ -35,7 +35,7 @@ def plot(
     from sweep.plots.style import Look, save
     from sweep.store.location import locate
 
-    look, ending = Look(title, size, scale, limits), f"-{var}" * bool(var) + "-where" * bool(where)
+    look, ending = Look(title, size, scale, limits), (f"-{var}" if var else "") + ("-where" if where else "")
     out = out or unclaimed(locate(store).beside(f"{ending}.png"))
     drawing = Drawing(store, var, flags.pairs("--at", at), where, quantile)
     save(drawing.figure(x, y, look), out, overwrite)

@@ -31,7 +31,7 @@ def run(
     try:
         from sweep.engine.run import Options, execute, is_store, prepare
         from sweep.store.location import locate
-        from sweep.store.tally import aligned
+        from sweep.store.statistics import aligned
 
         location = locate(out or (scenario if is_store(scenario) else f"{flags.stem(scenario)}.zarr"))
         options = Options(workers, scheduler, backend, overwrite, block_size, progress=True, dry_run=dry_run)
@@ -44,7 +44,7 @@ def run(
     if dry_run:
         flags.emit(aligned([*outcome.plan.rows(), ("Store", location.name)]))
         return
-    flags.emit(aligned([*outcome.tally.rows(outcome.plan.layout), ("Store", location.name)]))
+    flags.emit(aligned([*outcome.statistics.rows(outcome.plan.layout), ("Store", location.name)]))
     if not no_plot:
         flags.emit(aligned(_draw_beside(location)))
 

@@ -95,7 +95,7 @@ def _threshold_text(name: str, numbers: Any, reasons: Any) -> str:
         ]
     for reason, side in {"none needed": "below", "none is enough": "above"}.items():
         if count := int((reasons == reason).sum()):
-            place = f" at {count:,} of the points" * (numbers.size > 1)
+            place = f" at {count:,} of the points" if numbers.size > 1 else ""
             lines.append(f"R0 stays {side} 1{place}: {reason}.")
     return "\n".join(lines)
 

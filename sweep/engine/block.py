@@ -15,7 +15,7 @@ from sweep.integration.solver import FADING, Solver
 from sweep.solve.plan import SolverPlan
 from sweep.store.flags import Fate, Status
 from sweep.store.layout import Layout
-from sweep.store.tally import Tally
+from sweep.store.statistics import Statistics
 
 _ANALYSIS = "space", "reproduction", "endemic", "strains", "thresholds"
 
@@ -54,54 +54,54 @@ class Engine:
         """Take over the analysis of a scenario that differs only in how it is integrated."""
         vars(self).update({name: part for name, part in vars(other).items() if name in _ANALYSIS})
 
-    def block(self, layout: Layout, block: int) -> tuple[dict[str, np.ndarray], Tally]:
+    def block(self, layout: Layout, block: int) -> tuple[dict[str, np.ndarray], Statistics]:
         results, reruns = self.results(layout, self.scenario.grid.points(layout.box(block)))
         results = layout.gathered(block, results)
-        return results, Tally.of(layout, block, results, reruns)
+        return results, Statistics.of(layout, block, results, reruns)
 
     def results(self, layout: Layout, points: Points) -> tuple[dict[str, np.ndarray], int]:
         """By flat name, with a row for each point, and how many scenarios were rerun."""
         results, reruns = {"status": np.zeros(points.count, np.int8)}, 0
         if self.scenario.time:
             results, reruns = self.solver.solve(points, SolverPlan.of(layout.solver_plan))
-        results |= self.analysed(layout, points.columns(), results["status"])
+        results |= self.analysed(layout, points.as_array(), results["status"])
         if FADING in results and layout.r0_name:
-            self.settle_fading(results, results[layout.r0_name])
+            self.judge_fading(results, results[layout.r0_name])
         return results, reruns
 
-    def settle_fading(self, results: dict[str, np.ndarray], radius: np.ndarray) -> None:
+    def judge_fading(self, results: dict[str, np.ndarray], radius: np.ndarray) -> None:
         """While the uninfected still change, only an R0 that holds to the end can say that the infected stay away."""
         forcing = self.space.dynamics.forcing
         if not (forcing.drifts or forcing.switches_later):
             results["long_run"][results[FADING] & (radius < 1)] = Fate.DIES_OUT
 
-    def analysed(self, layout: Layout, columns: np.ndarray, status: np.ndarray) -> dict[str, np.ndarray]:
+    def analysed(self, layout: Layout, points: np.ndarray, status: np.ndarray) -> dict[str, np.ndarray]:
         """The variables that need no trajectory. Points that `status` has as ok are flagged in it if these fail."""
         results, levers = {}, self.scenario.outputs.sensitivity
         nothing = radius = np.full(len(status), np.nan)
 
-        def flag(cells: np.ndarray, code: Status) -> None:
-            status[cells & (status == Status.OK)] = code
+        def flag(places: np.ndarray, code: Status) -> None:
+            status[places & (status == Status.OK)] = code
 
         if layout.r0_name:
-            radius = results[layout.r0_name] = self.reproduction(columns)
-            flag(np.isnan(radius) & ~self.reproduction.is_unknown(columns), Status.R0_UNDEFINED)
-            flag(self.reproduction.misleads(columns, radius), Status.R0_MISLEADING)
+            radius = results[layout.r0_name] = self.reproduction(points)
+            flag(np.isnan(radius) & ~self.reproduction.is_unknown(points), Status.R0_UNDEFINED)
+            flag(self.reproduction.misleads(points, radius), Status.R0_MISLEADING)
             if levers:
-                indices = self.reproduction.sensitivity(columns, radius, list(map(self.scenario.lever, levers)))
+                indices = self.reproduction.sensitivity(points, radius, list(map(self.scenario.lever, levers)))
                 results |= {f"sensitivity_{name}": row for name, row in zip(levers, indices, strict=True)}
             if self.scenario.strains and not layout.is_forced:
-                results |= self.strains(columns)
+                results |= self.strains(points)
         if layout.endemic_states:
-            found = self.endemic(columns, self._steady_radius(columns, radius))
+            found = self.endemic(points, self._steady_radius(points, radius))
             states = dict(zip(self.endemic.states, found.state + 0.0, strict=True))
             results |= {f"endemic_{name}": states.get(name, nothing) for name in layout.endemic_states}
             results["endemic_stable"] = np.where(found.converged, found.stable, np.nan)
             flag(~found.converged, Status.NOT_CONVERGED)
-        return results | {f"threshold_{name}": threshold(columns) + 0.0 for name, threshold in self.thresholds.items()}
+        return results | {f"threshold_{name}": threshold(points) + 0.0 for name, threshold in self.thresholds.items()}
 
-    def _steady_radius(self, columns: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    def _steady_radius(self, points: np.ndarray, radius: np.ndarray) -> np.ndarray:
         """The R0 that goes with the equilibria, which for periodic rates are those of their averages."""
         if self.space.dynamics.forcing.period is None or np.isnan(radius).all():
             return radius
-        return self.reproduction.of_average_rates(columns)
+        return self.reproduction.of_average_rates(points)

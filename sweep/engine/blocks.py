@@ -14,7 +14,7 @@ _BLOCK_WORK = 2e9  # operations: a fraction of a second, so that Ctrl-C is promp
 _BLOCK_BYTES = 48 * 2**20  # so that a thread's memory is small beside the libraries'
 _BLOCK_SCENARIOS = 2**18  # more gain nothing, and a slice of the store would read too much
 _GPU_BLOCK_BYTES = 2**30  # with trajectories, it takes about this to give a large card enough threads
-_GPU_BLOCK_SCENARIOS = 2**20
+_GPU_BLOCK_SCENARIOS = 2**20  # as many as one launch takes
 _ENOUGH_BLOCKS = 16  # to keep a laptop's threads busy to the end
 _MOST_BLOCKS = 10**7  # each is a file of every variable
 
@@ -62,7 +62,7 @@ def _gpu_block_bytes() -> float:
 
 
 def block_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """A near-cubic box of at most `most` cells, so that a slice in any direction reads few chunks."""
+    """A near-cubic box of at most `most` points, so that a slice in any direction reads few chunks."""
     sides, room = list(shape), most
     for left, axis in zip(range(len(shape), 0, -1), sorted(range(len(shape)), key=shape.__getitem__), strict=True):
         pieces = -(-shape[axis] // max(1, int(room ** (1 / left) + 1e-9)))

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from kernels.backends.cuda import devices
-from scenarios.errors import SweepError, quote, warn
+from scenarios.errors import SweepError, plural, quote, warn
 from sweep.engine.job import Job
 from sweep.store.location import Location
 from sweep.version import __version__
@@ -26,8 +26,9 @@ _TASKS_A_THREAD = 4  # in flight, which bounds the scheduler's memory
 # The scheduler wants a thread for each 5 s of work that it sees, which is about 25 blocks. At 5 kB a task this asks for
 # 100 threads at once, and then for more than the cluster has.
 _BACKLOG, _BACKLOG_FACTOR = 2500, 16
+# To give up on an address, to notice Ctrl-C, and to take a run for one worth more workers.
 _CONNECT_SECONDS, _POLL_SECONDS, _LONG_RUN_SECONDS = 10, 0.5, 30
-_RESUBMISSIONS = 2
+_RESUBMISSIONS = 2  # a block that kills its worker more often than this is itself the cause
 
 
 @cache
@@ -101,7 +102,7 @@ class Cluster:
     @property
     def description(self) -> str:
         count = len(self.client.nthreads())
-        return f"{count} dask worker{'s' * (count != 1)}" + " for now" * self._may_grow
+        return plural(count, "dask worker") + (" for now" if self._may_grow else "")
 
     @property
     def _may_grow(self) -> bool:

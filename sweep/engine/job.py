@@ -9,9 +9,9 @@ from sweep.engine.block import Engine
 from sweep.store.chunks import decode, write_block
 from sweep.store.layout import Layout
 from sweep.store.location import Location
-from sweep.store.skeleton import require_stamp
-from sweep.store.survey import Faults, inspect_block
-from sweep.store.tally import Tally
+from sweep.store.metadata import require_stamp
+from sweep.store.statistics import Statistics
+from sweep.store.verify import Faults, inspect_block
 
 
 class Job:
@@ -31,27 +31,27 @@ class Job:
     def engine(self) -> Engine:
         return Engine(self.layout.scenario, self.backend, system_math=self.layout.version == 1)
 
-    def compute(self, block: int) -> tuple[dict[str, np.ndarray], Tally]:
-        """The block's tally, with its arrays only if there is no store to put them in."""
-        results, tally = self.engine.block(self.layout, block)
+    def compute(self, block: int) -> tuple[dict[str, np.ndarray], Statistics]:
+        """The block's statistics, with its arrays only if there is no store to put them in."""
+        results, statistics = self.engine.block(self.layout, block)
         if self.location is None:
-            return results, tally
+            return results, statistics
         require_stamp(self.location, self.run_id)
         if not self.abandoned.is_set():
             write_block(self.location, self.layout, block, results)
-        return {}, tally
+        return {}, statistics
 
-    def inspect(self, block: int) -> Tally | Faults:
+    def inspect(self, block: int) -> Statistics | Faults:
         assert self.location
         found = inspect_block(self.location, self.layout, block, verify=True)
-        return self._outdated(block) or found if isinstance(found, Tally) and self.is_inherited else found
+        return self._outdated(block) or found if isinstance(found, Statistics) and self.is_inherited else found
 
     def _corrected(self, block: int) -> dict[str, np.ndarray]:
         """Those of a block's variables that an earlier release may have had wrong."""
         layout, scenario = self.layout, self.layout.scenario
         if layout.version == 1:  # it may hold R0 at t = 0 for a periodic model, or at another disease-free state
-            columns = scenario.grid.points(layout.box(block)).columns()
-            return self.engine.analysed(layout, columns, np.zeros(columns.shape[1], np.int8))
+            points = scenario.grid.points(layout.box(block)).as_array()
+            return self.engine.analysed(layout, points, np.zeros(points.shape[1], np.int8))
         is_affected = scenario.changes_with_time or scenario.strains or scenario.outputs.effective
         return self.engine.block(layout, block)[0] if is_affected else {}
 

@@ -30,7 +30,7 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
 def _laid_out(engine: Engine, block_size: int | None) -> Layout:
     scenario = engine.scenario
     _warn_of_unused(scenario)
-    warned(scenario.observations.doubts if scenario.observations else ())
+    warned(scenario.observations.diagnostics if scenario.observations else ())
     name = _r0_name(engine)
     states = _endemic_states(engine) if scenario.outputs.equilibria else []
     for threshold in engine.thresholds.values():
@@ -94,8 +94,8 @@ def _warn_of_unused(scenario: Scenario) -> None:
     model = scenario.model
     tables = [model.equations, model.definitions, scenario.initial, model.disease_free, model.new_infections]
     tables += [{"": model.period}] if model.period else []
-    tables += [{name: each.formula for name, each in scenario.agenda.derived.items()}]
-    changes = (expr for change in scenario.agenda.changes for expr in change.exprs)
+    tables += [{name: each.formula for name, each in scenario.events.derived.items()}]
+    changes = (expr for change in scenario.events.changes for expr in change.exprs)
     used = {name.removeprefix(NOW) for name in names_in([*changes, *(x for table in tables for x in table.values())])}
     for name in scenario.grid.values:
         if name not in used:
@@ -107,15 +107,15 @@ def unused_warning(scenario: Scenario, name: str) -> str:
 
 
 def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
-    source, doubts = solver.scenario.source, []
+    source, diagnostics = solver.scenario.source, []
     if solver.hidden_switch and solver.time.is_on_schedule:
-        doubts.append(
+        diagnostics.append(
             "an equation switches on t at times that RK4 cannot solve for, so steps may cross or miss them. "
             'Write each as a [[change]], or use method = "auto" and step = "auto".'
         )
     time, is_yearly = solver.time, solver.scenario.model.time_unit.casefold().removesuffix("s") == "year"
     if is_yearly and solver.scenario.outputs.trajectories and not time.is_spacing_stated and time.save_every >= 1:
-        doubts.append(
+        diagnostics.append(
             "trajectories are saved only once a year, which hides anything seasonal. "
             'Set save_every = "1/52" in [time], or save_every = 1 to keep this.'
         )
@@ -124,6 +124,6 @@ def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
         ("float32_error", 'Use precision = "float64".'),
     ):
         if (layout.solver_plan[key] or 0) > max(_WORRYING_ERROR, solver.time.tolerance):
-            doubts.append(f"the {key.replace('_', ' ')} is {layout.solver_plan[key]:.1e}. {advice}")
-    for doubt in doubts:
-        warn(f"{source}: {doubt}")
+            diagnostics.append(f"the {key.replace('_', ' ')} is {layout.solver_plan[key]:.1e}. {advice}")
+    for diagnostic in diagnostics:
+        warn(f"{source}: {diagnostic}")

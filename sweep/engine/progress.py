@@ -5,9 +5,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-_LOG_SECONDS = 30
-_REDRAW_SECONDS = 0.1
-_BAR = 24
+_LOG_SECONDS = 30  # between lines in a log, which keeps every one
+_REDRAW_SECONDS = 0.1  # as often as an eye can follow
+_BAR = 24  # characters, so that the line fits in 80
 
 
 def in_notebook() -> bool:

@@ -8,7 +8,7 @@ from scenarios.errors import SweepError
 from scenarios.scenario import Scenario
 from sweep.store.layout import Layout, grid_id
 
-_SHOWN = 8
+_SHOWN = 8  # differences. The first few say what went wrong.
 
 
 def _essence(scenario: Scenario) -> dict[str, Any]:
@@ -27,9 +27,9 @@ def _essence(scenario: Scenario) -> dict[str, Any]:
         "cases": {"names": [axis.labels for axis in scenario.grid.axes if axis.labels]},
         "time": _time(scenario),
         "outputs": vars(scenario.outputs),
-        "change": {str(count): change for count, change in enumerate(scenario.agenda.changes, 1)},
-        "formulas": scenario.agenda.derived,
-        "inputs": scenario.agenda.inputs,
+        "change": {str(count): change for count, change in enumerate(scenario.events.changes, 1)},
+        "formulas": scenario.events.derived,
+        "inputs": scenario.events.inputs,
         "groups": model.groups,
         "strains": scenario.strains,
     }

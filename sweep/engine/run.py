@@ -28,12 +28,12 @@ from sweep.engine.resume import stored_layout
 from sweep.engine.threads import Threads
 from sweep.files import kind_named
 from sweep.solve.problem import BACKENDS
-from sweep.store import ownership, skeleton
+from sweep.store import metadata, ownership
 from sweep.store.layout import Layout, stored_scenario
 from sweep.store.location import Location, PathLike, is_archive, locate
 from sweep.store.reading import in_memory, open_store, scenario_of
-from sweep.store.survey import Faults, recorded_blocks
-from sweep.store.tally import Tally, aligned
+from sweep.store.statistics import Statistics, aligned
+from sweep.store.verify import Faults, recorded_blocks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -66,13 +66,13 @@ def require_counts(**arguments: Any) -> None:
 @dataclass(frozen=True)
 class Outcome:
     plan: Plan
-    tally: Tally
+    statistics: Statistics
     arrays: dict[str, np.ndarray]  # when there is no store
 
 
 def is_store(source: object) -> bool:
     return isinstance(source, str | os.PathLike) and (
-        "://" in str(source) or is_archive(source) or any(os.path.isfile(f"{source}/{root}") for root in skeleton.ROOTS)
+        "://" in str(source) or is_archive(source) or any(os.path.isfile(f"{source}/{root}") for root in metadata.ROOTS)
     )
 
 
@@ -88,7 +88,7 @@ def prepare(
     if hasattr(source, "data_vars"):
         source = scenario_of(source)  # type: ignore[arg-type]
     elif is_store(source):
-        source = stored_scenario(skeleton.require_attributes(locate(str(source), storage_options)), str(source))
+        source = stored_scenario(metadata.require_attributes(locate(str(source), storage_options)), str(source))
     draft = Draft.of(source).amended("set", set).amended("sweep", sweep)
     return with_method(draft if end is None else draft.amended("time", {"end": end}), method)
 
@@ -129,13 +129,13 @@ def run(
     location = None if out is None else locate(out, storage_options)
     outcome = execute(prepare(scenario, set, sweep, end, storage_options, method).checked(), location, options)
     layout = outcome.plan.layout
-    for note in outcome.tally.notes:
+    for note in outcome.statistics.notes:
         warn(note)
-    if outcome.tally.flagged:
-        lines = "\n  ".join(outcome.tally.flag_lines(layout))
-        warn(f"{outcome.tally.flagged:,} of the scenarios are flagged in `status`:\n  {lines}")
+    if outcome.statistics.flagged:
+        lines = "\n  ".join(outcome.statistics.flag_lines(layout))
+        warn(f"{outcome.statistics.flagged:,} of the scenarios are flagged in `status`:\n  {lines}")
     if out is None:
-        return in_memory(layout, outcome.arrays, skeleton.attributes(layout, backend))
+        return in_memory(layout, outcome.arrays, metadata.attributes(layout, backend))
     return open_store(out, storage_options=storage_options)
 
 
@@ -155,8 +155,8 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
             else lay_out(engine, options.block_size)
         )
         warned(x for x in layout.warnings if stored and x not in scenario.warnings)  # planning gave them before
-        attrs = stored or skeleton.attributes(layout, options.backend)
-        is_inherited = bool(location and stored and not skeleton.has_backup(location))
+        attrs = stored or metadata.attributes(layout, options.backend)
+        is_inherited = bool(location and stored and not metadata.has_backup(location))
         job = Job(layout, location, attrs["run_id"], options.backend, is_inherited)
         if layout.scenario is scenario:
             job.engine = engine
@@ -164,44 +164,44 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
         block_bytes += PINNED_BYTES if options.backend == "cuda" else 0
         plan = Plan(layout, location, workers.description, workers.threads, block_bytes)
         if options.dry_run:
-            return Outcome(plan, Tally(), {})
+            return Outcome(plan, Statistics(), {})
         if not stored:
             plan.require_room(reclaimed=location.used_bytes() if location and root else 0)
-        tally, finished = Tally(), frozenset[int]()
+        statistics, finished = Statistics(), frozenset[int]()
         if location:
             stack.enter_context(location.held())
             if _existing(location) != root:
                 raise SweepError(f"{location.name}: another run has just changed this store. Run the command again.")
-            skeleton.require_distinct_names(location, layout)
+            metadata.require_distinct_names(location, layout)
             if stored:
-                skeleton.mend(location, layout, attrs)
+                metadata.mend(location, layout, attrs)
             elif root:
                 ownership.replace_store(location, root, layout, attrs)
             else:
-                skeleton.create(location, skeleton.files_of(layout, attrs), attrs["run_id"], exclusive=True)
+                metadata.create(location, metadata.files_of(layout, attrs), attrs["run_id"], exclusive=True)
             workers.require_sight_of(location)
             if stored:
-                finished = _sound_blocks(workers, job, tally)
+                finished = _sound_blocks(workers, job, statistics)
                 if is_inherited:
                     _warn_of_old_note(job)
-                    skeleton.back_up(location, attrs)
-                plan = dataclasses.replace(plan, done=tally.done)
+                    metadata.back_up(location, attrs)
+                plan = dataclasses.replace(plan, done=statistics.done)
                 plan.require_room()
                 if len(finished) < layout.blocks:
-                    skeleton.name_every_flag(location, layout)
+                    metadata.name_every_flag(location, layout)
         if options.progress:
             say(aligned(plan.rows()))
-        arrays = _compute(workers, job, finished, tally, options.progress)
+        arrays = _compute(workers, job, finished, statistics, options.progress)
         if location and (missing := layout.blocks - len(recorded_blocks(location, layout))):
             raise SweepError(
                 f"{location.name}: {missing:,} blocks were computed but are not in the store. Check that every "
                 "worker writes to it, then run again."
             )
-        return Outcome(plan, tally, arrays)
+        return Outcome(plan, statistics, arrays)
 
 
 def _existing(location: Location | None) -> dict[str, Any] | None:
-    root = skeleton.read_root(location) if location else None
+    root = metadata.read_root(location) if location else None
     if location and root is None and not location.is_vacant():
         raise SweepError(
             f"{location.name} exists and is not an episweep store, so it is never replaced. Choose another path "
@@ -224,15 +224,15 @@ def _warn_of_old_note(job: Job) -> None:
         )
 
 
-def _sound_blocks(workers: Threads | Cluster, job: Job, tally: Tally) -> frozenset[int]:
+def _sound_blocks(workers: Threads | Cluster, job: Job, statistics: Statistics) -> frozenset[int]:
     """The blocks that need no more work. Checksums decide, since a power cut can keep a status and lose its data."""
     assert job.location
     location, sound = job.location, []
 
-    def receive(block: int, found: Tally | Faults) -> None:
-        if isinstance(found, Tally):
+    def receive(block: int, found: Statistics | Faults) -> None:
+        if isinstance(found, Statistics):
             sound.append(block)
-            tally.add(found)
+            statistics.add(found)
         else:
             for key in (job.layout.chunk_key("status", block), *found):
                 location.remove(key)
@@ -242,18 +242,18 @@ def _sound_blocks(workers: Threads | Cluster, job: Job, tally: Tally) -> frozens
 
 
 def _compute(
-    workers: Threads | Cluster, job: Job, finished: frozenset[int], tally: Tally, shown: bool
+    workers: Threads | Cluster, job: Job, finished: frozenset[int], statistics: Statistics, shown: bool
 ) -> dict[str, np.ndarray]:
     layout: Layout = job.layout
     arrays = (
         {} if job.location else {name: np.empty(layout.shape(name), v.dtype) for name, v in layout.variables.items()}
     )
-    with progress_bar(layout.scenario.grid.size, tally.done, shown) as advance:
+    with progress_bar(layout.scenario.grid.size, statistics.done, shown) as advance:
 
-        def receive(block: int, result: tuple[dict[str, np.ndarray], Tally]) -> None:
+        def receive(block: int, result: tuple[dict[str, np.ndarray], Statistics]) -> None:
             for name, array in arrays.items():
                 array[layout.box(block)] = result[0][name]
-            tally.add(result[1])
+            statistics.add(result[1])
             advance(result[1].done)
 
         workers.map(job, "compute", (block for block in range(layout.blocks) if block not in finished), receive)

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from kernels.backends.cuda import devices
+from scenarios.errors import plural
 from sweep.engine.job import Job
 from sweep.store.location import Location
 
@@ -19,7 +20,7 @@ class Threads:
 
         default = _THREADS_A_GPU * devices.device_count() if backend == "cuda" else CPU_COUNT
         self.threads: int = workers or default
-        self.description = f"{self.threads} thread{'s' * (self.threads > 1)}" + " driving CUDA" * (backend == "cuda")
+        self.description = plural(self.threads, "thread") + (" driving CUDA" if backend == "cuda" else "")
 
     def require_ready(self) -> None:
         """The GPUs were checked when they were counted."""

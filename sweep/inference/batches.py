@@ -22,13 +22,13 @@ _THREADS_WORTH = 2e7  # operations, a few milliseconds: less cannot pay for hand
 
 
 def in_parallel(
-    compute: Callable[[np.ndarray], dict[str, np.ndarray]], columns: np.ndarray, operations: float, workers: int
+    compute: Callable[[np.ndarray], dict[str, np.ndarray]], points: np.ndarray, operations: float, workers: int
 ) -> dict[str, np.ndarray]:
     """Results with a row for each column, which do not depend on how those are shared out."""
-    if (threads := int(min(workers, operations / _THREADS_WORTH, columns.shape[1]))) < 2:
-        return compute(columns)
+    if (threads := int(min(workers, operations / _THREADS_WORTH, points.shape[1]))) < 2:
+        return compute(points)
     with ThreadPoolExecutor(threads) as pool:
-        found = list(pool.map(compute, np.array_split(columns, threads, axis=1)))
+        found = list(pool.map(compute, np.array_split(points, threads, axis=1)))
     return {name: np.concatenate([each[name] for each in found]) for name in found[0]}
 
 
@@ -50,18 +50,18 @@ class Predictor:
         quick.plan = self.plan.trusting()
         return quick
 
-    def __call__(self, columns: np.ndarray) -> dict[str, np.ndarray]:
+    def __call__(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """With NaN for a flagged scenario."""
-        work = columns.shape[1] * self.plan.cost * self.solver.system.operations
-        return in_parallel(lambda share: self.solver.predicted(share, self.plan), columns, work, self.workers)
+        work = points.shape[1] * self.plan.cost * self.solver.system.operations
+        return in_parallel(lambda share: self.solver.predicted(share, self.plan), points, work, self.workers)
 
     @cached_property
     def _smooth_timing(self) -> Schedule | Control:
         timing = timing_of(self.solver.problem, self.plan)
         return self.solver.problem.control(timing.method, _SMOOTH_TOLERANCE) if isinstance(timing, Control) else timing
 
-    def smoothly(self, columns: np.ndarray) -> dict[str, np.ndarray]:
+    def smoothly(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """For differences: on one schedule for RK4, and otherwise with steps whose errors are far below them."""
-        solution = self.solver.problem.run_float64(columns, self._smooth_timing)
+        solution = self.solver.problem.run_float64(points, self._smooth_timing)
         solution.series[:, ~solution.succeeded] = np.nan
         return self.solver.predictions(solution)

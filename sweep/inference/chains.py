@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_TAILS = 0.05, 0.95
+_TAILS = 0.05, 0.95  # the quantiles of Vehtari et al. (2021)
 
 
 def _split(chain: np.ndarray) -> np.ndarray:

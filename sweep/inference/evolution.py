@@ -11,18 +11,20 @@ import numpy as np
 from sweep.inference.box import Box
 
 Costs = Callable[[np.ndarray], np.ndarray]
-_CROSSOVER = 0.7
+_CROSSOVER = 0.7  # scipy's default
 _WEIGHTS = 0.5, 1  # of a difference, drawn anew for each generation
-_SETTLED = 1e-4  # the spread of a population's costs, as a share of their mean
+_CONVERGED = 1e-4  # the spread of a population's costs, as a share of their mean
 
 
-def lowest(costs: Costs, box: Box, seed: int, population: int = 256, generations: int = 80) -> tuple[np.ndarray, float]:
+def differential_evolution(
+    costs: Costs, box: Box, seed: int, population: int = 256, generations: int = 80
+) -> tuple[np.ndarray, float]:
     """The best point that differential evolution finds, and its cost. `costs` takes a column for each point."""
     count = 2 ** int(np.ceil(np.log2(max(population, 16 * len(box.low)))))  # Sobol points come in powers of 2
     random = np.random.default_rng(seed)
     populations = [_Population(each, count, random) for each in box.searches()]
     for _ in range(1 + generations):
-        if not (active := [each for each in populations if not each.is_settled]):
+        if not (active := [each for each in populations if not each.has_converged]):
             break
         found = costs(np.hstack([each.box.values(each.trials) for each in active]))
         for each, own in zip(active, np.split(found, len(active)), strict=True):
@@ -42,8 +44,8 @@ class _Population:
         self.costs = np.full(count, np.inf)
 
     @property
-    def is_settled(self) -> bool:
-        return bool(np.isfinite(self.costs).all() and self.costs.std() <= _SETTLED * abs(self.costs.mean()))
+    def has_converged(self) -> bool:
+        return bool(np.isfinite(self.costs).all() and self.costs.std() <= _CONVERGED * abs(self.costs.mean()))
 
     @property
     def best(self) -> tuple[np.ndarray, float]:

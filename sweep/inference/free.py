@@ -51,9 +51,9 @@ class Free:
         low, high = np.array(ends, float).T
         return Box(low, high, priors=priors)
 
-    def over(self, draft: Draft, columns: np.ndarray) -> Draft:
+    def over(self, draft: Draft, points: np.ndarray) -> Draft:
         """The scenario with those points as its sample."""
-        return draft.amended("sample", dict(zip(self.names, columns, strict=True)))
+        return draft.amended("sample", dict(zip(self.names, points, strict=True)))
 
 
 def listed(free: FreeLike) -> dict[str, Any]:

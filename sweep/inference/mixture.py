@@ -6,7 +6,7 @@ import numpy as np
 
 _FREEDOM = 6  # heavy tails, so that no part of the target is out of reach
 _POINTS_EACH = 16  # for each component and dimension
-_MOST_COMPONENTS, _ROUNDS = 12, 5
+_MOST_COMPONENTS, _ROUNDS = 12, 5  # it only proposes moves, so a rough fit will do
 _WHOLE_SHARE = 0.15  # for one component over all the points
 
 
@@ -44,8 +44,8 @@ class Mixture:
         scaled = (white - self._means[:, None]) @ self._inverse_roots.transpose(0, 2, 1)
         squares = np.einsum("kni,kni->kn", scaled, scaled)
         falling = squares / 2 if is_gaussian else (_FREEDOM + white.shape[1]) / 2 * np.log1p(squares / _FREEDOM)
-        heights = np.log(self._weights) - np.log(self._roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return np.asarray(heights[:, None] - falling)
+        log_probabilities = np.log(self._weights) - np.log(self._roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return np.asarray(log_probabilities[:, None] - falling)
 
     def _log_density(self, white: np.ndarray) -> np.ndarray:
         terms = self._log_terms(white)

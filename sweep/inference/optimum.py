@@ -14,19 +14,19 @@ from sweep.inference.free import Free
 from sweep.integration import misfit
 from sweep.numerics.differences import finite_differences
 
-_SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9
-_DIFFERENCE = 1e-6
-_DISPERSION_ROUNDS = 20
+_SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9  # the search only ranks points, and least squares takes differences
+_DIFFERENCE = 1e-6  # of a range: far above the error of a smooth run, and too short for curvature to show
+_DISPERSION_ROUNDS = 20  # only a bound: the loop ends once the noise stays the same
 FAR_OUT = 4  # standard deviations of a prior
 _MOST_WIDENINGS = 10  # enough to reach the farthest score of a prior
 
 
 @dataclass(frozen=True)
 class Optimum:
-    box: Box  # in whose unit cube the slopes are
+    box: Box  # in whose unit cube the Jacobian is taken
     unit: np.ndarray
     residuals: np.ndarray  # of the data
-    slopes: np.ndarray  # of those, and then of the scores in the priors
+    jacobian: np.ndarray  # of those, and then of the scores in the priors
     fitted: dict[str, np.ndarray]  # with one row
     dispersion: np.ndarray | None  # for each observed name
     loss: float
@@ -37,10 +37,10 @@ class Optimum:
         return self.box.values(self.unit[:, None])[:, 0]
 
 
-def costs_of(predictor: Predictor, free: Free, columns: np.ndarray) -> np.ndarray:
+def costs_of(predictor: Predictor, free: Free, points: np.ndarray) -> np.ndarray:
     """They rise with -2 log likelihood plus the squared scores in any priors, and are infinite where flagged."""
-    observations, penalty = predictor.observations, (free.box_of_scores.scores_of(columns) ** 2).sum(axis=0)
-    losses = np.maximum(misfit.loss(observations, predictor(columns)), 0)
+    observations, penalty = predictor.observations, (free.box_of_scores.scores_of(points) ** 2).sum(axis=0)
+    losses = np.maximum(misfit.loss(observations, predictor(points)), 0)
     if observations.loss in COUNT_LOSSES:
         losses = losses + penalty
     else:  # with errors of unknown spread, -2 log likelihood is n times the log of the sum of squares
@@ -52,11 +52,11 @@ def costs_of(predictor: Predictor, free: Free, columns: np.ndarray) -> np.ndarra
 def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
     predictor = Predictor(base, free, free.box.spread(), _SEARCH_TOLERANCE, workers).trusting()
 
-    def costs(columns: np.ndarray) -> np.ndarray:
-        return costs_of(predictor, free, columns)
+    def costs(points: np.ndarray) -> np.ndarray:
+        return costs_of(predictor, free, points)
 
-    def lowest_in(box: Box) -> np.ndarray:
-        point, cost = evolution.lowest(costs, box, seed)
+    def best_in(box: Box) -> np.ndarray:
+        point, cost = evolution.differential_evolution(costs, box, seed)
         if not np.isfinite(cost):
             raise SweepError(f"{base.source}: every scenario tried was flagged. Check the ranges with `sweep run`.")
         for place in np.flatnonzero(box.small_in(point)):  # a tiny value may only be on its way to 0
@@ -65,10 +65,10 @@ def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
         return point
 
     box = free.box_of_scores
-    point = lowest_in(box)
-    if (is_strained := np.abs(box.scores_of(point[:, None])[:, 0]) > FAR_OUT).any():
+    point = best_in(box)
+    if (is_far_out := np.abs(box.scores_of(point[:, None])[:, 0]) > FAR_OUT).any():
         # Where the data fight a prior, noise may explain them nearby and the parameter further out.
-        rivals = np.column_stack([point, lowest_in(box.with_whole_priors(is_strained))])
+        rivals = np.column_stack([point, best_in(box.with_whole_priors(is_far_out))])
         point = rivals[:, costs(rivals).argmin()]
     return refined(base, free, point)
 
@@ -107,14 +107,14 @@ def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
         own = misfit.residuals(observations, predicted(unit), dispersion)
         return np.hstack([own, spread * box.scores(unit).T])
 
-    def slopes(unit: np.ndarray) -> np.ndarray:
+    def jacobian(unit: np.ndarray) -> np.ndarray:
         _, found = finite_differences(lambda x: residuals(x).T, unit[:, None], _DIFFERENCE, _DIFFERENCE, bounds=(0, 1))
         return found[..., 0]
 
     dispersion, spread = noise_at(unit)
     for _ in range(_DISPERSION_ROUNDS):
         found = least_squares(
-            lambda unit: residuals(unit[:, None])[0], unit, slopes, (0, 1), xtol=1e-12, ftol=1e-14, gtol=None
+            lambda unit: residuals(unit[:, None])[0], unit, jacobian, (0, 1), xtol=1e-12, ftol=1e-14, gtol=None
         )
         unit = found.x
         before = np.append([] if dispersion is None else dispersion, spread)
@@ -124,4 +124,4 @@ def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
     fitted = predicted(unit[:, None])
     loss = float(misfit.loss(observations, fitted)[0])
     own = misfit.residuals(observations, fitted, dispersion)[0]
-    return Optimum(box, unit, own, slopes(unit), fitted, dispersion, loss, bool(found.success))
+    return Optimum(box, unit, own, jacobian(unit), fitted, dispersion, loss, bool(found.success))

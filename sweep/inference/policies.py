@@ -119,15 +119,15 @@ class Judge:
             )
         return quick
 
-    def _values(self, exprs: Sequence[Expr], columns: np.ndarray) -> np.ndarray:
+    def _values(self, exprs: Sequence[Expr], points: np.ndarray) -> np.ndarray:
         def compute(share: np.ndarray) -> dict[str, np.ndarray]:
             return self.engine.results(self.layout, Points.of(share))[0]
 
         scenario, solver_plan = self.engine.scenario, self.layout.solver_plan
-        work = columns.shape[1] * solver_plan["cost"] * self.engine.solver.system.operations if solver_plan else 0
-        results = in_parallel(compute, columns, work, self.workers)
+        work = points.shape[1] * solver_plan["cost"] * self.engine.solver.system.operations if solver_plan else 0
+        results = in_parallel(compute, points, work, self.workers)
         results |= {"R0": results[self.layout.r0_name]} if self.layout.r0_name else {}
-        results |= dict(zip(scenario.grid.values, columns, strict=True))
+        results |= dict(zip(scenario.grid.values, points, strict=True))
         for name in sorted(names_in(exprs) - results.keys()):
             raise SweepError(f"{scenario.source}: this scenario has no {name}. See what it has with `sweep run`.")
         return evaluated(exprs, {name: results[name].astype(float) for name in names_in(exprs)}, results["status"])
@@ -136,8 +136,8 @@ class Judge:
         """By expression, policy and draw."""
         count, parts = self.draws.shape[1], []
         for some in np.array_split(policies, math.ceil(policies.shape[1] / max(1, _AT_ONCE // count)), axis=1):
-            columns = np.vstack([np.repeat(some, count, axis=1), np.tile(self.draws, some.shape[1])])
-            parts.append(self._values(exprs, columns).reshape(len(exprs), some.shape[1], count))
+            points = np.vstack([np.repeat(some, count, axis=1), np.tile(self.draws, some.shape[1])])
+            parts.append(self._values(exprs, points).reshape(len(exprs), some.shape[1], count))
         return np.concatenate(parts, axis=1)
 
     def __call__(self, policies: np.ndarray) -> Judged:

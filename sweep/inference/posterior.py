@@ -21,14 +21,14 @@ class Posterior:
         self.tried = self.flagged = 0
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        heights = np.full(len(points), -np.inf)
+        log_probabilities = np.full(len(points), -np.inf)
         if (is_inside := ((points > 0) & (points < 1)).all(axis=1)).any():
             values, scores = (convert(points[is_inside].T) for convert in (self.box.values, self.box.scores))
             likelihood = self.log_likelihood(values)
             self.tried += len(likelihood)
             self.flagged += int(np.isnan(likelihood).sum())
-            heights[is_inside] = likelihood + self._log_prior(values, scores) + self.box.log_stretch(values)
-        return np.where(heights < np.inf, heights, -np.inf)
+            log_probabilities[is_inside] = likelihood + self._log_prior(values, scores) + self.box.log_stretch(values)
+        return np.where(log_probabilities < np.inf, log_probabilities, -np.inf)
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameters' rows, and a row of dispersions for each observed name."""

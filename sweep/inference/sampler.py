@@ -16,12 +16,12 @@ from sweep.inference.mixture import Mixture
 
 LogDensity = Callable[[np.ndarray], np.ndarray]  # of points in rows; -inf outside the cube
 
-GOOD_R_HAT = 1.01
+GOOD_R_HAT = 1.01  # the bound of Vehtari et al. (2021)
 _AIMED_R_HAT = 1.009  # in the cube. In the parameters' own scale, it can differ a little.
 _WALKERS, _WALKERS_EACH = 512, 64  # at the least, and for each dimension
 _KEPT_SHARE = 0.5  # of the walkers, in effect, from one temperature to the next
 _MOVED_SHARE, _MOST_MOVES = 0.85, 16  # at one temperature
-_MOST_TEMPERATURES = 300
+_MOST_TEMPERATURES = 300  # only a bound, for a posterior that is nowhere near its prior
 _WARM_UP, _FIRST_RUN = 8, 64  # steps
 _POOL = 4096  # points that a mixture is fitted to
 _JUDGED = 128  # steps of a long chain that are kept
@@ -45,7 +45,7 @@ class _Ensemble:
         self.density, self.dims, self.advance = density, dims, advance
         self.size = max(_WALKERS, 2 ** (_WALKERS_EACH * dims - 1).bit_length())
         self.random = np.random.default_rng(seed)
-        self.points, self.heights = np.empty((0, dims)), np.empty(0)
+        self.points, self.log_probabilities = np.empty((0, dims)), np.empty(0)
 
     def moving(self, pool: np.ndarray, power: float, steps: int) -> Iterator[np.ndarray]:
         """The walkers after each step at the density to a power. Proposals are shaped like the `pool`."""
@@ -61,9 +61,9 @@ class _Ensemble:
             vectorize=True,
         )
         seeded = np.random.RandomState(self.random.integers(2**32)).get_state()
-        start = emcee.State(self.points, power * self.heights, random_state=seeded)
+        start = emcee.State(self.points, power * self.log_probabilities, random_state=seeded)
         for state in sampler.sample(start, iterations=steps, store=False, skip_initial_state_check=True):
-            self.points, self.heights = state.coords.copy(), state.log_prob / power
+            self.points, self.log_probabilities = state.coords.copy(), state.log_prob / power
             yield self.points
 
     def temper(self, low: np.ndarray, high: np.ndarray) -> None:
@@ -71,9 +71,9 @@ class _Ensemble:
         from scipy.stats import qmc
 
         self.points = low + qmc.Sobol(self.dims, rng=self.random).random(self.size) * (high - low)
-        self.heights, power = self.density(self.points), 0.0
+        self.log_probabilities, power = self.density(self.points), 0.0
         for _ in range(_MOST_TEMPERATURES):
-            if power == 1 or not np.isfinite(self.heights).any():
+            if power == 1 or not np.isfinite(self.log_probabilities).any():
                 return
             rise = self._rise(1 - power)
             power = 1 if rise == 1 - power else power + rise
@@ -85,14 +85,14 @@ class _Ensemble:
             self.advance(0.02)
 
     def _weights(self, rise: float) -> np.ndarray:
-        weights = np.exp(rise * (self.heights - self.heights.max()))
+        weights = np.exp(rise * (self.log_probabilities - self.log_probabilities.max()))
         return np.asarray(weights / weights.sum())
 
     def _rise(self, most: float) -> float:
         """The rise of the power that leaves a set share of the walkers in effect."""
         from scipy.optimize import brentq
 
-        wanted = _KEPT_SHARE * np.isfinite(self.heights).sum()
+        wanted = _KEPT_SHARE * np.isfinite(self.log_probabilities).sum()
 
         def spare(log_rise: float) -> float:
             return float(1 / np.sum(self._weights(math.exp(log_rise)) ** 2) - wanted)
@@ -105,14 +105,14 @@ class _Ensemble:
         """Systematically, which adds less noise than drawing each walker by itself."""
         edges = np.cumsum(self._weights(rise))
         chosen = np.searchsorted(edges / edges[-1], (np.arange(self.size) + self.random.random()) / self.size)
-        self.points, self.heights = self.points[chosen], self.heights[chosen]
+        self.points, self.log_probabilities = self.points[chosen], self.log_probabilities[chosen]
 
     def run(self, pool: np.ndarray, steps: int, every: int) -> np.ndarray:
         """By step and walker, the point and last its log density."""
         chains = []
         for step, points in enumerate(self.moving(pool, 1, steps)):
             if step % every == 0:
-                chains.append(np.column_stack([points, self.heights]))
+                chains.append(np.column_stack([points, self.log_probabilities]))
             self.advance(0.6 / _FIRST_RUN)
         return np.array(chains)
 
@@ -139,11 +139,11 @@ def sample(
     dims = len(peak)
     ensemble = _Ensemble(density, dims, seed, advance)
     ensemble.temper(np.zeros(dims), np.ones(dims))
-    # The highest of the walkers in a mode is seldom more than half a unit for each dimension below its top.
-    was_guided = not ensemble.heights.max() > density(peak[None])[0] - dims - 3
+    # The highest of the walkers in a mode is seldom more than half a unit for each dimension below its maximum.
+    was_guided = not ensemble.log_probabilities.max() > density(peak[None])[0] - dims - 3
     if was_guided:
         ensemble.temper(np.maximum(peak - reach, 0), np.minimum(peak + reach, 1))
-    if not np.isfinite(ensemble.heights).all():
+    if not np.isfinite(ensemble.log_probabilities).all():
         raise SweepError(
             "every scenario near the best fit was flagged, so there are no draws. Check it with `sweep run`."
         )

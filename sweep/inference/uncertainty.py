@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 _NO_EFFECT = 1e-7  # of the strongest parameter's effect
+# Of the scaled Jacobian: within the error of its differences, and an interval 100 times too wide.
 _SINGULAR, _NEARLY_SINGULAR = 1e-5, 1e-2
 
 ASSUMPTIONS = {
@@ -16,7 +17,7 @@ ASSUMPTIONS = {
 
 
 def half_widths(
-    slopes: np.ndarray, residuals: np.ndarray, loss: str, names: Sequence[str]
+    jacobian: np.ndarray, residuals: np.ndarray, loss: str, names: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
     """Half of each 95% Wald interval, infinite for a parameter that the data leave open, and warnings about those."""
     from scipy import stats
@@ -24,17 +25,17 @@ def half_widths(
     spare = len(residuals) - len(names)
     variance = residuals @ residuals / spare
     variance = {"poisson": max(variance, 1), "negbin": 1}.get(loss, variance)
-    effects = np.linalg.norm(slopes, axis=0)
+    effects = np.linalg.norm(jacobian, axis=0)
     acting = effects > _NO_EFFECT * effects.max()
-    doubts = [
+    diagnostics = [
         f"{name} has no effect on what was observed, so its value means nothing."
         for name, acts in zip(names, acting, strict=True)
         if not acts
     ]
     halves = np.full(len(names), np.inf)
     if not acting.any():
-        return halves, doubts
-    _, singular, directions = np.linalg.svd(slopes[:, acting] / effects[acting], full_matrices=False)
+        return halves, diagnostics
+    _, singular, directions = np.linalg.svd(jacobian[:, acting] / effects[acting], full_matrices=False)
     determined = singular > _SINGULAR
     spread = np.linalg.norm(directions[determined] / singular[determined, None], axis=0) / effects[acting]
     is_open = (np.abs(directions[~determined]) > 1e-3).any(axis=0)
@@ -43,8 +44,8 @@ def half_widths(
         if size < _NEARLY_SINGULAR:
             tangled = np.array(names)[acting][np.abs(direction) > 0.1]
             degree = "can hardly" if size > _SINGULAR else "cannot"
-            doubts.append(
+            diagnostics.append(
                 f"the data {degree} tell {' and '.join(tangled)} apart: a change in one is undone by the rest. "
                 "Fix one of them."
             )
-    return halves, doubts
+    return halves, diagnostics

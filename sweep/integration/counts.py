@@ -1,6 +1,6 @@
 """The likelihood of counts y with means m. A negative binomial of dispersion k has the variance m + m²/k.
 
-`data` is one series, and `means` has a row for each parameter set.
+`data` is one series, and `means` has a row for each point.
 """
 
 import numpy as np
@@ -34,8 +34,8 @@ def likeliest(data: np.ndarray, means: np.ndarray) -> np.ndarray:
     from scipy.optimize.elementwise import find_root
     from scipy.special import digamma
 
-    def slope(log_k: np.ndarray, sets: np.ndarray) -> np.ndarray:
-        k, m = np.exp(log_k)[:, None], np.maximum(means[sets.astype(int)], 0)
+    def slope(log_k: np.ndarray, places: np.ndarray) -> np.ndarray:
+        k, m = np.exp(log_k)[:, None], np.maximum(means[places.astype(int)], 0)
         terms = digamma(data + k) - digamma(k) - np.log1p(m / k) + (m - data) / (k + m)
         return np.asarray(k[:, 0] * terms.sum(axis=1))
 

@@ -7,15 +7,15 @@ from collections.abc import Mapping
 from kernels.system import System
 from scenarios.language.expr import Expr, names_in, symbol, where
 from scenarios.language.names import NOW
-from scenarios.model.agenda import Timeline
 from scenarios.model.event_times import SINCE
+from scenarios.model.events import Timeline
 from scenarios.model.rules import first_time
 from scenarios.scenario import Scenario
 from scenarios.scenario.outputs import EFFECTIVE
 from scenarios.scenario.summaries import SUMMARIES, Measure
 from sweep.integration import misfit, summaries
 
-_PULSE_STEPS = 8
+_PULSE_STEPS = 8  # which cuts RK4's error within the pulse by 4,000
 
 
 def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Timeline]:
@@ -23,7 +23,7 @@ def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Tim
     model, parts = scenario.model, _parts(scenario, also_recorded)
     everything = {f"{part} {name}": expr for part, exprs in parts.items() for name, expr in exprs.items()}
     firsts = summaries.followed(scenario.outputs, _variables(scenario), Measure.FIRST_TIME)
-    line = scenario.agenda.timeline(everything, firsts)
+    line = scenario.events.timeline(everything, firsts)
     timed = {
         part: {name: (line.literal if part in ("series", "finals") else line.exprs)[f"{part} {name}"] for name in exprs}
         for part, exprs in parts.items()
@@ -63,10 +63,10 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
     places = {name: place for place, name in enumerate(model.variables)}
     integrals = {misfit.integral(name): totals[name] for name in sorted(totals, key=lambda name: places.get(name, 0))}
     quantities = variables | {name: symbol(name) for name in integrals}
-    quantities |= {NOW + name: symbol(name) for name in scenario.agenda.changed}
+    quantities |= {NOW + name: symbol(name) for name in scenario.events.changed}
     quantities |= {
         name: symbol(name)
-        for name in (*scenario.parameters, *scenario.agenda.inputs)
+        for name in (*scenario.parameters, *scenario.events.inputs)
         if name != EFFECTIVE or not outputs.effective
     }
     finals = summaries.followed(outputs, variables, Measure.FINAL) | {name: symbol(name) for name in integrals}

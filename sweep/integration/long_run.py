@@ -43,7 +43,7 @@ _OPEN, _TURN = symbol("@stretch is open"), symbol("@strobe turn")
 _FIRST_PRESSURE = symbol("@pressure as the stretch opens")
 _STROBES = [symbol(f"@strobe {count}") for count in range(len(maxima.VALUES))]
 _ALL = "@all infected"
-_SHARE = 0.25
+_SHARE = 0.25  # of the run, at its end. The rest is left for the start to be forgotten.
 _STEADY = 1e-3  # of a compartment's highest value
 _GONE = 1e-3, 1e-6  # of the error floor, and of everyone at the end
 _RISE = 1e-4  # of the terms in the growth rate of a few infected: a smaller gain is no sign of a return
@@ -136,10 +136,10 @@ class LongRun:
         low, high = -solution.summary("peak", f"@low {name}"), solution.summary("peak", f"@high {name}")
         return np.where(np.abs(low) < _NOTHING * solution.floor, 0, low), high
 
-    def verdicts(self, solution: Solution, columns: np.ndarray | None = None) -> Verdicts:
-        """Only with the `columns` of swept values can they tell a fall that the final rates would reverse."""
+    def verdicts(self, solution: Solution, points: np.ndarray | None = None) -> Verdicts:
+        """Only with the `points` of swept values can they tell a fall that the final rates would reverse."""
         with np.errstate(all="ignore"):
-            return _Reading(self, solution).verdicts(columns)
+            return _Reading(self, solution).verdicts(points)
 
     def is_restless(self, solution: Solution) -> np.ndarray:
         return self.verdicts(solution).is_restless
@@ -177,7 +177,7 @@ def _pressures(rates: Mapping[str, Expr], infected: tuple[str, ...], then: Mappi
 
 
 class _Reading:
-    """The notes of some sets, by name."""
+    """The notes of some points, by name."""
 
     def __init__(self, watch: LongRun, solution: Solution) -> None:
         self.watch, self.solution = watch, solution
@@ -191,12 +191,12 @@ class _Reading:
         self.lows, self.highs = np.transpose([watch.ranges(solution, name) for name in watch.infected], (1, 0, 2))
         self.now = np.array([solution.summary("final", name) for name in watch.infected])
 
-    def verdicts(self, columns: np.ndarray | None) -> Verdicts:
+    def verdicts(self, points: np.ndarray | None) -> Verdicts:
         is_sound = self.solution.succeeded
         is_present = self.highs.sum(axis=0) > _UNDERFLOW  # a fall that has run out of numbers looks level
         is_steady = self._is_steady() & is_present
         is_fading = self._is_fading() & ~is_steady & is_sound
-        is_rebounding = is_fading & self._is_rebounding(is_fading, columns)
+        is_rebounding = is_fading & self._is_rebounding(is_fading, points)
         lengths, is_erratic = self._recurrence(is_sound & is_present & ~is_steady)
         # An outbreak within the stretch uses up susceptibles, and would hide that they are being replaced.
         is_quiet = self.highs.sum(axis=0) <= self._negligible
@@ -220,7 +220,7 @@ class _Reading:
         return np.asarray(self.highs <= _STEADY * self.highs.sum(axis=0))
 
     def _is_steady(self) -> np.ndarray:
-        """A strain that is rare and still falling does not unsettle the rest. Growing maxima are a cycle on its way."""
+        """A strain that is rare and still falling leaves the rest steady. Growing maxima are a cycle on its way."""
         allowed = np.where(self.is_forced, _STEADY**2, _STEADY)
         is_level = (self.highs - self.lows <= allowed * self.highs) | (self._is_rare & (self.now <= self.then))
         gains = self.samples[:2] - self.samples[1:3]
@@ -237,10 +237,10 @@ class _Reading:
         is_gone = load <= self._negligible
         return np.asarray(is_gone & ((load < (1 - _STEADY) * before) | (load <= np.clip(before, TINY, _UNDERFLOW))))
 
-    def _is_rebounding(self, is_fading: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
+    def _is_rebounding(self, is_fading: np.ndarray, points: np.ndarray | None) -> np.ndarray:
         """Whether the infected, though fewer than when the stretch opened, are on their way up at the end."""
         has_risen = self.is_forced & (self.known > 1) & (self.samples[0] > np.maximum(self.samples[1], _UNDERFLOW))
-        if (growth := self.watch.final_growth) is None or columns is None:
+        if (growth := self.watch.final_growth) is None or points is None:
             return np.asarray(has_risen)
         # A fall over whole periods is the better evidence, unless it was under other rates or too deep to measure.
         are_rates_higher = self.pressure_then - self.final_notes[0] > _RISE * self.pressure_size
@@ -248,7 +248,7 @@ class _Reading:
         places = np.flatnonzero(is_fading & is_unproven & ~has_risen)
         states = {name: self.solution.summary("final", name)[places] for name in growth.compartments}
         has_risen[places] = growth.is_positive(
-            columns[:, places], states, self.final_notes[1:, places], self.forcing_period[places]
+            points[:, places], states, self.final_notes[1:, places], self.forcing_period[places]
         )
         return np.asarray(has_risen)
 

@@ -9,7 +9,7 @@ from scenarios.scenario.counting import is_stock
 from scenarios.scenario.observations import Observations
 from sweep.integration import counts
 
-Predictions = Mapping[str, np.ndarray]  # by observed name: a row for each parameter set, a column for each time
+Predictions = Mapping[str, np.ndarray]  # by observed name: a row for each point, a column for each time
 
 
 def integral(name: str) -> str:
@@ -51,7 +51,7 @@ def compared(observations: Observations, predicted: Predictions) -> Iterator[tup
 
 
 def dispersions(observations: Observations, predicted: Predictions) -> np.ndarray:
-    """Of the negative binomial: a row for each name, with the likeliest for each parameter set unless one is stated."""
+    """Of the negative binomial: a row for each name, with the likeliest for each point unless one is stated."""
     return np.array(
         [
             np.full(len(model), observations.dispersion) if observations.dispersion else counts.likeliest(data, model)
@@ -61,7 +61,7 @@ def dispersions(observations: Observations, predicted: Predictions) -> np.ndarra
 
 
 def residuals(observations: Observations, predicted: Predictions, dispersion: np.ndarray | None = None) -> np.ndarray:
-    """A row for each parameter set. Their sum of squares is what a fit minimises, at one `dispersion` for each name."""
+    """A row for each point. Their sum of squares is what a fit minimises, at one `dispersion` for each name."""
     parts = []
     with np.errstate(all="ignore"):
         for place, (data, model) in enumerate(compared(observations, predicted)):

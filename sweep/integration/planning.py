@@ -61,9 +61,9 @@ class _Chooser:
         local = first_tolerance(self.problem.tolerance)
         return SolverPlan(0, SUSPECT_ALL, method=method, local_tolerance=local, switches_method=switches_method)
 
-    def _tried(self, plan: SolverPlan, columns: np.ndarray) -> SolverPlan:
+    def _tried(self, plan: SolverPlan, points: np.ndarray) -> SolverPlan:
         """An adaptive plan with its typical step and its cost filled in."""
-        found = solve_verified(self.problem, Points.of(columns), plan)
+        found = solve_verified(self.problem, Points.of(points), plan)
         steps = max(1, np.median(found.solution.n_steps))  # a run can be flagged before its first step
         step = float(f"{self.problem.end / steps:.3g}")
         error = plan.estimated_error or largest(found.gap[found.status == Status.OK])
@@ -84,10 +84,10 @@ class _Chooser:
         plan = uniform(problem, self.points(_PILOT), self.solver.is_smooth)
         if plan.checks_all or not self._can_grade or not self._is_worth_a_kernel(plan):
             return plan
-        columns = self.points(self.size)
-        reference = problem.run_float64(columns, problem.schedule(plan.step).halved())
+        points = self.points(self.size)
+        reference = problem.run_float64(points, problem.schedule(plan.step).halved())
         succeeded = np.flatnonzero(reference.succeeded)
-        return graded(problem, columns[:, succeeded], reference.take(succeeded), plan.cost) or plan
+        return graded(problem, points[:, succeeded], reference.take(succeeded), plan.cost) or plan
 
     @property
     def _can_grade(self) -> bool:
@@ -114,13 +114,13 @@ class _Chooser:
 
     def _patient_explicit(self, stiff: SolverPlan) -> SolverPlan | None:
         """A run of many cycles is long for the stiff method too, so an explicit one may win despite its short steps."""
-        problem, columns = self.problem, self.points(_PROBE)
-        stiff_steps = problem.run_float64(columns, timing_of(problem, stiff)).n_steps
+        problem, points = self.problem, self.points(_PROBE)
+        stiff_steps = problem.run_float64(points, timing_of(problem, stiff)).n_steps
         if not np.median(stiff_steps) > PATIENCE / 4:
             return None
         allowed = 2 * int(np.nanmax(stiff_steps))
         control = problem.control(problem.explicit, stiff.local_tolerance)
-        if problem.run_float64(columns, dataclasses.replace(control, most_steps=allowed)).succeeded.mean() < 0.9:
+        if problem.run_float64(points, dataclasses.replace(control, most_steps=allowed)).succeeded.mean() < 0.9:
             return None
         explicit = dataclasses.replace(stiff, method=problem.explicit, patience=max(PATIENCE, 2 * allowed))
         return explicit if self._probed(explicit).cost < self._probed(stiff).cost else None
@@ -139,7 +139,7 @@ class _Chooser:
             yield self._tried(calibrated(problem, pilot, self._checking(STIFF, switches_method=True)), sample)
         budget = problem.costs.fixed_steps_for(first.cost)
         is_hopeful = pilot.is_representative and self._can_grade and len(problem.stops) < budget
-        if is_hopeful and (plan := graded(problem, pilot.columns, pilot.reference, budget)):
+        if is_hopeful and (plan := graded(problem, pilot.points, pilot.reference, budget)):
             plan = dataclasses.replace(plan, switches_method=True)
             found = solve_verified(problem, Points.of(sample), _allowing_for_rounding(plan, self.solver))
             yield dataclasses.replace(plan, cost=float(found.cost.mean()))
@@ -147,8 +147,8 @@ class _Chooser:
     def in_float32(self, plan: SolverPlan) -> SolverPlan:
         if plan.method.is_adaptive:  # only what is stored is rounded
             return dataclasses.replace(plan, float32_error=float(np.finfo(np.float32).eps) / 2)
-        columns, schedule = self.points(_PILOT), timing_of(self.problem, plan)
-        errors = difference(self.problem.run(Points.of(columns), schedule), self.problem.run_float64(columns, schedule))
+        points, schedule = self.points(_PILOT), timing_of(self.problem, plan)
+        errors = difference(self.problem.run(Points.of(points), schedule), self.problem.run_float64(points, schedule))
         return dataclasses.replace(_allowing_for_rounding(plan, self.solver), float32_error=largest(errors))
 
 

@@ -106,7 +106,7 @@ class Solver:
         }
         if self.effective:
             series = {name: self._saved(solution, name) for name in self.effective.needs}
-            results[EFFECTIVE] = self.effective(points.columns(), self.saved, series)
+            results[EFFECTIVE] = self.effective(points.as_array(), self.saved, series)
             results[EFFECTIVE][failed] = np.nan
         if self.long_run:
             if results:  # unlike the long run, they depend on just where the run ends
@@ -115,16 +115,16 @@ class Solver:
         return results | rising | {"status": status}, int(found.was_rerun.sum())
 
     def _long_run(self, watch: LongRun, solution: Solution, points: Points) -> dict[str, np.ndarray]:
-        verdicts = watch.verdicts(solution, points.columns())
+        verdicts = watch.verdicts(solution, points.as_array())
         results = {"long_run": verdicts.fate, "cycle_period": verdicts.period, "cycle_multiple": verdicts.multiple}
         for name in watch.infected:
             low, high = np.where(verdicts.fate == Fate.CYCLE, watch.ranges(solution, name), np.nan)
             results |= {f"cycle_min_{name}": low, f"cycle_max_{name}": high}
         return results | {FADING: verdicts.is_fading, SAMPLES: verdicts.samples.T}
 
-    def predicted(self, columns: np.ndarray, plan: SolverPlan) -> dict[str, np.ndarray]:
+    def predicted(self, points: np.ndarray, plan: SolverPlan) -> dict[str, np.ndarray]:
         """The values to compare with the observations. Those of a flagged scenario are NaN."""
-        found = solve_verified(self.problem, Points.of(columns), plan, is_step_fixed=self.time.step is not None)
+        found = solve_verified(self.problem, Points.of(points), plan, is_step_fixed=self.time.step is not None)
         found.solution.series[:, found.status != Status.OK] = np.nan
         return self.predictions(found.solution)
 
@@ -147,7 +147,7 @@ class Solver:
 
 
 def _is_spoilt(values: np.ndarray) -> np.ndarray:
-    """For each set, whether a result is not finite. A ratio may start as 0/0, until its compartments fill."""
+    """For each point, whether a result is not finite. A ratio may start as 0/0, until its compartments fill."""
     is_finite = np.isfinite(values)
     if values.ndim == 1:
         return np.asarray(~is_finite)

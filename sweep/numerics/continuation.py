@@ -1,7 +1,4 @@
-"""Pseudo-arclength continuation: a step along the tangent, then Newton's method on the plane at right angles to it.
-
-See Allgower and Georg, Introduction to Numerical Continuation Methods, chapters 2 and 6.
-"""
+"""Pseudo-arclength continuation: a step along the tangent, then Newton's method on the plane at right angles to it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

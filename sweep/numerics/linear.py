@@ -2,8 +2,8 @@
 
 import numpy as np
 
-_SINGULAR = 1e-11
-_STACK_VALUES = 2**21
+_SINGULAR = 1e-11  # of the largest singular value: well above rounding, and below any real ratio of scaled rates
+_STACK_VALUES = 2**21  # 16 MB
 
 
 def batches(count: int, values_each: int) -> list[slice]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-RUNNING, CONVERGED, FAILED = 0.0, 1.0, 2.0
+RUNNING, CONVERGED, FAILED = 0.0, 1.0, 2.0  # verdicts. They are floats, so that a compiled formula can give them.
 
 # From the parameters and the unknowns of some points, a column each, to their next iterates and a verdict on each.
 Update = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -18,8 +18,9 @@ from sweep.plots.style import Picture, literal
 
 # In inches.
 _COLUMN, _ROW, _HALF_WIDTH, _HALF_HEIGHT, _STUB = 2.7, 2.0, 0.48, 0.3, 0.42
-_MOST_BOXES, _LABEL_WIDTH = 60, 20
+_MOST_BOXES, _LABEL_WIDTH = 60, 20  # more boxes cannot be read on a page. A label is broken at this many characters.
 _FILLS = {True: "#f6d3bd", False: "#cfe4f2"}
+# Curvatures of an arrow, tried from the straightest until one misses the boxes.
 _BENDS = (0, 0.22, -0.22, 0.36, -0.36, 0.55, -0.55)
 
 

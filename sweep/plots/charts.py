@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from sweep.plots.style import COLOURS, Look, finished, literal, panels
 
-_MOST_BARS = 30
+_MOST_BARS = 30  # as many as have room for their names
 
 
 def bars(
@@ -21,7 +21,9 @@ def bars(
     last = list(series.values())[-1]
     names = sorted(last, key=lambda name: -np.nan_to_num(abs(last[name])))[:_MOST_BARS]
     labels, entries = [literal(name, 36) for name in names], []
-    figure, [panel] = panels(1, title + f"\nThe largest {len(names)} of {len(last):,}" * (len(names) < len(last)), look)
+    figure, [panel] = panels(
+        1, title + (f"\nThe largest {len(names)} of {len(last):,}" if len(names) < len(last) else ""), look
+    )
     if look.ax is None and not look.size:
         each = max(0.12 + 0.16 * len(series), 0.24 + 0.17 * max(name.count("\n") for name in labels))
         figure.set_size_inches(7.4, max(3, 1.5 + len(names) * each))
@@ -31,7 +33,7 @@ def bars(
         places = np.arange(len(names)) + height * (count - (len(series) - 1) / 2)
         colour = COLOURS[count] if len(series) > 1 else [COLOURS[int(length > 0)] for length in lengths]
         drawn = panel.barh(places, lengths, height, color=colour, label=kind)
-        entries += [drawn] * (len(series) > 1)
+        entries += [drawn] if len(series) > 1 else []
         if intervals:
             panel.hlines(places, *np.transpose([intervals[kind][name] for name in names]), color="black", linewidth=1)
         else:

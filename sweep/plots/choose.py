@@ -33,7 +33,7 @@ from sweep.store.reading import (
 
 ALL_TRAJECTORIES = "trajectories"
 _MOST = {"axis": 1500, "dots": 20_000, "draws": 2000, "lines": 8, "panels": 6, "trajectories": 12, "names": 40}
-_PANELS_OF_MANY = 3
+_PANELS_OF_MANY = 3  # the two ends of a dimension and its middle
 _MOST_CELLS = 2e7  # that are read for one variable
 _MOST_BANDED = 3  # lines in one panel
 
@@ -78,8 +78,8 @@ def default_variable(dataset: xr.Dataset) -> str:
     others = [str(name) for name in dataset.data_vars if name not in (*_timed(dataset), r0_name(dataset), "status")]
     documents = (json.loads(dataset.attrs.get(key, "{}")) for key in ("model", "scenario"))
     intervenes = any("change" in document for document in documents)
-    asked = [name for name in ("misfit", "long_run") if name in dataset] + ["winner"] * (
-        "winner" in derived.available(dataset)
+    asked = [name for name in ("misfit", "long_run") if name in dataset] + (
+        ["winner"] if "winner" in derived.available(dataset) else []
     )
     candidates = [*asked, intervenes and next(iter(others), None), r0_name(dataset), *others]
     return next(
@@ -215,7 +215,7 @@ class Drawing:
         grid = [dim for dim in grid if dim != "sample" or not has_draws]
         # Groups take the place of the panels, or among several variables that of the lines.
         before = 0 if len(self.names) > 1 else 1 if is_timed else 2
-        return [*["time"] * is_timed, *grid[:before], *groups, *grid[before:]], has_draws
+        return [*(["time"] if is_timed else []), *grid[:before], *groups, *grid[before:]], has_draws
 
     def figure(self, x: str | None, y: str | None, look: Look) -> Figure:
         dataset, (x, y) = self.dataset, map(self._axis, (x, y))
@@ -240,7 +240,7 @@ class Drawing:
         is_crowded = has_draws and hue is not None and dataset.sizes[hue] > _MOST_BANDED and not self._is_named(x)
         if is_crowded and facet is None and len(self.names) == 1:
             hue, facet, is_crowded = None, hue, False
-        self.notes += ["Medians only. For bands, name one variable or hold a dimension."] * is_crowded
+        self.notes += ["Medians only. For bands, name one variable or hold a dimension."] if is_crowded else []
         found, title = self._layers(roles | {x: "axis", hue: "lines", facet: "panels"})
         found = [dataclasses.replace(layer, bands=None) for layer in found] if is_crowded else found
         parts = [("", layer) for layer in found]

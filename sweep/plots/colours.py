@@ -15,7 +15,7 @@ from scenarios.errors import SweepError
 from sweep.plots.style import COLOURS, GREY, Look, label, literal, short
 
 _LOG_ABOVE = 30  # the ratio of the largest value to the median from which colours follow the logarithm
-_LOG_DECADES = 8
+_LOG_DECADES = 8  # more would leave too few colours for the values that matter
 
 
 def colouring(data: xr.DataArray, is_r0: bool, look: Look) -> dict[str, Any]:
@@ -82,10 +82,12 @@ def colour_key(figure: Figure, axes: list[Axes], drawn: Any, data: xr.DataArray)
         return []
     norm, least, most = drawn.norm, float(data.min()), float(data.max())
     is_under, is_over = least < norm.vmin, most > norm.vmax
-    reach = ", ".join([f"down to {short(least)}"] * is_under + [f"up to {short(most)}"] * is_over)
+    reach = ", ".join(([f"down to {short(least)}"] if is_under else []) + ([f"up to {short(most)}"] if is_over else []))
     extend = ("neither", "min", "max", "both")[is_under + 2 * is_over]
     aspect = 20 * max(1, -(-len(axes) // 4))
-    bar = figure.colorbar(drawn, ax=axes, label=label(data) + f" ({reach})" * bool(reach), extend=extend, aspect=aspect)
+    bar = figure.colorbar(
+        drawn, ax=axes, label=label(data) + (f" ({reach})" if reach else ""), extend=extend, aspect=aspect
+    )
     if most - least <= 1e-9 * abs(most) and not reach:
         bar.set_ticks([most], labels=[f"{most:z.7g}"])
     elif isinstance(norm, TwoSlopeNorm | FuncNorm):

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
 
-from sweep.plots.lettering import name_regions
+from sweep.plots.text_layout import name_regions
 
 
 def draw_line(panel: Axes, across: np.ndarray, up: np.ndarray, radius: np.ndarray) -> None:

@@ -16,7 +16,7 @@ from sweep.plots.maps import BEST, make_room, positions
 from sweep.plots.style import COLOURS, GREY, Look, finished, label, literal, panels, setting
 
 _FLAGGED = "flagged or pending"
-_FEW_DOTS = 300
+_FEW_DOTS = 300  # up to here, large dots seldom hide each other
 _LINE_COLOURS = tuple(colour for colour in COLOURS if colour != "#F0E442")  # yellow is lost on white
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 # Where a mark stands: at the value, or for want of one at this share of the axis.
@@ -55,8 +55,8 @@ class _Pen:
                     options["transform"] = (
                         self.panel.get_xaxis_transform() if self.is_upright else self.panel.get_yaxis_transform()
                     )
-                heights = layer.data.values[chosen] if share is None else np.full(chosen.sum(), share)
-                self.entries += self.plot(places[chosen], heights, marker, **options)
+                y_values = layer.data.values[chosen] if share is None else np.full(chosen.sum(), share)
+                self.entries += self.plot(places[chosen], y_values, marker, **options)
 
     def bands(self, layer: Layer, places: np.ndarray, colour: Any) -> None:
         if layer.bands is None:
@@ -165,24 +165,24 @@ def scatter(layer: Layer, against: list[str], y: str | None, title: str, look: L
     figure, axes = panels(len(against), title, look, size=(3.4, 2.7))
     for panel, name in zip(axes, against, strict=True):
         pen = _Pen(panel, data[name])
-        heights = positions(panel, "y", data[y]) if y else data.values
+        y_values = positions(panel, "y", data[y]) if y else data.values
         if y:
             colours = colouring(data, layer.is_r0, look)
             drawn = panel.scatter(
-                pen.places, heights, c=data.values, s=14, edgecolors=GREY, linewidths=0.4, rasterized=True, **colours
+                pen.places, y_values, c=data.values, s=14, edgecolors=GREY, linewidths=0.4, rasterized=True, **colours
             )
             entries += colour_key(figure, axes, drawn, data)
             for mark, mask in {**layer.marks, _FLAGGED: layer.flagged}.items():
                 if mask.any():
                     entries += panel.plot(
-                        pen.places[mask], heights[mask], _MARKS[mark][0], color="#555555", fillstyle="none", label=mark
+                        pen.places[mask], y_values[mask], _MARKS[mark][0], color="#555555", fillstyle="none", label=mark
                     )
         else:
             dots: dict[str, Any] = {"s": 18, "alpha": 0.8} if data.size < _FEW_DOTS else {"s": 5, "alpha": 0.5}
-            panel.scatter(pen.places[~masked], heights[~masked], color=COLOURS[0], lw=0, rasterized=True, **dots)
+            panel.scatter(pen.places[~masked], y_values[~masked], color=COLOURS[0], lw=0, rasterized=True, **dots)
             pen.marks(layer, pen.places)
             pen.value_axis(layer)
         for dim, value in (layer.best or {}).items():
-            pen.entries += pen.plot(pen.places[data[dim] == value], heights[data[dim] == value], **BEST)
+            pen.entries += pen.plot(pen.places[data[dim] == value], y_values[data[dim] == value], **BEST)
         entries += pen.entries
     return finished(figure, axes, look, entries, values_on=None if y else "y")

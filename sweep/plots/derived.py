@@ -48,7 +48,7 @@ def _is_periodic(dataset: xr.Dataset) -> bool:
 def sources(dataset: xr.Dataset, name: str) -> list[str]:
     """The stored variables that `name` is drawn from."""
     if name in dataset.data_vars:
-        return [name, *["cycle_multiple"] * (is_long_run(dataset, name) and "cycle_multiple" in dataset)]
+        return [name, *(["cycle_multiple"] if is_long_run(dataset, name) and "cycle_multiple" in dataset else [])]
     if name == "winner" and _strains(dataset):
         return [f"{kind}_{strain}" for kind in ("R0", "invasion") for strain in _strains(dataset)]
     if name == "winner":
@@ -113,13 +113,13 @@ def values(dataset: xr.Dataset, name: str) -> xr.DataArray:
 def _winners(strains: list[str], numbers: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Those that can invade the others. Where none can though some can spread, the first to come keeps the rest out."""
     alone, invading = np.split(numbers, 2)
-    sets = np.tensordot(2 ** np.arange(len(strains)), invading > 1, axes=1)
-    sets = np.where((sets == 0) & (alone > 1).any(axis=0), -1, sets)
-    listed = list(dict.fromkeys([0, *(2**place for place in range(len(strains))), *np.unique(sets)[::-1].tolist()]))
+    subsets = np.tensordot(2 ** np.arange(len(strains)), invading > 1, axes=1)
+    subsets = np.where((subsets == 0) & (alone > 1).any(axis=0), -1, subsets)
+    listed = list(dict.fromkeys([0, *(2**place for place in range(len(strains))), *np.unique(subsets)[::-1].tolist()]))
     names = [
         " + ".join(display(name) for place, name in enumerate(strains) if each >> place & 1) or "none"
         for each in listed
     ]
-    codes = np.select([sets == each for each in listed], range(len(listed)))
+    codes = np.select([subsets == each for each in listed], range(len(listed)))
     names = ["whichever comes first" if each < 0 else name for each, name in zip(listed, names, strict=True)]
     return np.where(np.isnan(numbers).any(axis=0), np.nan, codes), names

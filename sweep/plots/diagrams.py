@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from sweep.plots.lettering import name_regions
 from sweep.plots.style import COLOURS, GREY, Look, finished, literal, panels
+from sweep.plots.text_layout import name_regions
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
 _MARKERS |= {"bogdanov-takens": "*", "cusp": "v", "bautin": "D", "reversal": "o"}
@@ -36,10 +36,10 @@ def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str,
     figure, [panel] = panels(1, title, look)
     colours = {"disease-free": COLOURS[0], "endemic": COLOURS[1]}
     for branch in found.branches:
-        heights = np.sum([branch.states[name] for name in shown], axis=0)
+        y_values = np.sum([branch.states[name] for name in shown], axis=0)
         for stretch, stable in branch.stretches():
             style = "-" if stable else "--"
-            panel.plot(branch.values[stretch], heights[stretch], style, color=colours[branch.kind], linewidth=2)
+            panel.plot(branch.values[stretch], y_values[stretch], style, color=colours[branch.kind], linewidth=2)
     entries = [
         Line2D([], [], color=colours[kind], label=kind) for kind in dict.fromkeys(b.kind for b in found.branches)
     ]
@@ -48,7 +48,7 @@ def branches(found: Any, shown: Sequence[str], title: str, across: str, up: str,
     entries.append(Line2D([], [], color="#555555", linestyle="--", label="unstable"))
     for point in found.points:
         name = " ".join(filter(None, (point.direction, point.criticality, _NAMES.get(point.kind, point.kind))))
-        name += f" at {point.value:z.4g}" * (len(found.points) <= _MOST_POINTS)
+        name += f" at {point.value:z.4g}" if len(found.points) <= _MOST_POINTS else ""
         entries += _marked(panel, point.value, sum(point.state[each] for each in shown), point.kind, name)
     panel.set(xlabel=literal(across), ylabel=literal(up))
     return finished(figure, [panel], look, entries)
@@ -70,7 +70,7 @@ def _marked(panel: Axes, x: float, y: float, kind: str, name: str) -> list[Line2
 
 
 def _cycles(panel: Axes, cycles: Sequence[Any], shown: Sequence[str]) -> list[Line2D]:
-    entries = [Line2D([], [], color=COLOURS[2], label="a cycle's lowest and highest")] * bool(cycles)
+    entries = [Line2D([], [], color=COLOURS[2], label="a cycle's lowest and highest")] if cycles else []
     for cycle in cycles:
         low, high = cycle.range_of(shown)
         for stretch, stable in cycle.stretches():

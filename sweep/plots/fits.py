@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from sweep.plots.style import COLOURS, Look, Picture, date_axis, few_ticks, finished, literal, panels
 
-_MOST_PAIRS, _MOST_DOTS = 10, 4000
+_MOST_PAIRS, _MOST_DOTS = 10, 4000  # more parameters make the panels too small, and more dots only darken them
 
 
 def against_data(
@@ -64,7 +64,7 @@ def pairs(draws: Mapping[str, np.ndarray], title: str) -> Figure:
             panel.scatter(*dots, s=4, alpha=0.3, color=COLOURS[0], linewidths=0, rasterized=True)
             panel.set(yscale=scales[row][0], ylim=scales[row][1], ylabel=literal(names[row], 18) if column == 0 else "")
             few_ticks(panel.yaxis)
-        panel.spines[["top", "right", *["left"] * (row == column)]].set_visible(False)
+        panel.spines[["top", "right", *(["left"] if row == column else [])]].set_visible(False)
         panel.set_xlabel(literal(names[column], 18) if row == count - 1 else "")
         panel.tick_params(labelsize=8, labelbottom=row == count - 1, labelleft=column == 0)
         panel.tick_params("x", labelrotation=90)

@@ -21,7 +21,7 @@ from sweep.store.reading import r0_name, scenario_of
 
 MEETS = "@meets"  # in place of a variable's name, the condition itself
 _BLANKS = {"first_time_": "not before the end", "cycle_": "no cycle", "endemic_": "no endemic state"}
-BANDS = 0.025, 0.25, 0.75, 0.975
+BANDS = 0.025, 0.25, 0.75, 0.975  # the central 95% and 50%
 RISING, OUTSIDE = "still rising at the end", "does not meet the condition"
 NONE_NEEDED, NONE_ENOUGH = "none needed: R₀ < 1 throughout", "none is enough: R₀ > 1 throughout"
 

@@ -20,7 +20,7 @@ BEST: dict[str, Any] = {"marker": "*", "markersize": 15, "color": "white", "mark
 BEST |= {"label": "best fit", "zorder": 5, "clip_on": False}
 _HATCH: dict[str, Any] = {"facecolor": GREY, "edgecolor": "#555555", "hatch": "////", "linewidth": 0}
 _FILLS = {NONE_NEEDED: "#cfe8f7", NONE_ENOUGH: "#f6c9b8", OUTSIDE: "#d0d0d0"}
-_NAME_WIDTH = 30
+_NAME_WIDTH = 30  # characters of a tick's label, which must leave room for the map
 
 
 def _names(coordinate: xr.DataArray) -> list[str]:
@@ -102,7 +102,7 @@ def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: 
         entries += _marked(panel, edges, {name: mask.transpose(y, x).values for name, mask in own.marks.items()})
         if layer.is_r0:
             draw_line(panel, across, up, cells)
-        radii += [(panel, across, up, cells)] * (layer.is_r0 and OUTSIDE not in layer.marks)
+        radii += [(panel, across, up, cells)] if layer.is_r0 and OUTSIDE not in layer.marks else []
         if own.best and all((own.data[dim] == value).any() for dim, value in own.best.items()):
             entries += panel.plot(across[data[x] == own.best[x]], up[data[y] == own.best[y]], **BEST)
         if facet:
@@ -113,8 +113,8 @@ def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: 
     is_blank = layer.data.isnull() & ~layer.flagged
     for mask in layer.marks.values():
         is_blank &= ~mask
-    entries += [Patch(facecolor="white", edgecolor="#555555", label=layer.blank)] * bool(is_blank.any())
-    entries += [Patch(label="flagged or pending", **_HATCH)] * bool(layer.flagged.any())
+    entries += [Patch(facecolor="white", edgecolor="#555555", label=layer.blank)] if is_blank.any() else []
+    entries += [Patch(label="flagged or pending", **_HATCH)] if layer.flagged.any() else []
     finished(figure, axes, look, entries, label(data) if "categories" in data.attrs else None, values_on=None)
     for each in radii:
         name_sides(*each)

@@ -1,4 +1,4 @@
-"""The figures of a search for the cheapest policy."""
+"""The figures of the constrained optimisation of a policy."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from sweep.plots.style import COLOURS, GREY, Look, finished, literal, panels
 
 Tried = tuple[np.ndarray, np.ndarray, np.ndarray]  # policies, objectives, and which are feasible
-_MOST_PANELS = 12
+_MOST_PANELS = 12  # as many as can be read on a page
 
 
 def _dots(panel: Axes, across: np.ndarray, up: np.ndarray, is_feasible: np.ndarray) -> list[Any]:
@@ -26,7 +26,7 @@ def tried(found: Any, labels: Mapping[str, str], seen: Tried, look: Look) -> Fig
     """The objective against each free parameter."""
     policies, objectives, is_feasible = seen
     names = list(found.parameters)[:_MOST_PANELS]
-    notes = [f"The first {len(names)} of {len(labels)} parameters"] * (len(names) < len(labels))
+    notes = [f"The first {len(names)} of {len(labels)} parameters"] if len(names) < len(labels) else []
     figure, axes = panels(len(names), "\n".join([found.title, "Policies that were tried", *notes]), look)
     entries = []
     for panel, name, values in zip(axes, names, policies, strict=False):

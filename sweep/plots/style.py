@@ -18,7 +18,7 @@ from scenarios.errors import SweepError, quote
 from scenarios.language.fields import to_number
 from scenarios.language.names import display
 from sweep.files import MAKER, replacing
-from sweep.plots import lettering
+from sweep.plots import text_layout
 from sweep.store.location import PathLike
 
 # Okabe and Ito's colours, which stay distinct under every kind of colour blindness.
@@ -82,7 +82,7 @@ def literal(text: object, width: int = _LONGEST) -> str:
     """A user's words, safe from being read as mathtext. Lines are broken to fit once the figure is laid out."""
     printable = "".join(letter if letter.isprintable() else " " for letter in str(text))
     shortened = printable if len(printable) <= _LONGEST else f"{printable[: _LONGEST - 41]}…{printable[-40:]}"
-    is_wide = sum(map(lettering.is_wide, shortened)) > len(shortened) / 3
+    is_wide = sum(map(text_layout.is_wide, shortened)) > len(shortened) / 3
     return textwrap.fill(shortened, width // (1 + (is_wide and width < _LONGEST))).replace("$", r"\$")
 
 
@@ -157,7 +157,7 @@ def finished(
             getattr(panel, f"set_{values_on}lim")(*look.limits)
     entries = list({entry.get_label(): entry for entry in entries}.values())
     if look.ax is None:
-        lettering.fit(figure, entries, heading, may_grow=not look.size)
+        text_layout.fit(figure, entries, heading, may_grow=not look.size)
         cast(Picture, figure).is_fitted = True
         return figure
     if isinstance(figure, Picture):  # an earlier one of ours, drawn into again
@@ -205,7 +205,7 @@ def write(figure: Figure, target: Path | IO[bytes], kind: str) -> None:
     if keeps_layout := is_as_measured and isinstance(figure, Picture) and figure.is_fitted:
         figure.set_layout_engine(None)
     try:
-        with lettering.without_glyph_warnings():
+        with text_layout.without_glyph_warnings():
             figure.savefig(target, format=kind, metadata={"Software": MAKER} if kind == "png" else None)
     finally:
         if keeps_layout:

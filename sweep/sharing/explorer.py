@@ -19,9 +19,10 @@ from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
 from sweep.store.reading import loaded, r0_name, scenario_of
 
 _VALUES = 450_000  # in all, at four bytes each
-_MOST_VARIABLES = 16
+_MOST_VARIABLES = 16  # they share the page's bytes, so more would make each too coarse
+# Values kept along an axis of the map, along a slider, and along a grid that has no map.
 _MAP_SIDE, _SLIDER_STOPS, _UNMAPPED_SIDE = 101, 21, 1024
-_SHADES = 65
+_SHADES = 65  # an odd number, so that a diverging scale has a middle
 
 
 def summaries(dataset: xr.Dataset) -> list[str]:
@@ -33,11 +34,11 @@ def summaries(dataset: xr.Dataset) -> list[str]:
     ]
 
 
-def _thinned_sizes(sizes: list[int], cells: int, is_mapped: bool) -> list[int]:
+def _thinned_sizes(sizes: list[int], points: int, is_mapped: bool) -> list[int]:
     """The first two dimensions make the map and keep the most; the others are sliders."""
     limits = [_MAP_SIDE] * 2 + [_SLIDER_STOPS] * len(sizes) if is_mapped else [_UNMAPPED_SIDE] * len(sizes)
     kept = list(map(min, sizes, limits))
-    while math.prod(kept) > cells:
+    while math.prod(kept) > points:
         place = max(range(len(kept)), key=lambda k: (kept[k] - 1) / (8 if k < 2 else 1))
         kept[place] -= 1
     return kept
@@ -96,7 +97,7 @@ def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
 
 
 def _rising(dataset: xr.Dataset, names: list[str], places: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """For each variable about a peak, its quantity and a bit for each cell in which that has yet to peak."""
+    """For each variable about a peak, its quantity and a bit for each point at which that has yet to peak."""
     found = {}
     for name in filter(peaked, names):
         whole = with_ends(dataset, name)
@@ -116,7 +117,7 @@ def _fixed(part: xr.Dataset) -> dict[str, float]:
 
 def _label(data: xr.DataArray) -> str:
     unit = data.attrs.get("units", "1")
-    return str(data.attrs.get("long_name", data.name)) + f" [{unit}]" * (unit != "1")
+    return str(data.attrs.get("long_name", data.name)) + (f" [{unit}]" if unit != "1" else "")
 
 
 def _layer(data: xr.DataArray, status: xr.DataArray, is_r0: bool) -> dict[str, Any]:

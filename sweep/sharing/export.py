@@ -26,8 +26,8 @@ from sweep.store.location import PathLike
 from sweep.store.reading import as_dataset, explaining_damage, require_name, select, with_entry
 
 _CELLS = 4_000_000  # in memory at once
-_CELLS_A_TASK = 200_000
-_LARGE_BYTES = 1e9
+_CELLS_A_TASK = 200_000  # enough to repay handing them to a thread
+_LARGE_BYTES = 1e9  # from which the user is told how to write less
 _FORMULA = re.compile(r"^(?=[-=+@\t\r])")
 
 
@@ -81,7 +81,7 @@ def _size_note(dataset: xr.Dataset, is_text: bool) -> str:
         return f"Writing {rows:,} rows, {size_text(dataset.nbytes)} of values"
     middle = dataset.isel({dim: [dataset.sizes[dim] // 2] for dim in _row_dims(dataset)})
     size = rows * len(_lines(next(_tables(middle, as_text=True))))
-    hint = ". --var and --at choose less, and .parquet is smaller" * (size > _LARGE_BYTES)
+    hint = ". --var and --at choose less, and .parquet is smaller" if size > _LARGE_BYTES else ""
     return f"Writing {rows:,} rows, about {size_text(size)}{hint}"
 
 

@@ -12,6 +12,7 @@ from sweep.sharing.explorer import summaries
 from sweep.store.conditions import Condition
 from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
 
+# Past these a table is no longer read, and `sweep export` serves better.
 _MOST_ROWS, _MOST_CASES, _MOST_COLUMNS = 300, 100, 12
 
 
@@ -61,8 +62,8 @@ def outcomes(dataset: xr.Dataset, condition: Condition | None) -> list[Table]:
 
     def mean(name: str, at: dict[str, int]) -> str:
         share = float(rising[name].isel(at)) if name in rising else 0
-        remark = "still rising at the end" + f" in {100 * share:.3g}%" * (not is_single)
-        return _written(means[name].isel(at)) + f" ({remark})" * (share > 0)
+        remark = "still rising at the end" + ("" if is_single else f" in {100 * share:.3g}%")
+        return _written(means[name].isel(at)) + (f" ({remark})" if share > 0 else "")
 
     def table(heading: str, at: dict[str, int]) -> Table:
         rows: list[tuple[str, ...]] = []
@@ -78,8 +79,8 @@ def outcomes(dataset: xr.Dataset, condition: Condition | None) -> list[Table]:
     shares = [_share(condition, dataset.isel(case=[place])) for place in range(len(cases))] if condition else []
     rows = [(case, *shares[k : k + 1], *(mean(name, {"case": k}) for name in shown)) for k, case in enumerate(cases)]
     header = ("Case", *([condition.text] if condition else []), *(_wording(dataset[name])[0] for name in shown))
-    heading = "The cases side by side" + ", by their means" * (not is_single)
-    heading += f" (the first {len(cases)} of {dataset.sizes['case']:,})" * (len(cases) < dataset.sizes["case"])
+    heading = "The cases side by side" + ("" if is_single else ", by their means")
+    heading += f" (the first {len(cases)} of {dataset.sizes['case']:,})" if len(cases) < dataset.sizes["case"] else ""
     is_all_there = is_single and len(shown) == len(names)
     return [
         Table(heading, header, rows),
@@ -91,4 +92,4 @@ def _share(condition: Condition, part: xr.Dataset) -> str:
     (met, unknown), size = condition.counts(part), part["status"].size
     if size == 1:
         return "flagged" if unknown else "met" if met else "not met"
-    return f"{met / size:.1%}" + f" ({unknown:,} have no answer)" * bool(unknown)
+    return f"{met / size:.1%}" + (f" ({unknown:,} have no answer)" if unknown else "")

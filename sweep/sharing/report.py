@@ -28,12 +28,14 @@ from sweep.sharing.outcomes import outcomes
 from sweep.store.conditions import Condition
 from sweep.store.location import PathLike, locate
 from sweep.store.reading import as_dataset, explaining_damage, group_dims, r0_name, scenario_of, ungrouped
-from sweep.store.survey import status
+from sweep.store.verify import status
 from sweep.studies.analyze import analyze
 from sweep.studies.sensitivity import sensitivity
 from sweep.studies.threshold import solving_for, threshold, why_none
 
+# Of a table; parameters with a threshold; and points along a side of its map. Each takes time or room.
 _MOST_ROWS, _MOST_LEVERS, _THRESHOLD_SIDE = 300, 6, 41
+# Characters of a line and of the scenario, which keep the page small enough to mail.
 _LONGEST_TEXT, _LONGEST_SCENARIO = 600, 100_000
 
 
@@ -61,7 +63,7 @@ def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
     reference |= {name: float(dataset[name][reference_place(dataset, name)]) for name in swept if name in dataset.dims}
     interactive, region = explorer(flat), Drawing(dataset, None, None, where) if where else None
     is_mapped = interactive is not None and interactive["mapped"]
-    scripts = ["filter.js", "report.js", *["map.js"] * is_mapped]
+    scripts = ["filter.js", "report.js", *(["map.js"] if is_mapped else [])]
     text = json.dumps(document, ensure_ascii=False, indent=1)
     folder = Path(__file__).parent
     environment = jinja2.Environment(
@@ -71,7 +73,7 @@ def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
         title=scenario.title,
         description=document.get("description", ""),
         facts=repr(scenario).rpartition("\n\n")[2].splitlines()[:_MOST_ROWS],
-        survey=[(key, line) for key, line in status(store).rows if key not in ("Store", "Next")],
+        summary=[(key, line) for key, line in status(store).rows if key not in ("Store", "Next")],
         explorer=interactive,
         figures=[_image(figure) for figure in _overview(dataset, is_mapped)],
         outcomes=outcomes(flat, Condition(flat, where) if where else None),
@@ -154,10 +156,11 @@ def _analysis(dataset: xr.Dataset, scenario: Scenario, reference: dict[str, floa
             with attempt(f"The threshold of {name}"):
                 solved = threshold(draft.checked(), name, progress=False)
                 value, reason = float(solved), why_none(solved).item()
+                never = f"never: {reason}" if reason else "never"
                 found["thresholds"].append(
                     (
                         dataset[name].attrs.get("long_name", name),
-                        f"never{f': {reason}' * bool(reason)}" if np.isnan(value) else f"{greek(name)} = {value:.6g}",
+                        never if np.isnan(value) else f"{greek(name)} = {value:.6g}",
                     )
                 )
         with attempt("The map of thresholds"):

@@ -8,7 +8,7 @@ _NEGATIVE = 1e-6  # of the error floor: anything closer to 0 is rounding
 
 
 def is_ordinary(solution: Solution) -> np.ndarray:
-    """Whether a pilot should learn from each set. One that grazes a trigger is always checked by itself."""
+    """Whether a pilot should learn from each point. One that grazes a trigger is always checked by itself."""
     return np.asarray(solution.succeeded & (solution.return_code != ReturnCode.GRAZE))
 
 
@@ -17,7 +17,7 @@ def is_negative(solution: Solution, tolerance: float = 0) -> np.ndarray:
 
 
 def difference(solution: Solution, reference: Solution) -> np.ndarray:
-    """For each set, the largest |x - ref| / (|ref| + floor) of any value but the times of peaks."""
+    """For each point, the largest |x - ref| / (|ref| + floor) of any value but the times of peaks."""
     worst = np.zeros(len(reference.floor))
     with np.errstate(all="ignore"):
         for x, ref in [(solution.values.T, reference.values.T), *zip(solution.series, reference.series, strict=True)]:

@@ -23,7 +23,7 @@ def calibrated(problem: Problem, pilot: Pilot, checking: SolverPlan) -> SolverPl
         if local < 1e-14:
             break
         plan = dataclasses.replace(checking, local_tolerance=float(f"{local:.3g}"))
-        solution = problem.run_float64(pilot.columns, timing_of(problem, plan))
+        solution = problem.run_float64(pilot.points, timing_of(problem, plan))
         if not (finished := is_ordinary(solution)).any():  # those that are not will go to another method
             break
         reference = _reference_for(problem, pilot, plan, checking)
@@ -41,4 +41,4 @@ def _reference_for(problem: Problem, pilot: Pilot, trial: SolverPlan, checking: 
     if trial.local_tolerance > checking.local_tolerance / TIGHTENING:
         return pilot.reference
     tighter = dataclasses.replace(trial, local_tolerance=tightened(trial.local_tolerance))
-    return problem.run_float64(pilot.columns, timing_of(problem, tighter))
+    return problem.run_float64(pilot.points, timing_of(problem, tighter))

@@ -16,22 +16,22 @@ from sweep.solve.uniform import SCREEN_MARGIN
 # Models start away from their slow course, so the early stretches are short.
 _ENDS = np.array([1 / 256, 1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])
 _DESIGN_POINTS = 16  # added in each round, from the worst of the pilot
-_ROUNDS, _MOVES = 4, 3
+_ROUNDS, _MOVES = 4, 3  # each measures the whole pilot, and each move only its worst points
 _SHRINK, _GROW = 0.75, 2.0  # of a stretch's steps in one move
 _MARGIN = 0.7  # of the tolerance: the pilot's worst error
 _AIM = 0.92  # of the target, so that a move ends below it and not on either side
 _HOPELESS = 2  # times the budget
 
 
-def graded(problem: Problem, columns: np.ndarray, reference: Solution, budget: float) -> SolverPlan | None:
-    """The schedule, unless it needs `budget` steps or more. `reference` is accurate at all the `columns`."""
+def graded(problem: Problem, points: np.ndarray, reference: Solution, budget: float) -> SolverPlan | None:
+    """The schedule, unless it needs `budget` steps or more. `reference` is accurate at all the `points`."""
     ends, target = _stretches(problem), _MARGIN * problem.tolerance
     lengths = np.diff(ends, prepend=0)
     counts = np.ceil(budget * np.sqrt(lengths) / np.sqrt(lengths).sum())
     design, best = np.empty(0, int), None
     for round_ in range(_ROUNDS + 1):
         schedule = problem.graded(ends, lengths / counts)
-        solution = problem.run_float64(columns, schedule)
+        solution = problem.run_float64(points, schedule)
         errors = disagreement(solution, reference)
         if errors.max() <= target and schedule.total < budget:
             budget, screen = schedule.total, SCREEN_MARGIN * float(solution.max_local_error.max())
@@ -39,7 +39,7 @@ def graded(problem: Problem, columns: np.ndarray, reference: Solution, budget: f
             best = SolverPlan(problem.end / schedule.total, screen, float(errors.max()), grading=grading, cost=budget)
         design = np.union1d(design, np.argsort(errors, kind="stable")[-_DESIGN_POINTS:])
         for _ in range(_MOVES if round_ < _ROUNDS else 0):
-            counts = _moved(problem, columns[:, design], reference.take(design), ends, counts)
+            counts = _moved(problem, points[:, design], reference.take(design), ends, counts)
             if counts.sum() > _HOPELESS * budget:
                 return best
     return best
@@ -53,17 +53,17 @@ def _stretches(problem: Problem) -> np.ndarray:
 
 
 def _moved(
-    problem: Problem, columns: np.ndarray, reference: Solution, ends: np.ndarray, counts: np.ndarray
+    problem: Problem, points: np.ndarray, reference: Solution, ends: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
     """Better numbers of steps for the stretches."""
     schedule = problem.graded(ends, np.diff(ends, prepend=0) / counts)
     stretch = np.searchsorted(ends, schedule.stops)
     counts = np.bincount(stretch, schedule.steps)  # saved times may have forced more
-    solution = problem.run_float64(columns, schedule)
+    solution = problem.run_float64(points, schedule)
 
     def part(place: int) -> np.ndarray:
         halved = Schedule(schedule.stops, np.where(stretch == place, 2, 1) * schedule.steps)
-        return difference(solution, problem.run_float64(columns, halved))
+        return difference(solution, problem.run_float64(points, halved))
 
     parts = np.clip([part(place).max() for place in range(len(ends))], 1e-30, 1)
     # The parts' largest values come at different points and outputs, so the whole error is less than their sum.

@@ -15,7 +15,7 @@ from sweep.store.flags import Status
 
 _LINES = 32  # between pairs of the sample, along which to look for a front
 _REACHES = (1 / 32, 1 / 256, 1 / 2048)  # of each axis, round the worst points
-_LEADS, _FOLLOWERS = 4, 16
+_LEADS, _FOLLOWERS = 4, 16  # the worst points, and the neighbours tried for each: together one tile
 # Near a tipping point errors are magnified without bound. The search then finds one that is many times the sample's
 # worst, and many times the local tolerance.
 _STEEP, _MAGNIFIED = 6, 50
@@ -25,7 +25,7 @@ _STEEP, _MAGNIFIED = 6, 50
 class Pilot:
     """Points of the grid that reach the end, with solutions far more accurate than the tolerance."""
 
-    columns: np.ndarray
+    points: np.ndarray
     reference: Solution
     is_representative: bool  # of the scenarios that it did not see
 
@@ -33,14 +33,14 @@ class Pilot:
 def pilot_of(problem: Problem, grid: Grid, count: int, checking: SolverPlan) -> Pilot:
     """`checking` is a plan that checks every scenario, and so tells each one's error."""
     seen = _Seen(problem, grid, checking)
-    seen.add(grid.probed_cells(count))
-    if not (len(seen.cells) and seen.have_converged):
+    seen.add(grid.probed_places(count))
+    if not (len(seen.places) and seen.have_converged):
         return seen.pilot(is_representative=False)
     ordinary = seen.errors.max()
-    seen.add(_beside_fronts(problem, grid, seen.cells, checking))
+    seen.add(_beside_fronts(problem, grid, seen.places, checking))
     for reach in _REACHES:
-        leads = seen.cells[np.argsort(seen.errors, kind="stable")[-_LEADS:]]
-        seen.add(grid.cells_near(leads, reach, _FOLLOWERS))
+        leads = seen.places[np.argsort(seen.errors, kind="stable")[-_LEADS:]]
+        seen.add(grid.places_near(leads, reach, _FOLLOWERS))
     is_tipping = seen.errors.max() > max(_STEEP * ordinary, _MAGNIFIED * checking.local_tolerance)
     return seen.pilot(is_representative=seen.have_converged and not is_tipping)
 
@@ -48,34 +48,34 @@ def pilot_of(problem: Problem, grid: Grid, count: int, checking: SolverPlan) -> 
 class _Seen:
     def __init__(self, problem: Problem, grid: Grid, checking: SolverPlan) -> None:
         self.problem, self.points, self.checking = problem, grid.points(), checking
-        self.cells, self.errors, self.have_converged = np.empty(0, int), np.empty(0), True
+        self.places, self.errors, self.have_converged = np.empty(0, int), np.empty(0), True
         self.references: list[Solution] = []
 
-    def add(self, cells: np.ndarray) -> None:
-        found = solve_verified(self.problem, Points.of(self.points.take(cells)), self.checking)
+    def add(self, places: np.ndarray) -> None:
+        found = solve_verified(self.problem, Points.of(self.points.take(places)), self.checking)
         ordinary = np.flatnonzero(is_ordinary(found.solution))
         self.have_converged &= Status.TOO_COARSE not in found.status[ordinary] and not found.is_excused.any()
         self.references.append(found.solution.take(ordinary))
-        self.cells = np.append(self.cells, cells[ordinary])
+        self.places = np.append(self.places, places[ordinary])
         # A run that gave up has no gap to learn from. Another method took over, as it would in the sweep.
         self.errors = np.append(self.errors, np.nan_to_num(found.first_gap[ordinary], posinf=0))
 
     def pilot(self, is_representative: bool) -> Pilot:
-        return Pilot(self.points.take(self.cells), Solution.joined(self.references), is_representative)
+        return Pilot(self.points.take(self.places), Solution.joined(self.references), is_representative)
 
 
-def _beside_fronts(problem: Problem, grid: Grid, cells: np.ndarray, checking: SolverPlan) -> np.ndarray:
-    """Pairs of neighbours between which the outcome changes most, found by bisecting lines between the cells.
+def _beside_fronts(problem: Problem, grid: Grid, indices: np.ndarray, checking: SolverPlan) -> np.ndarray:
+    """Pairs of neighbours between which the outcome changes most, found by bisecting lines between the sample's points.
 
     Where a model is bistable, the errors on either side of the front are ordinary and give no sign of those on it.
     """
 
     def outcome(places: np.ndarray) -> np.ndarray:
-        columns = grid.points().take(np.ravel_multi_index(tuple(places), grid.shape))
-        solution = problem.run_float64(columns, timing_of(problem, checking))
+        points = grid.points().take(np.ravel_multi_index(tuple(places), grid.shape))
+        solution = problem.run_float64(points, timing_of(problem, checking))
         return np.arcsinh(np.nan_to_num(solution.values / solution.floor))  # relative above the floor
 
-    pairs = np.random.default_rng(0).choice(cells, (2, _LINES))
+    pairs = np.random.default_rng(0).choice(indices, (2, _LINES))
     near, far = (np.array(np.unravel_index(side, grid.shape)) for side in pairs)
     at_near, at_far = outcome(near), outcome(far)
     while np.abs(far - near).max() > 1:

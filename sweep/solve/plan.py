@@ -10,7 +10,7 @@ from typing import Any
 from kernels.methods import FIXED_STEP, METHODS
 from kernels.methods.contract import Method
 
-SUSPECT_ALL = -1.0
+SUSPECT_ALL = -1.0  # a screen that every point is above
 SMALL_GRID = 2048  # up to here, checking every scenario costs no more than a pilot would save
 # Steps still to go that are limited by stability: several times what the stiff method usually takes for a whole run.
 PATIENCE = 3000

@@ -52,9 +52,9 @@ class Problem:
         """In the scenario's own precision."""
         return self._integrator(self.system_for(timing.method, self.system.precision))(self.fixed, points, timing)
 
-    def run_float64(self, columns: np.ndarray, timing: Schedule | Control) -> Solution:
+    def run_float64(self, points: np.ndarray, timing: Schedule | Control) -> Solution:
         """So that rounding cannot pass for the error of the step."""
-        return self._integrator(self.system_for(timing.method))(self.fixed, Points.of(columns), timing)
+        return self._integrator(self.system_for(timing.method))(self.fixed, Points.of(points), timing)
 
     @property
     def bytes_each(self) -> int:

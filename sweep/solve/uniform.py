@@ -16,21 +16,21 @@ _GROSS_ERROR = 1e-2  # the local error at which a step that the user chose is fl
 # Halving finds the step to a factor of 2, and the longer stretches win some of that back. The shorter ones are for
 # when saved times or events cut the steps in other places than they did while halving.
 _LONGER, _SHORTER = (1.75, 1.5, 1.25), (1, 0.5, 0.25)
-_NEVER = 10**6
+_NEVER = 10**6  # the level of a point that no halving has brought within the target
 
 
-def given_step(problem: Problem, columns: np.ndarray, step: float) -> SolverPlan:
+def given_step(problem: Problem, points: np.ndarray, step: float) -> SolverPlan:
     schedule = problem.schedule(step)
-    error = largest(_probe(problem, columns, schedule)[0]) if problem.can_halve(schedule) else None
+    error = largest(_probe(problem, points, schedule)[0]) if problem.can_halve(schedule) else None
     return SolverPlan(schedule.step, _GROSS_ERROR, error, cost=schedule.total)
 
 
-def uniform(problem: Problem, columns: np.ndarray, is_smooth: bool) -> SolverPlan:
+def uniform(problem: Problem, points: np.ndarray, is_smooth: bool) -> SolverPlan:
     target, system = MARGIN * problem.tolerance, problem.system
     # Forcing gets a finer start, since two coarse steps can agree by both missing a pulse.
     fewest = 512 if TIME.name in names_in([*system.rates.values(), *system.integrals.values()]) else 32
     coarsest = problem.schedule(2.0 ** math.floor(math.log2(problem.end / fewest)))
-    levels, alive, steps = _levels(problem, columns, coarsest, target)
+    levels, alive, steps = _levels(problem, points, coarsest, target)
     converged = levels < _NEVER
 
     def checking_all(step: float) -> SolverPlan:
@@ -44,29 +44,29 @@ def uniform(problem: Problem, columns: np.ndarray, is_smooth: bool) -> SolverPla
     step = steps[levels[converged].max()]
     for stretch in (*_LONGER, *_SHORTER) if step < steps[0] else _SHORTER:
         schedule = problem.schedule(stretch * step)
-        errors, local_errors = _probe(problem, columns[:, converged], schedule)
+        errors, local_errors = _probe(problem, points[:, converged], schedule)
         if errors.max() <= target:
             screen = SCREEN_MARGIN * float(local_errors.max())
             return SolverPlan(schedule.step, screen, float(errors.max()), cost=schedule.total)
     return checking_all(step)
 
 
-def _probe(problem: Problem, columns: np.ndarray, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+def _probe(problem: Problem, points: np.ndarray, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     """Each point's estimated error, and its largest local error."""
-    solution = problem.run_float64(columns, schedule)
-    return step_error(solution, problem.run_float64(columns, schedule.halved())), solution.max_local_error
+    solution = problem.run_float64(points, schedule)
+    return step_error(solution, problem.run_float64(points, schedule.halved())), solution.max_local_error
 
 
 def _levels(
-    problem: Problem, columns: np.ndarray, schedule: Schedule, target: float
+    problem: Problem, parameters: np.ndarray, schedule: Schedule, target: float
 ) -> tuple[np.ndarray, np.ndarray, list[float]]:
     """For each point, the first halving at which it meets the target twice running, and whether it ended finite."""
-    count = columns.shape[1]
+    count = parameters.shape[1]
     levels, alive, passed = np.full(count, _NEVER), np.ones(count, bool), np.zeros(count, bool)
-    points, steps, before = np.arange(count), [schedule.step], problem.run_float64(columns, schedule)
+    points, steps, before = np.arange(count), [schedule.step], problem.run_float64(parameters, schedule)
     while len(points) and (len(steps) < 3 or problem.can_halve(schedule)):
         schedule = schedule.halved()
-        finer = problem.run_float64(columns[:, points], schedule)
+        finer = problem.run_float64(parameters[:, points], schedule)
         passes = step_error(before, finer) <= target
         levels[points[passes & passed[points]]] = len(steps) - 2
         alive[points], passed[points] = finer.succeeded, passes
@@ -75,5 +75,5 @@ def _levels(
         points, before = points[going_on], finer.take(going_on)
         if problem.system.events:  # the sweep will take whole steps, which events cut in other places
             schedule = Schedule(schedule.stops, schedule.steps * schedule.parts)
-            before = problem.run_float64(columns[:, points], schedule) if len(points) else before
+            before = problem.run_float64(parameters[:, points], schedule) if len(points) else before
     return levels, alive, steps

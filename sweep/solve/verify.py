@@ -1,4 +1,4 @@
-"""Running points by a solver plan, and again for as long as a result is in doubt.
+"""Running points by a solver plan, and again for as long as a result is unconfirmed.
 
 What happens to a point depends on the plan and on that point alone, never on its neighbours in a block.
 """
@@ -81,7 +81,7 @@ def solve_verified(problem: Problem, points: Points, plan: SolverPlan, is_step_f
         found.status[is_hard & (found.status == Status.OK)] = Status.TOO_COARSE
     elif not len(suspects):
         return found
-    elif plan.switches_method and not is_adaptive:  # a schedule was only the cheapest way for the ordinary points
+    elif plan.switches_method and not is_adaptive:  # a schedule was only the quickest way for the ordinary points
         found.put(suspects, checked(problem, points.take(suspects), problem.explicit, plan.patience))
         found.was_rerun[suspects] = True
     else:
@@ -96,11 +96,11 @@ def solve_verified(problem: Problem, points: Points, plan: SolverPlan, is_step_f
     return found
 
 
-def checked(problem: Problem, columns: np.ndarray, method: Method, patience: float = math.inf) -> Verified:
+def checked(problem: Problem, points: np.ndarray, method: Method, patience: float = math.inf) -> Verified:
     """Each point by an adaptive method, at tighter and tighter tolerances until two results agree."""
     control = problem.control(method, first_tolerance(problem.tolerance), patience)
-    found = Verified.of(problem, control, problem.run_float64(columns, control))
-    _refine(problem, Points.of(columns), found, np.arange(columns.shape[1]), control)
+    found = Verified.of(problem, control, problem.run_float64(points, control))
+    _refine(problem, Points.of(points), found, np.arange(points.shape[1]), control)
     return found
 
 

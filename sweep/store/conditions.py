@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scenarios.errors import SweepError, nearest, quote
+from scenarios.errors import SweepError, first_few, nearest, quote
 from scenarios.language.expr import Expr, evaluator, number, put_in
 from scenarios.language.fields import Checker
 from scenarios.language.functions import is_logical
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _PREFIXES = (*SUMMARIES, "endemic", "sensitivity", "threshold", "cycle_min", "cycle_max", "initial")
 _PLAIN = ("R0", "misfit", "long_run", "cycle_period", "endemic_stable")
-_NEVER = 1e300
+_NEVER = 1e300  # later than any time, and still finite in a difference
 _AT_ONCE = 2**22  # scenarios
 
 
@@ -38,7 +38,7 @@ def formula(scenario: Scenario, key: str, text: str, varying: Collection[str], o
     expr = check.expression(key, str(text), Scope(model.groups, known))
     check.raise_any()
     [expr] = put_in([expr], {name: x for name, x in model.definitions.items() if x.names <= scenario.parameters.keys()})
-    if moving := sorted(expr.names & {*model.variables, *scenario.agenda.inputs, "t"}):
+    if moving := sorted(expr.names & {*model.variables, *scenario.events.inputs, "t"}):
         fix = f"Use a summary, such as peak_{moving[0]} or final_{moving[0]}."
         raise SweepError(f"{scenario.source}: {key}: {moving[0]} varies in time. {fix}")
     for name, derived in reversed(formulas_of(scenario.parameters).items()):
@@ -86,9 +86,9 @@ def not_stored(dataset: xr.Dataset, name: str, also: Iterable[str] = ()) -> Swee
     if "scenario" in dataset.attrs and name.replace("Rt", "t") in (*scenario_of(dataset).shapes, "t"):
         line = f'"{name}" to trajectories in [outputs], with a time span'
     guess = nearest(name, stored)
-    parts = [f"{name_of(dataset)} has no variable {quote(name)}.", *[guess] * guess.startswith("Did")]
-    parts.append(f"It has {', '.join(stored[:60])}{', …' * (len(stored) > 60)}.")
-    return SweepError(" ".join(parts + [f"To store it, add {line}, and run the sweep again."] * bool(line)))
+    parts = [f"{name_of(dataset)} has no variable {quote(name)}.", *([guess] if guess.startswith("Did") else [])]
+    parts.append(f"It has {first_few(stored, 60)}.")
+    return SweepError(" ".join(parts + ([f"To store it, add {line}, and run the sweep again."] if line else [])))
 
 
 class Condition:
@@ -132,7 +132,7 @@ class Condition:
             met, unknown = met + int(verdicts.sum()), unknown + int(verdicts.isnull().sum())
         return met, unknown
 
-    def doubts(self, dataset: xr.Dataset) -> list[str]:
+    def diagnostics(self, dataset: xr.Dataset) -> list[str]:
         """Where the answer rests on a peak that is low, or early, only because the run ends before it."""
         found, names = [], list(self._stored.values())
         flat = ungrouped(dataset) if any("[" in name for name in names) else dataset
@@ -143,14 +143,18 @@ class Condition:
                 if (rising := still_rising(part, name)) is not None:
                     raised = part.assign({name: part[name].where(~rising, _NEVER)})
                     count += int((self._judged(part) + self._judged(raised) == 1).sum())
-            doubt = f"{peaked(name)} is still rising at the end in {count:,} scenarios, whose answer may yet change"
-            found += [doubt] * bool(count)
+            diagnostic = (
+                f"{peaked(name)} is still rising at the end in {count:,} scenarios, whose answer may yet change"
+            )
+            found += [diagnostic] if count else []
         return list(dict.fromkeys(found))
 
     def share_in_words(self, dataset: xr.Dataset) -> str:
         (met, unknown), size = self.counts(dataset), dataset["status"].size
-        doubts = [f"{unknown:,} are flagged or have no such value"] * bool(unknown) + self.doubts(dataset)
-        return "; ".join([f"{self.text} in {met:,} of {size:,} scenarios ({met / size:.1%})", *doubts])
+        diagnostics = ([f"{unknown:,} are flagged or have no such value"] if unknown else []) + self.diagnostics(
+            dataset
+        )
+        return "; ".join([f"{self.text} in {met:,} of {size:,} scenarios ({met / size:.1%})", *diagnostics])
 
 
 def _parts(dataset: xr.Dataset) -> Iterator[xr.Dataset]:

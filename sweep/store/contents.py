@@ -105,10 +105,10 @@ class Contents:
             seen[group.name] += 1
             dims.append(group.name if seen[group.name] == 1 else f"{group.name}_{seen[group.name]}")
             self._groups[dims[-1]] = group
-        if others := [*self._along_the_grid, *["date"] * (is_timed and self._has_dates)]:
+        if others := [*self._along_the_grid, *(["date"] if is_timed and self._has_dates else [])]:
             attrs = attrs | {"coordinates": " ".join(others)}
         entries = tuple(prefix + entry for entry in entries_of(name, shape)) if shape else ()
-        all_dims = (*self.scenario.grid.dims, *dims, *["time"] * is_timed)
+        all_dims = (*self.scenario.grid.dims, *dims, *(["time"] if is_timed else []))
         self._variables.append((prefix + name, Variable(all_dims, dtype, attrs, entries)))
 
     def _first_entry(self, name: str) -> str:
@@ -123,7 +123,7 @@ class Contents:
     def _add_trajectories(self) -> None:
         outputs, time = self.scenario.outputs, self.scenario.time
         dtype = outputs.dtype or (time and time.precision) or "float64"
-        known = [*self.model.variables, *self.scenario.parameters, *self.scenario.agenda.inputs]
+        known = [*self.model.variables, *self.scenario.parameters, *self.scenario.events.inputs]
         for name in shortened(outputs.trajectories, known):
             if outputs.effective and name == EFFECTIVE:
                 self._add("", name, _wording("effective reproduction number"), dtype, is_timed=True)
@@ -189,7 +189,7 @@ def labels_of(scenario: Scenario, names: Iterable[str]) -> dict[str, str]:
 
 def axis_label(scenario: Scenario, name: str) -> str:
     wording = parameter_wording(scenario, name)
-    return str(wording["long_name"] + f" [{wording['units']}]" * (wording["units"] != "1"))
+    return str(wording["long_name"] + (f" [{wording['units']}]" if wording["units"] != "1" else ""))
 
 
 def _wording(long_name: str, unit: str = "") -> dict[str, Any]:

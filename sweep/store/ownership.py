@@ -12,11 +12,11 @@ import numpy as np
 
 from scenarios.errors import SweepError, warn
 from sweep.files import PARTIAL
-from sweep.store import skeleton
+from sweep.store import metadata
 from sweep.store.chunks import is_intact, unpacked
 from sweep.store.layout import Layout, grid_id
 from sweep.store.location import Location
-from sweep.store.skeleton import ROOT, STAMP, arrays_of, is_chunk, parsed
+from sweep.store.metadata import ROOT, STAMP, arrays_of, is_chunk, parsed
 
 _STRUCTURE = {
     "shape": "shape",
@@ -47,7 +47,7 @@ def how_derived(location: Location, root: dict[str, Any]) -> str | None:
         return "another program wrote it"
     layout = Layout.from_attrs(root["attributes"], location.name)
     has_our_grid = grid_id(layout.scenario) == root["attributes"]["grid_id"]  # another scipy may draw another sample
-    for key, data in skeleton.files_of(layout, root["attributes"]).items():
+    for key, data in metadata.files_of(layout, root["attributes"]).items():
         name, found = key.partition("/")[0], location.read(key)
         if is_chunk(key) and has_our_grid and is_intact(found) and unpacked(found or b"") != unpacked(data):
             return f"{name} has other values"
@@ -91,7 +91,7 @@ def _written(location: Location, layout: Layout, name: str) -> list[str]:
 
 def replace_store(location: Location, root: dict[str, Any], new: Layout, attrs: dict[str, Any]) -> None:
     """Put an empty sweep in the place of an old one. What others have added stays."""
-    old, files = Layout.from_attrs(root["attributes"], location.name), skeleton.files_of(new, attrs)
+    old, files = Layout.from_attrs(root["attributes"], location.name), metadata.files_of(new, attrs)
     for name in set(_names(new)) - set(_names(old)):
         if location.read(name + f"/{ROOT}") is not None or location.keys(name) == {name}:
             raise SweepError(f"{location.name}: the new sweep would replace your own {name}. Move it, or use -o.")
@@ -99,14 +99,14 @@ def replace_store(location: Location, root: dict[str, Any], new: Layout, attrs: 
     location.write(STAMP, b"replaced")  # the old run's tasks stop, and a crash from here on leaves a store of ours
     for name in _names(old):
         location.remove_all(_written(location, old, name))
-    skeleton.create(location, files, attrs["run_id"], exclusive=False)
+    metadata.create(location, files, attrs["run_id"], exclusive=False)
 
 
 def _with_additions(data: bytes, root: dict[str, Any], old: Layout, new: Layout, location: Location) -> bytes:
     """The new root, with the attributes and arrays that were added to the old one."""
     document = json.loads(data)
     attrs = {
-        k: x for k, x in root["attributes"].items() if k not in (*document["attributes"], *skeleton.OPTIONAL_ATTRIBUTES)
+        k: x for k, x in root["attributes"].items() if k not in (*document["attributes"], *metadata.OPTIONAL_ATTRIBUTES)
     }
     described = arrays_of(root) or _arrays_in_folders(location)
     arrays = {name: array for name, array in described.items() if name not in _names(old)}

@@ -18,8 +18,8 @@ from scenarios.model import calendar
 from sweep.store.flags import Status
 from sweep.store.layout import Layout, stored_scenario, stored_warnings
 from sweep.store.location import Location, PathLike, locate
+from sweep.store.metadata import arrays_of, recorded, require_root
 from sweep.store.ownership import looks_copied
-from sweep.store.skeleton import arrays_of, recorded, require_root
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -122,8 +122,8 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
     """R0 with its formula and sensitivity indices, and the equilibria with their stability, at the model's values."""
     draft = prepare(model, set)
     scenario = at_one_point(draft).checked()
-    if scenario.agenda.derived and scenario.model.new_infections:
-        scenario = at_one_point(draft).replacing(outputs={"sensitivity": list(scenario.agenda.derived)}).checked()
+    if scenario.events.derived and scenario.model.new_infections:
+        scenario = at_one_point(draft).replacing(outputs={"sensitivity": list(scenario.events.derived)}).checked()
     engine, notes = Engine(scenario), [*scenario.warnings, *left_out(draft)]
     regime = engine.space.usual
     radius, written, contributions, indices, own = None, None, {}, {}, None
@@ -141,11 +141,11 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         if np.isnan(values[0]):
             raise NoR0Error(f"{scenario.source}: {NO_PERIODIC_R0}")
         radius, contributions = float(values[0]), own.contributions(_POINT)
-        slopes = own.sensitivity(_POINT, values, list(map(scenario.lever, scenario.parameters)))
-        indices = dict(zip(scenario.parameters, slopes[:, 0].tolist(), strict=True))
+        derivatives = own.sensitivity(_POINT, values, list(map(scenario.lever, scenario.parameters)))
+        indices = dict(zip(scenario.parameters, derivatives[:, 0].tolist(), strict=True))
         if own.formula is not None:
             written = formula.written(own.formula, own.free.numeric)
-        notes += _doubts(own, radius, indices)
+        notes += _diagnostics(own, radius, indices)
     equilibria = []
     if scenario.model.infected:
         regime.require_no_fault()
@@ -182,7 +182,7 @@ def _strains(engine: Engine, notes: list[str]) -> dict[str, dict[str, float]]:
     return numbers
 
 
-def _doubts(own: RegimeR0, radius: float, indices: dict[str, float]) -> list[str]:
+def _diagnostics(own: RegimeR0, radius: float, indices: dict[str, float]) -> list[str]:
     notes = []
     if own.misleads(_POINT, np.array([radius]))[0]:
         verdict = "below 1, but the disease-free state is unstable" if radius < 1 else "above 1, but it does not spread"

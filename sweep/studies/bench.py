@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kernels.backends.cuda import devices
-from scenarios.errors import SweepError
+from scenarios.errors import SweepError, plural
 from scenarios.language.expr import names_in
 from scenarios.scenario import Draft, ScenarioLike
 from scenarios.scenario.grid import Points
@@ -30,8 +30,8 @@ from sweep.studies.results import Result, Section
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_END = 365
-_REPEATS = 3
+_END = 365  # for a model with no time span: a year in days
+_REPEATS = 3  # of each measurement. The best counts, since noise only slows.
 _LARGE = 10**6  # scenarios, so that the method is that of a large sweep
 
 
@@ -82,9 +82,7 @@ class Benchmark(Result):
         from sweep.plots import charts, style
 
         rates = {
-            f"{m.backend}, {m.precision}, {m.method}, {m.workers} worker{'s' * (m.workers > 1)}": (
-                m.trajectories_per_second
-            )
+            f"{m.backend}, {m.precision}, {m.method}, {plural(m.workers, 'worker')}": (m.trajectories_per_second)
             for m in self.measurements
         }
         return style.save(

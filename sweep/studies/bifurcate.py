@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, warned
+from scenarios.errors import SweepError, plural, warned
 from scenarios.language.names import base_of, canonical, parts, shortened
 from scenarios.scenario import Scenario, ScenarioLike
 from sweep.analysis.continuation.branches import Branch, Point, Tracer
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HAIR = 1e-8  # of the range
-_MOST_STRETCHES = 16
+_MOST_STRETCHES = 16  # that are listed in words. Chaos has countless windows.
 _ENDINGS = {
     "homoclinic": "end in a homoclinic orbit near {}, where their period grows without bound",
     "infinite period": "were lost at {}, where their period had grown a hundredfold. They may go on beyond it",
@@ -89,7 +89,7 @@ class Bifurcation(Result):
         if not (seen := self.stroboscope):
             return []
         words = [
-            f"cycle of {count:.0f} period{'s' * int(count > 1)}" if fate == "cycle" else fate.replace("_", " ")
+            f"cycle of {plural(count, 'period')}" if fate == "cycle" else fate.replace("_", " ")
             for fate, count in zip(seen.long_run, seen.multiples, strict=True)
         ]
         runs = [
@@ -102,7 +102,7 @@ class Bifurcation(Result):
             for word, values in runs
             if len(values) > longest or len(runs) <= _MOST_STRETCHES
         ]
-        return rows + [("elsewhere", f"{len(runs) - len(rows)} shorter stretches")] * (len(rows) < len(runs))
+        return rows + ([("elsewhere", f"{len(runs) - len(rows)} shorter stretches")] if len(rows) < len(runs) else [])
 
     def plot(self, out: PathLike | None = None, var: str | None = None, **look: Any) -> Figure:
         """The diagram for one compartment, or by default for all the infected together."""
@@ -115,7 +115,7 @@ class Bifurcation(Result):
             shown = [name for name in states if chosen in (name, base_of(name))]
         names = shortened(shown, states)
         across, unit = axis_label(self._scenario, self.parameter), model.variables[shown[0]].unit
-        summed, unit = " + ".join(names) if len(names) < 6 else "all infected", f" [{unit}]" * bool(unit)
+        summed, unit = " + ".join(names) if len(names) < 6 else "all infected", f" [{unit}]" if unit else ""
         if self.stroboscope:
             seen = stroboscope(self._scenario, tuple(shown)) if var else self.stroboscope
             thresholds = [
@@ -127,7 +127,7 @@ class Bifurcation(Result):
                 ),
                 out,
             )
-        up = summed + " at equilibrium" * (not self.cycles) + unit
+        up = summed + ("" if self.cycles else " at equilibrium") + unit
         return style.save(diagrams.branches(self, shown, self.title, across, up, style.Look(**look)), out)
 
 
@@ -240,17 +240,17 @@ def _with_cycles(tracer: Tracer, points: list[Point], name: str, notes: list[str
 
 
 def _checked_r0(engine: Engine, notes: list[str]) -> RegimeR0 | None:
-    """The diagram needs no R0, but a doubt about the disease-free state is one about the diagram too."""
+    """The diagram needs no R0, but a warning about the disease-free state is one about the diagram too."""
     regime = engine.space.usual
     if regime.problem:
         return None
     notes += warned(regime.check())
     try:
         own = regime.part(RegimeR0)
-        doubts = own.check()
+        diagnostics = own.check()
     except UnlistedError:
         raise
     except SweepError:
         return None
-    notes += warned(doubts if own.periodic else ())  # only then does the diagram rest on R0
+    notes += warned(diagnostics if own.periodic else ())  # only then does the diagram rest on R0
     return own

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_MOST_ROWS = 60
+_MOST_ROWS = 60  # about a screenful
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,8 +58,8 @@ class Chance(Result):
         for place in np.ndindex(self.share.shape):
             labels = (self.share[dim].values[k] for dim, k in zip(dims, place, strict=True))
             share, low, high, unknown = (data.values[place] for data in (self.share, self.low, self.high, self.unknown))
-            cells = "none" if np.isnan(share) else f"{share:.1%}", f"{low:.1%} to {high:.1%}", f"{unknown:,}"
-            rows.append((*(label if isinstance(label, str) else f"{label:.6g}" for label in labels), *cells))
+            points = "none" if np.isnan(share) else f"{share:.1%}", f"{low:.1%} to {high:.1%}", f"{unknown:,}"
+            rows.append((*(label if isinstance(label, str) else f"{label:.6g}" for label in labels), *points))
         return Section(heading, rows, (*map(str, dims), "Chance", "95% interval", "Draws with no answer"))
 
     def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
@@ -81,7 +81,7 @@ def chance(result: xr.Dataset | PathLike, condition: str, at: Mapping[str, Any] 
     share = (count / (draws - unknown).where(unknown < draws)).rename("chance")
     share.attrs = {"long_name": f"chance that {condition}", "is_share": 1}
     low, high = _wilson(count, draws, -1), _wilson(count + unknown, draws, 1)
-    notes = [f"{doubt}. Try a later end." for doubt in test.doubts(dataset)]
+    notes = [f"{diagnostic}. Try a later end." for diagnostic in test.diagnostics(dataset)]
     notes += caveats_of(dataset, map(base_of, test.needs))
     return Chance(dataset.attrs.get("title", ""), condition, draws, share, low, high, unknown, notes)
 

@@ -57,7 +57,7 @@ def convert(
     else:
         checked = Model.load(model)
         document = checked.to_dict()
-    text = to_sbml(checked, Scenario(model=checked).agenda) if is_sbml(path) else to_toml(document, notes)
+    text = to_sbml(checked, Scenario(model=checked).events) if is_sbml(path) else to_toml(document, notes)
     with replacing(path, overwrite) as partial:
         partial.write_text(text, encoding="utf-8")
     return Conversion(checked.title, str(path), radius, notes)

@@ -18,7 +18,7 @@ from sweep.engine.block import Engine
 from sweep.engine.progress import is_watched, progress_bar
 from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
-from sweep.inference import doubts
+from sweep.inference import diagnostics
 from sweep.inference.batches import Predictor
 from sweep.inference.free import Free, FreeLike, read_free
 from sweep.inference.optimum import Optimum, best_fit, costs_of, refined
@@ -30,9 +30,9 @@ from sweep.studies.fitted import BANDS, Drawn, Fit
 from sweep.studies.results import at_one_point, left_out
 from sweep.studies.saved_draws import require_savable
 
-_WHOLE_TABLE = 1e12
-_MOST_DRAWS = 1_000_000
-_REPLICAS = 2000
+_WHOLE_TABLE = 1e12  # an end that no table reaches, so that all its rows are read
+_MOST_DRAWS = 1_000_000  # far more than any interval needs. Past it, a quick refusal.
+_REPLICAS = 2000  # draws for the predictive bands, which leaves 50 beyond each edge
 # The chains run on unchecked solutions, and again on checked ones unless that moves no log density by this much.
 _HARMLESS, _CHECKED = 0.01, 512
 _GUIDED_REACH = 4  # half-widths of the best fit's intervals
@@ -71,23 +71,23 @@ def fit(
     assert observations
     if sum(np.isfinite(column).sum() for column in observations.values.values()) <= len(names):
         raise SweepError(f"{base.source}: there are too few observations for {len(names)} free parameters.")
-    said, threads = [*base.warnings, *warned(observations.doubts)], Threads(workers, "cpu").threads
-    optimum, drawn, late_doubts = best_fit(base, moved, seed, threads), None, list[str]()
+    said, threads = [*base.warnings, *warned(observations.diagnostics)], Threads(workers, "cpu").threads
+    optimum, drawn, late_diagnostics = best_fit(base, moved, seed, threads), None, list[str]()
     notes = [*base.notes, *moved.notes]
     if draws:
         drawing = _Drawing(base, moved, optimum, threads)
         drawn = drawing.run(draws, steps, seed, is_watched() if progress is None else progress)
-        optimum, late_doubts = drawing.optimum, drawing.doubts
+        optimum, late_diagnostics = drawing.optimum, drawing.diagnostics
         notes += drawing.notes
-    halves, found = half_widths(optimum.slopes, optimum.residuals, observations.loss, names)
-    found += [*doubts.of_the_optimum(optimum, names, observations), *late_doubts]
-    found += doubts.of_the_draws(moved, drawn.values, found) if drawn else ()
+    halves, found = half_widths(optimum.jacobian, optimum.residuals, observations.loss, names)
+    found += [*diagnostics.of_the_optimum(optimum, names, observations), *late_diagnostics]
+    found += diagnostics.of_the_draws(moved, drawn.values, found) if drawn else ()
     if optimum.residuals[1:] @ optimum.residuals[:-1] > 0.5 * (optimum.residuals @ optimum.residuals) > 0:
         notes.append("Successive residuals are strongly alike, so the true intervals are wider than these.")
     ends = optimum.box.values(np.clip(np.column_stack([optimum.unit - halves, optimum.unit + halves]), 0, 1))
     searched = moved.box_of_scores.reaching(optimum.point).values(np.tile([0.0, 1.0], (len(names), 1)))
-    radius, r0_notes, r0_doubts = _r0(base, moved, optimum.point[:, None])
-    found, notes = found + r0_doubts, [*notes, *doubts.of_the_priors(optimum, names), *r0_notes]
+    radius, r0_notes, r0_diagnostics = _r0(base, moved, optimum.point[:, None])
+    found, notes = found + r0_diagnostics, [*notes, *diagnostics.of_the_priors(optimum, names), *r0_notes]
     unused = {
         name: entry for name, entry in given.table("sample").items() if name not in names and isinstance(entry, Mapping)
     }
@@ -133,7 +133,7 @@ def _check_sampling(draws: int | None, steps: int, save: PathLike | None, overwr
 def _with_data(draft: Draft, data: Any, options: Mapping[str, Any]) -> Scenario:
     table = draft.table("observations")
     if data is not None:
-        # What settled the scenario's own file says nothing about another.
+        # What decided how to read the scenario's own file says nothing about another.
         table = {key: table[key] for key in ("observe", "loss", "dispersion", "start") if key in table}
         source = source_of(data, Path())
         table["file"] = source.absolute() if isinstance(source, Path) else source
@@ -167,16 +167,16 @@ def _r0(base: Scenario, free: Free, columns: np.ndarray) -> tuple[np.ndarray | N
 
 
 class _Drawing:
-    """Sampling, with what is learnt on the way: doubts, notes, and perhaps a better optimum."""
+    """Sampling, with what is learnt on the way: diagnostics, notes, and perhaps a better optimum."""
 
     def __init__(self, base: Scenario, free: Free, optimum: Optimum, workers: int) -> None:
         assert base.time and base.observations
         self.base, self.free, self.optimum, self.observations = base, free, optimum, base.observations
-        halves, _ = half_widths(optimum.slopes, optimum.residuals, base.observations.loss, free.names)
+        halves, _ = half_widths(optimum.jacobian, optimum.residuals, base.observations.loss, free.names)
         self.reach = np.clip(_GUIDED_REACH * halves, 1e-9, 1)
         predictor = Predictor(base, free, optimum.box.spread(), base.time.tolerance, workers)
         self.posterior, self.quick = (Posterior(each, free, optimum.box) for each in (predictor, predictor.trusting()))
-        self.doubts, self.notes = list(doubts.of_the_noise(optimum, base.observations)), list[str]()
+        self.diagnostics, self.notes = list(diagnostics.of_the_noise(optimum, base.observations)), list[str]()
 
     @property
     def _names(self) -> list[str]:
@@ -208,7 +208,10 @@ class _Drawing:
             advance(count - creep.shown)
         columns = posterior.box.values(sampled.draws.T)
         own = posterior.split(columns)[0]
-        self.doubts += [*doubts.of_the_mixing(sampled, names), *doubts.of_the_reach(sampled, posterior.box, names)]
+        self.diagnostics += [
+            *diagnostics.of_the_mixing(sampled, names),
+            *diagnostics.of_the_reach(sampled, posterior.box, names),
+        ]
         self._judge(own[:, :_REPLICAS], sampled.was_guided)
         values = dict(zip(names, columns, strict=True))
         if (radius := _r0(self.base, self.free, own)[0]) is not None:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-BANDS = 0.025, 0.25, 0.5, 0.75, 0.975
+BANDS = 0.025, 0.25, 0.5, 0.75, 0.975  # the median, and the central 50% and 95%
 _CHECKS = {"r_hat": ".3f", "ess": ",.0f", "ess_tail": ",.0f"}
 
 

@@ -1,4 +1,4 @@
-"""`sweep.optimize`: the cheapest policy that meets the requirements."""
+"""`sweep.optimize`: constrained optimisation of a policy."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from scenarios.scenario.timing import DEFAULT_TOLERANCE
 from sweep.engine.laying_out import unused_warning
 from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
-from sweep.inference.cheapest import Goal, Search
+from sweep.inference.constrained import Goal, Search
 from sweep.inference.free import Free, FreeLike, listed, read_free
 from sweep.inference.policies import Judge, comparisons, outputs_for
 from sweep.integration.solver import RISING
@@ -30,7 +30,7 @@ from sweep.studies.results import Result, Section, at_one_point
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TIGHTENING = 100
+_TIGHTENING = 100  # of the tolerance, for the last check, so that its error cannot hide a missed limit
 _TYPICAL = 64  # points at which the method is chosen
 _ANALYSES = "R0", "endemic_", "invasion_", "sensitivity_"
 _NOT_CONVERGED = (
@@ -71,12 +71,12 @@ class Policy(Result):
             "The best policy" if self.feasible else "No policy that was tried meets the requirements. The nearest miss"
         )
         verdict += "" if self.converged else " found (NOT converged)"
-        verdict += f" for {self.minimize[0]} alone" * (self.feasible and bool(self.trade_off))
+        verdict += f" for {self.minimize[0]} alone" if self.feasible and bool(self.trade_off) else ""
         rows = [
             (name, f"{x:z.8g}", "{:.5g} to {:.5g}".format(*self.bounds[name])) for name, x in self.parameters.items()
         ]
         is_mean = self.probability is not None and self.minimize[0] not in self.parameters
-        lines = [f"{self.minimize[0]} = {self.objective:z.8g}" + " on average" * is_mean]
+        lines = [f"{self.minimize[0]} = {self.objective:z.8g}" + (" on average" if is_mean else "")]
         lines += (
             [f"The requirements hold together in {self.probability:.1%} of the draws."]
             if self.probability is not None
@@ -138,7 +138,7 @@ def optimize(
     base = at_one_point(given).checked()
     moved = read_free(base, _with_swept_ranges(given, listed(free)), {}, takes_ranges=False)
     draws, notes = _draws(given, moved, probability)
-    varying = [*(START * (name in moved.starts and not name.startswith(START)) + name for name in moved.names), *draws]
+    varying = [*(START + name.removeprefix(START) if name in moved.starts else name for name in moved.names), *draws]
     objectives = [formula(base, "minimize", text, varying) for text in texts]
     requirements = [condition_of(base, "require", text, varying) for text in conditions]
     table = np.reshape(list(draws.values()), (len(draws), -1)) if draws else np.empty((0, 1))
@@ -176,11 +176,13 @@ def _with_swept_ranges(draft: Draft, free: dict[str, Any]) -> dict[str, Any]:
 def _draws(draft: Draft, free: Free, probability: float | None) -> tuple[dict[str, np.ndarray], list[str]]:
     """The sample's values, and notes on what of the scenario is not used."""
     unused = [f"the sweep of {name}" for name in draft.table("sweep") if canonical(name) not in free.names]
-    unused += ["[cases]"] * bool(draft.table("cases"))
-    notes = [f"Not used here: {', '.join(unused)}. Those parameters keep their own values."] * bool(unused)
+    unused += ["[cases]"] if draft.table("cases") else []
+    notes = [f"Not used here: {', '.join(unused)}. Those parameters keep their own values."] if unused else []
     if probability is None:
-        doubt = "[sample] is not used, and its parameters keep their own values. To use it, add --probability 0.95."
-        return {}, notes + warned([doubt] * bool(draft.table("sample")))
+        diagnostic = (
+            "[sample] is not used, and its parameters keep their own values. To use it, add --probability 0.95."
+        )
+        return {}, notes + warned([diagnostic] if draft.table("sample") else [])
     if not isinstance(probability, int | float) or not 0 < probability <= 1:
         raise SweepError(f"probability: {quote(probability)} must be above 0 and at most 1, as in 0.95.")
     if not draft.table("sample"):
@@ -281,7 +283,7 @@ def _still_rising(judge: Judge, policy: np.ndarray) -> list[str]:
     notes = []
     for name in peaks:
         if share := np.mean(judge.at_each_draw([symbol(RISING + name)], policy) == 1):
-            among = f" in {share:.0%} of the draws" * (len(judge.draws) > 0)
+            among = f" in {share:.0%} of the draws" if len(judge.draws) > 0 else ""
             notes.append(
                 f"Under this policy {name} is still rising at the end{among}, so peak_{name} is only its highest so "
                 "far. Try a later end."

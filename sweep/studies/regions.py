@@ -19,9 +19,9 @@ REGIONS = (
     "disease persists",
 )
 _NONE, _ENDEMIC, _BISTABLE, _OSCILLATING, _WITH_CYCLE, _BURNS_OUT, _PERSISTS = range(len(REGIONS))
-_PIXELS, _STRIDE = 480, 24
+_PIXELS, _STRIDE = 480, 24  # along a side of the picture, and between the first points that are classified
 _CLEARANCE = 2  # pixels between a curve and a point that is to speak for one side of it
-_ROUNDS, _ADDED = 2, 400
+_ROUNDS, _ADDED = 2, 400  # of further points, where the first leave a region unclear
 _MOST_CYCLES = 400  # in a run that shows whether an unstable state has a cycle round it
 
 
@@ -100,10 +100,10 @@ def _judged(plane: Plane, scenario: Scenario, columns: np.ndarray) -> np.ndarray
     has_cycle = (np.bincount(places, minlength=count) > 0) & ~is_free & (steady == 0)
     # What leaves an unstable focus may circle it, or go to one of the stable states. Only a run can tell.
     growing = (values.real > 0).sum(axis=1)
-    doubtful = np.flatnonzero((growing > 0) & (growing % 2 == 0) & ~has_cycle[places])
-    if len(doubtful) and not scenario.changes_with_time:
-        points = plane.field.points(states[:, doubtful], columns[:, places[doubtful]])
-        has_cycle[places[doubtful][_keeps_moving(plane, scenario, points, values[doubtful])]] = True
+    uncertain = np.flatnonzero((growing > 0) & (growing % 2 == 0) & ~has_cycle[places])
+    if len(uncertain) and not scenario.changes_with_time:
+        points = plane.field.points(states[:, uncertain], columns[:, places[uncertain]])
+        has_cycle[places[uncertain][_keeps_moving(plane, scenario, points, values[uncertain])]] = True
     others = steady + is_free
     choices = {_WITH_CYCLE: has_cycle & (others > 0), _OSCILLATING: has_cycle, _BISTABLE: others > 1}
     choices |= {_ENDEMIC: steady > 0, _NONE: is_free}
@@ -119,5 +119,5 @@ def _keeps_moving(plane: Plane, scenario: Scenario, points: np.ndarray, eigenval
     time = {"end": end, "tolerance": 1e-4}
     run = Draft.of(scenario).replacing(sweep=None, sample=sample, time=time, outputs={"long_run": True}).checked()
     solver = Solver(run)
-    results, _ = solver.solve(Points.of(run.grid.points().columns()), choose_plan(solver))
+    results, _ = solver.solve(Points.of(run.grid.points().as_array()), choose_plan(solver))
     return np.asarray((results["long_run"] >= Fate.CYCLE) & ~results[FADING])

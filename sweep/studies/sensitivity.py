@@ -32,8 +32,8 @@ _AXES = {
     "morris": "elementary effect over the whole range",
     "prcc": "partial rank correlation",
 }
-_CONSTANT = 1e-12
-_MORRIS_COUNT = 128
+_CONSTANT = 1e-12  # of the values: a smaller spread is rounding
+_MORRIS_COUNT = 128  # trajectories. Morris's method is for screening, so it needs fewer than Sobol's.
 
 Indices = dict[str, dict[str, float]]
 Intervals = dict[str, dict[str, tuple[float, float]]]

@@ -11,7 +11,7 @@ from sweep.integration.planning import choose_plan
 from sweep.integration.solver import SAMPLES, Solver
 from sweep.store.flags import Fate, Status
 
-_VALUES, _PERIODS = 401, 300
+_VALUES, _PERIODS = 401, 300  # about one for each pixel, and a run long enough to forget its start
 _TOLERANCE = 1e-4  # far finer than a dot
 
 
@@ -35,7 +35,7 @@ def stroboscope(scenario: Scenario, followed: tuple[str, ...] = ()) -> Strobosco
     solver, engine, points = Solver(run, followed=followed), Engine(run), run.grid.points()
     results, _ = solver.solve(points, choose_plan(solver))
     if run.model.new_infections and not engine.space.usual.problem:
-        engine.settle_fading(results, engine.reproduction(points.columns()))
+        engine.judge_fading(results, engine.reproduction(points.as_array()))
     fates = results["long_run"]
     is_shown = (results["status"] == Status.OK) & ((fates != Fate.DIES_OUT) | bool(followed))
     samples = np.where(is_shown[:, None], results[SAMPLES], np.nan)

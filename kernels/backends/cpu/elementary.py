@@ -19,8 +19,9 @@ _ROUNDER = 1.5 * 2**52  # adding this rounds to a whole number, and leaves it in
 # In parts whose leading ones end in zeros, so that their products with a whole number are exact.
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 _PI = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497422333e-21, 1.6956855320737799e-31)
+# Of the usual range: exp is finite, the parts of π are enough, and log has all its bits.
 _LARGEST_EXPONENT, _LARGEST_ANGLE, _SMALLEST_NORMAL = 708, 1e6, 2.2250738585072014e-308
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD  # those of the float64 nearest to √½
 
 
 def emit(build: Callable[..., Any], *operands: Value | float) -> Value:

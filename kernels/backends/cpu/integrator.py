@@ -47,7 +47,7 @@ class CpuIntegrator:
         arguments = common_arguments(self.system, values, timing)
         arguments |= {
             COUNT: points.count,
-            SWEPT: points.columns(),
+            SWEPT: points.as_array(),
             SERIES: solution.series,
             SUMMARIES: solution.summaries,
         }

@@ -8,7 +8,7 @@ from typing import Any
 
 from scenarios.errors import SweepError
 
-_OUT_OF_MEMORY = 2
+_OUT_OF_MEMORY = 2  # the driver's code for it
 _DRIVERS = {12: 525, 13: 580}  # the oldest for each CUDA
 _thread = threading.local()
 _turns = itertools.count()

@@ -13,7 +13,7 @@ from scenarios.language.terms import expression, multiplied_out
 from scenarios.language.unroll import expr_of
 from scenarios.model.sbml.events import changes_of
 from scenarios.model.sbml.importing import Importer, written
-from scenarios.model.sbml.loading import loaded, surveyed, text_of_file
+from scenarios.model.sbml.loading import inspected, loaded, text_of_file
 from scenarios.model.sbml.mathml import Text, signed_sum
 
 ENDINGS = (".xml", ".sbml")
@@ -32,12 +32,12 @@ def is_sbml(path: Path) -> bool:
 def read_sbml(path: Path, infected: Sequence[str] = ()) -> Imported:
     text = text_of_file(path)
     try:
-        survey = surveyed(text)
-        if survey.annotation and survey.stated_digest == survey.digest.hexdigest() and not infected:
-            return Imported(_annotated(survey.annotation), [])
-        if survey.annotation and not infected:
+        inspection = inspected(text)
+        if inspection.annotation and inspection.stated_digest == inspection.digest.hexdigest() and not infected:
+            return Imported(_annotated(inspection.annotation), [])
+        if inspection.annotation and not infected:
             warned([f"{path} was edited after episweep wrote it, so its groups and its tables for R0 are left out."])
-        document = loaded(text, survey)  # which owns the model's memory
+        document = loaded(text, inspection)  # which owns the model's memory
         return _imported(Importer(document.getModel()), infected)
     except SweepError as error:
         raise SweepError(f"{path}: {error}") from None

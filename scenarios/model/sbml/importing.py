@@ -42,7 +42,7 @@ class Importer:
         self.parameters: dict[str, Any] = {}
         self.definitions: dict[str, Text] = {}
         self._locals: dict[tuple[str, str], str] = {}
-        self._slopes: dict[str, str] = {}
+        self._derivatives: dict[str, str] = {}
         self._moves: dict[str, bool] = {}
         self.now = Meaning(self._current, self._slope)
         self.at_start = Meaning(self._starting, lambda id: self.rate_of(id, self.at_start), NOUGHT)
@@ -188,10 +188,10 @@ class Importer:
         return quotient(signed_sum([*terms, (-1, dilution)]), meaning.name(each.volume.id))
 
     def _slope(self, id: str) -> Text:
-        if id not in self._slopes:
-            name = self._slopes[id] = self.names.fresh(f"rate_of_{id}")
+        if id not in self._derivatives:
+            name = self._derivatives[id] = self.names.fresh(f"rate_of_{id}")
             self.definitions[name] = self.rate_of(id, self.now)
-        return Text(self._slopes[id])
+        return Text(self._derivatives[id])
 
     def tables(self) -> dict[str, Any]:
         """All but the flows and the events."""

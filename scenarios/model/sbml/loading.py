@@ -24,11 +24,11 @@ _COUNTED = {
     "functionDefinition": "getNumFunctionDefinitions",
 }
 _RULES = ("assignmentRule", "rateRule", "algebraicRule")
-_UNKNOWN_ELEMENT = 10102
+_UNKNOWN_ELEMENT = 10102  # libsbml's code for that error
 
 
 @dataclass
-class Survey:
+class Inspection:
     """What one pass over the XML shows, before libsbml sees it."""
 
     counts: Counter[str] = field(default_factory=Counter)
@@ -87,23 +87,23 @@ def text_of_file(path: Path) -> str:
     return re.sub(r"^\s*<\?xml[^>]*\?>", "", text, count=1)
 
 
-def surveyed(text: str) -> Survey:
-    survey = Survey()
+def inspected(text: str) -> Inspection:
+    inspection = Inspection()
     try:
-        survey.read(text)
+        inspection.read(text)
     except (expat.ExpatError, UnicodeError) as error:
         raise SweepError(f"not well-formed XML ({error}). Download it again, or export it anew.") from None
-    if "fbc" in survey.packages:
+    if "fbc" in inspection.packages:
         raise SweepError("this is a flux-balance model, which has no rates to integrate. Use a tool such as COBRApy.")
     if required := [
-        name for name, is_required in survey.packages.items() if is_required and name != "l3v2extendedmath"
+        name for name, is_required in inspection.packages.items() if is_required and name != "l3v2extendedmath"
     ]:
-        fix = " Flatten it first, as libsbml and COPASI can." * ("comp" in required)
+        fix = " Flatten it first, as libsbml and COPASI can." if "comp" in required else ""
         raise SweepError(f"it requires the SBML package {quote(required[0])}, which is not supported.{fix}")
-    return survey
+    return inspection
 
 
-def loaded(text: str, survey: Survey) -> Any:
+def loaded(text: str, inspection: Inspection) -> Any:
     """The document. Slips of form that every simulator forgives are forgiven, but not what could drop part of it."""
     import libsbml
 
@@ -117,7 +117,7 @@ def loaded(text: str, survey: Survey) -> Any:
     if document.getLevel() == 1:
         raise SweepError("SBML Level 1 is not supported. Convert it to Level 2 or 3, as libsbml and COPASI can.")
     found = {tag: getattr(model, count)() for tag, count in _COUNTED.items()} | {"rule": model.getNumRules()}
-    written = survey.counts + Counter(rule=sum(survey.counts[tag] for tag in _RULES))
+    written = inspection.counts + Counter(rule=sum(inspection.counts[tag] for tag in _RULES))
     if lost := [tag for tag, count in found.items() if count != written[tag]]:
         raise SweepError(f"not valid SBML: a <{lost[0]}> stands where it would not be read. Export it anew.")
     return document

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "month": 2.6298e6, "year": 3.15576e7}
-_LONGEST_DESCRIPTION = 1200
+_LONGEST_DESCRIPTION = 1200  # characters. Some files' notes hold a whole paper.
 UNSTATED = "unit of time"
 
 

@@ -13,6 +13,7 @@ from sweep.analysis.reproduction.r0 import RegimeR0
 from sweep.analysis.reproduction.threshold import scan_values
 from sweep.numerics.continuation import Station
 
+# Values of the parameter, and Newton starts at each. One seed anywhere on a branch finds all of it.
 _SEED_VALUES, _SEED_STARTS = 13, 48
 
 
@@ -55,8 +56,8 @@ class Tracer:
         self.crossings: list[tuple[np.ndarray, np.ndarray]] = []  # transcritical points, each with a point beside it
 
     def spectrum(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        columns = np.atleast_2d(points).T
-        return self.endemic.spectrum(columns[-1:], columns[:-1])
+        parameters = np.atleast_2d(points).T
+        return self.endemic.spectrum(parameters[-1:], parameters[:-1])
 
     def growing(self, point: np.ndarray) -> int:
         return int((self.spectrum(point)[0].real > 0).sum())
@@ -75,8 +76,8 @@ class Tracer:
             points.append(second)
             special.append(self.is_crossing(second) or any(second is corner for corner in corners))
         stable = self.spectrum(np.array(points))[1] & ~np.array(special)
-        columns = np.array(points).T
-        self.branches.append(Branch(kind, columns[-1], self.endemic.named(columns), stable))
+        parameters = np.array(points).T
+        self.branches.append(Branch(kind, parameters[-1], self.endemic.named(parameters), stable))
 
     def add_corners(self, rows: list[np.ndarray], counts: np.ndarray) -> list[np.ndarray]:
         """Record the kinks at which a branch turns back or changes stability. No eigenvalue need be 0 there."""
@@ -168,10 +169,10 @@ class Tracer:
                 self.points.append(
                     Point("transcritical", float(row[-1]), state, nearest.direction if nearest else None)
                 )
-            columns = self.free_points(np.insert(values, changes + 1, roots)).T
-            settles = (self.endemic.uninfected_spectrum(columns[-1:], columns[:-1]).real <= 0).all(axis=1)
-            stable = np.insert(sampled < 0, changes + 1, False) & settles
-            self.branches[place] = Branch(branch.kind, columns[-1], self.endemic.named(columns), stable)
+            points = self.free_points(np.insert(values, changes + 1, roots)).T
+            is_attracting = (self.endemic.uninfected_spectrum(points[-1:], points[:-1]).real <= 0).all(axis=1)
+            stable = np.insert(sampled < 0, changes + 1, False) & is_attracting
+            self.branches[place] = Branch(branch.kind, points[-1], self.endemic.named(points), stable)
         self.branches = [branch for branch in self.branches if len(branch.values)]
 
     def endemic_branches(self) -> None:

@@ -15,10 +15,10 @@ from numpy.polynomial import legendre
 from sweep.analysis.continuation.field import Field
 from sweep.numerics.newton import newton_at_one_point
 
-_STAGES = 4
+_STAGES = 4  # which gives order 7 at the ends of the intervals
 _POINTS = (legendre.legroots([*[0] * (_STAGES - 1), -1, 1]) + 1) / 2  # the last of them is 1
 _BASIS = np.linalg.inv(np.vander([0, *_POINTS], increasing=True))  # from an interval's values to its polynomial
-_SLOPES = np.vander([0, *_POINTS], _STAGES, increasing=True) * np.arange(1, _STAGES + 1) @ _BASIS[1:]
+_DIFFERENTIATION = np.vander([0, *_POINTS], _STAGES, increasing=True) * np.arange(1, _STAGES + 1) @ _BASIS[1:]
 _WEIGHTS = np.linalg.solve(np.vander(_POINTS, increasing=True).T, 1 / np.arange(1, _STAGES + 1))
 _TOLERANCE, _ITERATIONS = 1e-6, 8  # of Newton's method. A guess that needs more was too long a step.
 
@@ -85,15 +85,15 @@ class Collocation:
         return points
 
     def _linearised(self, values: np.ndarray, orbit: Orbit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rates in the orbit's own coordinates and time, and their slopes by the values and by the parameter."""
+        """The rates in the orbit's own coordinates and time, and their derivatives by the values and the parameter."""
         points, present, period = self.points(values, orbit), self.present, np.exp(orbit.vector[-2])
-        rates, slopes = self.field.linearised(points)
+        rates, derivatives = self.field.linearised(points)
         stretch = np.where(self.is_log, points[present].T, self.sizes)
         with np.errstate(all="ignore"):
             own = period * rates[:, present] / stretch
-            by_values = period * slopes[:, present[:, None], present] * stretch[:, None] / stretch[:, :, None]
+            by_values = period * derivatives[:, present[:, None], present] * stretch[:, None] / stretch[:, :, None]
             by_values -= np.eye(len(present)) * (own * self.is_log)[:, None]
-            by_parameter = period * slopes[:, present, -1] * self.unit / stretch
+            by_parameter = period * derivatives[:, present, -1] * self.unit / stretch
         return own.reshape(values.shape), by_values.reshape(*values.shape, -1), by_parameter.reshape(values.shape)
 
     def corrected(self, guess: Orbit, normal: np.ndarray) -> tuple[Orbit, Orbit, int] | None:
@@ -101,7 +101,7 @@ class Collocation:
         from scipy.sparse.linalg import splu
 
         # Of all the shifts in time, the one nearest the guess.
-        phase = np.append(_SLOPES[1:] @ guess.with_starts * _WEIGHTS[:, None], [0, 0])
+        phase = np.append(_DIFFERENTIATION[1:] @ guess.with_starts * _WEIGHTS[:, None], [0, 0])
         factorisations = []
 
         def step_from(vector: np.ndarray) -> np.ndarray | None:
@@ -125,12 +125,12 @@ class Collocation:
 
         lengths, size = np.diff(orbit.mesh)[:, None, None], len(self.present)
         rates, by_values, by_parameter = self._linearised(orbit.values, orbit)
-        residual = _SLOPES[1:] @ orbit.with_starts - lengths * rates
+        residual = _DIFFERENTIATION[1:] @ orbit.with_starts - lengths * rates
         own = np.arange(residual.size).reshape(residual.shape)
         with_starts = np.concatenate([np.roll(own[:, -1:], 1, axis=0), own], axis=1)
         extra = np.arange(2) + residual.size
         parts = [
-            (own[:, :, None], with_starts[:, None], _SLOPES[1:, :, None]),
+            (own[:, :, None], with_starts[:, None], _DIFFERENTIATION[1:, :, None]),
             (own[..., None], own[:, :, None], -lengths[..., None] * by_values),
             (own, extra[0], -lengths * rates),
             (own, extra[1], -lengths * by_parameter),
@@ -147,9 +147,9 @@ class Collocation:
     def errors(self, orbit: Orbit) -> np.ndarray:
         """For each interval, how far the polynomial strays from the equations at its start, where it is free to."""
         lengths, starts = np.diff(orbit.mesh)[:, None], orbit.with_starts[:, :1]
-        rates, slopes, _ = self._linearised(starts, orbit)
-        defects = _SLOPES[0] @ orbit.with_starts - lengths * rates[:, 0]
-        damping = 1 + lengths * np.abs(slopes[:, 0].diagonal(axis1=1, axis2=2))
+        rates, derivatives, _ = self._linearised(starts, orbit)
+        defects = _DIFFERENTIATION[0] @ orbit.with_starts - lengths * rates[:, 0]
+        damping = 1 + lengths * np.abs(derivatives[:, 0].diagonal(axis1=1, axis2=2))
         return np.asarray(np.abs(defects / damping).max(axis=1))
 
     def mesh_for(self, orbit: Orbit, count: int) -> np.ndarray:
@@ -161,25 +161,25 @@ class Collocation:
 
     def multiplier(self, orbit: Orbit) -> float:
         """The size of the largest Floquet multiplier, but for the 1 that a shift along the orbit has."""
-        rates, slopes, _ = self._linearised(orbit.values, orbit)
+        rates, derivatives, _ = self._linearised(orbit.values, orbit)
         # The flow's own direction is taken out after every interval, or near a saddle it would swamp the rest.
         across = np.linalg.svd(rates[:, -1:])[2][:, 1:]
-        largest = _radius_of_product(across @ _transfers(orbit, slopes) @ np.roll(across, 1, axis=0).mT)
+        largest = _radius_of_product(across @ _transfers(orbit, derivatives) @ np.roll(across, 1, axis=0).mT)
         if len(absent := np.setdiff1d(np.arange(self.field.size), self.present)):
             invading = self.field.linearised(self.points(orbit.values, orbit))[1][:, absent[:, None], absent]
-            invading = np.exp(orbit.vector[-2]) * invading.reshape(len(slopes), _STAGES, len(absent), -1)
+            invading = np.exp(orbit.vector[-2]) * invading.reshape(len(derivatives), _STAGES, len(absent), -1)
             largest = max(largest, _radius_of_product(_transfers(orbit, invading)))
         return largest
 
 
-def _transfers(orbit: Orbit, slopes: np.ndarray) -> np.ndarray:
+def _transfers(orbit: Orbit, derivatives: np.ndarray) -> np.ndarray:
     """For each interval, what becomes of a small deviation."""
-    count, _, size, _ = slopes.shape
-    blocks = np.einsum("ij,niab->niajb", np.eye(_STAGES), slopes)
-    matrices = np.kron(_SLOPES[1:, 1:], np.eye(size)) - np.diff(orbit.mesh)[:, None, None] * blocks.reshape(
+    count, _, size, _ = derivatives.shape
+    blocks = np.einsum("ij,niab->niajb", np.eye(_STAGES), derivatives)
+    matrices = np.kron(_DIFFERENTIATION[1:, 1:], np.eye(size)) - np.diff(orbit.mesh)[:, None, None] * blocks.reshape(
         count, _STAGES * size, -1
     )
-    return np.asarray(np.linalg.solve(matrices, -np.kron(_SLOPES[1:, :1], np.eye(size))[None])[:, -size:])
+    return np.asarray(np.linalg.solve(matrices, -np.kron(_DIFFERENTIATION[1:, :1], np.eye(size))[None])[:, -size:])
 
 
 def _radius_of_product(matrices: np.ndarray) -> float:

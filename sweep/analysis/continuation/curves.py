@@ -1,7 +1,7 @@
 """Following a fold or a Hopf point over two parameters.
 
 Each is an equilibrium at which one test of the Jacobian J is 0, so Newton's method has a single equation more. The
-test's slopes are those of w·Jv, with the left and right eigenvectors held still.
+test's derivatives are those of w·Jv, with the left and right eigenvectors held still.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from sweep.numerics.continuation import OUT_OF_STEPS, Continuation, Station
 from sweep.numerics.newton import newton_at_one_point
 
 _PARAMETER_WEIGHT = 2  # so that a curve has about a hundred points across the plane
-_TOLERANCE, _LONGEST_CORRECTION = 1e-9, 3  # of Newton's method. A step longer than the scale itself has lost the curve.
+_TOLERANCE, _LONGEST_CORRECTION = 1e-9, 3  # of Newton's method. A step longer than the scale itself has left the curve.
 _FADED = 1e-4  # of the most infected on the curve
 
 
@@ -26,7 +26,7 @@ class Detail:
     """What a station keeps. `guide` tells the next which eigenvalues are meant."""
 
     guide: Any
-    slopes: np.ndarray  # of the equations and the test, by the unknowns that are present
+    derivatives: np.ndarray  # of the equations and the test, by the unknowns that are present
 
 
 Test = Callable[[Field, np.ndarray, np.ndarray, np.ndarray, Any], tuple[float, np.ndarray, Any]]
@@ -57,8 +57,10 @@ def balance(
     first = int(np.abs(values - guide[0]).argmin())
     pair = [first, int(np.where(np.arange(len(values)) == first, np.inf, np.abs(values - guide[1])).argmin())]
     lefts, rights = np.linalg.inv(vectors)[pair].T / sizes[:, None], vectors[:, pair] * sizes[:, None]
-    slopes = field.bending(point[:, None], np.hstack([lefts.real, -lefts.imag]), np.hstack([rights.real, rights.imag]))
-    return float(values[pair].sum().real), slopes.sum(axis=1), values[pair]
+    derivatives = field.bending(
+        point[:, None], np.hstack([lefts.real, -lefts.imag]), np.hstack([rights.real, rights.imag])
+    )
+    return float(values[pair].sum().real), derivatives.sum(axis=1), values[pair]
 
 
 class Follower(Continuation):
@@ -91,11 +93,11 @@ class Follower(Continuation):
         present, scale, seen = self.present, self.scale_at(guess), [last.detail if last else Detail(None, np.empty(0))]
 
         def step_from(point: np.ndarray) -> np.ndarray | None:
-            [rates], [slopes], step = *self.field.linearised(point[:, None]), np.zeros(len(point))
+            [rates], [derivatives], step = *self.field.linearised(point[:, None]), np.zeros(len(point))
             try:
-                value, gradient, guide = self.test(self.field, point, slopes[:, :-2], scale[:-2], seen[-1].guide)
-                seen.append(Detail(guide, np.vstack([slopes[present[:-2]], gradient])[:, present]))
-                matrix, right = seen[-1].slopes * scale[present], -np.append(rates[present[:-2]], value)
+                value, gradient, guide = self.test(self.field, point, derivatives[:, :-2], scale[:-2], seen[-1].guide)
+                seen.append(Detail(guide, np.vstack([derivatives[present[:-2]], gradient])[:, present]))
+                matrix, right = seen[-1].derivatives * scale[present], -np.append(rates[present[:-2]], value)
                 sizes = np.abs(matrix).max(axis=1)
                 matrix, right = matrix / sizes[:, None], right / sizes
                 if normal is None:
@@ -118,7 +120,7 @@ class Follower(Continuation):
     def _tangent(self, point: np.ndarray, detail: Detail, last: Station | None) -> np.ndarray:
         """On the side of the last."""
         scale, direction = self.scale_at(point), np.zeros(len(point))
-        matrix = detail.slopes * scale[self.present]
+        matrix = detail.derivatives * scale[self.present]
         direction[self.present] = np.linalg.svd(matrix / np.abs(matrix).max(axis=1, keepdims=True))[2][-1]
         return np.asarray(direction * scale * (-1 if last and direction @ (last.direction / scale) < 0 else 1))
 

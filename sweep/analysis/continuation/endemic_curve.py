@@ -51,15 +51,15 @@ class EquilibriumCurve(Continuation):
         sizes, span = np.abs(point[:-1]) + 0.05 * self.typical, self.high - self.low
         return np.append(np.where(sizes > 0, sizes, sizes.max() or 1), min(span, abs(point[-1]) + 1e-3 * span))
 
-    def _solve(self, slopes: np.ndarray, normal: np.ndarray, scale: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return np.asarray(solve_each(np.vstack([slopes * scale, normal])[None], right[None, :, None])[0, :, 0])
+    def _solve(self, derivatives: np.ndarray, normal: np.ndarray, scale: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.asarray(solve_each(np.vstack([derivatives * scale, normal])[None], right[None, :, None])[0, :, 0])
 
     def on_plane(self, guess: np.ndarray, normal: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
         """The equilibrium on the plane through `guess` at right angles to `normal`, in scaled coordinates."""
 
         def step_from(point: np.ndarray) -> np.ndarray:
-            residual, slopes = self.linearised(point)
-            step = self._solve(slopes, normal, scale, np.append(-residual, 0))
+            residual, derivatives = self.linearised(point)
+            step = self._solve(derivatives, normal, scale, np.append(-residual, 0))
             return np.where((guess == 0) & (np.abs(step) < 1e-12), 0, step)  # an absent strain stays absent
 
         return newton_at_one_point(step_from, guess, scale, _TOLERANCE, _ITERATIONS)
@@ -77,8 +77,10 @@ class EquilibriumCurve(Continuation):
 
     def first_tangent(self, point: np.ndarray) -> np.ndarray:
         scale = self.scale_at(point)
-        slopes = self.linearised(point)[1] * scale
-        return self.tangent(point, np.linalg.svd(slopes / np.abs(slopes).max(axis=1, keepdims=True))[2][-1] * scale)
+        derivatives = self.linearised(point)[1] * scale
+        return self.tangent(
+            point, np.linalg.svd(derivatives / np.abs(derivatives).max(axis=1, keepdims=True))[2][-1] * scale
+        )
 
     def load(self, point: np.ndarray) -> float:
         return float(point[self.infected].sum())
@@ -131,12 +133,12 @@ class EquilibriumCurve(Continuation):
 
     def branch_off(self, point: np.ndarray) -> np.ndarray | None:
         """An endemic point just beside a transcritical one, if the branch there has no negative compartments."""
-        slopes = self.linearised(point)[1][:, :-1]
+        derivatives = self.linearised(point)[1][:, :-1]
         sick, well = self.infected, slice(0, self.infected.start)
-        values, vectors = np.linalg.eig(slopes[sick, sick])
+        values, vectors = np.linalg.eig(derivatives[sick, sick])
         mode = vectors[:, np.abs(values).argmin()].real
         mode = np.where(np.abs(mode) > 1e-12, mode * np.sign(mode.sum()), 0)
-        response = solve_each(slopes[None, well, well], -(slopes[well, sick] @ mode)[None, :, None])[0, :, 0]
+        response = solve_each(derivatives[None, well, well], -(derivatives[well, sick] @ mode)[None, :, None])[0, :, 0]
         way = np.concatenate([response, mode, [0]])
         if (mode < 0).any() or not np.isfinite(way).all():
             return None

@@ -38,9 +38,9 @@ class Field:
     def _vector(self, letter: str) -> dict[str, Expr]:
         return {name: symbol(f"@{letter} {name}") for name in self.names}
 
-    def points(self, states: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def points(self, states: np.ndarray, points: np.ndarray) -> np.ndarray:
         """From states with a row for each of the endemic's."""
-        return np.concatenate([states[[self.endemic.states.index(name) for name in self.names]], columns])
+        return np.concatenate([states[[self.endemic.states.index(name) for name in self.names]], points])
 
     def whole(self, points: np.ndarray) -> np.ndarray:
         return self._whole(points)
@@ -50,7 +50,7 @@ class Field:
         return bool((states[self._whole_bounded] >= -1e-12 * np.abs(states).max()).all())
 
     def linearised(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, the rates, and their slopes by every unknown."""
+        """For each point, the rates, and their derivatives by every unknown."""
         values = self._linear(points).T
         return values[:, : self.size], values[:, self.size :].reshape(len(values), self.size, -1)
 
@@ -60,13 +60,13 @@ class Field:
     @cached_property
     def _bending(self) -> Formulas:
         moved = directional_derivatives(self._rates, self._vector("v"))
-        [slopes] = gradients(
+        [derivatives] = gradients(
             [total(w * x for w, x in zip(self._vector("w").values(), moved, strict=True))], self._unknowns
         )
-        return self._formulas([slopes.get(name, ZERO) for name in self._unknowns], "wv")
+        return self._formulas([derivatives.get(name, ZERO) for name in self._unknowns], "wv")
 
     def bending(self, points: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The slopes of w·Jv by every unknown, for columns w and v."""
+        """The derivatives of w·Jv by every unknown, for columns w and v."""
         return self._bending(np.broadcast_to(points, (len(points), left.shape[1])), left, right)
 
     @cached_property

@@ -14,8 +14,9 @@ from sweep.analysis.equilibria.state_space import StateSpace
 from sweep.numerics.continuation import Station, distance_to
 from sweep.numerics.linear import eigenvalues_each
 
+# Points along each side of the grids: for the contour of R0 = 1, and for seeds, which cost far more.
 _THRESHOLD_SIDE, _SEED_SIDE = 129, 25
-STARTS = 13
+STARTS = 13  # random ones at each seed. A neighbour usually finds what they miss.
 Excess = Callable[[np.ndarray], np.ndarray]  # above 0 where the disease can invade
 
 
@@ -51,38 +52,38 @@ class Plane:
     def at(self, shares: np.ndarray) -> np.ndarray:
         return np.asarray(self.ends[:, :1] + shares * np.diff(self.ends))
 
-    def shares_of(self, columns: np.ndarray) -> np.ndarray:
-        return np.asarray((columns - self.ends[:, :1]) / np.diff(self.ends))
+    def shares_of(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray((points - self.ends[:, :1]) / np.diff(self.ends))
 
-    def free_points(self, columns: np.ndarray) -> np.ndarray:
+    def free_points(self, points: np.ndarray) -> np.ndarray:
         assert self.endemic.disease_free
-        return self.field.points(self.endemic.in_order(self.endemic.disease_free(columns)), columns)
+        return self.field.points(self.endemic.in_order(self.endemic.disease_free(points)), points)
 
-    def growth(self, columns: np.ndarray) -> np.ndarray:
+    def growth(self, points: np.ndarray) -> np.ndarray:
         """Of a few infected, which changes sign where R0 is 1."""
         sick = np.flatnonzero(self.field.is_infected)
-        slopes = self.field.linearised(self.free_points(columns))[1]
-        return np.asarray(eigenvalues_each(slopes[:, sick[:, None], sick]).real.max(axis=1))
+        derivatives = self.field.linearised(self.free_points(points))[1]
+        return np.asarray(eigenvalues_each(derivatives[:, sick[:, None], sick]).real.max(axis=1))
 
     def add_thresholds(self, excess: Excess, has_branches: bool) -> None:
         """Contours of a fine grid, with each of their points then moved onto the curve along its own grid line."""
         from contourpy import contour_generator
 
         axis = np.linspace(0, 1, _THRESHOLD_SIDE if self.field.size <= 16 else _THRESHOLD_SIDE // 2 + 1)
-        heights = excess(self.at(np.reshape(np.meshgrid(axis, axis), (2, -1)))).reshape(len(axis), -1)
-        for line in contour_generator(axis, axis, np.ma.masked_invalid(heights), corner_mask=False).lines(0):
+        excesses = excess(self.at(np.reshape(np.meshgrid(axis, axis), (2, -1)))).reshape(len(axis), -1)
+        for line in contour_generator(axis, axis, np.ma.masked_invalid(excesses), corner_mask=False).lines(0):
             cells = np.asarray(line).T * (len(axis) - 1)
             near, far = (self.at(side(cells.round(9)) / (len(axis) - 1)) for side in (np.floor, np.ceil))
-            columns = _crossings(excess, near, far)
-            columns = columns[:, np.isfinite(columns).all(axis=0)]
-            if columns.shape[1] > 1:
-                self.curves.append(Curve("transcritical", *columns))
+            points = _crossings(excess, near, far)
+            points = points[:, np.isfinite(points).all(axis=0)]
+            if points.shape[1] > 1:
+                self.curves.append(Curve("transcritical", *points))
                 if has_branches:
-                    self._add_reversals(excess, columns)
+                    self._add_reversals(excess, points)
 
-    def _lean(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _lean(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """w·B(v, v) at points with R0 = 1, which is above 0 where the branch leaves backward, and the direction v."""
-        points, sick = self.free_points(columns), self.field.is_infected
+        points, sick = self.free_points(parameters), self.field.is_infected
         matrices, vectors = self.field.linearised(points)[1][:, :, :-2], []
         for each in (matrices.mT, matrices):
             values, basis = np.linalg.eig(np.nan_to_num(each))
@@ -92,12 +93,12 @@ class Plane:
         left, right = vectors
         return (self.field.bending(points, left, right)[:-2] * right).sum(axis=0), right
 
-    def _add_reversals(self, excess: Excess, columns: np.ndarray) -> None:
+    def _add_reversals(self, excess: Excess, points: np.ndarray) -> None:
         from scipy.optimize import brentq
 
-        leans = self._lean(columns)[0]
+        leans = self._lean(points)[0]
         for place in np.flatnonzero((leans[:-1] < 0) != (leans[1:] < 0)):
-            first, second = self.shares_of(columns[:, place : place + 2]).T
+            first, second = self.shares_of(points[:, place : place + 2]).T
             across = (second - first)[::-1] * [1, -1]
 
             def on_curve(
@@ -107,13 +108,13 @@ class Plane:
                 return _crossings(excess, self.at((middle - across)[:, None]), self.at((middle + across)[:, None]))
 
             try:
-                column = on_curve(brentq(lambda share: self._lean(on_curve(share))[0][0], -0.01, 1.01, xtol=1e-11))
+                point = on_curve(brentq(lambda share: self._lean(on_curve(share))[0][0], -0.01, 1.01, xtol=1e-11))
             except ValueError:
                 continue
-            lean, direction = self._lean(column)
+            lean, direction = self._lean(point)
             # A jump, as where another strain takes the lead, is no reversal.
             if abs(lean[0]) < 1e-4 * np.abs(leans[place : place + 2]).max():
-                self._reversals.append((self.free_points(column)[:, 0], direction[:, 0]))
+                self._reversals.append((self.free_points(point)[:, 0], direction[:, 0]))
                 self._add_point("reversal", self._reversals[-1][0])
 
     def _add_point(self, kind: str, point: np.ndarray) -> None:
@@ -126,13 +127,13 @@ class Plane:
         """A curve is found wherever it parts two neighbours on a grid, or leaves a point that is known."""
         axis = np.linspace(0.001, 0.999, _SEED_SIDE) ** 1.0371  # so that no seed falls on a round number
         shares = np.reshape(np.meshgrid(axis, axis, indexing="ij"), (2, -1))
-        states, places = self.endemic.all_at(columns := self.at(shares), STARTS)
+        states, places = self.endemic.all_at(parameters := self.at(shares), STARTS)
         if not len(places):
             return
-        points = self.field.points(states, columns[:, places])
+        points = self.field.points(states, parameters[:, places])
         typical = np.quantile(np.abs(points[:-2]), 0.9, axis=1)
         self._typical = np.where(typical > 0, typical, typical.max())
-        growing = (self.endemic.spectrum(columns[:, places], states)[0].real > 0).sum(axis=1)
+        growing = (self.endemic.spectrum(parameters[:, places], states)[0].real > 0).sum(axis=1)
         for test, (first, second) in _partings(places, growing):
             middle = (shares[:, first] + shares[:, second]) / 2
             if all(
@@ -208,7 +209,9 @@ class Plane:
                 if found and abs(measure(found)) < 1e-3 * max(np.abs(ends)):  # and not a pole
                     self._add_point(kind, found.point)
                     marked.append(found)
-                    self._leads += [(balance, first.point), (balance, second.point)] * (kind == "bogdanov-takens")
+                    self._leads += (
+                        [(balance, first.point), (balance, second.point)] if kind == "bogdanov-takens" else []
+                    )
                 marked.append(second)
             stations = marked
         return stations
@@ -221,7 +224,7 @@ def _overlap(station: Station) -> float:
 
 def _curvature(follower: Follower) -> Callable[[Station], float]:
     """w·B(v, v), which is 0 at a cusp."""
-    return lambda station: float(station.detail.slopes[-1, :-2] @ station.detail.guide[1][follower.present[:-2]])
+    return lambda station: float(station.detail.derivatives[-1, :-2] @ station.detail.guide[1][follower.present[:-2]])
 
 
 def _crossings(excess: Excess, near: np.ndarray, far: np.ndarray) -> np.ndarray:

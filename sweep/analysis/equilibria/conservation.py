@@ -14,7 +14,6 @@ Law = dict[str, Expr]  # the weight of each compartment in a sum that never chan
 Laws = dict[str, Law]  # each under its leader: a compartment of weight 1 that appears in no other
 
 _CANCELLED = 1e-11  # of the terms in a sum: anything smaller is rounding
-_ELIMINATION_BUDGET = 20_000
 
 
 def amount(law: Mapping[str, Expr], state: Mapping[str, Expr]) -> Expr:
@@ -83,18 +82,18 @@ def _tidy(weight: float) -> float:
 def _as_formulas(dynamics: Dynamics, rates: Mapping[str, Expr], leader: str, members: list[str]) -> Law | None:
     """Solve weights · Jacobian = 0 in terms of the parameters, from as many of its columns as are needed."""
     others = [name for name in members if name != leader]
-    slopes = jacobian([rates[name] for name in (*others, leader)], list(rates))
+    derivatives = jacobian([rates[name] for name in (*others, leader)], list(rates))
     state = dynamics.any_state()
     columns = [
         list(substitute(dict(zip([*others, leader], column, strict=True)), state).values())
-        for column in zip(*slopes, strict=True)
+        for column in zip(*derivatives, strict=True)
     ]
     values = dynamics.at_probes(flat(columns))[:, 0].reshape(len(columns), -1)
     picks = pivot_rows(values[:, :-1])
     if None in picks:
         return None
     chosen = [columns[pick] for pick in picks if pick is not None]
-    solved = solve([column[:-1] for column in chosen], [[-column[-1] for column in chosen]], _ELIMINATION_BUDGET)
+    solved = solve([column[:-1] for column in chosen], [[-column[-1] for column in chosen]])
     return solved and {leader: ONE} | dict(zip(others, solved[0][0], strict=True))
 
 
@@ -121,8 +120,8 @@ def open_conditions(dynamics: Dynamics, rates: Mapping[str, Expr]) -> list[Expr]
     names, state = list(rates), dynamics.any_state()
     rows: list[dict[int, Expr]] = []
     sizes: list[dict[int, Expr]] = []
-    for slopes in jacobian(list(rates.values()), names):
-        entries = {name: slope for name, slope in zip(names, slopes, strict=True) if slope is not ZERO}
+    for derivatives in jacobian(list(rates.values()), names):
+        entries = {name: slope for name, slope in zip(names, derivatives, strict=True) if slope is not ZERO}
         places, values = [names.index(name) for name in entries], list(substitute(entries, state).values())
         rows.append(dict(zip(places, values, strict=True)))
         sizes.append(dict(zip(places, magnitudes(values), strict=True)))
@@ -149,10 +148,10 @@ def jacobian_within(rates: Mapping[str, Expr], laws: Laws) -> list[list[Expr]]:
     """The Jacobian with each law's leader eliminated, which takes away the law's eigenvalue of 0."""
     independent = [name for name in rates if name not in laws]
     full = jacobian([rates[name] for name in independent], list(rates))
-    slopes = [dict(zip(rates, row, strict=True)) for row in full]
+    derivatives = [dict(zip(rates, row, strict=True)) for row in full]
     return [
         [row[name] - total(law.get(name, ZERO) * row[leader] for leader, law in laws.items()) for name in independent]
-        for row in slopes
+        for row in derivatives
     ]
 
 

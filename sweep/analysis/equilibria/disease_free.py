@@ -14,8 +14,7 @@ from sweep.analysis.equilibria.stability import Stability
 from sweep.analysis.structure.dynamics import Dynamics, NoR0Error, flat, picked
 from sweep.numerics.linear import null_space
 
-_ELIMINATION_BUDGET = 20_000
-_RESIDUAL = 1e-9
+_RESIDUAL = 1e-9  # of the terms in a rate: enough for a stated value that was typed to ten digits
 _ROUNDING = 1e-13  # of the terms in a compartment's formula: how far below 0 an empty one may come out
 # Times the population. From above, Newton reaches a carrying capacity rather than 0.
 _STARTS = (1e4, 1, 1e9, 1e15, 1e-4)
@@ -80,8 +79,8 @@ class DiseaseFree:
         state = {name: symbol(name) for name in unknowns} | dict(known)
         usable = [value - amount(law, state) for law, value in totals if law.keys() <= state.keys()]
         # An open compartment's own equation comes last: it adds something only if the rates are no mere flows.
-        settled = [rates[name] for name in unknowns if name not in self.open]
-        rows = [*settled, *usable, *(rates[name] for name in self.open)]
+        determined = [rates[name] for name in unknowns if name not in self.open]
+        rows = [*determined, *usable, *(rates[name] for name in self.open)]
         matrix = self._sampled(jacobian(rows, unknowns))
         picks = pivot_rows(matrix)
         if None in picks:
@@ -100,8 +99,8 @@ class DiseaseFree:
 
     def _require_rest(self, rates: Mapping[str, Expr]) -> None:
         """Without a total to stop at, an open compartment with an inflow only grows."""
-        slopes = jacobian(list(rates.values()), list(rates))
-        matrix = self._sampled([[*row, rate] for row, rate in zip(slopes, rates.values(), strict=True)])
+        derivatives = jacobian(list(rates.values()), list(rates))
+        matrix = self._sampled([[*row, rate] for row, rate in zip(derivatives, rates.values(), strict=True)])
         if len(null_space(matrix)) == len(null_space(matrix[:, :-1])):
             raise NoR0Error(
                 f"{self.dynamics.source}: there is no disease-free equilibrium, and so no R0: without disease, "
@@ -110,14 +109,14 @@ class DiseaseFree:
 
     def _closed_form(self, equations: dict[str, Expr]) -> dict[str, Expr]:
         """The unknowns whose equations are linear, and involve no unknown whose equation is not."""
-        slopes = dict(zip(equations, jacobian(list(equations.values()), list(equations)), strict=True))
-        hard = {name for name, row in slopes.items() if not names_in(row).isdisjoint(equations)}
+        derivatives = dict(zip(equations, jacobian(list(equations.values()), list(equations)), strict=True))
+        hard = {name for name, row in derivatives.items() if not names_in(row).isdisjoint(equations)}
         while more := {name for name in equations.keys() - hard if not equations[name].names.isdisjoint(hard)}:
             hard |= more
         linear = {name: equation for name, equation in equations.items() if name not in hard}
         inflows = substitute(linear, dict.fromkeys(linear, ZERO))
         outflows = [[-entry for entry in row] for row in jacobian(list(linear.values()), list(linear))]
-        solved = solve(outflows, [list(inflows.values())], _ELIMINATION_BUDGET)
+        solved = solve(outflows, [list(inflows.values())])
         return dict(zip(linear, solved[0][0], strict=True)) if solved else {}
 
     def _residuals_of(self, names: Sequence[str]) -> dict[str, tuple[Expr, Expr]]:
@@ -190,24 +189,24 @@ class DiseaseFree:
         laws = laws_of(self.dynamics, rates) if self.open else {}
         return Stability(self.dynamics, jacobian_within(rates, laws), self.numeric)
 
-    def solve(self, columns: np.ndarray) -> np.ndarray:
+    def solve(self, parameters: np.ndarray) -> np.ndarray:
         """The `numeric` compartments: the first stable root found, or NaN."""
-        roots = np.full((len(self.numeric), columns.shape[1]), np.nan)
+        roots = np.full((len(self.numeric), parameters.shape[1]), np.nan)
         for pivoting, size in [(way, size) for way in (False, True) for size in _STARTS if self.numeric]:
             points = np.flatnonzero(np.isnan(roots[0]))
             if len(points):
-                some = columns[:, points]
+                some = parameters[:, points]
                 starts = np.repeat(size * self.dynamics.population(some), len(roots), axis=0)
                 found = self._newton(some, starts, pivoting)
                 roots[:, points] = np.where(self._stability(some, found), found, np.nan)
         return roots
 
-    def __call__(self, columns: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray) -> np.ndarray:
         """A row for each compartment, with NaN where there is no disease-free equilibrium."""
-        return self._complete(columns, self.solve(columns))
+        return self._complete(points, self.solve(points))
 
-    def _complete(self, columns: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        values = self._values(columns, roots)
+    def _complete(self, points: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        values = self._values(points, roots)
         return np.where(values[0] == 1, values[1:] + 0.0, np.nan)
 
     @cached_property
@@ -215,11 +214,11 @@ class DiseaseFree:
         clipped = {name: where(x < 0, 0, x) for name, x in self._unsigned().items() if self.open}
         return self.dynamics.formulas([self.valid, *(self.state | clipped).values()], self.numeric)
 
-    def every(self, column: np.ndarray) -> np.ndarray:
+    def every(self, point: np.ndarray) -> np.ndarray:
         """The usual state at one point, then any others that nonlinear equations allow, such as extinction."""
-        roots = self.solve(column)
+        roots = self.solve(point)
         if self.numeric:
             sizes = 10 ** (np.linspace(-9, 3, 64) + np.random.default_rng(0).uniform(-2, 0, (len(roots), 64)))
-            starts = sizes * self.dynamics.population(column)
-            roots = np.hstack([roots, self._newton(np.repeat(column, 64, axis=1), starts, pivoting=True)])
-        return distinct(self._complete(np.repeat(column, roots.shape[1], axis=1), roots))
+            starts = sizes * self.dynamics.population(point)
+            roots = np.hstack([roots, self._newton(np.repeat(point, 64, axis=1), starts, pivoting=True)])
+        return distinct(self._complete(np.repeat(point, roots.shape[1], axis=1), roots))

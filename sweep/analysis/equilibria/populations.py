@@ -21,9 +21,9 @@ class Origins:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, names = dynamics, list(dynamics.all_rates)
-        self._slopes = dict(zip(names, gradients(list(dynamics.all_rates.values()), names), strict=True))
-        pairs = [(fed, feeder) for fed, row in self._slopes.items() for feeder in row]
-        values = dynamics.at_random([self._slopes[fed][feeder] for fed, feeder in pairs], 8, "all")
+        self._derivatives = dict(zip(names, gradients(list(dynamics.all_rates.values()), names), strict=True))
+        pairs = [(fed, feeder) for fed, row in self._derivatives.items() for feeder in row]
+        values = dynamics.at_random([self._derivatives[fed][feeder] for fed, feeder in pairs], 8, "all")
         self._typical = dict(zip(pairs, np.median(values, axis=1) if values.size else 0 * values.sum(1), strict=True))
 
     def _feeds(self, feeder: str, fed: str) -> bool:
@@ -31,10 +31,10 @@ class Origins:
 
     def moves(self, feeder: str, fed: str) -> bool:
         """Whether people move between the two. Shedding and biting feed a compartment too, but empty none."""
-        if not self._feeds(feeder, fed) or feeder not in self._slopes[feeder]:
+        if not self._feeds(feeder, fed) or feeder not in self._derivatives[feeder]:
             return False
-        gain, loss = self._slopes[fed][feeder], self._slopes[feeder][feeder]
-        parameters = gain.names - self._slopes.keys()
+        gain, loss = self._derivatives[fed][feeder], self._derivatives[feeder][feeder]
+        parameters = gain.names - self._derivatives.keys()
         if parameters:
             return parameters <= loss.names
         return bool(self._typical[fed, feeder] <= abs(self._typical[feeder, feeder]) * (1 + _SLACK))
@@ -42,7 +42,7 @@ class Origins:
     @cached_property
     def homes(self) -> dict[str, list[str]]:
         living = self.dynamics.uninfected
-        others = [name for name in self._slopes if name not in living]
+        others = [name for name in self._derivatives if name not in living]
         homes = {name: [source for source in living if self.moves(source, name)] for name in others}
         for _ in others:  # down the course of the disease, one stage at a time
             for name in (name for name in others if not homes[name]):
@@ -141,7 +141,7 @@ class Census:
     def require_room(self, can_be_found: Callable[[], bool]) -> None:
         if figures := self._figures(self.contradicts):
             found, start, place = figures
-            remove = "Remove the line" + "s" * (len(self.lines) > 1)
+            remove = "Remove the line" + ("s" if len(self.lines) > 1 else "")
             fix = remove + (": the total and the equations give the state" if can_be_found() else " for a suggestion")
             raise SweepError(
                 f"{self.free.dynamics.source}: disease_free.{self.lines[0]}: contradicts the population's total. "
@@ -149,7 +149,7 @@ class Census:
                 "To mean another total, state every compartment."
             )
 
-    def doubt(self) -> str | None:
+    def diagnostic(self) -> str | None:
         if not (figures := self._figures(self.differs)):
             return None
         found, start, place = figures

@@ -78,23 +78,23 @@ class RootFinder:
             self.dynamics.formulas(self._update(steps), [*self.unknowns, *(step.name for step in steps)], 0),
         )
 
-    def _pivoting_step(self, columns: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def _pivoting_step(self, points: np.ndarray, states: np.ndarray) -> np.ndarray:
         (linearise, update), size = self._pivoting_parts, len(self.unknowns)
-        inputs, steps = np.concatenate([columns, states]), np.empty(states.shape)
+        inputs, steps = np.concatenate([points, states]), np.empty(states.shape)
         for batch in batches(inputs.shape[1], size * size):
             values = linearise(inputs[:, batch])
             steps[:, batch] = solve_each(stacked(values[size:], size), -values[:size].T[..., None])[..., 0].T
         return update(inputs, steps)
 
-    def __call__(self, columns: np.ndarray, start: np.ndarray, pivoting: bool = False) -> np.ndarray:
+    def __call__(self, points: np.ndarray, start: np.ndarray, pivoting: bool = False) -> np.ndarray:
         """The root reached from each start, or NaN."""
         step = (None if pivoting else self._compiled_step) or self._pivoting_step
 
-        def update(columns: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            result = step(columns, states)
+        def update(points: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            result = step(points, states)
             return result[:-1], result[-1]
 
-        return newton(update, columns, start, _ITERATIONS)
+        return newton(update, points, start, _ITERATIONS)
 
 
 def distinct(roots: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from sweep.analysis.structure.dynamics import Dynamics, NoR0Error, flat, picked,
 Matrix = list[list[Expr]]
 Product = Callable[[Sequence[Expr]], list[Expr]]
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of the new infections: a smaller removal is what is left of terms that cancel
 
 
 class UnlistedError(NoR0Error):
@@ -25,7 +25,7 @@ class UnlistedError(NoR0Error):
 def split(
     infected: Sequence[str], rates: Mapping[str, Expr], new_infections: Mapping[str, Expr]
 ) -> tuple[Matrix, Matrix]:
-    """F and V at any state: the slopes of the new infections, and of all other movement out of the infected."""
+    """F and V at any state: the Jacobians of the new infections, and of all other movement out of the infected."""
     new = [new_infections.get(name, ZERO) for name in infected]
     return jacobian(new, infected), jacobian(transitions(infected, rates, new_infections), infected)
 
@@ -41,10 +41,10 @@ def spread(infected: Sequence[str], new_infections: Mapping[str, Expr], state: M
 
     def product(vector: Sequence[Expr]) -> list[Expr]:
         marks = {name: symbol(f"@along {name}") for name in infected}
-        [slopes] = at_state(
+        [derivatives] = at_state(
             [directional_derivatives([new_infections.get(name, ZERO) for name in infected], marks)], state
         )
-        return replace(slopes, dict(zip(marks.values(), vector, strict=True)))
+        return replace(derivatives, dict(zip(marks.values(), vector, strict=True)))
 
     return product
 
@@ -60,15 +60,15 @@ def require_all_infected_listed(free: DiseaseFree) -> None:
         set(free.empty) - set(dynamics.infected)
     ):
         return
-    slopes = flat(jacobian(list(dynamics.rates.values()), list(dynamics.rates)))
-    _require_listed(dynamics, free.empty, free.at_probes(slopes))
+    derivatives = flat(jacobian(list(dynamics.rates.values()), list(dynamics.rates)))
+    _require_listed(dynamics, free.empty, free.at_probes(derivatives))
 
 
 def require_all_infected_listed_at_start(dynamics: Dynamics) -> None:
     """The same check where there is no disease-free state to make it in, since a missing name can be the cause."""
     state = _emptied_start(dynamics)
-    slopes = at_state(jacobian(list(dynamics.rates.values()), list(dynamics.rates)), state)
-    _require_listed(dynamics, [name for name in state if state[name] is ZERO], dynamics.at_probes(flat(slopes)))
+    derivatives = at_state(jacobian(list(dynamics.rates.values()), list(dynamics.rates)), state)
+    _require_listed(dynamics, [name for name in state if state[name] is ZERO], dynamics.at_probes(flat(derivatives)))
 
 
 def _emptied_start(dynamics: Dynamics) -> dict[str, Expr]:
@@ -84,10 +84,10 @@ def _emptied_start(dynamics: Dynamics) -> dict[str, Expr]:
         empty -= set(picked(rates, filling))
 
 
-def _require_listed(dynamics: Dynamics, empty: Sequence[str], slopes: np.ndarray) -> None:
-    """Follow the positive slopes from the infected through the empty compartments, and back."""
+def _require_listed(dynamics: Dynamics, empty: Sequence[str], derivatives: np.ndarray) -> None:
+    """Follow the positive derivatives from the infected through the empty compartments, and back."""
     names = list(dynamics.rates)
-    feeds = (stacked(slopes, len(names)) > 0).any(axis=0)  # row from column
+    feeds = (stacked(derivatives, len(names)) > 0).any(axis=0)  # row from column
     is_infected, is_empty = np.isin(names, dynamics.infected), np.isin(names, empty)
     fed, feeding = is_infected, is_infected
     for _ in names:
@@ -152,7 +152,7 @@ class Splitting:
                 "Copy the term exactly as it stands in the equation."
             )
 
-    def doubts(self) -> list[str]:
+    def diagnostics(self) -> list[str]:
         """Signs that part of transmission has been left in V."""
         source, found = self.dynamics.source, []
         if miscopied := self._miscopied():
@@ -187,8 +187,8 @@ class Splitting:
             is_listed = flow.target in model.new_infections and not model.infers_infections
             if flow.source or is_listed or flow.target not in hosts or flow.target not in dynamics.infected:
                 continue
-            slopes = jacobian(list(dynamics.at_start({flow.target: flow.rate}).values()), dynamics.infected)
-            if (self.free.at_probes(flat(slopes)) > 0).any():
+            derivatives = jacobian(list(dynamics.at_start({flow.target: flow.rate}).values()), dynamics.infected)
+            if (self.free.at_probes(flat(derivatives)) > 0).any():
                 name = base_of(flow.target)
                 found[name] = (
                     f"{dynamics.source}: flows: `-> {name}` grows with the infected, so it may be a new infection, "

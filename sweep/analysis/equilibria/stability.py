@@ -12,8 +12,8 @@ from sweep.numerics.linear import batches, eigenvalues_each
 Matrix = Sequence[Sequence[Expr]]
 
 NEUTRAL = 1e-13  # of the largest eigenvalue: a real part this small is rounding
-_LARGEST_BY_ROUTH = 12
-_AGREEMENT = 1e-4
+_LARGEST_BY_ROUTH = 12  # rows of a block. The characteristic polynomial of a larger one is too ill-conditioned.
+_AGREEMENT = 1e-4  # between two roundings of Routh's column. Where they differ by more, the eigenvalues decide.
 
 
 def characteristic(matrix: Matrix) -> list[Expr]:
@@ -74,13 +74,13 @@ class Stability:
             stable = every(entry > 0 for entry in one)
             self.routh = dynamics.formulas([where(every(agree), stable, np.nan)], states)
 
-    def __call__(self, columns: np.ndarray, states: np.ndarray) -> np.ndarray:
-        verdict = self.routh(columns, states)[0] if self.routh else np.full(states.shape[1], np.nan)
+    def __call__(self, parameters: np.ndarray, states: np.ndarray) -> np.ndarray:
+        verdict = self.routh(parameters, states)[0] if self.routh else np.full(states.shape[1], np.nan)
         unsure = np.flatnonzero(np.isnan(verdict))
         for batch in batches(len(unsure), self.size**2):
             points = unsure[batch]
-            verdict[points] = is_stable(self.eigenvalues(columns[:, points], states[:, points]))
+            verdict[points] = is_stable(self.eigenvalues(parameters[:, points], states[:, points]))
         return verdict == 1
 
-    def eigenvalues(self, columns: np.ndarray, states: np.ndarray) -> np.ndarray:
-        return eigenvalues_each(stacked(self.entries(columns, states), self.size))
+    def eigenvalues(self, points: np.ndarray, states: np.ndarray) -> np.ndarray:
+        return eigenvalues_each(stacked(self.entries(points, states), self.size))

@@ -94,7 +94,7 @@ class Regime:
         return self._parts[build]  # type: ignore[no-any-return]
 
     def check(self) -> list[str]:
-        """Raise what stands in the way of a disease-free state at the probed points, or return any doubts."""
+        """Raise what stands in the way of a disease-free state at the probed points, or return any warnings."""
         try:
             if self._obstacle:
                 raise self._obstacle
@@ -109,7 +109,7 @@ class Regime:
         for census in self._censuses:
             census.require_room(lambda: self._works({}))
         self.disease_free.require_nonnegative()
-        return [doubt for census in self._censuses if (doubt := census.doubt())]
+        return [diagnostic for census in self._censuses if (diagnostic := census.diagnostic())]
 
     def _works(self, stated: Mapping[str, Expr]) -> bool:
         try:
@@ -179,8 +179,8 @@ class StateSpace:
     def _can_vary(self, condition: Expr) -> bool:
         if condition.names.isdisjoint(self.dynamics.varying):
             return False
-        columns, is_exhaustive = self._covering([condition])
-        return not is_exhaustive or bool(np.ptp(self.dynamics.formulas([condition], repeats=0)(columns)))
+        points, is_exhaustive = self._covering([condition])
+        return not is_exhaustive or bool(np.ptp(self.dynamics.formulas([condition], repeats=0)(points)))
 
     def _covering(self, exprs: Sequence[Expr]) -> tuple[np.ndarray, bool]:
         """Points at which the expressions take every value that they do on the grid, if that is not too many."""
@@ -188,60 +188,60 @@ class StateSpace:
         axes = Grid(tuple(axis for axis in dynamics.scenario.grid.axes if not used.isdisjoint(axis.values)))
         is_exhaustive = axes.size <= _LARGEST_COVER and used.isdisjoint(self._free)
         values = axes.probe(_LARGEST_COVER if is_exhaustive else _PROBES)
-        columns = dynamics.probe[:, np.arange(values.shape[1]) % dynamics.probe.shape[1]]
-        columns[[dynamics.varying.index(name) for name in axes.values]] = values
-        return columns, is_exhaustive
+        points = dynamics.probe[:, np.arange(values.shape[1]) % dynamics.probe.shape[1]]
+        points[[dynamics.varying.index(name) for name in axes.values]] = values
+        return points, is_exhaustive
 
-    def _listed(self, columns: np.ndarray, classify: Formulas) -> list[Regime]:
+    def _listed(self, points: np.ndarray, classify: Formulas) -> list[Regime]:
         """The regimes at some points. Kinds of point that turn out to have one structure share a regime."""
-        kinds = sorted(_grouped(classify(columns)), key=lambda kind: (sum(kind[0]), kind[0]))
+        kinds = sorted(_grouped(classify(points)), key=lambda kind: (sum(kind[0]), kind[0]))
         places_of: dict[Regime, list[np.ndarray]] = {}
         for marks, places in kinds:
-            places_of.setdefault(self._register(marks, columns[:, places]), []).append(places)
+            places_of.setdefault(self._register(marks, points[:, places]), []).append(places)
         for regime, parts in places_of.items():
-            regime.dynamics.probe = _thinned(columns[:, np.concatenate(parts)])
+            regime.dynamics.probe = _thinned(points[:, np.concatenate(parts)])
         return list(places_of)
 
-    def _register(self, marks: bytes, columns: np.ndarray) -> Regime:
-        regime = Regime(self.dynamics.narrowed(_thinned(columns)))
+    def _register(self, marks: bytes, points: np.ndarray) -> Regime:
+        regime = Regime(self.dynamics.narrowed(_thinned(points)))
         self._by_marks[marks] = self._by_structure.setdefault(regime.structure, regime)
         return self._by_marks[marks]
 
-    def split(self, columns: np.ndarray) -> Iterator[tuple[Regime, Places]]:
+    def split(self, points: np.ndarray) -> Iterator[tuple[Regime, Places]]:
         """Each regime among the points, with the places of its own."""
         if self._is_uniform:
             yield self.usual, slice(None)
             return
         found: dict[Regime, list[np.ndarray]] = {}
-        for marks, places in _grouped(self._classify(columns)):
+        for marks, places in _grouped(self._classify(points)):
             if marks not in self._by_marks:
-                self._register(marks, columns[:, places])
+                self._register(marks, points[:, places])
             found.setdefault(self._by_marks[marks], []).append(places)
         for regime, parts in found.items():
             yield regime, np.concatenate(parts) if len(found) > 1 else slice(None)
 
-    def is_usual(self, columns: np.ndarray) -> np.ndarray:
-        usual = np.zeros(columns.shape[1], bool)
-        for regime, places in self.split(columns):
+    def is_usual(self, points: np.ndarray) -> np.ndarray:
+        usual = np.zeros(points.shape[1], bool)
+        for regime, places in self.split(points):
             usual[places] = regime is self.usual
         return usual
 
-    def gathered(self, columns: np.ndarray, compute: Callable[[Regime, Places], np.ndarray], rows: int) -> np.ndarray:
+    def gathered(self, points: np.ndarray, compute: Callable[[Regime, Places], np.ndarray], rows: int) -> np.ndarray:
         """The `rows` that `compute` gives for each regime's points, put back in the points' order."""
         result = None
-        for regime, places in self.split(columns):
+        for regime, places in self.split(points):
             if isinstance(places, slice):
                 return compute(regime, places)
-            result = np.empty((rows, columns.shape[1])) if result is None else result
+            result = np.empty((rows, points.shape[1])) if result is None else result
             result[:, places] = compute(regime, places)
         return np.empty((rows, 0)) if result is None else result
 
 
-def _thinned(columns: np.ndarray) -> np.ndarray:
-    if not len(columns):
-        return columns[:, :1]
-    distinct = np.sort(np.unique(columns, axis=1, return_index=True)[1])
-    return columns[:, distinct[:: math.ceil(len(distinct) / _PROBES)]]
+def _thinned(points: np.ndarray) -> np.ndarray:
+    if not len(points):
+        return points[:, :1]
+    distinct = np.sort(np.unique(points, axis=1, return_index=True)[1])
+    return points[:, distinct[:: math.ceil(len(distinct) / _PROBES)]]
 
 
 def _grouped(marks: np.ndarray) -> list[tuple[bytes, np.ndarray]]:

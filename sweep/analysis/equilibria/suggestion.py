@@ -53,7 +53,7 @@ def question(
 
 
 def _natural_lines(dynamics: Dynamics, laws: Laws, names: list[str]) -> list[_Line]:
-    """Where the start would settle if those infected at first had never been."""
+    """Where the start would come to rest if those infected at first had never been."""
     idle_laws = laws_of(dynamics, without_disease(dynamics, dynamics.stated)).values()
     start = Origins(dynamics).returned()
     totals = [(law, amount(law, dynamics.initial)) for law in laws.values()]

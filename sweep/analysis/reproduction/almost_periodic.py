@@ -23,7 +23,7 @@ NO_COMMON_PERIOD = (
     f"the periods of the rates and doses do not come back together within {MOST_CYCLES:,} cycles, and their effects "
     "cannot be averaged apart. Choose periods in simpler ratios, such as whole days or weeks"
 )
-_MOST_TERMS = 64
+_MOST_TERMS = 64  # multiplying out can double them at each factor
 _CONSTANT = -1  # in place of a group
 
 Groups = tuple[tuple[int, ...], ...]  # of waves that share a period, the one that moves the uninfected first
@@ -43,9 +43,9 @@ class AlmostPeriodic(Periodic):
         self._driving = [place for place, wave in enumerate(forcing.waves) if wave.time.name in driving]
         self._means: dict[Groups, _Means | None] = {}
 
-    def _parts(self, columns: np.ndarray) -> Iterator[tuple[Periodic | _Means | None, np.ndarray]]:
+    def _parts(self, points: np.ndarray) -> Iterator[tuple[Periodic | _Means | None, np.ndarray]]:
         """The points in classes, each with what gives its R0: this for those with a period, or None if nothing does."""
-        marks = self._marks(columns) == 1
+        marks = self._marks(points) == 1
         marks[1:, marks[0]] = False
         kinds, places = np.unique(marks, axis=1, return_inverse=True)
         for count, kind in enumerate(kinds.T):
@@ -68,16 +68,16 @@ class AlmostPeriodic(Periodic):
             self._means[groups] = _Means.of(self.free, groups) if len(groups) > 1 else None
         return self._means[groups]
 
-    def is_unknown(self, columns: np.ndarray) -> np.ndarray:
-        unknown = np.zeros(columns.shape[1], bool)
-        for part, places in self._parts(columns):
-            unknown[places] = part is None or (isinstance(part, _Means) and ~part.has_periods(columns[:, places]))
+    def is_unknown(self, points: np.ndarray) -> np.ndarray:
+        unknown = np.zeros(points.shape[1], bool)
+        for part, places in self._parts(points):
+            unknown[places] = part is None or (isinstance(part, _Means) and ~part.has_periods(points[:, places]))
         return unknown
 
-    def radius(self, columns: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    def radius(self, points: np.ndarray, guess: np.ndarray) -> np.ndarray:
         radius = np.full(len(guess), np.nan)
-        for part, places in self._parts(columns):
-            some = columns[:, places]
+        for part, places in self._parts(points):
+            some = points[:, places]
             if part is self:
                 radius[places] = super().radius(some, guess[places])
             elif isinstance(part, _Means):
@@ -86,11 +86,11 @@ class AlmostPeriodic(Periodic):
                 radius[places] = np.where(is_valid, new / np.where(is_valid, moves, 1), np.nan)
         return radius
 
-    def at_one_point(self, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        [(part, _)] = self._parts(column)
+    def at_one_point(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        [(part, _)] = self._parts(point)
         if not isinstance(part, _Means):
-            return super().at_one_point(column)
-        states, (new, moves) = part(column)
+            return super().at_one_point(point)
+        states, (new, moves) = part(point)
         return states, new - moves + 0j
 
 
@@ -120,23 +120,23 @@ class _Means:
         }
         rates = {mean.name: put_in([factor], stretched)[0] / periods[0] for factor, mean in means.items()}
         spared = symbol(f"@z {dynamics.infected[0]}")  # the share of the infected that the doses of a period leave
-        self._season = first.season({**first.cycling, **rates, spared.name: ZERO}, relative=list(rates))
+        self._period_map = first.period_map({**first.cycling, **rates, spared.name: ZERO}, relative=list(rates))
         mean_new, mean_moves = (total(_product_of_means(term, means) for term in terms) for terms in (new, moves))
         removal = -apply("log", spared) / periods[0]
         inputs = [*first.free.state, *rates, spared.name]
         self._combined = dynamics.formulas([mean_new, mean_moves + removal], inputs, repeats=0)
         self._starts = np.append(np.zeros(len(rates)), 1)[:, None]
 
-    def has_periods(self, columns: np.ndarray) -> np.ndarray:
-        return np.asarray((self._periods(columns) > 0).all(axis=0))
+    def has_periods(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray((self._periods(points) > 0).all(axis=0))
 
-    def __call__(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The disease-free state at t = 0, and the means of F and V."""
-        states, means = (np.full((rows, columns.shape[1]), np.nan) for rows in (len(self.first.free.state), 2))
-        usable = self.has_periods(columns)
-        some = columns[:, usable]
+        states, means = (np.full((rows, points.shape[1]), np.nan) for rows in (len(self.first.free.state), 2))
+        usable = self.has_periods(points)
+        some = points[:, usable]
         states[:, usable] = self.first.states(some)
-        ends = self._season(some, np.vstack([states[:, usable], np.repeat(self._starts, some.shape[1], axis=1)]))
+        ends = self._period_map(some, np.vstack([states[:, usable], np.repeat(self._starts, some.shape[1], axis=1)]))
         means[:, usable] = self._combined(some, states[:, usable], ends[-len(self._starts) :])
         return states, means
 

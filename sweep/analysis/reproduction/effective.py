@@ -19,11 +19,11 @@ class Effective:
 
     def __init__(self, scenario: Scenario) -> None:
         dynamics, model = Dynamics(scenario), scenario.model
-        agenda = scenario.agenda
+        events = scenario.events
         # Values that only the run knows are recorded beside the compartments.
-        recorded = {name: symbol(NOW + name) for name in agenda.changed if agenda.needs_memory}
-        now = agenda.with_derived(
-            (recorded or substitute(agenda.changed, {SINCE.name: TIME})) | agenda.inputs_at(TIME, TIME)
+        recorded = {name: symbol(NOW + name) for name in events.changed if events.needs_memory}
+        now = events.with_derived(
+            (recorded or substitute(events.changed, {SINCE.name: TIME})) | events.inputs_at(TIME, TIME)
         )
         rates = substitute({name: model.equations[name] for name in model.compartments}, now)
         new_infections = substitute(model.new_infections, now)
@@ -36,15 +36,15 @@ class Effective:
         dynamics.points *= len(scenario.time.saved()) if scenario.time else 1
         self.generations = Generations(dynamics, F, V, [TIME.name, *self.needs], secants.product)
 
-    def __call__(self, columns: np.ndarray, times: np.ndarray, series: Mapping[str, np.ndarray]) -> np.ndarray:
+    def __call__(self, points: np.ndarray, times: np.ndarray, series: Mapping[str, np.ndarray]) -> np.ndarray:
         """A row for each point. `series` has the compartments in `needs` at the times."""
-        values = np.empty((columns.shape[1], len(times)))
-        for batch in batches(len(values), len(times) * (len(columns) + len(self.needs) + 1)):
+        values = np.empty((points.shape[1], len(times)))
+        for batch in batches(len(values), len(times) * (len(points) + len(self.needs) + 1)):
             # A compartment that is used up may end a rounding below 0.
             states = [
                 (x if name.startswith(NOW) else np.abs(x)).ravel() for name in self.needs for x in [series[name][batch]]
             ]
             count = len(values[batch])
-            inputs = np.vstack([np.repeat(columns[:, batch], len(times), axis=1), np.tile(times, count), *states])
+            inputs = np.vstack([np.repeat(points[:, batch], len(times), axis=1), np.tile(times, count), *states])
             values[batch] = self.generations.radius(inputs).reshape(count, -1)
         return values

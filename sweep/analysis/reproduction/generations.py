@@ -14,9 +14,8 @@ from sweep.analysis.equilibria.splitting import Matrix, Product
 from sweep.analysis.structure.dynamics import Dynamics, flat, stacked
 from sweep.numerics.linear import batches, eigenvalues_each, null_space, solve_each
 
-_ELIMINATION_BUDGET = 20_000
 _ITERATE_ABOVE = 2e6  # entries of F in the whole job, from which a kernel repays its compilation
-_TIE = 1e-9
+_TIE = 1e-9  # of the trace: two eigenvalues this close are equal but for rounding, and R0 has no derivative
 
 
 class Generations:
@@ -40,7 +39,7 @@ class Generations:
         if count > 2 and not self._has_rank_one():
             return None
         units = [[ONE if i == entry else ZERO for i in range(size)] for entry in self.entered]
-        solved = solve(self.V, units, _ELIMINATION_BUDGET)
+        solved = solve(self.V, units)
         if solved is None:
             return None
         stays, pivots = solved
@@ -79,16 +78,16 @@ class Generations:
         if self.formula is not None:
             return self._radius(inputs)[0]
         radius = self._iteration(inputs) if self._iteration else np.full(inputs.shape[1], np.nan)
-        unsettled = np.flatnonzero(np.isnan(radius))
-        for batch in batches(len(unsettled), 4 * len(self.F) ** 2):
-            generations = self._matrices(inputs[:, unsettled[batch]])[0]
-            radius[unsettled[batch]] = np.abs(eigenvalues_each(generations)).max(axis=1, initial=0)
+        unproven = np.flatnonzero(np.isnan(radius))
+        for batch in batches(len(unproven), 4 * len(self.F) ** 2):
+            generations = self._matrices(inputs[:, unproven[batch]])[0]
+            radius[unproven[batch]] = np.abs(eigenvalues_each(generations)).max(axis=1, initial=0)
         return radius
 
     @cached_property
     def _iteration(self) -> PowerIteration | None:
         dynamics, size = self.dynamics, len(self.F)
-        if dynamics.points * size**2 < _ITERATE_ABOVE or not (factors := factor(self.V, _ELIMINATION_BUDGET, 1)):
+        if dynamics.points * size**2 < _ITERATE_ABOVE or not (factors := factor(self.V, columns=1)):
             return None
         cases = {i: symbol(f"@cases {i}") for i in self.entered}
         offspring = self._product(factors.solve([cases.get(i, ZERO) for i in range(size)]))

@@ -7,8 +7,8 @@ import numpy as np
 
 from kernels.system import System
 from scenarios.language.expr import ONE, TIME, Expr, names_in, remainder, substitute, symbol, where
-from scenarios.model.agenda import Agenda
 from scenarios.model.changes import Change
+from scenarios.model.events import Events
 from scenarios.scenario.grid import Points
 from sweep.analysis.structure.dynamics import Dynamics
 from sweep.analysis.structure.forcing import Forcing
@@ -22,7 +22,7 @@ _EDGE = 1e-7  # of the time between doses: more than rounding, and too little to
 _PATIENCE = 20_000  # steps. A stiff kernel for the monodromy matrix is slow to compile, so it is a last resort.
 
 
-class Season:
+class PeriodMap:
     """`inputs` names the rows that follow the varying parameters. One that is a state gives its start.
 
     The `relative` states keep their relative accuracy however small they get. `doses` has the new values of the states
@@ -44,7 +44,7 @@ class Season:
         scaled = {name: period * rate for name, rate in substitute(rates, {TIME.name: TIME * period}).items()}
         initial = {name: symbol(f"@start {name}") for name in rates}
         changes = (_in_periods(*pair, period) for pair in zip(forcing.doses, doses, strict=True))
-        line = Agenda(tuple(changes), {}, initial).timeline({})
+        line = Events(tuple(changes), {}, initial).timeline({})
         ruled = (x for rule in line.rules for x in rule.values.values())
         used = names_in([*scaled.values(), *line.registers.values(), *ruled])
         fixed = {name: value for name, value in dynamics.fixed.items() if name in used}
@@ -69,9 +69,9 @@ class Season:
             patience=_PATIENCE,
         )
 
-    def __call__(self, columns: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The states after a period, or NaN where no method gets there."""
-        rows = np.vstack([columns, inputs])
+        rows = np.vstack([points, inputs])
         ends = np.full((len(self.problem.system.rates), rows.shape[1]), np.nan)
         if len(known := np.flatnonzero(np.isfinite(rows).all(axis=0))):
             solution = solve_verified(self.problem, Points.of(rows[:, known]), self.plan).solution

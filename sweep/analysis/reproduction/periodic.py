@@ -18,7 +18,7 @@ from scenarios.language.expr import TIME, ZERO, Expr, every, put_in, substitute,
 from sweep.analysis.equilibria.conservation import laws_of
 from sweep.analysis.equilibria.disease_free import DiseaseFree, without_disease
 from sweep.analysis.equilibria.splitting import at_state, split
-from sweep.analysis.reproduction.period_map import Season
+from sweep.analysis.reproduction.period_map import PeriodMap
 from sweep.analysis.structure.dynamics import flat, stacked
 from sweep.analysis.structure.forcing import Forcing
 from sweep.numerics.differences import finite_differences
@@ -53,7 +53,9 @@ class Periodic:
         self.cycling = {name: rate for name, rate in idle.items() if name in moving}
         self.rows = np.array([list(free.state).index(name) for name in self.cycling], int)
 
-    def season(self, rates: Mapping[str, Expr], extra: Sequence[str] = (), relative: Sequence[str] = ()) -> Season:
+    def period_map(
+        self, rates: Mapping[str, Expr], extra: Sequence[str] = (), relative: Sequence[str] = ()
+    ) -> PeriodMap:
         """Its inputs are the disease-free state in full, then the starts of the other states, then `extra`."""
         names = [*self.free.state, *(name for name in rates if name not in self.cycling), *extra]
         shares = {name: symbol(f"@z {name}") for name in self.dynamics.infected if f"@z {name}" in rates}
@@ -65,36 +67,40 @@ class Periodic:
                 {shares[name].name: x for name, x in zip(hit, moved, strict=True)}, dict.fromkeys(shares, ZERO)
             )
             doses.append({name: value for name, value in idle.items() if name in self.cycling} | linear)
-        return Season(self.dynamics, self.forcing, rates, names, [*(z.name for z in shares.values()), *relative], doses)
+        return PeriodMap(
+            self.dynamics, self.forcing, rates, names, [*(z.name for z in shares.values()), *relative], doses
+        )
 
     @cached_property
-    def _idle_season(self) -> Season:
-        return self.season(self.cycling)
+    def _disease_free_map(self) -> PeriodMap:
+        return self.period_map(self.cycling)
 
     @cached_property
-    def _infected_season(self) -> Season:
+    def _infected_map(self) -> PeriodMap:
         """z is kept at a sum of 1 and its growth as a logarithm, since a year's growth can overflow."""
         shares = [symbol(f"@z {name}") for name in self.dynamics.infected]
-        slopes = [
+        derivatives = [
             total((symbol(_SHARE) * new - move) * z for new, move, z in zip(news, moves, shares, strict=True))
             for news, moves in zip(self.F, self.V, strict=True)
         ]
-        growth = total(slopes) / (total(shares) + TINY if self._doses else total(shares))  # a dose may leave nobody
-        rates = {z.name: slope - growth * z for z, slope in zip(shares, slopes, strict=True)}
-        return self.season({**self.cycling, **rates, _GROWTH: growth}, [_SHARE])
+        growth = total(derivatives) / (
+            total(shares) + TINY if self._doses else total(shares)
+        )  # a dose may leave nobody
+        rates = {z.name: slope - growth * z for z, slope in zip(shares, derivatives, strict=True)}
+        return self.period_map({**self.cycling, **rates, _GROWTH: growth}, [_SHARE])
 
-    def states(self, columns: np.ndarray) -> np.ndarray:
+    def states(self, points: np.ndarray) -> np.ndarray:
         """The disease-free state at t = 0, by Newton's method on the state a period later. NaN where there is none."""
-        states = self.free(columns)
+        states = self.free(points)
         if not self.cycling:
             return states
-        weights, is_law = self._laws(columns)
+        weights, is_law = self._laws(points)
         average = states[self.rows]
 
         def update(places: np.ndarray, now: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             [places], starts = places, states[:, places[0]]
             starts[self.rows], usual = now, average[:, places]
-            later, jacobians = self._map_without_disease(columns[:, places], starts)
+            later, jacobians = self._map_without_disease(points[:, places], starts)
             # A conserved total makes the map singular, and stands in for its leader's row.
             matrices = np.where(is_law, weights[places], jacobians - np.eye(len(now)))
             gaps = np.where(is_law, weights[places] @ (usual - now).T[..., None], (now - later).T[..., None])
@@ -109,51 +115,51 @@ class Periodic:
         states[:, np.isnan(states[self.rows]).any(axis=0)] = np.nan
         return states
 
-    def _laws(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _laws(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         idle = without_disease(self.dynamics, {})
         for doses in self._doses:  # a total must come through each of them too
             idle |= {name: idle[name] + (doses[name] - symbol(name)) for name in doses if name in idle}
         laws = laws_of(self.dynamics, {name: idle[name] for name in self.cycling} | idle)
         weights = [laws.get(leader, {}).get(name, ZERO) for leader in self.cycling for name in self.cycling]
-        values = self.dynamics.formulas(weights, repeats=0)(columns)
+        values = self.dynamics.formulas(weights, repeats=0)(points)
         return stacked(values, len(self.cycling)), np.array([[name in laws] for name in self.cycling])
 
-    def _map_without_disease(self, columns: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _map_without_disease(self, parameters: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cycling compartments after a period, and for each point their Jacobian by their starts."""
-        step, count = _DIFFERENCE * np.abs(states[self.rows]).max(axis=0) + 1e-300, len(columns)
+        step, count = _DIFFERENCE * np.abs(states[self.rows]).max(axis=0) + 1e-300, len(parameters)
         later, jacobians = finite_differences(
-            lambda points: self._idle_season(points[:count], points[count:]),
-            np.vstack([columns, states]),
+            lambda points: self._disease_free_map(points[:count], points[count:]),
+            np.vstack([parameters, states]),
             step,
             rows=count + self.rows,
         )
         return later, jacobians.transpose(2, 0, 1)
 
-    def _monodromy(self, columns: np.ndarray, states: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _monodromy(self, points: np.ndarray, states: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The matrix, scaled down, and the logarithm of the scale. Each of its columns is a lane of the kernel."""
         size, count = len(self.F), len(share)
         starts = np.vstack([np.repeat(np.eye(size), count, axis=1), np.zeros(size * count), np.tile(share, size)])
-        ends = self._infected_season(np.tile(columns, size), np.vstack([np.tile(states, size), starts]))
+        ends = self._infected_map(np.tile(points, size), np.vstack([np.tile(states, size), starts]))
         shares, growth = ends[-size - 1 : -1].reshape(size, size, count), ends[-1].reshape(size, count)
         with np.errstate(invalid="ignore"):
             return (shares * np.exp(growth - growth.max(axis=0))).transpose(2, 0, 1), growth.max(axis=0)
 
-    def growth(self, columns: np.ndarray, states: np.ndarray, share: np.ndarray) -> np.ndarray:
+    def growth(self, points: np.ndarray, states: np.ndarray, share: np.ndarray) -> np.ndarray:
         """The logarithm of a seed's growth in a period, with new infections multiplied by `share`."""
-        matrices, scale = self._monodromy(columns, states, share)
+        matrices, scale = self._monodromy(points, states, share)
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(np.abs(eigenvalues_each(matrices)).max(axis=1)) + scale)
 
-    def at_one_point(self, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at_one_point(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The disease-free state at t = 0, and the Floquet exponents of the infected.
 
         Those of modes that die out beyond rounding are -∞.
         """
-        states = self.states(column)
-        matrices, [scale] = self._monodromy(column, states, np.ones(1))
+        states = self.states(point)
+        matrices, [scale] = self._monodromy(point, states, np.ones(1))
         [multipliers] = eigenvalues_each(matrices)
         multipliers[np.abs(multipliers) < 1e-7 * np.abs(multipliers).max()] = 0
-        [[period]] = self.dynamics.formulas([self.period], repeats=0)(column)
+        [[period]] = self.dynamics.formulas([self.period], repeats=0)(point)
         with np.errstate(divide="ignore"):
             return states, (np.log(np.abs(multipliers)) + scale) / period + 1j * np.angle(multipliers) / period
 
@@ -162,36 +168,36 @@ class Periodic:
         """An amplitude above 1 makes transmission negative for a while, which averaging hides."""
         dynamics, forcing = self.dynamics, self.forcing
         new_infections = substitute(forcing.new_infections, dynamics.unread)
-        slopes = jacobian(list(new_infections.values()), dynamics.infected)
-        entries = flat(at_state(slopes, dict.fromkeys(dynamics.infected, ZERO)))
+        derivatives = jacobian(list(new_infections.values()), dynamics.infected)
+        entries = flat(at_state(derivatives, dict.fromkeys(dynamics.infected, ZERO)))
         timed = [entry for entry in entries if not forcing.times.isdisjoint(entry.names)]
         holds = every(entry >= 0 for moment in forcing.samples for entry in put_in(timed, moment))
         return dynamics.formulas([holds], list(self.free.state))
 
-    def is_valid(self, columns: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    def is_valid(self, points: np.ndarray, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
         is_finite = np.isfinite(guess) & np.isfinite(states).all(axis=0)
-        return np.asarray(is_finite & (self._is_nonnegative(columns, states)[0] == 1))
+        return np.asarray(is_finite & (self._is_nonnegative(points, states)[0] == 1))
 
-    def is_unknown(self, columns: np.ndarray) -> np.ndarray:
+    def is_unknown(self, points: np.ndarray) -> np.ndarray:
         """Where there may well be an R0, but no way to compute it."""
-        return np.zeros(columns.shape[1], bool)
+        return np.zeros(points.shape[1], bool)
 
-    def radius(self, columns: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    def radius(self, points: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """R0 at each point, from that of the average rates."""
         radius = np.empty(len(guess))
         for batch in batches(len(guess), 16 * len(self.F) * (len(self.free.state) + len(self.F))):
-            radius[batch] = self._root(columns[:, batch], guess[batch])
+            radius[batch] = self._root(points[:, batch], guess[batch])
         return radius
 
-    def _root(self, columns: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    def _root(self, parameters: np.ndarray, guess: np.ndarray) -> np.ndarray:
         from scipy.optimize.elementwise import bracket_root, find_root
 
-        states = self.states(columns)
-        radius = np.where(self.is_valid(columns, states, guess), guess, np.nan)
+        states = self.states(parameters)
+        radius = np.where(self.is_valid(parameters, states, guess), guess, np.nan)
 
         def growth(log_radius: np.ndarray, points: np.ndarray) -> np.ndarray:
             points = points.astype(int)
-            return self.growth(columns[:, points], states[:, points], np.exp(-log_radius))
+            return self.growth(parameters[:, points], states[:, points], np.exp(-log_radius))
 
         # An average of 0 means an R0 of 0, unless a short season fell between the times that were sampled.
         idle = np.flatnonzero(radius == 0)

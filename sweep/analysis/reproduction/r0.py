@@ -24,7 +24,7 @@ from sweep.numerics.differences import finite_differences
 from sweep.numerics.linear import batches, eigenvalues_each, solve_each
 
 _DIFFERENCE = 1e-3  # in the logarithm of a parameter. Five-point differences then have an error near 1e-12.
-_KINK = 1e-4  # how far the slopes on the two sides may differ for an index to exist
+_KINK = 1e-4  # how far the derivatives on the two sides may differ for an index to exist
 _CLEAR = 1e-6  # how far from 1 an R0 must be to contradict anything
 _GROWING = 1e-9  # of the largest eigenvalue
 
@@ -44,11 +44,11 @@ class Reproduction:
         self.space = space
 
     def check(self) -> list[str]:
-        """Raise the reason if no regime has an R0, or if the file is at fault. Otherwise, return any doubts."""
-        doubts, obstacles = [], []
+        """Raise the reason if no regime has an R0, or if the file is at fault. Otherwise, return any warnings."""
+        diagnostics, obstacles = [], []
         for regime in self.space.regimes:
             try:
-                doubts += [*regime.check(), *regime.part(RegimeR0).check()]
+                diagnostics += [*regime.check(), *regime.part(RegimeR0).check()]
             except SweepError as error:
                 if regime is self.space.usual and not isinstance(error, NoR0Error):
                     raise
@@ -56,39 +56,40 @@ class Reproduction:
         if len(obstacles) == len(self.space.regimes):
             raise obstacles[0]
         partial = [f"{error} That holds in part of the grid, which is flagged." for error in obstacles[:1]]
-        return list({doubt.partition(" is ")[0]: doubt for doubt in reversed(doubts)}.values())[::-1] + partial
-
-    def _gathered(
-        self, columns: np.ndarray, rows: int, compute: Callable[[RegimeR0, Places], np.ndarray]
-    ) -> np.ndarray:
-        def in_regime(regime: Regime, places: Places) -> np.ndarray:
-            if regime.disease_free is None or not regime.dynamics.infected:
-                return np.full((rows, columns[:, places].shape[1]), np.nan)
-            return np.atleast_2d(compute(regime.part(RegimeR0), places))
-
-        return self.space.gathered(columns, in_regime, rows)
-
-    def __call__(self, columns: np.ndarray) -> np.ndarray:
-        return self._gathered(columns, 1, lambda own, at: own(columns[:, at]))[0]
-
-    def of_average_rates(self, columns: np.ndarray) -> np.ndarray:
-        return self._gathered(columns, 1, lambda own, at: own.of_average_rates(columns[:, at]))[0]
-
-    def sensitivity(self, columns: np.ndarray, radius: np.ndarray, parameters: Sequence[str]) -> np.ndarray:
-        """(dR0/dp)(p/R0) for each parameter, with the disease-free state moving too."""
-        return self._gathered(
-            columns, len(parameters), lambda own, at: own.sensitivity(columns[:, at], radius[at], parameters)
+        return (
+            list({diagnostic.partition(" is ")[0]: diagnostic for diagnostic in reversed(diagnostics)}.values())[::-1]
+            + partial
         )
 
-    def is_unknown(self, columns: np.ndarray) -> np.ndarray:
+    def _gathered(self, points: np.ndarray, rows: int, compute: Callable[[RegimeR0, Places], np.ndarray]) -> np.ndarray:
+        def in_regime(regime: Regime, places: Places) -> np.ndarray:
+            if regime.disease_free is None or not regime.dynamics.infected:
+                return np.full((rows, points[:, places].shape[1]), np.nan)
+            return np.atleast_2d(compute(regime.part(RegimeR0), places))
+
+        return self.space.gathered(points, in_regime, rows)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._gathered(points, 1, lambda own, at: own(points[:, at]))[0]
+
+    def of_average_rates(self, points: np.ndarray) -> np.ndarray:
+        return self._gathered(points, 1, lambda own, at: own.of_average_rates(points[:, at]))[0]
+
+    def sensitivity(self, points: np.ndarray, radius: np.ndarray, parameters: Sequence[str]) -> np.ndarray:
+        """(dR0/dp)(p/R0) for each parameter, with the disease-free state moving too."""
+        return self._gathered(
+            points, len(parameters), lambda own, at: own.sensitivity(points[:, at], radius[at], parameters)
+        )
+
+    def is_unknown(self, points: np.ndarray) -> np.ndarray:
         """Where it is NaN only for want of a common period, which is no fault of the scenario."""
         if len(self.space.dynamics.forcing.waves) < 2:
-            return np.zeros(columns.shape[1], bool)
-        return np.asarray(self._gathered(columns, 1, lambda own, at: own.is_unknown(columns[:, at]))[0] == 1)
+            return np.zeros(points.shape[1], bool)
+        return np.asarray(self._gathered(points, 1, lambda own, at: own.is_unknown(points[:, at]))[0] == 1)
 
-    def misleads(self, columns: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    def misleads(self, points: np.ndarray, radius: np.ndarray) -> np.ndarray:
         """Where the disease-free state is unstable although R0 is below 1, or stable although it is above."""
-        return np.asarray(self._gathered(columns, 1, lambda own, at: own.misleads(columns[:, at], radius[at]))[0] == 1)
+        return np.asarray(self._gathered(points, 1, lambda own, at: own.misleads(points[:, at], radius[at]))[0] == 1)
 
 
 class RegimeR0:
@@ -106,59 +107,59 @@ class RegimeR0:
         if waves := self.dynamics.forcing.waves:
             self.periodic = AlmostPeriodic(self.free) if len(waves) > 1 else Periodic(self.free, self.dynamics.forcing)
         self.formula = None if self.periodic else self.generations.formula
-        self._slopes: dict[tuple[str, ...], Formulas] = {}
+        self._derivatives: dict[tuple[str, ...], Formulas] = {}
         self._freed: dict[tuple[str, ...], RegimeR0] = {}
 
     def check(self) -> list[str]:
         require_all_infected_listed(self.free)
         self.splitting.require_sound()
-        dynamics, doubts = self.dynamics, self.splitting.doubts()
+        dynamics, diagnostics = self.dynamics, self.splitting.diagnostics()
         if np.isnan(self.of_average_rates(dynamics.probe)).all():
             raise NoR0Error(
                 f"{dynamics.source}: R0 is not finite{dynamics.named_probe(flat(self.splitting.V))}. Every infected "
                 "compartment needs a way out, and [new_infections] must hold all transmission and nothing negative."
-                + "".join(f"\n{doubt}" for doubt in doubts)
+                + "".join(f"\n{diagnostic}" for diagnostic in diagnostics)
             )
         if (unknown := self.is_unknown(dynamics.probe)).any():
             example = dynamics.named_probe(
                 [wave.period for wave in dynamics.forcing.waves], np.flatnonzero(unknown)[-1]
             )
-            doubts.append(f"{dynamics.source}: R0 has no value{example}: {NO_COMMON_PERIOD}.")
-        return doubts
+            diagnostics.append(f"{dynamics.source}: R0 has no value{example}: {NO_COMMON_PERIOD}.")
+        return diagnostics
 
-    def is_unknown(self, columns: np.ndarray) -> np.ndarray:
-        return self.periodic.is_unknown(columns) if self.periodic else np.zeros(columns.shape[1], bool)
+    def is_unknown(self, points: np.ndarray) -> np.ndarray:
+        return self.periodic.is_unknown(points) if self.periodic else np.zeros(points.shape[1], bool)
 
-    def _inputs(self, columns: np.ndarray) -> np.ndarray:
-        return np.concatenate([columns, self.free.solve(columns)]) if self.free.numeric else columns
+    def _inputs(self, points: np.ndarray) -> np.ndarray:
+        return np.concatenate([points, self.free.solve(points)]) if self.free.numeric else points
 
-    def of_average_rates(self, columns: np.ndarray) -> np.ndarray:
-        return self.generations.radius(self._inputs(columns))
+    def of_average_rates(self, points: np.ndarray) -> np.ndarray:
+        return self.generations.radius(self._inputs(points))
 
-    def __call__(self, columns: np.ndarray) -> np.ndarray:
-        radius = self.of_average_rates(columns)
-        return self.periodic.radius(columns, radius) if self.periodic else radius
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        radius = self.of_average_rates(points)
+        return self.periodic.radius(points, radius) if self.periodic else radius
 
-    def is_tied(self, columns: np.ndarray) -> np.ndarray:
-        return self.generations.is_tied(self._inputs(columns))
+    def is_tied(self, points: np.ndarray) -> np.ndarray:
+        return self.generations.is_tied(self._inputs(points))
 
-    def contributions(self, column: np.ndarray) -> dict[str, float]:
+    def contributions(self, point: np.ndarray) -> dict[str, float]:
         """How much of R0 comes through each infectious compartment, at one point. The parts add up to R0."""
-        if self.periodic or not self.generations.entered or self.is_tied(column)[0]:
+        if self.periodic or not self.generations.entered or self.is_tied(point)[0]:
             return {}
-        new, left, right = self.generations.eigenvectors(self._inputs(column))
+        new, left, right = self.generations.eigenvectors(self._inputs(point))
         parts = np.nan_to_num(left[:, 0] @ new[0] * right[:, 0]) + 0.0
         infectious = [j for j in range(len(parts)) if any(row[j] is not ZERO for row in self.splitting.F)]
         return {self.dynamics.infected[j]: float(parts[j]) for j in infectious}
 
-    def sensitivity(self, columns: np.ndarray, radius: np.ndarray, parameters: Sequence[str]) -> np.ndarray:
+    def sensitivity(self, points: np.ndarray, radius: np.ndarray, parameters: Sequence[str]) -> np.ndarray:
         if not parameters or not len(radius):
             return np.empty((len(parameters), len(radius)))
         if self.periodic:
-            return self._by_differences(columns, radius, parameters)
-        indices = self._exact_indices(columns, radius, parameters)
-        if (tied := self.is_tied(columns)).any():
-            indices[:, tied] = self._by_differences(columns[:, tied], radius[tied], parameters)
+            return self._by_differences(points, radius, parameters)
+        indices = self._exact_indices(points, radius, parameters)
+        if (tied := self.is_tied(points)).any():
+            indices[:, tied] = self._by_differences(points[:, tied], radius[tied], parameters)
         return indices
 
     @cached_property
@@ -176,17 +177,21 @@ class RegimeR0:
         )
         return total(rows), ["@R0", *(weight.name for weight in (*left, *right))]
 
-    def _exact_indices(self, columns: np.ndarray, radius: np.ndarray, parameters: Sequence[str]) -> np.ndarray:
+    def _exact_indices(self, points: np.ndarray, radius: np.ndarray, parameters: Sequence[str]) -> np.ndarray:
         free, count = self.free, len(parameters)
         size, (objective, weights) = len(free.numeric), self._objective
-        if tuple(parameters) not in self._slopes:
-            slopes = jacobian([objective, *free.equations], [*parameters, *free.numeric])
-            scaled = [[*(s * symbol(p) for s, p in zip(row, parameters, strict=False)), *row[count:]] for row in slopes]
-            self._slopes[tuple(parameters)] = self.dynamics.formulas(flat(scaled), [*free.numeric, *weights])
-        inputs, indices = self._inputs(columns), np.empty((count, len(radius)))
+        if tuple(parameters) not in self._derivatives:
+            derivatives = jacobian([objective, *free.equations], [*parameters, *free.numeric])
+            scaled = [
+                [*(s * symbol(p) for s, p in zip(row, parameters, strict=False)), *row[count:]] for row in derivatives
+            ]
+            self._derivatives[tuple(parameters)] = self.dynamics.formulas(flat(scaled), [*free.numeric, *weights])
+        inputs, indices = self._inputs(points), np.empty((count, len(radius)))
         for batch in batches(len(radius), (size + 1) * (count + size) + len(weights) ** 2):
             vectors = [radius[None, batch], *self.generations.eigenvectors(inputs[:, batch])[1:]] if weights else []
-            rows = self._slopes[tuple(parameters)](inputs[:, batch], *vectors).T.reshape(-1, size + 1, count + size)
+            rows = self._derivatives[tuple(parameters)](inputs[:, batch], *vectors).T.reshape(
+                -1, size + 1, count + size
+            )
             with np.errstate(all="ignore"):
                 slope = rows[:, 0, :count]
                 if size:  # the implicit function theorem gives the movement of a state that has no formula
@@ -194,12 +199,14 @@ class RegimeR0:
                 indices[:, batch] = slope.T / radius[batch] + 0.0
         return indices
 
-    def _by_differences(self, columns: np.ndarray, radius: np.ndarray, parameters: Sequence[str]) -> np.ndarray:
-        """Indices where R0 has no formula for its slope, and NaN where its slopes on the two sides differ."""
+    def _by_differences(
+        self, parameter_values: np.ndarray, radius: np.ndarray, parameters: Sequence[str]
+    ) -> np.ndarray:
+        """Indices where R0 has no formula for its derivative, and NaN where those on the two sides differ."""
         if tuple(parameters) not in self._freed:
             self._freed[tuple(parameters)] = RegimeR0(Regime(self.dynamics.freeing(parameters)))
         freed = self._freed[tuple(parameters)]
-        rows = self.dynamics.rows_of(freed.dynamics.varying, columns)
+        rows = self.dynamics.rows_of(freed.dynamics.varying, parameter_values)
         moved, count = [freed.dynamics.varying.index(name) for name in parameters], len(radius)
 
         def log_ratio(log_factors: np.ndarray) -> np.ndarray:
@@ -232,23 +239,23 @@ class RegimeR0:
         coupling = at_state(jacobian([rates[name] for name in dynamics.infected], dynamics.uninfected), free.state)
         is_coupled = any(entry is not ZERO for entry in flat(coupling)) and not self.periodic
         names = list(rates) if is_coupled else dynamics.uninfected
-        slopes = jacobian([rates[name] for name in names], names)
-        entries = dynamics.formulas(flat(at_state(slopes, free.state)), free.numeric)
+        derivatives = jacobian([rates[name] for name in names], names)
+        entries = dynamics.formulas(flat(at_state(derivatives, free.state)), free.numeric)
         if not is_coupled:
             # Linear flows that balance at positive values are stable, and Newton's method keeps only stable roots.
-            depends = names_in(flat(at_state(slopes, dict.fromkeys(dynamics.infected, ZERO))))
+            depends = names_in(flat(at_state(derivatives, dict.fromkeys(dynamics.infected, ZERO))))
             is_assured = depends.intersection(names) <= set(free.numeric) and not free.stated.keys() & depends
-            probed = self.free.at_probes(flat(slopes))
+            probed = self.free.at_probes(flat(derivatives))
             if is_assured and not _grows(stacked(probed, len(names))).any():
                 return None
         return entries, is_coupled
 
-    def misleads(self, columns: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    def misleads(self, points: np.ndarray, radius: np.ndarray) -> np.ndarray:
         wrong = np.zeros(len(radius), bool)
         if self._jacobian is None:
             return wrong
         entries, is_whole = self._jacobian
-        size, inputs = round(len(entries.exprs) ** 0.5), self._inputs(columns)
+        size, inputs = round(len(entries.exprs) ** 0.5), self._inputs(points)
         for batch in batches(len(radius), 4 * size**2):
             grows = _grows(stacked(entries(inputs[:, batch]), size))
             wrong[batch] = np.where(grows, radius[batch] < 1 - _CLEAR, is_whole & (radius[batch] > 1 + 1e3 * _CLEAR))

@@ -1,6 +1,6 @@
 """F and V away from the disease-free state: matrices that give the flows when they multiply the infected.
 
-Slopes at no infection would miss whatever the infected themselves change, such as the susceptible in N - I or a
+Derivatives at no infection would miss whatever the infected themselves change, such as the susceptible in N - I or a
 contact rate that falls with prevalence. With F x and V x the true flows, the spectral radius of F V⁻¹ is 1 in every
 steady state. The matrices are made from the values of the rates, so they do not depend on how a rate is spelled.
 """
@@ -24,7 +24,7 @@ _RESOLVED = 1e-6  # of the terms in a difference: a smaller one has lost too man
 def held_denominators(exprs: Collection[Expr], among: Collection[str]) -> dict[Expr, Expr]:
     """A name for each denominator that moves with some compartments and is not 0 without them, as in S + I + R.
 
-    Such a factor describes the population rather than who infects, so it keeps its value while slopes are taken.
+    Such a factor describes the population rather than who infects, so it keeps its value while derivatives are taken.
     """
     nobody, held = dict.fromkeys(among, ZERO), dict[Expr, Expr]()
     below = [
@@ -78,26 +78,26 @@ class Secants:
                     held[place] = flows[place]
         return held
 
-    def _shared_out(self, flow: Expr, slopes: list[Expr]) -> list[Expr]:
-        """A row whose product with the infected is the flow that they cause, in the proportions of its first slopes."""
-        if names_in(slopes).isdisjoint(self._infected):
-            return slopes
-        weights = put_in(slopes, self._nobody)
+    def _shared_out(self, flow: Expr, derivatives: list[Expr]) -> list[Expr]:
+        """A row whose product with the infected is the flow that they cause, in the ratios of its derivatives."""
+        if names_in(derivatives).isdisjoint(self._infected):
+            return derivatives
+        weights = put_in(derivatives, self._nobody)
         sampled = self._sample(put_in(weights, self._present))
-        if not sampled.any():  # as in I² or I^0.8, whose slopes at 0 say nothing
-            weights = [where(abs(slope) < np.inf, slope, 0) for slope in slopes]
+        if not sampled.any():  # as in I² or I^0.8, whose derivatives at 0 say nothing
+            weights = [where(abs(slope) < np.inf, slope, 0) for slope in derivatives]
         linear = total(weight * symbol(name) for weight, name in zip(weights, self._infected, strict=True))
         [imported] = put_in([flow], self._nobody)
         is_resolved = abs(linear) > _RESOLVED * abs(imported) + TINY
         return [weight * where(is_resolved, (flow - imported) / linear, 1) for weight in weights]
 
-    def _moves(self, name: str, flow: Expr, slopes: list[Expr]) -> tuple[list[Expr], Expr]:
+    def _moves(self, name: str, flow: Expr, derivatives: list[Expr]) -> tuple[list[Expr], Expr]:
         """A row of V, and the rate at which the compartment draws people from the others, as by reinfection.
 
         That rate counts as new infection, since in V it could make a stay last for a negative time.
         """
-        if names_in(slopes).isdisjoint(self._infected):
-            return slopes, ZERO
+        if names_in(derivatives).isdisjoint(self._infected):
+            return derivatives, ZERO
         [inflow] = put_in([flow], {name: ZERO})
         row = self._shared_out(inflow, jacobian([inflow], self._infected)[0])
         others = {other: ZERO for other in self._infected if other != name}

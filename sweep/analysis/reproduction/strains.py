@@ -21,16 +21,16 @@ class Strains:
         self.space, self.names = space, list(space.dynamics.scenario.strains)
         space.usual.part(_RegimeStrains)  # so that any error comes now
 
-    def __call__(self, columns: np.ndarray) -> dict[str, np.ndarray]:
+    def __call__(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """An invasion number is NaN where the others persist, but at no stable equilibrium."""
         names = [f"{kind}_{name}" for kind in ("R0", "invasion") for name in self.names]
 
         def in_regime(regime: Regime, places: Places) -> np.ndarray:
             if regime.problem:
-                return np.full((len(names), columns[:, places].shape[1]), np.nan)
-            return regime.part(_RegimeStrains)(columns[:, places])
+                return np.full((len(names), points[:, places].shape[1]), np.nan)
+            return regime.part(_RegimeStrains)(points[:, places])
 
-        return dict(zip(names, self.space.gathered(columns, in_regime, len(names)), strict=True))
+        return dict(zip(names, self.space.gathered(points, in_regime, len(names)), strict=True))
 
 
 class _RegimeStrains:
@@ -38,12 +38,12 @@ class _RegimeStrains:
         self.free, strains = regime.disease_free, regime.dynamics.scenario.strains
         self.strains = [_Strain(regime, name, members) for name, members in strains.items()]
 
-    def __call__(self, columns: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray) -> np.ndarray:
         assert self.free
-        free = dict(zip(self.free.state, self.free(columns), strict=True))
-        alone = np.array([strain.number(columns, free) for strain in self.strains])
+        free = dict(zip(self.free.state, self.free(points), strict=True))
+        alone = np.array([strain.number(points, free) for strain in self.strains])
         others = [np.delete(alone, place, axis=0).max(axis=0) for place in range(len(alone))]
-        invading = [each.invasion(columns, *radii) for each, *radii in zip(self.strains, alone, others, strict=True)]
+        invading = [each.invasion(points, *radii) for each, *radii in zip(self.strains, alone, others, strict=True)]
         return np.vstack([alone, invading])
 
 
@@ -68,15 +68,15 @@ class _Strain:
         self.generations = Generations(dynamics, F, V, self.rest, spread(own, new_infections, state)) if own else None
         self.others = Endemic(regime, without=own) if len(own) < len(dynamics.infected) else None
 
-    def number(self, columns: np.ndarray, state: dict[str, np.ndarray]) -> np.ndarray:
+    def number(self, points: np.ndarray, state: dict[str, np.ndarray]) -> np.ndarray:
         if self.generations is None:  # nothing reads its compartments here
-            return np.zeros(columns.shape[1])
-        return self.generations.radius(np.vstack([columns, *(state[name] for name in self.rest)]))
+            return np.zeros(points.shape[1])
+        return self.generations.radius(np.vstack([points, *(state[name] for name in self.rest)]))
 
-    def invasion(self, columns: np.ndarray, alone: np.ndarray, others_radius: np.ndarray) -> np.ndarray:
+    def invasion(self, points: np.ndarray, alone: np.ndarray, others_radius: np.ndarray) -> np.ndarray:
         if self.others is None:
             return alone
-        found = self.others(columns, others_radius)
-        there = self.number(columns, dict(zip(self.others.states, found.state, strict=True)))
+        found = self.others(points, others_radius)
+        there = self.number(points, dict(zip(self.others.states, found.state, strict=True)))
         cannot_persist = found.converged & (np.isnan(found.state[0]) | (others_radius <= 1))
         return np.where(found.stable, there, np.where(cannot_persist, alone, np.nan))

@@ -29,20 +29,20 @@ class Threshold:
 
     def __init__(self, scenario: Scenario, parameter: str, between: tuple[float, float]) -> None:
         self.scan = scan_values(*between)
-        if parameter in scenario.agenda.derived:  # it takes the values that are tried, and not its formula's
+        if parameter in scenario.events.derived:  # it takes the values that are tried, and not its formula's
             scenario = Draft.of(scenario).amended("set", {parameter: scenario.parameters[parameter].value}).checked()
         self.reproduction = Reproduction(StateSpace(scenario, {parameter: between}, repeats=len(self.scan)))
         dynamics = self.reproduction.space.dynamics
         ratios = (a.period / b.period for a, b in itertools.combinations(dynamics.forcing.waves, 2))
         self._ratios = [dynamics.formulas([ratio], repeats=0) for ratio in ratios if parameter in ratio.names]
 
-    def __call__(self, columns: np.ndarray) -> np.ndarray:
+    def __call__(self, parameters: np.ndarray) -> np.ndarray:
         from scipy.optimize.elementwise import find_root
 
         def excess(values: np.ndarray, points: np.ndarray) -> np.ndarray:
-            return self.reproduction(np.vstack([columns.take(points.astype(int), axis=1), values])) - 1
+            return self.reproduction(np.vstack([parameters.take(points.astype(int), axis=1), values])) - 1
 
-        roots = np.full(columns.shape[1], np.nan)
+        roots = np.full(parameters.shape[1], np.nan)
         points, scanned = np.arange(len(roots)), np.full(len(roots), -np.inf)
         while len(points):  # a change of sign may be a pole or a jump, and the scan then goes on from there
             low, high = self._bracket(excess, points, scanned[points])
@@ -54,13 +54,13 @@ class Threshold:
                 roots[points[is_root]], scanned[points] = result.x[is_root], high
                 points = points[~is_root]
         for ratio in self._ratios:
-            points, values = self._resonances(ratio, columns, np.fmin(roots, self.scan[-1]))
+            points, values = self._resonances(ratio, parameters, np.fmin(roots, self.scan[-1]))
             before = values - _SHORT_OF * np.abs(values)
             jumps = excess(before, points) * excess(values, points) < 0
             np.fmin.at(roots, points[jumps], before[jumps])
         return roots
 
-    def _resonances(self, ratio: Formulas, columns: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _resonances(self, ratio: Formulas, parameters: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points, and values up to their limits at which two periods are in a simple ratio.
 
         R0 has a value of its own there, which a scan would pass by: doses every 14 days always meet the same weekday.
@@ -68,7 +68,7 @@ class Threshold:
         from scipy.optimize.elementwise import find_root
 
         def gap(values: np.ndarray, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-            return np.asarray(ratio(columns[:, points.astype(int)], values[None])[0] / wanted - 1)
+            return np.asarray(ratio(parameters[:, points.astype(int)], values[None])[0] / wanted - 1)
 
         points, wanted = (each.ravel() for each in np.meshgrid(np.arange(len(limits)), _SIMPLE_RATIOS))
         found = find_root(gap, (self.scan[int(self.scan[0] == 0)], limits[points]), args=(points, wanted))
@@ -91,20 +91,20 @@ class Threshold:
 
 
 def beyond_the_range(scenario: Scenario, thresholds: Any) -> tuple[Any, Any]:
-    """Of a DataArray's cells with no threshold: those where R0 is below 1 all through the range, and those above."""
+    """Of a DataArray's points with no threshold: those where R0 is below 1 all through the range, and those above."""
     name = str(thresholds.name).removeprefix("threshold_")
     search, is_missing = Threshold(scenario, name, scenario.outputs.thresholds[name]), thresholds.isnull()
     rows = [
         thresholds[each].broadcast_like(thresholds).transpose(*thresholds.dims).values for each in scenario.grid.values
     ]
-    columns = np.reshape([row[is_missing.values] for row in rows], (len(rows), int(is_missing.sum())))
+    points = np.reshape([row[is_missing.values] for row in rows], (len(rows), int(is_missing.sum())))
     tried = search.scan[np.linspace(0, len(search.scan) - 1, 5).astype(int)]
-    trials = [np.vstack([columns, np.full(columns.shape[1], value)]) for value in tried]
+    trials = [np.vstack([points, np.full(points.shape[1], value)]) for value in tried]
     radii, unknown = (
         np.array(list(map(each, trials))) for each in (search.reproduction, search.reproduction.is_unknown)
     )
     is_below, is_above = ((radii < 1) | unknown).any(axis=0), ((radii > 1) | unknown).any(axis=0)
     sides = is_missing.copy(), is_missing.copy()
-    for side, cells in zip(sides, (is_below & ~is_above, is_above & ~is_below), strict=True):
-        side.values[is_missing.values] = cells
+    for side, places in zip(sides, (is_below & ~is_above, is_above & ~is_below), strict=True):
+        side.values[is_missing.values] = places
     return sides

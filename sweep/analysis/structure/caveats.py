@@ -8,8 +8,8 @@ from sweep.analysis.structure.forcing import SAMPLES
 
 def time_note(dynamics: Dynamics) -> str:
     """Empty if nothing varies in time."""
-    forcing, agenda = dynamics.forcing, dynamics.scenario.agenda
-    is_dosed = any(c not in agenda.endless and not c.doses.keys().isdisjoint(dynamics.rates) for c in agenda.changes)
+    forcing, events = dynamics.forcing, dynamics.scenario.events
+    is_dosed = any(c not in events.endless and not c.doses.keys().isdisjoint(dynamics.rates) for c in events.changes)
     doses = " Doses that do not repeat for ever are left out." if is_dosed else ""
     if forcing.period is None:
         fixed_in_time = not (forcing.drifts or forcing.switches_later)

@@ -14,7 +14,7 @@ from kernels.step import error_floor
 from scenarios.errors import SweepError
 from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, put_in, replace, substitute, symbol, total, walk
 from scenarios.language.names import NOW
-from scenarios.model.agenda import SCALE
+from scenarios.model.events import SCALE
 from scenarios.scenario import Scenario
 from sweep.analysis.structure.forcing import read_forcing
 
@@ -47,12 +47,12 @@ class Dynamics:
             self.probe = np.vstack([np.repeat(self.probe, 8, axis=1), np.tile(spread, self.probe.shape[1])])
         self.all_rates, self.new_infections = dict(model.equations), dict(model.new_infections)
         self.forcing = read_forcing(scenario, self._read(()), self.values_at(self.probe), free)
-        self.all_rates = scenario.agenda.at_start(model.equations)
-        self.new_infections = scenario.agenda.at_start(model.new_infections)
+        self.all_rates = scenario.events.at_start(model.equations)
+        self.new_infections = scenario.events.at_start(model.new_infections)
         if self.forcing.period is not None:
             self.all_rates |= self.forcing.averaged(self.forcing.rates)
             self.new_infections = self.forcing.averaged(self.forcing.new_infections)
-        self.stated = scenario.agenda.at_start(model.disease_free)
+        self.stated = scenario.events.at_start(model.disease_free)
         self._keep(self._read(()))
         self.floor = error_floor(self.initial.values())
         self.size = total(map(abs, self.initial.values())) + self.floor  # a first guess at that of an equilibrium
@@ -76,7 +76,7 @@ class Dynamics:
     def at_start(self, written: Mapping[str, Expr]) -> dict[str, Expr]:
         """Expressions that may still name definitions, in the terms of these equations at t = 0."""
         scenario = self.scenario
-        return substitute(scenario.agenda.at_start(substitute(written, scenario.model.definitions)), self.unread)
+        return substitute(scenario.events.at_start(substitute(written, scenario.model.definitions)), self.unread)
 
     @property
     def switches(self) -> list[Expr]:
@@ -111,24 +111,24 @@ class Dynamics:
         freed.probe, freed.points = self.rows_of(freed.varying, self.probe), 0
         return freed
 
-    def values_at(self, columns: np.ndarray) -> dict[str, np.ndarray]:
-        fixed = {name: np.full(columns.shape[1], value) for name, value in self.fixed.items()}
-        return fixed | dict(zip(self.varying, columns, strict=True))
+    def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        fixed = {name: np.full(points.shape[1], value) for name, value in self.fixed.items()}
+        return fixed | dict(zip(self.varying, points, strict=True))
 
-    def rows_of(self, names: Sequence[str], columns: np.ndarray) -> np.ndarray:
+    def rows_of(self, names: Sequence[str], points: np.ndarray) -> np.ndarray:
         """The named parameters at the points, whether they vary or not."""
-        values = self.values_at(columns)
-        return np.array([values[name] for name in names]).reshape(len(names), columns.shape[1])
+        values = self.values_at(points)
+        return np.array([values[name] for name in names]).reshape(len(names), points.shape[1])
 
     def formulas(self, exprs: Sequence[Expr], inputs: Sequence[str] = (), repeats: float = 1) -> Formulas:
         """A function of the varying parameters and then `inputs`, to be used about `repeats` times a point."""
         return Formulas(exprs, self.fixed, [*self.varying, *inputs], self.points * repeats)
 
-    def population(self, columns: np.ndarray) -> np.ndarray:
+    def population(self, points: np.ndarray) -> np.ndarray:
         key = self.size, *self.varying
         if key not in self._sizes:
             self._sizes[key] = self.formulas([self.size], repeats=0)
-        return self._sizes[key](columns)
+        return self._sizes[key](points)
 
     def at_probes(self, exprs: Sequence[Expr], states: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
         states = states or {}
@@ -145,17 +145,17 @@ class Dynamics:
 
     def at_random(self, exprs: Sequence[Expr], count: int, moved: Moved = "none", decades: float = 0.3) -> np.ndarray:
         """Values at seeded random states. Columns that are not finite are left out."""
-        columns = self.probe[:, np.arange(count) % self.probe.shape[1]]
-        at, names = self.at(columns).moved(moved), list(self.all_rates)
+        points = self.probe[:, np.arange(count) % self.probe.shape[1]]
+        at, names = self.at(points).moved(moved), list(self.all_rates)
         shares = 10 ** np.random.default_rng(1).uniform(-decades, 0, (len(names), count))
-        states = self.population(columns) / max(len(self.rates), 1) * shares
+        states = self.population(points) / max(len(self.rates), 1) * shares
         values = at.at_probes(exprs, dict(zip(names, states, strict=True)))
         return values[:, np.isfinite(values).all(axis=0)]
 
     def at_any_time(self, exprs: Sequence[Expr]) -> np.ndarray:
         """A few values with nothing special about them, of expressions that may read t and current values."""
-        originals, swaps = self.scenario.agenda.originals, {TIME.name: number(0.7391)}
-        for name in self.scenario.agenda.changed:
+        originals, swaps = self.scenario.events.originals, {TIME.name: number(0.7391)}
+        for name in self.scenario.events.changed:
             swaps[NOW + name] = originals.get(name, symbol(name))
         return self.at_random(put_in(exprs, swaps), 4, "all")
 

@@ -31,7 +31,7 @@ from scenarios.language.expr import (
 )
 from scenarios.language.names import NOW
 from scenarios.model.changes import Change
-from scenarios.model.event_times import SINCE, clocked
+from scenarios.model.event_times import SINCE, with_event_times
 from scenarios.scenario import Scenario
 from sweep.analysis.structure.waves import FEW_CYCLES, Wave, WaveFinder, common_period, cycles_in
 
@@ -128,10 +128,10 @@ def read_forcing(
 
     `values` holds every parameter at some points of the grid, and those that are `free` vary besides the grid's.
     """
-    agenda, model = scenario.agenda, scenario.model
+    events, model = scenario.events, scenario.model
     exprs = {name: model.equations[name] for name in names}
     exprs |= {_NEW + name: rate for name, rate in model.new_infections.items()}
-    acting = [change for change in agenda.endless if _acts_on(change, exprs, scenario)]
+    acting = [change for change in events.endless if _acts_on(change, exprs, scenario)]
     left_out = _unusable(acting, names, scenario)
     cycling = [change for change in acting if change.key not in left_out]
     found = _forcing(scenario, exprs, values, cycling)
@@ -140,8 +140,8 @@ def read_forcing(
         found = _forcing(scenario, exprs, values, []) if cycling else found
     elif found.waves:
         found = _with_amplitudes(found, scenario, free)
-    is_periodic = bool(found.waves) and len(agenda.endless) == len(agenda.changes) and not (agenda.inputs or left_out)
-    switches_later = found.switches_later or (bool(agenda) and not is_periodic)
+    is_periodic = bool(found.waves) and len(events.endless) == len(events.changes) and not (events.inputs or left_out)
+    switches_later = found.switches_later or (bool(events) and not is_periodic)
     return dataclasses.replace(found, switches_later=switches_later, left_out=left_out)
 
 
@@ -149,20 +149,20 @@ def _acts_on(change: Change, exprs: Mapping[str, Expr], scenario: Scenario) -> b
     """Whether the expressions, or a dose to their compartments, can notice it."""
     doses = (x for each in scenario.changes for name, x in each.doses.items() if name in exprs)
     read = {name.removeprefix(NOW) for name in names_in([*exprs.values(), *doses])}
-    for name, each in reversed(list(scenario.agenda.derived.items())):
+    for name, each in reversed(list(scenario.events.derived.items())):
         read |= each.formula.names if name in read else set()
     return not (read.isdisjoint(change.values) and exprs.keys().isdisjoint(change.doses))
 
 
 def _unusable(changes: Sequence[Change], names: Sequence[str], scenario: Scenario) -> dict[str, str]:
     """By key, why there is no disease-free cycle that could go through a change."""
-    agenda, infected = scenario.agenda, scenario.model.infected
+    events, infected = scenario.events, scenario.model.infected
     reasons = {
         change.key: "its values depend on t, a compartment or now()"
         for change in changes
-        if not agenda.is_of_parameters(change)
+        if not events.is_of_parameters(change)
     }
-    for change in agenda.in_the_long_run([change for change in changes if change.key not in reasons])[1]:
+    for change in events.in_the_long_run([change for change in changes if change.key not in reasons])[1]:
         idle = substitute(_among(change, names).doses, dict.fromkeys(infected, ZERO))
         if any(value is not ZERO for name, value in idle.items() if name in infected):
             reasons[change.key] = "it brings in cases"
@@ -178,16 +178,16 @@ def _among(change: Change, names: Collection[str]) -> Change:
 def _forcing(
     scenario: Scenario, exprs: Mapping[str, Expr], values: Mapping[str, np.ndarray], cycling: Sequence[Change]
 ) -> Forcing:
-    parameters, all_doses = scenario.agenda.in_the_long_run(cycling)
+    parameters, all_doses = scenario.events.in_the_long_run(cycling)
     doses = tuple(dose for each in all_doses if (dose := _among(each, exprs)).doses)
     # A stated period speaks of the equations, so the t of the changes is kept apart from theirs.
     parameters = substitute(parameters, {TIME.name: _TIME_OF_CHANGES})
-    line = clocked(substitute(exprs, parameters), scenario.model.equations, repeating=False)
+    line = with_event_times(substitute(exprs, parameters), scenario.model.equations, repeating=False)
     timed = substitute(line.exprs, {SINCE.name: ZERO})
     finder = WaveFinder(values)
     split = finder.split(timed, TIME)
     if scenario.model.period is not None and TIME.name in names_in(timed.values()):
-        [stated] = put_in([scenario.model.period], scenario.agenda.originals)
+        [stated] = put_in([scenario.model.period], scenario.events.originals)
         _require_repeating(scenario, stated, list(timed.values()), values)
         if len(finder.waves) != 1 or TIME.name in names_in(split.values()):
             finder = WaveFinder(values)

@@ -6,10 +6,10 @@ from typing import Any
 
 from scenarios.language.expr import ONE, Expr, put_in, walk
 from scenarios.language.operations import OPERATIONS
-from scenarios.model.agenda import SCALE
+from scenarios.model.events import SCALE
 
-_LARGEST_TREE = 600
-_LONGEST_TEXT = 700
+_LARGEST_TREE = 600  # nodes, beyond which sympy is slow
+_LONGEST_TEXT = 700  # characters, beyond which nobody would read it
 _LARGEST_EXACT = 100  # larger whole numbers stay floats, so that sympy never expands a huge power
 
 
@@ -34,7 +34,7 @@ def written(expr: Expr, starred: list[str]) -> dict[str, str] | None:
         if node.args:
             built[node] = operations[node.op](*(built[arg] for arg in node.args))
         elif node.name:
-            built[node] = sympy.Symbol(node.name + "_star" * (node.name in starred))
+            built[node] = sympy.Symbol(node.name + ("_star" if node.name in starred else ""))
         else:
             exact = node.value.is_integer() and abs(node.value) <= _LARGEST_EXACT
             built[node] = sympy.Integer(node.value) if exact else sympy.Float(node.value)
@@ -47,7 +47,7 @@ def written(expr: Expr, starred: list[str]) -> dict[str, str] | None:
     for entry in (each for each in best.free_symbols if "[" in each.name):  # a label is text, whatever is in it
         name, _, labels = entry.name.removesuffix("_star").removesuffix("]").partition("[")
         escaped = re.sub(r"[#$%&_{}]", r"\\\g<0>", re.sub(r"[~^]", " ", labels))
-        stars[entry] = f"{{{sympy.latex(sympy.Symbol(name))}}}_{{\\text{{{escaped}}}}}" + "^*" * entry.name.endswith(
-            "_star"
+        stars[entry] = f"{{{sympy.latex(sympy.Symbol(name))}}}_{{\\text{{{escaped}}}}}" + (
+            "^*" if entry.name.endswith("_star") else ""
         )
     return {"text": text, "latex": sympy.latex(best, symbol_names=stars)} if len(text) <= _LONGEST_TEXT else None

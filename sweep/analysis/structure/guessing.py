@@ -10,15 +10,15 @@ from sweep.analysis.structure.dynamics import flat, picked
 
 def likely_infected(scenario: Scenario) -> list[str]:
     """Those that drain a large compartment by meeting it, and all that lie on a cycle from there back to them."""
-    rates, names = scenario.agenda.at_start(scenario.model.equations), list(scenario.model.compartments)
+    rates, names = scenario.events.at_start(scenario.model.equations), list(scenario.model.compartments)
     values = {name: np.ravel(x)[0] for name, x in scenario.values_at(scenario.grid.probe(4)).items()}
     start = np.abs(evaluator(list(scenario.initial.values()))(values))
-    slopes = evaluator(flat(jacobian(list(rates.values()), names)))
+    derivatives = evaluator(flat(jacobian(list(rates.values()), names)))
     found = np.zeros(len(names), bool)
     for susceptible in np.argsort(-start, kind="stable")[: max(1, min(4, np.count_nonzero(start)))]:
         # The others are nearly empty, but not quite, so that ratios are defined.
         state = np.where(np.arange(len(names)) == susceptible, 1, 1e-9) * (start[susceptible] or 1)
-        matrix = np.nan_to_num(slopes(values | dict(zip(names, state, strict=True)))).reshape(len(names), -1)
+        matrix = np.nan_to_num(derivatives(values | dict(zip(names, state, strict=True)))).reshape(len(names), -1)
         matrix[np.abs(matrix) < 1e-6 * np.abs(matrix).max(initial=0)] = 0
         is_other = np.arange(len(names)) != susceptible
         feeds = (matrix > 0) & is_other & is_other[:, None]

@@ -33,7 +33,7 @@ from scenarios.language.operations import Trait, having
 
 MOST_CYCLES = 1500  # of the fastest wave in a common period: weeks and a year of 365.25 days take 1,461
 FEW_CYCLES = 24  # waves that come back together so soon are harmonics of one another
-_SAME_RATIO = 1e-12
+_SAME_RATIO = 1e-12  # a few thousand roundings, so that 0.1 and 0.3 are as 1 to 3
 _CONVERGENTS = 10  # their denominators grow at least 2.4-fold, so the last is past MOST_CYCLES
 
 

@@ -2,6 +2,7 @@ import contextlib
 import itertools
 import math
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -9,14 +10,18 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from scenarios import limits
 from scenarios.errors import SweepError
+from scenarios.language import syntax
 from scenarios.language.algebra import collect, gradients, solve
 from scenarios.language.expr import ZERO, apply, evaluator, number, symbol, total
 from scenarios.language.names import canonical, display
 from scenarios.language.operations import OPERATIONS
+from scenarios.language.parser import parse
 from scenarios.language.printing import text_of
 from scenarios.language.unroll import expr_of
-from tests.helpers import IN_CI
+from sweep import Model
+from tests.helpers import AGES, IN_CI, by_age
 
 VALUES = {"a": 2.0, "b": 3.0, "c": 0.5, "lambda": 7.0, "beta1": 11.0}
 
@@ -149,8 +154,10 @@ FORMULAS = st.recursive(
 @given(FORMULAS)
 def test_values_derivatives_and_regrouping_agree_with_sympy(text):
     expr, theirs = expr_of(text), sympy.sympify(text)
-    slopes = gradients([expr], ["a", "b"])[0]
-    ours = evaluator([expr, *collect([expr], ["a", "b"]), slopes.get("a", ZERO), slopes.get("b", ZERO)])(VALUES)
+    derivatives = gradients([expr], ["a", "b"])[0]
+    ours = evaluator([expr, *collect([expr], ["a", "b"]), derivatives.get("a", ZERO), derivatives.get("b", ZERO)])(
+        VALUES
+    )
     expected = [float(each.subs(VALUES)) for each in (theirs, theirs, theirs.diff("a"), theirs.diff("b"))]
     assert ours == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
@@ -189,3 +196,36 @@ def test_single_numbers_give_what_arrays_give(op):
     [together] = evaluate(dict(zip(names, np.transpose(points), strict=True)))
     alone = [evaluate(dict(zip(names, point, strict=True)))[0] for point in points]
     np.testing.assert_array_equal(alone, together)
+
+
+def test_a_long_sum_takes_memory_in_proportion_and_still_knows_its_names():
+    def peak_bytes(count):
+        tracemalloc.start()
+        expr = total(symbol(f"x{count}_{k}") for k in range(count))
+        [partials] = gradients([expr * expr], [f"x{count}_7", "absent"])
+        assert (len(expr.names), list(partials)) == (count, [f"x{count}_7"])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    assert peak_bytes(4000) < min(6 * peak_bytes(1000), 10e6)
+
+
+def test_the_syntax_tree_keeps_sums_and_indices_and_a_model_its_reactions():
+    term = syntax.Arithmetic(syntax.Name("C", ("age", "b")), (("*", syntax.Name("I", ("b",))),))
+    assert parse("sum(C[age, b]*I[b] for b in age)") == syntax.Reduction("sum", term, (("b", "age"),))
+    model = Model.load(by_age())
+    infection = model.reactions[0]
+    assert [(key.name, key.subscripts, n) for key, n in infection.stoichiometry] == [
+        ("S", ("age",), -1),
+        ("I", ("age",), 1),
+    ]
+    unrolled = [flow.stoichiometry for flow in model.flows if flow.reaction == infection.id]
+    assert unrolled == [((f"S[{age}]", -1), (f"I[{age}]", 1)) for age in AGES]
+
+
+def test_the_deepest_nesting_that_is_allowed_can_be_unrolled():
+    text = "x"
+    for _ in range(limits.EXPRESSION_DEPTH - 2):
+        text = f"abs(1 + 2*{text} > 0 and x if x else 1)"
+    assert evaluator([expr_of(text)])({"x": 1.0}) == 1

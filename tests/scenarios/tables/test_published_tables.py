@@ -49,7 +49,7 @@ def test_a_full_date_beats_the_day_of_the_month():
     found = read("ecdc.csv", start="2021-01-03")
     assert (found.times.tolist(), rows(found)[45]) == (list(range(18, 46)), 17103)
     assert "'dateRep': 28 rows from 2021-01-21 to 2021-02-17, a day apart. t = 0 is 2021-01-03" in said(found)
-    assert not found.doubts  # these daily counts never fall, since the epidemic is growing
+    assert not found.diagnostics  # these daily counts never fall, since the epidemic is growing
     parts = pd.read_csv(TABLES / "ecdc.csv").drop(columns="dateRep")
     assert rows(read(parts, start="2021-01-03")) == rows(found)
     with pytest.raises(SweepError, match="no column gives the time"):
@@ -76,7 +76,7 @@ def test_weeks(text):
     found = read(text, "weekly_incidence", start="2021-01-03")
     assert rows(found) == dict(zip([7, 14, 21, 28], WEEKLY, strict=True))
     assert found.since["weekly_incidence"].tolist() == [0, 7, 14, 21]
-    assert not found.doubts
+    assert not found.diagnostics
 
 
 def test_weeks_of_both_systems_against_the_calendar():
@@ -125,7 +125,7 @@ def test_a_date_is_the_last_day_unless_it_is_said_to_be_the_first():
 
 
 @pytest.mark.parametrize(
-    ("file", "name", "column", "doubt"),
+    ("file", "name", "column", "diagnostic"),
     [
         ("weekend.csv", "daily_incidence", "cases", "a week apart.*use weekly_incidence"),
         ("month2.csv", "daily_incidence", "cases", "a month apart.*use monthly_incidence"),
@@ -136,16 +136,16 @@ def test_a_date_is_the_last_day_unless_it_is_said_to_be_the_first():
         ("weekend.csv", "total_incidence", "cases", "falls.*weekly_incidence"),
     ],
 )
-def test_a_column_that_contradicts_what_was_asked(file, name, column, doubt):
-    [found] = read(file, name, column).doubts
-    assert re.search(doubt, found)
+def test_a_column_that_contradicts_what_was_asked(file, name, column, diagnostic):
+    [found] = read(file, name, column).diagnostics
+    assert re.search(diagnostic, found)
 
 
 def test_doubts_that_would_be_false():
-    assert not read("weekend.csv", period="day").doubts
-    assert not read("cum.csv", "R", "total_cases").doubts
-    assert not read("cum.csv", "total_incidence", "total_cases").doubts
-    assert read(pd.read_csv(TABLES / "cum.csv", names=["date", "cases"], header=0)).doubts  # by its shape alone
+    assert not read("weekend.csv", period="day").diagnostics
+    assert not read("cum.csv", "R", "total_cases").diagnostics
+    assert not read("cum.csv", "total_incidence", "total_cases").diagnostics
+    assert read(pd.read_csv(TABLES / "cum.csv", names=["date", "cases"], header=0)).diagnostics  # by its shape alone
 
 
 @pytest.mark.parametrize(("file", "key"), [("owid.csv", "location"), ("jhu.csv", "Country/Region")])

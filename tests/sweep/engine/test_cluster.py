@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 import sweep
 from sweep.engine import cluster
-from sweep.store.tally import Tally
+from sweep.store.statistics import Statistics
 from tests import warm
 from tests.helpers import ROOT, contents, span
 
@@ -45,7 +45,7 @@ def client():
 
 def test_a_worker_killed_midway_changes_no_bit(client, monkeypatch):
     sweep.run(SCENARIO, "local.zarr", block_size=4)
-    victim, add, finished, queued = min(client.run(os.getpid).values()), Tally.add, [], []
+    victim, add, finished, queued = min(client.run(os.getpid).values()), Statistics.add, [], []
 
     def killing(self, other):
         finished.append(other)
@@ -54,7 +54,7 @@ def test_a_worker_killed_midway_changes_no_bit(client, monkeypatch):
             os.kill(victim, signal.SIGKILL)
         add(self, other)
 
-    monkeypatch.setattr(Tally, "add", killing)
+    monkeypatch.setattr(Statistics, "add", killing)
     sweep.run(SCENARIO, "cluster.zarr", block_size=4, scheduler=client.scheduler.address)
     assert contents("cluster.zarr") == contents("local.zarr")
     assert len(finished) == 100
@@ -108,7 +108,7 @@ def test_workers_without_a_gpu_are_found_before_any_work(client):
 def test_an_adaptive_cluster_starts_from_nothing_grows_and_outlives_all_its_workers(monkeypatch):
     scenario = SCENARIO | {"time": {"end": 30, "step": 0.1}, "outputs": {"trajectories": ["I"], "summaries": []}}
     sweep.run(scenario, "local.zarr", block_size=2)
-    add, sizes, victims = Tally.add, [], []
+    add, sizes, victims = Statistics.add, [], []
 
     def with_a_walltime(self, other):
         workers = watcher.nthreads()
@@ -121,7 +121,7 @@ def test_an_adaptive_cluster_starts_from_nothing_grows_and_outlives_all_its_work
                 os.kill(victim, signal.SIGKILL)
         add(self, other)
 
-    monkeypatch.setattr(Tally, "add", with_a_walltime)
+    monkeypatch.setattr(Statistics, "add", with_a_walltime)
     monkeypatch.setattr(cluster, "_BACKLOG", 50)
     monkeypatch.setattr(cluster, "_POLL_SECONDS", 0.02)  # a forked worker is soon there
     with local_cluster(0) as local, Client(local, set_as_default=False) as watcher:

@@ -108,9 +108,9 @@ def test_a_requirement_with_no_slope():
 
 @pytest.mark.long_runs
 def test_a_search_that_stops_short_says_so(monkeypatch):
-    monkeypatch.setattr("sweep.inference.cheapest._MORE_GENERATIONS", 0)  # a shorter way to the same verdict
-    monkeypatch.setattr("sweep.inference.cheapest._ITERATIONS_EACH", 1)
-    monkeypatch.setattr("sweep.inference.cheapest._MOST_POLISHES", 2)
+    monkeypatch.setattr("sweep.inference.constrained._MORE_GENERATIONS", 0)  # a shorter way to the same verdict
+    monkeypatch.setattr("sweep.inference.constrained._ITERATIONS_EACH", 1)
+    monkeypatch.setattr("sweep.inference.constrained._MOST_POLISHES", 2)
     with pytest.warns(sweep.SweepWarning, match="has not converged"):
         found = sweep.optimize(sample_file("models/twenty-pieces"), "u", "total_cost", "peak_I < 50000", end=200)
     assert found.objective > 7.9586  # which a policy is known to reach

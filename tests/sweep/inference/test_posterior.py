@@ -189,7 +189,7 @@ def test_warnings_of_the_draws():
     with pytest.warns(sweep.SweepWarning):
         found = sweep.fit(model, data, "a=1:50,b=1:50,c=1:2", {"y": "y"}, "poisson", draws=200, steps=4)
     for words in ("has not converged", "tell a and b apart", "c has no effect", "Use --loss negbin"):
-        assert any(words in doubt for doubt in found.warnings)
+        assert any(words in diagnostic for diagnostic in found.warnings)
     assert "NOT converged" in repr(found)
 
 

@@ -394,7 +394,7 @@ def test_an_input_that_is_dated_by_the_end_of_each_week():
     scenario["inputs"]["u"] |= {"file": sample_file("models/week-ending").with_suffix(".csv"), "dated": "end"}
     assert float(sweep.run(scenario).final_V) == pytest.approx(210)
     months = {"times": ["2024-02-29", "2024-03-31", "2024-05-31"], "values": [1, 2, 3], "dated": "end"}
-    series = sweep.Scenario(**scenario | {"inputs": {"u": months}}).agenda.inputs["u"]
+    series = sweep.Scenario(**scenario | {"inputs": {"u": months}}).events.inputs["u"]
     assert series.times == (-18, 11, 72)  # the firsts of February, March and May
 
 

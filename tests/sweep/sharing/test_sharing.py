@@ -121,9 +121,9 @@ def test_the_report_in_chromium(page):
     page.locator("#where").fill("R0 < 1")
     assert "rising" not in page.inner_text("#share")
     page.locator("#where").fill("peak_I < 100")
-    doubtful = (result.I.argmax("time", skipna=False) == 20) & (result.peak_I < 100) & (result.status == 0)
-    assert doubtful.any()
-    assert f"I is still rising at the end in {int(doubtful.sum())} scenarios" in page.inner_text("#share")
+    uncertain = (result.I.argmax("time", skipna=False) == 20) & (result.peak_I < 100) & (result.status == 0)
+    assert uncertain.any()
+    assert f"I is still rising at the end in {int(uncertain.sum())} scenarios" in page.inner_text("#share")
     page.locator("#where").fill("window.ran = 1")
     assert "There is no window" in page.inner_text("#share")
     assert page.inner_text("h1") == page.title() == ATTACK

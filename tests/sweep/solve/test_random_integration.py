@@ -52,14 +52,14 @@ def by_scipy(scenario, values, times):
     names, rates = list(scenario.model.equations), evaluator(list(scenario.model.equations.values()))
     start = evaluator([scenario.initial[name] for name in names])(values)
 
-    def slopes(t, y):
+    def derivatives(t, y):
         return rates(values | dict(zip(names, y, strict=True)) | {"t": t})
 
     def turns(t, y):
-        return slopes(t, y)[2]
+        return derivatives(t, y)[2]
 
     found = solve_ivp(
-        slopes,
+        derivatives,
         (0, times[-1]),
         start,
         "LSODA",
@@ -82,7 +82,7 @@ def test_no_scenario_that_is_ok_has_three_times_the_tolerance(seed, monkeypatch)
         result = sweep.run(scenario)
     assert (result.status == 0).mean() > 0.9
     # Our own tighter run only points out which scenarios to show to scipy.
-    problem, columns = Solver(scenario).problem, scenario.grid.points().columns()
+    problem, columns = Solver(scenario).problem, scenario.grid.points().as_array()
     problem.tolerance /= 100
     names = list(scenario.model.equations)
     method = METHODS["rodas5p" if result.attrs["method"] == "stiff" else "dop853"]

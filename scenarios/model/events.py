@@ -10,9 +10,9 @@ from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, put_in, 
 from scenarios.language.functions import is_logical
 from scenarios.language.names import NOW
 from scenarios.model.changes import Change
-from scenarios.model.event_times import SINCE, clocked
+from scenarios.model.event_times import SINCE, with_event_times
 from scenarios.model.inputs import Input
-from scenarios.model.rules import IS_INSTANT, Memory, Rule, settled
+from scenarios.model.rules import IS_INSTANT, Memory, Rule, after_rules
 
 SCALE = "@scale "  # before a derived parameter's name, a factor of 1 on its formula
 _SPARE_ROUNDS = 2  # of the rules at t = 0, beyond one for each change that may or may not have come by then
@@ -43,7 +43,7 @@ class Timeline:
 
 
 @dataclass(frozen=True, eq=False)
-class Agenda:
+class Events:
     changes: tuple[Change, ...]
     inputs: Mapping[str, Input]
     initial: Mapping[str, Expr]  # of every compartment
@@ -92,9 +92,9 @@ class Agenda:
         used = names_in([*everything.values(), *(x for change in self.changes for x in change.doses.values())])
         used |= names_in(each.formula for each in self.derived.values())
         series = [each for name, each in self.inputs.items() if name in used and len(each.knots)]
-        line, moving = clocked(substitute(everything, current), self.initial), {*self.initial, TIME.name}
+        line, moving = with_event_times(substitute(everything, current), self.initial), {*self.initial, TIME.name}
         conditions = substitute({key: everything[key] for key in whens}, current)
-        conditions = clocked(conditions, self.initial, is_instant=IS_INSTANT).exprs
+        conditions = with_event_times(conditions, self.initial, is_instant=IS_INSTANT).exprs
         rules, watched = memory.rules({int(key.split()[1]): x for key, x in conditions.items()}, moving, current)
         noting, awaited = memory.firsts({name: line.exprs[f"@first {name}"] for name in firsts or {}}, moving)
         ats = [change.at for change in self.changes if change.at is not None and not self.needs_memory]
@@ -118,7 +118,7 @@ class Agenda:
             line = self.timeline({})
             unsure = sum(change.at is None or bool(change.at.names) for change in self.changes)
             rounds = min(_SPARE_ROUNDS + unsure, _MOST_ROUNDS)
-            moment = settled(line.rules, {**self.initial, **line.registers, **moment}, rounds)
+            moment = after_rules(line.rules, {**self.initial, **line.registers, **moment}, rounds)
         return substitute(self.changed, moment) | self.inputs_at(ZERO, ZERO)
 
     @cached_property

@@ -48,7 +48,7 @@ class SeriesOptions(TableOptions):
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeColumn:
     kind: str  # "date", "range", "week", "month", "year" or "number"
     columns: tuple[int, ...]  # the year first, where it has its own
 
@@ -146,16 +146,16 @@ class _Columns:
 
         return min((other for other in self.parts(word) if other != place), key=unlikeness, default=None)
 
-    def in_parts(self, place: int) -> Clock | None:
-        """The clock whose finest part is in this column."""
+    def in_parts(self, place: int) -> TimeColumn | None:
+        """The time column whose finest part is in this column."""
         year, month = self.partner("year", place), self.partner("month", place)
         if place in self.parts("year"):
-            return Clock("year", (place,))
+            return TimeColumn("year", (place,))
         if year is None:
             return None
         if place in self.parts("day"):
-            return None if month is None else Clock("date", (year, month, place))
-        return next((Clock(word, (year, place)) for word in ("week", "month") if place in self.parts(word)), None)
+            return None if month is None else TimeColumn("date", (year, month, place))
+        return next((TimeColumn(word, (year, place)) for word in ("week", "month") if place in self.parts(word)), None)
 
     def _has_dates(self, place: int) -> bool:
         """A number is taken for a date only under a title that leaves little doubt."""
@@ -191,84 +191,94 @@ def may_give_time(table: Table, options: SeriesOptions) -> list[int]:
     return [place for place in columns.places if place in parts or columns.kind(place) not in ("number", None)]
 
 
-def find_clock(table: Table, options: SeriesOptions) -> Clock | None:
+def find_time_column(table: Table, options: SeriesOptions) -> TimeColumn | None:
     """A full date beats a day, a month or a year."""
     columns = _Columns(table, options)
     numbered = dict.fromkeys(place for word in _PARTS for place in columns.parts(word))
-    in_parts = {place: clock for place in numbered if (clock := columns.in_parts(place))}
+    in_parts = {place: time_column for place in numbered if (time_column := columns.in_parts(place))}
     if options.time:
         place = table.find(options.time)
-        return in_parts.get(place) or Clock(columns.kind(place) or "date", (place,))
+        return in_parts.get(place) or TimeColumn(columns.kind(place) or "date", (place,))
     if (dated := columns.named("date")) is not None and dated not in in_parts:
         kind = columns.kind(dated)
-        return Clock("date" if kind in (None, "number") else str(kind), (dated,))
+        return TimeColumn("date" if kind in (None, "number") else str(kind), (dated,))
     for timed in map(columns.named, ("t", "time")):
         if timed is not None and (kind := columns.kind(timed)):
-            return Clock(kind, (timed,))
+            return TimeColumn(kind, (timed,))
     kinds = {place: columns.kind(place) for place in columns.places}
-    if clock := _only(columns, [Clock(kind, (k,)) for k, kind in kinds.items() if kind == "date" or kind == "range"]):
-        return clock
+    if time_column := _only(
+        columns, [TimeColumn(kind, (k,)) for k, kind in kinds.items() if kind == "date" or kind == "range"]
+    ):
+        return time_column
     counted = columns.named("day")
     if counted is not None and kinds[counted] == "number" and not (columns.parts("month") and counted in numbered):
-        return Clock("number", (counted,))
+        return TimeColumn("number", (counted,))
     by_period = [
-        _only(columns, [Clock(period, (k,)) for k, kind in kinds.items() if kind == period])
+        _only(columns, [TimeColumn(period, (k,)) for k, kind in kinds.items() if kind == period])
         for period in ("week", "month")
     ]
     fineness = ("date", "week", "month", "year")
     return min(filter(None, [*by_period, *in_parts.values()]), key=lambda c: fineness.index(c.kind), default=None)
 
 
-def _only(columns: _Columns, clocks: list[Clock]) -> Clock | None:
+def _only(columns: _Columns, time_columns: list[TimeColumn]) -> TimeColumn | None:
     """Of several columns of one kind, the one that varies, or the last day where they bound a period."""
-    clocks = [clock for clock in clocks if columns.varies(clock.column)] or clocks[:1]
-    titles = [columns.table.header[clock.column] for clock in clocks]
-    if len(clocks) == 2 and is_titled(titles[1], "last") and not is_titled(titles[0], "last"):
-        return clocks[1]
-    if len(clocks) > 1:
+    time_columns = [time_column for time_column in time_columns if columns.varies(time_column.column)] or time_columns[
+        :1
+    ]
+    titles = [columns.table.header[time_column.column] for time_column in time_columns]
+    if len(time_columns) == 2 and is_titled(titles[1], "last") and not is_titled(titles[0], "last"):
+        return time_columns[1]
+    if len(time_columns) > 1:
         raise SweepError(
             f"{columns.table.path}: the columns {quote(titles, 300)} could each give the time. "
             f"Choose one, as in time = {quote(titles[0])} (--time)."
         )
-    return next(iter(clocks), None)
+    return next(iter(time_columns), None)
 
 
-def is_time(clock: Clock, cells: list[Cell]) -> bool:
-    """Whether a row has a time of the clock's kind."""
-    if len(clock.columns) > 1 or clock.kind == "year":
-        return _parts(clock, cells) is not None
-    cell = cells[clock.column]
-    if clock.kind == "number":
+def is_time(time_column: TimeColumn, cells: list[Cell]) -> bool:
+    """Whether a row has a time of the time column's kind."""
+    if len(time_column.columns) > 1 or time_column.kind == "year":
+        return _parts(time_column, cells) is not None
+    cell = cells[time_column.column]
+    if time_column.kind == "number":
         return bool(number_readings(cell))
     return bool(date_readings(cell) or periods.is_period(cell) or periods.unmarked(cell, True))
 
 
-def _parts(clock: Clock, cells: list[Cell]) -> tuple[int, ...] | None:
-    if len(clock.columns) == 1 and clock.kind != "year":
-        read = periods.marked_week if clock.kind == "week" else periods.marked_month
-        return read(cells[clock.column]) or periods.unmarked(cells[clock.column], True)
-    words = ("year", "month", "day") if clock.kind == "date" else ("year", clock.kind)
-    parts = [_PARTS[word](cells[place]) for word, place in zip(words, clock.columns, strict=False)]
+def _parts(time_column: TimeColumn, cells: list[Cell]) -> tuple[int, ...] | None:
+    if len(time_column.columns) == 1 and time_column.kind != "year":
+        read = periods.marked_week if time_column.kind == "week" else periods.marked_month
+        return read(cells[time_column.column]) or periods.unmarked(cells[time_column.column], True)
+    words = ("year", "month", "day") if time_column.kind == "date" else ("year", time_column.kind)
+    parts = [_PARTS[word](cells[place]) for word, place in zip(words, time_column.columns, strict=False)]
     return None if None in parts else tuple(parts)  # type: ignore[arg-type]
 
 
-def read_times(table: Table, clock: Clock, options: SeriesOptions) -> Times:
-    titles = [table.header[place] for place in clock.columns]
+def read_times(table: Table, time_column: TimeColumn, options: SeriesOptions) -> Times:
+    titles = [table.header[place] for place in time_column.columns]
     wording = f"the column{'s' * (len(titles) > 1)} {' and '.join(map(quote, titles))}"
-    if clock.kind == "number":
-        return Times(table.numbers(clock.column), wording, unit=_unit_titled(titles[0]))
-    if clock.kind == "range":
-        return _ranges(table, clock, wording)
-    if clock.kind == "date" and len(titles) == 1:
+    if time_column.kind == "number":
+        return Times(table.numbers(time_column.column), wording, unit=_unit_titled(titles[0]))
+    if time_column.kind == "range":
+        return _ranges(table, time_column, wording)
+    if time_column.kind == "date" and len(titles) == 1:
         dated = "start" if is_titled(titles[0], "first") else "end" if is_titled(titles[0], "last") else None
-        return Times(table.dates(clock.column), wording, dated=dated)
-    parts = [_parts(clock, cells) or _fail(table, clock, place) for place, (_, cells) in enumerate(table.rows)]
+        return Times(table.dates(time_column.column), wording, dated=dated)
+    parts = [
+        _parts(time_column, cells) or _fail(table, time_column, place) for place, (_, cells) in enumerate(table.rows)
+    ]
     parts = [(year, *rest) for year, (_, *rest) in zip(full_years([each[0] for each in parts]), parts, strict=True)]
-    if clock.kind == "week":
-        system, firsts = _weeks(table, clock, parts, options)
+    if time_column.kind == "week":
+        system, firsts = _weeks(table, time_column, parts, options)
         return Times(firsts, f"{wording}, as {periods.WEEK_SYSTEMS[system]}", "week")
-    dates = [_date(*each) or _fail(table, clock, place) for place, each in enumerate(parts)]
-    return Times(dates, wording) if clock.kind == "date" else Times(dates, f"{wording}, as {clock.kind}s", clock.kind)
+    dates = [_date(*each) or _fail(table, time_column, place) for place, each in enumerate(parts)]
+    return (
+        Times(dates, wording)
+        if time_column.kind == "date"
+        else Times(dates, f"{wording}, as {time_column.kind}s", time_column.kind)
+    )
 
 
 def _date(year: int, month: int = 1, day: int = 1) -> datetime | None:
@@ -278,18 +288,18 @@ def _date(year: int, month: int = 1, day: int = 1) -> datetime | None:
         return None
 
 
-def _fail(table: Table, clock: Clock, place: int, fix: str = "Correct it.") -> NoReturn:
+def _fail(table: Table, time_column: TimeColumn, place: int, fix: str = "Correct it.") -> NoReturn:
     line, cells = table.rows[place]
-    written = " ".join(cell_text(cells[column]) for column in clock.columns)
-    table.fail(line, clock.column, f"{quote(written)} is not a {clock.kind} like the others. {fix}")
+    written = " ".join(cell_text(cells[column]) for column in time_column.columns)
+    table.fail(line, time_column.column, f"{quote(written)} is not a {time_column.kind} like the others. {fix}")
 
 
-def _ranges(table: Table, clock: Clock, wording: str) -> Times:
+def _ranges(table: Table, time_column: TimeColumn, wording: str) -> Times:
     spans = []
     for place, (_, cells) in enumerate(table.rows):
-        ends = [date_readings(text).get("dmy") for text in periods.date_range(cells[clock.column]) or ("", "")]
+        ends = [date_readings(text).get("dmy") for text in periods.date_range(cells[time_column.column]) or ("", "")]
         if not (ends[0] and ends[1]):
-            _fail(table, clock, place)
+            _fail(table, time_column, place)
         spans.append((ends[0], ends[1]))
     for period in ("week", "month", "year"):
         if all(periods.last_day(first, period) == last for first, last in spans):
@@ -298,22 +308,22 @@ def _ranges(table: Table, clock: Clock, wording: str) -> Times:
 
 
 def _weeks(
-    table: Table, clock: Clock, weeks: list[tuple[int, ...]], options: SeriesOptions
+    table: Table, time_column: TimeColumn, weeks: list[tuple[int, ...]], options: SeriesOptions
 ) -> tuple[str, list[datetime]]:
     """What the user or a title says is final. Next come words such as "epi", which agencies use loosely.
 
     Failing those, the systems give week 53 to different years, so a table that spans one shows which it is in.
     """
-    titles = [table.header[place] for place in clock.columns]
+    titles = [table.header[place] for place in time_column.columns]
     stated = options.weeks or _system_titled(titles)
     is_epi = any(is_titled(title, "epi") for title in titles)
-    likely = "mmwr" if is_epi else periods.system_of_mark(table.rows[0][1][clock.column])
+    likely = "mmwr" if is_epi else periods.system_of_mark(table.rows[0][1][time_column.column])
     systems = [stated] if stated else sorted(periods.WEEK_SYSTEMS, key=lambda system: system != likely)
     readings = {system: [periods.week_begins(year, week, system) for year, week in weeks] for system in systems}
     whole = {system: list(filter(None, firsts)) for system, firsts in readings.items() if all(firsts)}
     if not whole:
         fix = f"That year has no such week in {periods.WEEK_SYSTEMS[systems[0]]}. Correct it"
-        _fail(table, clock, readings[systems[0]].index(None), f'{fix}, or set weeks = "iso" or "mmwr" (--weeks).')
+        _fail(table, time_column, readings[systems[0]].index(None), f'{fix}, or set weeks = "iso" or "mmwr" (--weeks).')
     if likely in whole:
         return likely, whole[likely]
     system = min(whole, key=lambda each: max(whole[each]) - min(whole[each]))

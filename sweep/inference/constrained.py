@@ -1,4 +1,4 @@
-"""The cheapest policy that meets the requirements: a global search, a polish, and a check at a tighter tolerance."""
+"""Constrained optimisation of a policy: a global search, a polish, and a check at a tighter tolerance."""
 
 import math
 from collections.abc import Callable
@@ -11,11 +11,11 @@ from sweep.inference.box import Box
 from sweep.inference.policies import Judge, Judged
 from sweep.numerics.differences import finite_differences
 
-_SEARCH_DRAWS = 128
+_SEARCH_DRAWS = 128  # enough to rank policies. The polish and the check use them all.
 _POPULATION_EACH, _GENERATIONS, _MORE_GENERATIONS = 32, 15, 5  # for each free parameter, at the least, and for each
 _DIFFERENCE, _BESIDE = 1e-5, 1e-6  # of a range
 _REACHES = np.geomspace(1e-2, 1e-7, 11)  # of a range
-_ISLANDS = 3
+_ISLANDS = 3  # each costs a polish of its own
 _RESTARTS = 4  # of SLSQP, whose estimate of curvature is spoilt by a start far from the requirements
 _CLEAR = 1e-3  # a margin that is wide enough to start a polish from
 _MISSES, _FLAGGED = 4, 100  # the costs from which a policy misses a requirement, and has no answer
@@ -67,7 +67,7 @@ class Search:
     def best(self, goal: Goal) -> np.ndarray:
         size = len(self.box.low)
         generations = _GENERATIONS + _MORE_GENERATIONS * size
-        evolution.lowest(
+        evolution.differential_evolution(
             lambda x: self._costs(self._tried(x), goal), self.box, self.seed, _POPULATION_EACH * size, generations
         )
         found = self.best_seen(goal)
@@ -76,7 +76,7 @@ class Search:
         return self._confirmed(found, goal)
 
     def _confirmed(self, policy: np.ndarray, goal: Goal) -> np.ndarray:
-        """Polished again while it gains and its slopes show a way down. If they still do, it has not converged."""
+        """Polished again while it gains and its gradient shows a way down. If it still does, it has not converged."""
         [cost] = self._costs(self.strict(policy[:, None]), goal)
         if cost >= _MISSES:
             return policy
@@ -86,7 +86,7 @@ class Search:
             again = self._from(policy, goal, True)
             [new_cost] = self._costs(self.strict(again[:, None]), goal)
             if not new_cost < cost - _GAIN:
-                # At a corner the slopes say nothing. In a few dimensions the population has covered every way down.
+                # At a corner the gradient says nothing. In a few dimensions the population has covered every way down.
                 self.converged &= len(policy) <= _FEW
                 return policy
             policy, cost = again, new_cost
@@ -99,9 +99,9 @@ class Search:
 
         box = self.box.suited_to(policy)
         unit = box.unit_of(policy)
-        terms = _WithSlopes(lambda unit: self._terms(self.judge(box.values(unit)), goal))
-        (gradient, *slopes), axes = terms.slopes(unit), np.eye(len(unit))
-        touched = [slope for slope, margin in zip(slopes, terms(unit)[1:], strict=True) if margin < _CLEAR]
+        terms = _WithJacobian(lambda unit: self._terms(self.judge(box.values(unit)), goal))
+        (gradient, *jacobian), axes = terms.jacobian(unit), np.eye(len(unit))
+        touched = [slope for slope, margin in zip(jacobian, terms(unit)[1:], strict=True) if margin < _CLEAR]
         normals = [np.zeros(len(unit)), *touched, *axes[unit < _BESIDE], *-axes[unit > 1 - _BESIDE]]
         return bool(nnls(np.transpose(normals), gradient)[1] <= _LEVEL * max(math.hypot(*gradient), 1))
 
@@ -133,8 +133,8 @@ class Search:
 
     def _within(self, box: Box, start: np.ndarray, goal: Goal, is_feasible: bool) -> np.ndarray:
         first = box.unit_of(start)
-        terms = _WithSlopes(lambda unit: self._terms(self.judge(box.values(unit)), goal))
-        if is_feasible and (terms.slopes(first)[1:] == 0).all(axis=1).any():
+        terms = _WithJacobian(lambda unit: self._terms(self.judge(box.values(unit)), goal))
+        if is_feasible and (terms.jacobian(first)[1:] == 0).all(axis=1).any():
             first = self._closed_in(box, first, goal)
         polished = _polished(terms, first, 2 * self.spare) if is_feasible else None
         if polished is None or (terms(polished)[1:] < 0).any():  # perhaps only a sliver is feasible
@@ -176,11 +176,11 @@ class Search:
             ceilings = best + (worst - best) * np.arange(1, _LEVELS) / _LEVELS
             policies += [self.best_seen(Goal(which, ceiling)) for ceiling in ceilings.tolist()]
         judged = self.strict(found := np.transpose(policies))
-        front, lowest = [], np.inf
+        front, least = [], np.inf
         for place in np.lexsort(judged.objectives[::-1]):
-            if judged.is_feasible[place] and judged.objectives[1, place] < lowest - 1e-9 * self.sizes[1]:
+            if judged.is_feasible[place] and judged.objectives[1, place] < least - 1e-9 * self.sizes[1]:
                 front.append(place)
-                lowest = judged.objectives[1, place]
+                least = judged.objectives[1, place]
         return found[:, front]
 
 
@@ -188,8 +188,8 @@ def _snapped(unit: np.ndarray) -> np.ndarray:
     return np.where(np.abs(unit - unit.round()) < 1e-9, unit.round(), unit)
 
 
-class _WithSlopes:
-    """A function of the unit cube whose value and slopes at a point take one batch."""
+class _WithJacobian:
+    """A function of the unit cube whose value and Jacobian at a point take one batch."""
 
     def __init__(self, batch: Callable[[np.ndarray], np.ndarray]) -> None:
         self._batch, self._known = batch, dict[bytes, tuple[np.ndarray, np.ndarray]]()
@@ -205,43 +205,43 @@ class _WithSlopes:
     def __call__(self, unit: np.ndarray) -> np.ndarray:
         return self._both(unit)[0]
 
-    def slopes(self, unit: np.ndarray) -> np.ndarray:
+    def jacobian(self, unit: np.ndarray) -> np.ndarray:
         return self._both(unit)[1]
 
 
-def _polished(terms: _WithSlopes, start: np.ndarray, spare: float) -> np.ndarray:
+def _polished(terms: _WithJacobian, start: np.ndarray, spare: float) -> np.ndarray:
     """SLSQP only nears a bound, so what ends beside one is put on it, and the rest is polished again."""
-    found = _lowest(terms, start, spare, [(0, 1)] * len(start))
+    found = _minimised(terms, start, spare, [(0, 1)] * len(start))
     is_beside = np.abs(found - found.round()) < _BESIDE
     if (found == found.round())[is_beside].all() or is_beside.all():
         return found
     held = np.where(is_beside, found.round(), found)
-    again = _lowest(
+    again = _minimised(
         terms, held, spare, [(x, x) if is_held else (0, 1) for x, is_held in zip(held, is_beside, strict=True)]
     )
     is_as_good = terms(again)[0] <= terms(found)[0] + _BESIDE and (terms(again)[1:] >= 0).all()
     return again if is_as_good else found
 
 
-def _lowest(terms: _WithSlopes, start: np.ndarray, spare: float, bounds: list[tuple[float, float]]) -> np.ndarray:
+def _minimised(terms: _WithJacobian, start: np.ndarray, spare: float, bounds: list[tuple[float, float]]) -> np.ndarray:
     from scipy.optimize import minimize
 
-    limits = {"type": "ineq", "fun": lambda x: terms(x)[1:] - spare, "jac": lambda x: terms.slopes(x)[1:]}
+    limits = {"type": "ineq", "fun": lambda x: terms(x)[1:] - spare, "jac": lambda x: terms.jacobian(x)[1:]}
     # SLSQP's tolerance is absolute, so an objective that hardly moves here is magnified.
-    gain = 1 / np.clip(np.abs(terms.slopes(start)[0]).max() or 1, 1e-9, 1)
+    gain = 1 / np.clip(np.abs(terms.jacobian(start)[0]).max() or 1, 1e-9, 1)
     found = minimize(
         lambda x: gain * (terms(x)[0] - terms(start)[0]),
         start,
         method="SLSQP",
-        jac=lambda x: gain * terms.slopes(x)[0],
+        jac=lambda x: gain * terms.jacobian(x)[0],
         bounds=bounds,
-        constraints=[limits] * (len(terms(start)) > 1),
+        constraints=[limits] if len(terms(start)) > 1 else [],
         options={"ftol": 1e-10, "maxiter": _ITERATIONS_EACH * max(len(start), 4)},
     )
     return np.asarray(found.x).clip(0, 1)
 
 
-def _least_miss(terms: _WithSlopes, start: np.ndarray) -> np.ndarray:
+def _least_miss(terms: _WithJacobian, start: np.ndarray) -> np.ndarray:
     """Where the worst margin is greatest, but for going on once all are met."""
     from scipy.optimize import minimize
 
@@ -253,7 +253,7 @@ def _least_miss(terms: _WithSlopes, start: np.ndarray) -> np.ndarray:
     limits = {
         "type": "ineq",
         "fun": lambda x: terms(x[:-1])[1:] - x[-1],
-        "jac": lambda x: np.column_stack([terms.slopes(x[:-1])[1:], -np.ones(count)]),
+        "jac": lambda x: np.column_stack([terms.jacobian(x[:-1])[1:], -np.ones(count)]),
     }
     for _ in range(_RESTARTS):
         found = minimize(
@@ -262,7 +262,7 @@ def _least_miss(terms: _WithSlopes, start: np.ndarray) -> np.ndarray:
             method="SLSQP",
             jac=lambda x: -np.eye(len(x))[-1],
             bounds=[*[(0, 1)] * len(start), (None, _CLEAR)],
-            constraints=[limits] * (count > 0),
+            constraints=[limits] if count > 0 else [],
             options={"ftol": 1e-10, "maxiter": 25},
         )
         nearer = found.x[:-1].clip(0, 1)

@@ -19,7 +19,7 @@ from matplotlib.text import Text
 from scenarios.errors import warn
 
 _GAP = 3  # pixels between two labels
-_ROUNDS = 3
+_ROUNDS = 3  # of fitting the text in. Each lays out the whole figure, which is slow.
 
 
 def is_wide(letter: str) -> bool:

@@ -20,7 +20,7 @@ STAMP = "status/run_id"  # small enough for every task to read before it writes
 BACKUP = "status/attributes.json"  # `to_zarr(mode="a")` replaces the root's attributes, and leaves this file alone
 OPTIONAL_ATTRIBUTES = "comment", "warnings", "method", "step", "estimated_error", "float32_error"
 _ESSENTIAL = {FORMAT_KEY, "model", "scenario", "plan", "grid_id"}
-COORDINATE_CHUNK = 2**20
+COORDINATE_CHUNK = 2**20  # values, or 8 MB
 
 
 @cache

@@ -11,7 +11,7 @@ from sweep.inference.free import Free
 from sweep.inference.optimum import FAR_OUT, Optimum
 from sweep.inference.sampler import GOOD_R_HAT, Sampled
 
-_ENOUGH_DRAWS = 400
+_ENOUGH_DRAWS = 400  # the effective size that Vehtari et al. (2021) ask for
 _EDGE, _AT_THE_EDGE = 0.02, 0.002  # of the range of a prior's scores, and of the draws
 _OVERDISPERSED = 2  # times Poisson's variance
 _TANGLED, _RELATED = 0.999, 0.9  # correlations of ranks
@@ -30,7 +30,7 @@ def of_the_optimum(optimum: Optimum, names: Sequence[str], observations: Observa
         is_known = ~np.isnan(observations.values[name])
         data, fitted = observations.values[name][is_known], optimum.fitted[name][0, is_known]
         has_passed = len(data) > 7 and data.max() > 0 and data[-max(2, len(data) // 8) :].max() < data.max() / 3
-        is_said = any(name in doubt for doubt in observations.doubts)
+        is_said = any(name in diagnostic for diagnostic in observations.diagnostics)
         if has_passed and (np.diff(fitted) >= 0).all() and not is_said:
             fix = "Widen the ranges." if kind == "rise" else f"If {quantity} is a running total, use rise_{quantity}."
             yield f"the data for {name} fall, but the fitted {name} never falls. {fix}"
@@ -62,7 +62,7 @@ def of_the_reach(sampled: Sampled, box: Box, names: Sequence[str]) -> Iterator[s
 
 
 def of_the_draws(free: Free, draws: Mapping[str, np.ndarray], said: Sequence[str]) -> Iterator[str]:
-    """What the draws show beyond the doubts that are `said` already."""
+    """What the draws show beyond the diagnostics that are `said` already."""
     from scipy.stats import rankdata
 
     if len(next(iter(draws.values()))) < 50:
@@ -73,14 +73,18 @@ def of_the_draws(free: Free, draws: Mapping[str, np.ndarray], said: Sequence[str
     for (i, first), (j, second) in itertools.combinations(enumerate(free.names), 2):
         # A distribution is given so that the data need not pin its parameter down.
         is_open = any(widths[name] > 0.5 and free.priors[name].is_range for name in (first, second))
-        is_said = any(f" {first} " in doubt and f" {second} " in doubt for doubt in said)
+        is_said = any(f" {first} " in diagnostic and f" {second} " in diagnostic for diagnostic in said)
         if abs(ranks[i, j]) > (_RELATED if is_open else _TANGLED) and not is_said:
             yield (
                 f"the data can hardly tell {first} and {second} apart: their draws have the correlation "
                 f"{ranks[i, j]:.4g}. Use them only together, or fix one of them."
             )
     for name, width in widths.items():
-        if width > 0.9 and free.priors[name].is_range and not any(doubt.startswith(f"{name} has no") for doubt in said):
+        if (
+            width > 0.9
+            and free.priors[name].is_range
+            and not any(diagnostic.startswith(f"{name} has no") for diagnostic in said)
+        ):
             yield f"the data say little about {name}: its draws fill the range, so its interval is only the prior's."
 
 

@@ -15,10 +15,10 @@ from sweep.store.chunks import decode, is_intact
 from sweep.store.flags import Status
 from sweep.store.layout import Layout, stored_warnings
 from sweep.store.location import Location, PathLike, locate
+from sweep.store.metadata import COORDINATE_CHUNK, recorded, require_root
 from sweep.store.ownership import how_derived
 from sweep.store.reading import name_of, open_store
-from sweep.store.skeleton import COORDINATE_CHUNK, recorded, require_root
-from sweep.store.tally import Tally, aligned, tallied
+from sweep.store.statistics import Statistics, aligned, counted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,17 +37,17 @@ def _fault(data: bytes | None) -> str | None:
     return None if is_intact(data) else "missing" if data is None else "damaged"
 
 
-def inspect_block(location: Location, layout: Layout, block: int, verify: bool) -> Tally | Faults:
-    """A recorded block's tally, or what is wrong with it. Without `verify`, only what is tallied is read."""
+def inspect_block(location: Location, layout: Layout, block: int, verify: bool) -> Statistics | Faults:
+    """A recorded block's statistics, or what is wrong with it. Without `verify`, only what they need is read."""
     faults, values = {}, {}
-    needed = tallied(layout)
+    needed = counted(layout)
     for name in layout.variables if verify else needed:
         data = location.read(key := layout.chunk_key(name, block))
         if fault := _fault(data):
             faults[key] = fault
         elif data and name in needed:
             values[name] = decode(data, layout, name, block)
-    return faults or Tally.of(layout, block, values)
+    return faults or Statistics.of(layout, block, values)
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,11 +91,11 @@ def status(
             copy, location.name, [("Copy", f"{reason}, so it may hold a part of the sweep, or other values")]
         )
     layout = Layout.from_attrs(root["attributes"], location.name)
-    tally, faults = Tally(), Faults()
+    statistics, faults = Statistics(), Faults()
     for block in recorded_blocks(location, layout):
         found = inspect_block(location, layout, block, verify)
-        if isinstance(found, Tally):
-            tally.add(found)
+        if isinstance(found, Statistics):
+            statistics.add(found)
         else:
             faults |= found
     for name in layout.coordinates if verify else ():
@@ -103,15 +103,18 @@ def status(
         faults |= {key: fault for key in sorted(keys) if (fault := _fault(location.read(key)))}
     size = layout.scenario.grid.size
     rows = [("Store", f"{location.name}: {layout.scenario.title}")]
-    rows += [("Done", f"{tally.done:,} of {size:,} scenarios ({tally.done / size:.1%})"), *tally.rows(layout)]
+    rows += [
+        ("Done", f"{statistics.done:,} of {size:,} scenarios ({statistics.done / size:.1%})"),
+        *statistics.rows(layout),
+    ]
     rows += _caveats(root["attributes"])
     if verify or faults:
         rows.append(("Chunks", f"{len(faults):,} missing or damaged" if faults else "all checksums are right"))
         rows += [("", f"{key} is {fault}") for key, fault in list(faults.items())[:20]]
-    if faults or tally.done < size:
+    if faults or statistics.done < size:
         rows.append(("Next", f"`sweep run {location.name}` computes what is missing or damaged"))
-    flagged = {code.meaning: tally.counts[code] for code in sorted(tally.regions)}
-    return StoreStatus(location.name, size, tally.done, flagged, faults, rows)
+    flagged = {code.meaning: statistics.counts[code] for code in sorted(statistics.regions)}
+    return StoreStatus(location.name, size, statistics.done, flagged, faults, rows)
 
 
 def _caveats(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -20,8 +20,8 @@ def _levers(layout: Layout) -> list[str]:
     return shortened(layout.scenario.outputs.sensitivity, layout.scenario.parameters)
 
 
-def tallied(layout: Layout) -> list[str]:
-    """The variables that a tally is made from."""
+def counted(layout: Layout) -> list[str]:
+    """The variables that the statistics are made from."""
     indices = (f"sensitivity_{name}" for name in _levers(layout))
     others = [name for name in layout.variables if name in ("long_run", *_invasions(layout))]
     return [*([layout.r0_name, *indices] if layout.r0_name else []), *others, "status"]
@@ -32,7 +32,7 @@ def _invasions(layout: Layout) -> list[str]:
 
 
 @dataclass
-class Tally:
+class Statistics:
     counts: Counter[Status] = field(default_factory=Counter)
     regions: dict[Status, Region] = field(default_factory=dict)  # the box of parameter values round each flag
     r0_low: float = math.inf
@@ -45,33 +45,35 @@ class Tally:
     fates: Counter[Fate] = field(default_factory=Counter)
 
     @classmethod
-    def of(cls, layout: Layout, block: int, results: Mapping[str, np.ndarray], reruns: int = 0) -> Tally:
-        """`results` needs only the variables in `tallied`."""
+    def of(cls, layout: Layout, block: int, results: Mapping[str, np.ndarray], reruns: int = 0) -> Statistics:
+        """`results` needs only the variables in `counted`."""
         status, r0 = results["status"], results.get(layout.r0_name or "")
         counts = np.bincount(status.ravel()) if status.any() else [status.size]
-        tally = cls(Counter({Status(code): int(count) for code, count in enumerate(counts) if count}), reruns=reruns)
-        for code in tally.counts.keys() - {Status.OK}:
-            region = tally.regions[code] = {}
+        statistics = cls(
+            Counter({Status(code): int(count) for code, count in enumerate(counts) if count}), reruns=reruns
+        )
+        for code in statistics.counts.keys() - {Status.OK}:
+            region = statistics.regions[code] = {}
             for axis, part, places in zip(
                 layout.scenario.grid.axes, layout.box(block), np.nonzero(np.atleast_1d(status == code)), strict=False
             ):
                 for name, values in axis.values.items():
                     region[name] = float(values[part][places].min()), float(values[part][places].max())
         if r0 is not None:
-            tally.r0_low = float(np.fmin.reduce(r0, axis=None, initial=math.inf))
-            tally.r0_high = float(np.fmax.reduce(r0, axis=None, initial=-math.inf))
-            tally.r0_below_one = int(np.count_nonzero(r0 < 1))
-            tally.no_r0 = int(np.count_nonzero(np.isnan(r0) & (status == Status.OK))) if layout.time_note else 0
+            statistics.r0_low = float(np.fmin.reduce(r0, axis=None, initial=math.inf))
+            statistics.r0_high = float(np.fmax.reduce(r0, axis=None, initial=-math.inf))
+            statistics.r0_below_one = int(np.count_nonzero(r0 < 1))
+            statistics.no_r0 = int(np.count_nonzero(np.isnan(r0) & (status == Status.OK))) if layout.time_note else 0
             for name in _levers(layout):
                 is_missing = np.isnan(results[f"sensitivity_{name}"]).reshape(*r0.shape, -1).any(axis=-1)
-                tally.no_index += Counter({name: int(np.sum(is_missing & (r0 > 0)))})
+                statistics.no_index += Counter({name: int(np.sum(is_missing & (r0 > 0)))})
             for name in _invasions(layout):
-                tally.no_invasion += Counter({name: int(np.sum(np.isnan(results[name]) & (r0 >= 0)))})
+                statistics.no_invasion += Counter({name: int(np.sum(np.isnan(results[name]) & (r0 >= 0)))})
         if layout.scenario.outputs.long_run:
-            tally.fates += Counter({fate: int(np.sum(results["long_run"] == fate)) for fate in Fate})
-        return tally
+            statistics.fates += Counter({fate: int(np.sum(results["long_run"] == fate)) for fate in Fate})
+        return statistics
 
-    def add(self, other: Tally) -> None:
+    def add(self, other: Statistics) -> None:
         self.counts += other.counts
         for code, region in other.regions.items():
             own = self.regions.setdefault(code, region)
@@ -136,7 +138,9 @@ class Tally:
             )
         if self.fates:
             counts = ", ".join(f"{n:,} {fate.name.lower().replace('_', ' ')}" for fate, n in sorted(self.fates.items()))
-            rows.append(("Long run", counts + ". A later end would settle more." * (Fate.UNSETTLED in self.fates)))
+            rows.append(
+                ("Long run", counts + (". A later end would settle more." if Fate.UNSETTLED in self.fates else ""))
+            )
         if self.reruns:
             rows.append(("Rerun", f"{self.reruns:,} with finer steps or a fitter method"))
         rows += [("Note", note) for note in self.notes]
