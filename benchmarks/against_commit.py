@@ -46,7 +46,7 @@ def sweeps() -> dict[str, Any]:
     }
     found["SEIHCRD, float32"] = SEIHCRD.scenario(700, 700, time={"end": END, "precision": "float32"})
     found["SEIHCRD, R0 alone"] = SEIHCRD.scenario(3000, 3000, time=None)
-    found["SEIHCRD, endemic states"] = SEIHCRD.scenario(400, 400, time=None, outputs={"equilibria": True})
+    found["SEIHCRD, endemic states"] = SEIHCRD.scenario(1200, 1200, time=None, outputs={"equilibria": True})
     lockdown = {"parameters": {"day": 9}, "change": [{"at": "day", "set": {"zeta": 0.6}}]}
     days = {"eta": {"from": 0, "to": 0.8, "count": 600}, "day": {"from": 0, "to": 100, "count": 600}}
     found["SEIHCRD, swept day"] = SEIHCRD.scenario(2, 2, sweep=days, **lockdown)

@@ -1,8 +1,8 @@
 """Expressions evaluated over columns of points: compiled when there is enough work to repay it, else by NumPy."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -26,39 +26,44 @@ RESULT = Array("result")
 _RESULTS, _INPUT = Array("results"), Array("input")
 
 
-def at_points(
-    statements: Sequence[Statement], results: int, fixed: Mapping[str, float], varying: Sequence[str]
-) -> Callable[[np.ndarray], np.ndarray]:
-    """A kernel from the `varying` values of some points to what the statements leave in RESULT at each."""
-    assignments = assignments_in(statements)
-    tables = Tables(value for assignment in assignments for value in assignment.values.values())
-    constants, parameters = Hoisting(assignments, "c", fixed), list(map(symbol, fixed))
-    inputs = {symbol(name): _INPUT[row] for row, name in enumerate(varying)}
-    tile = each_tile(
-        for_range(ROW, 0, len(varying), CopyLanes(_INPUT[ROW], SWEPT[ROW, FIRST])),
-        *substituted(constants.cut_all(statements), inputs),
-        for_range(ROW, 0, results, CopyLanes(_RESULTS[ROW, FIRST], RESULT[ROW])),
-    )
-    declared: Declared = {
-        FIXED: array_argument(0),
-        COUNT: INTEGER_ARGUMENT,
-        SWEPT: array_argument(0, COUNT),
-        _RESULTS: array_argument(0, COUNT),
-        _INPUT: own_array(len(varying)),
-        RESULT: own_array(results),
-        **dict.fromkeys([*parameters, *constants.values], Variable(home=Home.TILE)),
-        **IN_ORDER,
-    }
-    body = with_elements([load_fixed(parameters, tables), assign("Constants", constants.values), tile], tables)
-    kernel = Kernel(dataclasses.replace(Program.of(body, declared), lanes=LANES))
-    values = np.append(tables.values, list(fixed.values()))
+class PointKernel:
+    """From the `varying` values of some points to what the statements leave in RESULT at each."""
 
-    def evaluate(points: np.ndarray) -> np.ndarray:
-        found = np.empty((results, points.shape[1]))
-        kernel({FIXED: values, COUNT: points.shape[1], SWEPT: np.ascontiguousarray(points, float), _RESULTS: found})
+    def __init__(self, statements: Sequence[Statement], results: int, fixed: Sequence[str], varying: Sequence[str]):
+        assignments = assignments_in(statements)
+        tables = Tables(value for assignment in assignments for value in assignment.values.values())
+        constants, parameters = Hoisting(assignments, "c", fixed), list(map(symbol, fixed))
+        inputs = {symbol(name): _INPUT[row] for row, name in enumerate(varying)}
+        tile = each_tile(
+            for_range(ROW, 0, len(varying), CopyLanes(_INPUT[ROW], SWEPT[ROW, FIRST])),
+            *substituted(constants.cut_all(statements), inputs),
+            for_range(ROW, 0, results, CopyLanes(_RESULTS[ROW, FIRST], RESULT[ROW])),
+        )
+        declared: Declared = {
+            FIXED: array_argument(0),
+            COUNT: INTEGER_ARGUMENT,
+            SWEPT: array_argument(0, COUNT),
+            _RESULTS: array_argument(0, COUNT),
+            _INPUT: own_array(len(varying)),
+            RESULT: own_array(results),
+            **dict.fromkeys([*parameters, *constants.values], Variable(home=Home.TILE)),
+            **IN_ORDER,
+        }
+        body = with_elements([load_fixed(parameters, tables), assign("Constants", constants.values), tile], tables)
+        self._kernel = Kernel(dataclasses.replace(Program.of(body, declared), lanes=LANES))
+        self._tables, self._results = tables.values, results
+
+    def __call__(self, fixed: Iterable[float], points: np.ndarray) -> np.ndarray:
+        values, points = np.append(self._tables, list(fixed)), np.ascontiguousarray(points, float)
+        found = np.empty((self._results, points.shape[1]))
+        self._kernel({FIXED: values, COUNT: points.shape[1], SWEPT: points, _RESULTS: found})
         return found
 
-    return evaluate
+
+@lru_cache(32)  # a study asks for the same few in each of its scenarios
+def _compiled(exprs: tuple[Expr, ...], fixed: tuple[str, ...], varying: tuple[str, ...]) -> PointKernel:
+    results = assign("", {RESULT[row]: expr for row, expr in enumerate(exprs)})
+    return PointKernel([results], len(exprs), fixed, varying)
 
 
 class Formulas:
@@ -87,8 +92,7 @@ class Formulas:
     def _function(self) -> Any:
         if not self._compile:
             return evaluator(self._distinct)
-        results = assign("", {RESULT[row]: expr for row, expr in enumerate(self._distinct)})
-        return at_points([results], len(self._distinct), self.fixed, self.varying)
+        return partial(_compiled(tuple(self._distinct), tuple(self.fixed), tuple(self.varying)), self.fixed.values())
 
     def __call__(self, *parts: np.ndarray) -> np.ndarray:
         """The input may come in several arrays, whose rows follow each other."""

@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from kernels.formulas import RESULT, at_points
+from kernels.formulas import RESULT, PointKernel
 from kernels.ir.arithmetic import fused
 from kernels.ir.statements import Assign, Statement, While, assign
 from kernels.transforms.hoisting import Hoisting
@@ -31,10 +31,11 @@ class PowerIteration:
         start = dict.fromkeys(map(symbol, images), number(1)) | {_TRIES: valid * _MOST_TRIES, _RADIUS: number(math.nan)}
         statements: list[Statement] = [assign("Coefficients", own.values), assign("Start", start)]
         statements.append(While("", _TRIES > 0, [own.cut(multiply), _judge(list(images))]))
-        self._kernel = at_points(statements, 1, {name: x for name, x in fixed.items() if name in used}, varying)
+        self._fixed = {name: value for name, value in fixed.items() if name in used}
+        self._kernel = PointKernel(statements, 1, list(self._fixed), varying)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return np.asarray(self._kernel(points)[0])
+        return np.asarray(self._kernel(self._fixed.values(), points)[0])
 
 
 def _judge(names: Sequence[str]) -> Assign:

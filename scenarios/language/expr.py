@@ -228,16 +228,18 @@ def larger(a: Expr, b: Expr) -> Expr:
 def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> list[Expr]:
     """Every node once, operands before their users. Nothing below a node for which `stop` holds is visited."""
     order: dict[Expr, None] = {}
-    stack = [(root, False) for root in reversed(dict.fromkeys(roots))]
+    opened: set[Expr] = set()
+    stack = list(roots)[::-1]
     while stack:
-        node, expanded = stack.pop()
+        node = stack.pop()
         if node in order:
             continue
-        if expanded or not node.args or (stop and stop(node)):
+        if not node.args or node in opened or (stop and stop(node)):
             order[node] = None
         else:
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+            opened.add(node)
+            stack.append(node)
+            stack += node.args[::-1]
     return list(order)
 
 

@@ -20,7 +20,7 @@ import platformdirs
 import kernels
 from kernels.backends.cpu import machine
 from kernels.backends.cpu.lowering import ENTRY, SCRATCH_SIZE, lowered
-from kernels.ir.program import Program
+from kernels.ir.program import Program, Variable
 from kernels.ir.statements import Array
 from kernels.transforms.lanes import in_lanes
 from scenarios.language import operations
@@ -41,17 +41,21 @@ class Kernel:
         self.arguments = program.arguments
         identity = program.digest(), flushes_denormals, machine.chosen_level(), _toolchain()
         entry, size = _addresses(identity, lambda: lowered(in_lanes(program), flushes_denormals))
-        kinds = [
-            np.ctypeslib.ndpointer(each.type.value, flags="C") if each.shape else ctypes.c_int64
-            for each in self.arguments.values()
-        ]
-        self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *kinds)(entry)
+        self._run = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (1 + len(self.arguments)))(entry)
         self._size = ctypes.CFUNCTYPE(ctypes.c_int64)(size)()
 
     def __call__(self, arguments: Mapping[Expr | Array, np.ndarray | int]) -> None:
         named, scratch = {key.name: value for key, value in arguments.items()}, np.zeros(self._size + 8)
         address = scratch.ctypes.data
-        self._run(address + -address % 64, *(named[name] for name in self.arguments))
+        self._run(address + -address % 64, *(_passed(named[name], each) for name, each in self.arguments.items()))
+
+
+def _passed(value: np.ndarray | int, declared: Variable) -> int:
+    """An integer, or the address of an array. NumPy's own check for ctypes would take as long as a small call."""
+    if not isinstance(value, np.ndarray):
+        return int(value)
+    assert value.dtype == declared.type.value and value.flags.c_contiguous
+    return value.ctypes.data
 
 
 @cache
