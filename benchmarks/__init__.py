@@ -1,1 +1,1 @@
-"""Throughput beside peers. `python -m benchmarks` measures everything and writes the performance page."""
+"""Throughput beside peers. `python -m benchmarks` measures everything and writes the pages of results."""

@@ -1,6 +1,6 @@
-"""Measure everything, then write docs/performance.md.
+"""Measure everything, then write docs/performance.md and README.md here.
 
-With --resume, go on with a run that was stopped. With --page, only write the page, from the last measurements.
+With --resume, go on with a run that was stopped. With --page, only write the pages, from the last measurements.
 """
 
 import json
@@ -17,7 +17,6 @@ from typing import Any
 
 from benchmarks.one_core import PARTS, on_one_core
 
-DOCS = Path(__file__).parents[1] / "docs"
 MEASUREMENTS = Path(__file__).parents[1] / "build" / "measurements.json"
 
 
@@ -53,9 +52,9 @@ def main() -> None:
             os.environ["EPISWEEP_CACHE_DIR"] = cache  # empty, so that compile times are real
             found[part] = _measured(part)
         MEASUREMENTS.write_text(json.dumps(found, indent=1))
-    from benchmarks.page import write_page
+    from benchmarks.page import write_pages
 
-    print(write_page(found, DOCS))
+    write_pages(found)
 
 
 if __name__ == "__main__":

@@ -71,17 +71,17 @@ def heyoka_batch(problem: Problem, lanes: int, outputs: str = "finals") -> Solve
     states = hy.make_vars(*(f"y{k}" for k in range(size)))
     rates = problem.rates(hy.time, states, hy.par[0], hy.par[1], hy.cos)
     start, days = (np.repeat(np.array(x, float)[:, None], lanes, axis=1) for x in (problem.start, range(END + 1)))
-    tops = np.empty((size, lanes))
+    peaks = np.empty((size, lanes))
 
-    def top_of(row: int):
+    def maximum_of(row: int):
         def note(taylor, time, sign, lane):
-            tops[row, lane] = max(tops[row, lane], taylor.update_d_output(time)[row, lane])
+            peaks[row, lane] = max(peaks[row, lane], taylor.update_d_output(time)[row, lane])
 
         return hy.nt_event_batch(rates[row], note, direction=hy.event_direction.negative)
 
     @cache
     def integrator(tolerance: float):
-        options = {"fast_math": True, "compact_mode": size > 16, "nt_events": list(map(top_of, watched))}
+        options = {"fast_math": True, "compact_mode": size > 16, "nt_events": list(map(maximum_of, watched))}
         return hy.taylor_adaptive_batch(list(zip(states, rates, strict=True)), start, tol=tolerance, **options)
 
     def solve(a: np.ndarray, b: np.ndarray, tolerance: float) -> np.ndarray:
@@ -96,11 +96,11 @@ def heyoka_batch(problem: Problem, lanes: int, outputs: str = "finals") -> Solve
                 results[..., batch] = taylor.propagate_grid(days)[1]
                 continue
             if watched:
-                tops[:] = start
+                peaks[:] = start
             taylor.propagate_until(float(END))
             results[:size, batch] = state
             if watched:
-                results[size:, batch] = np.maximum(tops, state)[watched]
+                results[size:, batch] = np.maximum(peaks, state)[watched]
         return results.transpose(1, 2, 0) if outputs == "daily" else results
 
     return solve

@@ -15,13 +15,13 @@ from typing import Any
 
 from benchmarks.defaults import OUTPUTS
 from benchmarks.dynamics import MEASLES
-from benchmarks.language import with_interventions
+from benchmarks.interventions import VARIANTS, with_interventions
 from benchmarks.policy_models import POLICY
 from benchmarks.problems import AGES, END, HIV, ROBERTSON, SEASONAL, SEIHCRD, SIR, WARY
 from benchmarks.timing import timed
 
 ROOT = Path(__file__).parents[1]
-_ROUNDS = 5
+_ROUNDS = 3
 _SERVER = """
 import json, sys, time, warnings
 import sweep
@@ -51,9 +51,12 @@ def sweeps() -> dict[str, Any]:
     days = {"eta": {"from": 0, "to": 0.8, "count": 600}, "day": {"from": 0, "to": 100, "count": 600}}
     found["SEIHCRD, swept day"] = SEIHCRD.scenario(2, 2, sweep=days, **lockdown)
     found["384 equations"] = POLICY.scenario(40, 40)
-    for name, scenario in with_interventions(SEIHCRD, "H", 300).items():
-        found[f"SEIHCRD, {name}"] = scenario
-        found[f"SEIHCRD, {name}, step 0.5"] = scenario | {"time": {"end": END, "step": 0.5}}
+    for problem, side in ((SIR, 800), (SEIHCRD, 500)):
+        for key, name in VARIANTS.items():
+            found[f"{problem.name}, {name}"] = with_interventions(problem, side // 2 if key == "input" else side)[key]
+    found["SEIHCRD, on and off, step 0.5"] = with_interventions(SEIHCRD, 300)["cycles"] | {
+        "time": {"end": END, "step": 0.5}
+    }
     axes = {"b0": {"from": 1000, "to": 2000, "count": 30}, "b1": {"from": 0, "to": 0.3, "count": 30}}
     found["Measles, long run"] = {"model": MEASLES, "sweep": axes, "time": {"end": 100}, "outputs": {"long_run": True}}
     return found
@@ -62,7 +65,7 @@ def sweeps() -> dict[str, Any]:
 def cold_starts() -> dict[str, Any]:
     small = {problem.name: problem.scenario(8, 8) for problem in (SIR, SEIHCRD, AGES, POLICY)}
     small["SEIHCRD, step 0.5"] = SEIHCRD.scenario(8, 8, time={"end": END, "step": 0.5})
-    small["SEIHCRD, cycles"] = with_interventions(SEIHCRD, "H", 8)["cycles"]
+    small["SEIHCRD, on and off"] = with_interventions(SEIHCRD, 8)["cycles"]
     small[ROBERTSON.name] = ROBERTSON.scenario(8, 8, time={"end": ROBERTSON.end})
     return small
 
@@ -87,9 +90,8 @@ def from_cold(tree: Path, scenario: Any) -> float:
         return timed(lambda: seconds(scenario))[0]
 
 
-def main(commit: str, *words: str) -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+def compared(commit: str, *words: str) -> Iterator[tuple[str, str, float, float]]:
+    """For each row that has all the words: its kind, its name, and the seconds then and now."""
 
     def chosen(scenarios: dict[str, Any], kind: str) -> list[tuple[str, Any]]:
         return [(name, each) for name, each in scenarios.items() if all(word in f"{kind} {name}" for word in words)]
@@ -97,15 +99,21 @@ def main(commit: str, *words: str) -> None:
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        print(f"| | {commit}, s | Now, s | Ratio |\n| --- | --- | --- | --- |")
         with server(Path(earlier)) as then, server(ROOT) as now:
             for name, scenario in chosen(sweeps(), "rate"):
-                old, new = map(min, zip(*((then(scenario), now(scenario)) for _ in range(1 + _ROUNDS)), strict=True))
-                print(f"| Rate: {name} | {old:.2f} | {new:.2f} | {old / new:.2f} |", flush=True)
+                turns = ((then(scenario), now(scenario)) for _ in range(1 + _ROUNDS))
+                yield "rate", name, *map(min, zip(*turns, strict=True))
         for name, scenario in chosen(cold_starts(), "cold"):
             turns = ((from_cold(Path(earlier), scenario), from_cold(ROOT, scenario)) for _ in range(2))
-            old, new = map(min, zip(*turns, strict=True))
-            print(f"| Time from cold: {name} | {old:.2f} | {new:.2f} | {new / old:.2f} |", flush=True)
+            yield "cold", name, *map(min, zip(*turns, strict=True))
+
+
+def main(commit: str, *words: str) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    print(f"| | {commit}, s | Now, s | Times as fast |\n| --- | --- | --- | --- |")
+    for kind, name, then, now in compared(commit, *words):
+        print(f"| {name}{', from cold' * (kind == 'cold')} | {then:.2f} | {now:.2f} | {then / now:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

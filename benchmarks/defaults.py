@@ -39,9 +39,12 @@ class Contest:
     def __init__(self, problem: Problem, outputs: str, checked: int = CHECKED) -> None:
         self.problem, self.outputs, self.checked = problem, outputs, checked
         self.sets = 4096 // (16 if len(problem.start) > 32 else 1) // (4 if outputs == "daily" else 1)
-        grid = sweep.Scenario(**problem.scenario(SIDE, SIDE)).grid
+        grid = sweep.Scenario(**self.document()).grid
         self.columns = grid.points().take(np.random.default_rng(0).integers(grid.size, size=self.sets))
         self.reference = np.stack([self._exact(*pair) for pair in self.columns.T[: self.checked].tolist()], axis=1)
+
+    def document(self, **tables: Any) -> dict[str, Any]:
+        return self.problem.scenario(SIDE, SIDE, **tables)
 
     def _exact(self, a: float, b: float) -> np.ndarray:
         if self.outputs == "daily":
@@ -51,20 +54,20 @@ class Contest:
 
     def ours(self, method: str) -> Contender:
         time = {"end": self.problem.end, "method": "rk4" if method == FIRST_RELEASE else method}
-        scenario = sweep.Scenario(**self.problem.scenario(SIDE, SIDE, outputs=OUTPUTS[self.outputs], time=time))
+        scenario = sweep.Scenario(**self.document(outputs=OUTPUTS[self.outputs], time=time))
 
-        def plan() -> tuple[Solver, Any]:
+        def planned() -> tuple[Solver, Any]:
             solver = Solver(scenario, system_math=method == FIRST_RELEASE)
             if method == FIRST_RELEASE:
                 return solver, uniform(solver.problem, scenario.grid.probe(), solver.is_smooth)
             return solver, choose_plan(solver)
 
-        solver, plan = plan()  # compiles
+        solver, plan = planned()  # compiles
         found = solve_verified(solver.problem, Points.of(self.columns[:, : self.checked]), plan).solution
         miss = error(found.series if self.outputs == "daily" else found.values, self.reference)
         setting = f"{plan.title}, {solver.typical_steps(plan):,} steps"
         call = partial(solver.solve, Points.of(self.columns), plan)
-        return Contender(method, setting, call, self.sets, miss, min(timed(plan)[0] for _ in range(2)))
+        return Contender(method, setting, call, self.sets, miss, min(timed(planned)[0] for _ in range(2)))
 
     def peer(self, name: str, variant: str, solve: adaptive.Solve, settings: Sequence[float], sets: int) -> Contender:
         place, misses, _ = cheapest(
@@ -102,7 +105,7 @@ def ranked(contenders: list[Contender]) -> dict[str, dict[str, Any]]:
 def beside_heyoka(problem: Problem, outputs: str) -> dict[str, dict[str, Any]]:
     print(problem.name, outputs, file=sys.stderr)
     contest = Contest(problem, outputs)
-    methods = ["auto", "rk4", "adaptive", *(["stiff"] if outputs == "finals" else [])]
+    methods = ["auto", "rk4", "taylor", "adaptive"]
     return ranked([*map(contest.ours, methods), *contest.heyoka()])
 
 

@@ -1,4 +1,4 @@
-"""What groups, triggers and inputs cost, and how large models scale. One core."""
+"""What groups cost, and how large models scale. One core."""
 
 import sys
 from functools import partial
@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import sweep
-from benchmarks.defaults import OUTPUTS, SIDE, Contest, ranked
+from benchmarks.defaults import SIDE, Contest, ranked
 from benchmarks.policy_models import GROUPED_AGES, POLICY, policy_model, reduced_radii
-from benchmarks.problems import AGES, END, SEIHCRD, SIR, Problem
+from benchmarks.problems import AGES
 from benchmarks.timing import best_times, timed
 from kernels.backends.cpu import integrator, machine
 from kernels.backends.cpu.lowering import lowered
@@ -41,40 +41,6 @@ def grouped_and_written() -> dict[str, float]:
     return default_rates({"written": AGES.scenario(SIDE, SIDE), "grouped": GROUPED_AGES.scenario(SIDE, SIDE)}, 256)
 
 
-def _with_mobility(problem: Problem) -> dict[str, Any]:
-    """The model with a factor on its new infections, for a change or an input to move."""
-    model = sweep.Model.load(problem.model).to_dict()
-    model["definitions"]["incidence"] = f"mobility*({model['definitions']['incidence']})"
-    return model | {"parameters": model["parameters"] | {"mobility": 1}}
-
-
-def with_interventions(problem: Problem, watched: str, side: int) -> dict[str, dict[str, Any]]:
-    """A model as it is, with a lockdown at a swept threshold, lifted or not, and with a daily input."""
-    days, population = np.arange(END), sum(problem.start)
-    mobility = 0.9 + 0.1 * np.cos(days / 20) + np.random.default_rng(0).uniform(-0.05, 0.05, END)
-    name, axis = next(iter(problem.scenario(side, side)["sweep"].items()))
-    axes = {name: axis, "alarm": {"from": population / 1000, "to": population / 100, "count": side}}
-    base = problem.scenario(2, 2, model=_with_mobility(problem), parameters={"alarm": 1}, sweep=axes)
-    lock = {"when": f"{watched} > alarm", "set": {"mobility": 0.3}}
-    lift = {"when": f"{watched} < alarm/2", "set": {"mobility": 1}}
-    variants = {
-        "plain": {},
-        "trigger": {"change": [lock]},
-        "cycles": {"change": [lock, lift]},
-        "input": {"inputs": {"mobility": {"times": days, "values": mobility}}},
-    }
-    return {key: base | own for key, own in variants.items()}
-
-
-def interventions(problem: Problem, watched: str) -> dict[str, dict[str, float]]:
-    variants = with_interventions(problem, watched, SIDE)
-    settings = {"peaks": {}, "daily": {"outputs": OUTPUTS["daily"]}, "step": {"time": {"end": END, "step": 0.5}}}
-    return {
-        setting: default_rates({key: own | tables for key, own in variants.items()})
-        for setting, tables in settings.items()
-    }
-
-
 def beside_heyoka() -> dict[str, dict[str, Any]]:
     contest = Contest(POLICY, "finals", checked=8)
     return ranked([contest.ours("auto"), *contest.heyoka([8])])
@@ -85,7 +51,7 @@ def compile_times() -> dict[str, float]:
 
     def build(ages: int) -> None:
         solver = Solver(sweep.Scenario(**POLICY.scenario(2, 2, model=policy_model(ages, is_dense=False))))
-        system = solver.problem.system_for(solver.problem.explicit)
+        system = solver.problem.system_for(solver.problem.pair)
         machine.object_code(lowered(in_lanes(integrator.program(system)), flushes_denormals=True))
 
     return {str(24 * ages): timed(partial(build, ages))[0] for ages in (16, 32)}
@@ -104,7 +70,6 @@ def r0_map() -> dict[str, float]:
 def language() -> dict[str, Any]:
     return {
         "grouped": grouped_and_written(),
-        "interventions": {SIR.name: interventions(SIR, "I"), SEIHCRD.name: interventions(SEIHCRD, "H")},
         "heyoka": beside_heyoka(),
         "compile": compile_times(),
         "r0": r0_map(),

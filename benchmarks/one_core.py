@@ -3,18 +3,43 @@
 import os
 from typing import Any
 
-PARTS = ("language", "sbml", "defaults", "stiff", "elementary", "policy", "costs", "r0", "endemic", "periodic", "races")
-PARTS += ("calibration", "dynamics", "decisions")
+PARTS = (
+    "defaults",
+    "interventions",
+    "stiff",
+    "dynamics",
+    "earlier",
+    "language",
+    "sbml",
+    "elementary",
+    "policy",
+    "costs",
+)
+PARTS += ("r0", "endemic", "periodic", "calibration", "decisions", "races")
+EARLIER = "831476a"  # the last release whose default was a schedule of RK4 steps
 
 
 def on_one_core(part: str) -> Any:
     """The process is pinned before any library is imported and counts the cores."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    from benchmarks import calibration, decisions, defaults, dynamics, features, imported, language, race
+    from benchmarks import (
+        against_commit,
+        calibration,
+        decisions,
+        defaults,
+        dynamics,
+        features,
+        imported,
+        interventions,
+        language,
+        race,
+    )
     from benchmarks.problems import PROBLEMS
 
     measures = {
+        "earlier": lambda: list(against_commit.compared(EARLIER)),
+        "interventions": interventions.interventions,
         "language": language.language,
         "calibration": calibration.calibration,
         "dynamics": dynamics.dynamics,

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -59,6 +59,7 @@ class System:
     infected: tuple[str, ...] | None = None  # where to look for troughs: if empty, everywhere, and if None, nowhere
     relative: tuple[str, ...] = ()  # states whose error is relative however small they are
     magnified: tuple[str, ...] = ()  # names whose true values count however deep a trough is
+    saves_often: bool = False  # a step is likely to hold many stops, which changes no result
     estimates_error: bool = True  # a fixed step reports its largest local error
     precision: str = "float64"  # only a fixed step has another
     method: Method = FIXED_STEP
@@ -85,6 +86,12 @@ class System:
     @property
     def has_events(self) -> bool:
         return bool(self.events or self.rules)
+
+    @property
+    def can_fire_again(self) -> bool:
+        """Whether a trigger could be undone, by another or after a time, and so come again."""
+        is_timed_by_rules = not names_in(self.events).isdisjoint(self.registers)
+        return len(self.watched) > 1 or (bool(self.watched) and is_timed_by_rules)
 
     @property
     def shares_events(self) -> bool:
@@ -128,8 +135,8 @@ class Schedule:
     stops: np.ndarray
     steps: np.ndarray
     parts: int = 1
-
-    method: ClassVar[Method] = FIXED_STEP
+    estimates_all: bool = False  # every step estimates its error, and not just a sample of them
+    method: Method = FIXED_STEP
 
     @classmethod
     def through(cls, stops: np.ndarray, longest_step: float | np.ndarray) -> Schedule:
@@ -142,7 +149,7 @@ class Schedule:
         return []
 
     def halved(self) -> Schedule:
-        return Schedule(self.stops, self.steps, 2 * self.parts)
+        return replace(self, parts=2 * self.parts)
 
     @property
     def total(self) -> int:

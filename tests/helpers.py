@@ -1,5 +1,6 @@
 """Small models, and ways of running them, that several test files use."""
 
+import json
 import os
 import signal
 import subprocess
@@ -63,6 +64,10 @@ def run_flagged(scenario, match="flagged", **options):
 def meanings(dataset):
     names = dataset.status.attrs["flag_meanings"].split()
     return [names[code] for code in dataset.status.values.ravel()]
+
+
+def plan_of(dataset):
+    return json.loads(dataset.attrs["plan"])["stepping"]
 
 
 def start_python(*words, **environment):

@@ -21,7 +21,8 @@ SCENARIO = {
 TIMES = {
     "rk4": {"step": 0.5},
     "float32": {"step": 0.5, "precision": "float32"},
-    "adaptive": {},
+    "taylor": {},
+    "adaptive": {"method": "adaptive"},
     "stiff": {"method": "stiff"},
 }
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from kernels.controllers.schedule import PARTS, STEPS
+from kernels.controllers.schedule import ESTIMATED, FIRST_ESTIMATES, PARTS, STEPS
 from kernels.ir.program import INTEGER_ARGUMENT, Program, Type, Variable, array_argument
 from kernels.ir.statements import Array, Assign, Statement, assign, nested, read_by, substituted
 from kernels.ir.variables import FIXED, STOP, STOP_COUNT, STOPS
@@ -69,4 +69,5 @@ def common_arguments(system: System, fixed: np.ndarray, timing: Schedule | Contr
     }
     if isinstance(timing, Schedule):
         arguments |= {STEPS: np.append(timing.steps, 0).astype(np.int64), PARTS: timing.parts}
+        arguments[ESTIMATED] = timing.total + 1 if timing.estimates_all else FIRST_ESTIMATES
     return arguments

@@ -26,6 +26,7 @@ Value = Any
 
 _ON_INTEGERS = {"add": "add", "sub": "sub", "mul": "mul", "quotient": "udiv", "modulo": "urem"}
 _ON_REALS = {"add": "fadd", "sub": "fsub", "div": "fdiv"}
+_ON_BITS = {"note_fall", "sign_bit", "rough_power", "rough_inverse"}
 _TWO_TO_52 = 2.0**52  # from here to twice this, a float's low bits are its value less this
 _ONE = _TWO_TO_52 + (0x3FF << 40)  # the top 52 bits of 1.0, read in that way
 
@@ -249,8 +250,16 @@ class Lowering(ABC):
         if op == "mul":
             return self.multiply(*args)
         if op == "to_integer":
-            return builder.fptosi(args[0], shaped(INTEGER, args[0]))
-        return self._on_bits(op, args) if op in ("note_fall", "sign_bit", "rough_power") else self.function(op, args)
+            return self._to_integer(args[0])
+        return self._on_bits(op, args) if op in _ON_BITS else self.function(op, args)
+
+    def _to_integer(self, x: Value) -> Value:
+        builder, kind = self.builder, shaped(INTEGER, x)
+        if not is_vector(x) or element_of(x) is not DOUBLE:
+            return builder.fptosi(x, kind)
+        # Before AVX-512 there is no instruction for a vector.
+        shifted = builder.fadd(self.function("floor", [x]), constant(x.type, _TWO_TO_52))
+        return builder.and_(builder.bitcast(shifted, kind), constant(kind, 2**52 - 1))
 
     def _on_bits(self, op: str, args: Sequence[Value]) -> Value:
         builder, real = self.builder, args[0].type
@@ -261,6 +270,8 @@ class Lowering(ABC):
         if op == "note_fall":
             old, new = (builder.bitcast(arg, kind) for arg in args[1:])
             return builder.bitcast(builder.or_(first, builder.and_(builder.not_(old), new)), real)
+        if op == "rough_inverse":
+            return builder.bitcast(builder.sub(constant(kind, 0x7FE << 52), first), real)
         top = builder.or_(builder.lshr(first, constant(kind, 12)), constant(kind, 0x433 << 52))
         logarithm = builder.fsub(builder.bitcast(top, real), constant(real, _ONE))
         scaled = builder.fadd(self.multiply(logarithm, args[1]), constant(real, _ONE))

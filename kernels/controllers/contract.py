@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from kernels.events.switches import REACH, Switches
+from kernels.events.roots import REACH
+from kernels.events.switches import Switches
 from kernels.ir.program import Variable
 from kernels.ir.statements import Array, Assign, Statement, Values
 from kernels.methods.contract import Stepper

@@ -12,7 +12,8 @@ from kernels.controllers.contract import Controller, Step, TimeLoop
 from kernels.controllers.forcing import wave_speed
 from kernels.controllers.schedule import ERROR_DUE, UNDERFLOW_DUE, on_schedule
 from kernels.controllers.underflow import UnderflowMonitor
-from kernels.events.switches import CROSSED, REACH, Switches
+from kernels.events.roots import REACH
+from kernels.events.switches import CROSSED, Switches
 from kernels.ir.arithmetic import fma, note_fall, sign_bit
 from kernels.ir.statements import If, Statement, Values, assign, assign_if, assignments_in
 from kernels.ir.variables import DIFFICULTY, ERROR_FLOOR, MOST_NEGATIVE, NEXT_EVENT, NOW, RETURN_CODE, STEP

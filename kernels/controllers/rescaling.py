@@ -8,7 +8,7 @@ at the start of the step. z hardly changes, so such a step is long, and a log sc
 from collections.abc import Mapping
 
 from kernels.controllers.infected import TINY, Group, groups_of
-from kernels.ir.arithmetic import fma
+from kernels.ir.arithmetic import fma, rare_exp, rough_power
 from kernels.ir.statements import Array, Statement, assign_if
 from kernels.ir.variables import ERROR_FLOOR, NOW
 from kernels.methods.contract import NEXT, STATE
@@ -62,7 +62,7 @@ class LogRescaling:
         scales: dict[str, Expr] = {}
         for group in self.groups:
             exponent = _log_scale(group) if time is None else fma(_shift(group), time - NOW, _log_scale(group))
-            scales |= dict.fromkeys(group.names, apply("exp", exponent))
+            scales |= dict.fromkeys(group.names, rare_exp(exponent))
         return {name: value * scales.get(name, ONE) for name, value in held.items()}
 
     def jump(self, doses: Mapping[str, Expr]) -> dict[Expr, Expr]:
@@ -73,18 +73,20 @@ class LogRescaling:
             values |= {_log_scale(group): ZERO, _shift(group): ZERO}
         return values | {held[name]: value for name, value in doses.items()}
 
-    def floors(self) -> dict[int, Expr]:
+    def floors(self, end: Array) -> dict[int, Expr]:
         """By place, the error floors that follow their group down. A chain that starts empty can then fill."""
-        floors = {self.states.index(name): number(TINY) for name in self.system.relative}
+        floors, ends = {}, end.entries(self.states)
+        for name in self.system.relative:  # one that has not left 0 has no size to be relative to, and so no say
+            floors[self.states.index(name)] = where(abs(self._held[name]) + abs(ends[name]) > 0, TINY, 1 / TINY)
         for group in self.groups:
-            size = larger(group.total(self._held), group.total(self._next))
+            size = larger(group.total(self._held), group.total(ends))
             floors |= dict.fromkeys(map(self.states.index, group.names), smaller(ERROR_FLOOR, size + TINY))
         return floors
 
     def limited(self, step: Expr) -> Expr:
         for group in self.groups:
             room = _OVERSHOOT - _log_scale(group)
-            step = where(_shift(group) * step > room, 0.5 * step, step)
+            step = where(_shift(group) * step > room, room * rough_power(_shift(group), -1), step)
         return step
 
     def after_step(self, length: Expr) -> tuple[dict[Expr, Expr], Expr]:

@@ -25,10 +25,11 @@ from scenarios.language.expr import TIME, Expr, every, names_in, smaller, some, 
 from scenarios.model.event_times import SINCE
 
 STEPS, PARTS = Array("steps"), symbol("@parts")  # arguments: those of a `Schedule`, with a last entry of 0 steps
+ESTIMATED = symbol("@estimated")  # an argument: the number of first steps that all estimate their error
 ERROR_DUE, UNDERFLOW_DUE = symbol("@error due"), symbol("@underflow due")
 
 # An estimate of the error costs a quarter of a step. The first few have one each, since a start is often abrupt.
-_ESTIMATE_EVERY, _FIRST_ESTIMATES = 8, 4
+_ESTIMATE_EVERY, FIRST_ESTIMATES = 8, 4
 _UNDERFLOW_EVERY = 32  # growing back from a trough that matters takes many more steps than this
 _GIVE_UP_EVERY = 256  # a look at whether any point of the tile is still finite
 _MOST_EVENTS = 4 * limits.REPEATS  # a repeat can begin and end, and a run can have several
@@ -45,6 +46,7 @@ _PART, _PIECE_START, _SLOWEST, _EARLIEST, _IS_CLEAR = map(
 def on_schedule(system: System, step: Step, is_tiled: bool, cuts_steps: bool) -> TimeLoop:
     """A turn of the loop is one step, and what is due at a stop if that has been reached."""
     declared: dict[Expr | Array, Variable] = {STEPS: array_argument(0, type=Type.INTEGER), PARTS: INTEGER_ARGUMENT}
+    declared[ESTIMATED] = INTEGER_ARGUMENT
     declared |= dict.fromkeys([STOP, _COUNT, _DONE, _TAKEN, _PIECES], INDEX)
     counters = dict.fromkeys([STOP, _COUNT, _DONE, _TAKEN, _PIECES, _LAST_STOP, _ALL_FAILED], 0)
     start = [assign("", counters | ({_EVENTS: 0} if system.repeats else {})), *step.start, *step.restart, *step.observe]
@@ -58,7 +60,7 @@ def on_schedule(system: System, step: Step, is_tiled: bool, cuts_steps: bool) ->
         pieces = _to_next_event(step, cuts_steps, can_idle=is_tiled and not system.shares_events)
         take_step = _until_all_arrive([*pieces, _event(system, step)])
 
-    is_due = some([_TAKEN < _FIRST_ESTIMATES, equal(modulo(_TAKEN, _ESTIMATE_EVERY), 0)])
+    is_due = some([_TAKEN < ESTIMATED, equal(modulo(_TAKEN, _ESTIMATE_EVERY), 0)])
     next_step = {_FROM: _LAST_STOP + _DONE * _LENGTH, _IS_DUE: is_due, _DONE: _DONE + 1, _TAKEN: _TAKEN + 1}
     next_step[UNDERFLOW_DUE] = equal(modulo(_TAKEN, _UNDERFLOW_EVERY), 0)
     give_up = Reduce(_ALL_FAILED, "least", where(DIFFICULTY >= 0, 0, 1))

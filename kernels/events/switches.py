@@ -13,9 +13,11 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
-from kernels.ir.arithmetic import fma, rate_of_change
-from kernels.ir.statements import Assign, Statement, While, assign
-from kernels.ir.variables import ERROR_FLOOR
+from kernels.events.roots import REACH, false_position
+from kernels.ir.arithmetic import rate_of_change
+from kernels.ir.statements import Assign, Statement, assign
+from kernels.ir.variables import ERROR_FLOOR, STEP
+from kernels.methods.bernstein import rises_through_zero
 from kernels.methods.contract import Ends
 from scenarios.language.algebra import magnitudes
 from scenarios.language.expr import (
@@ -37,17 +39,16 @@ from scenarios.language.expr import (
 )
 from scenarios.language.operations import KINKS, Trait, having
 
-CROSSED, REACH = symbol("@crossed"), symbol("@reach")  # whether the step is cut, and the share of it that counts
+Search = Callable[[Callable[[Expr], Expr]], list[Statement]]
+
+CROSSED, FLIPPED = symbol("@crossed"), symbol("@flipped")  # whether the step is cut, and whether it ends in other modes
 _SLIDING, _HIT = symbol("@sliding"), symbol("@hit")  # the number of a surface, or 0
-_LOW, _AT_LOW, _AT_HIGH, _SIDE, _TRIES = (
-    symbol(f"@root {part}") for part in ("low", "at low", "at high", "side", "tries")
-)
 # Of the terms of a gap, which must be passed by this much to count as crossed.
 _ROUNDING = {"float64": 1e-14, "float32": 5e-7}
 # Also of those terms. A trigger that would turn back within the first of crossing has an error in its time five times
 # the usual, and one that comes within the second may have been missed by an error.
 _SHALLOW, _NEAR = 0.02, 1e-3
-_MOST_TRIES = 200  # every fourth at least is a bisection, and 50 of those reach rounding
+_OVERSHOOT = 1e-12  # of a step: how far past a crossing its search may end
 _PARTIAL = having(Trait.SINGULAR)
 
 
@@ -148,9 +149,9 @@ class Switches:
         is_on = ZERO
         for node in self._surfaces.values():
             gap = here(self._gap(node))
-            is_on = where(
-                self._slides(node), abs(gap) <= 1e3 * self._tolerance * (magnitudes([gap])[0] + ERROR_FLOOR), is_on
-            )
+            overshoot = _OVERSHOOT * STEP * (abs(below) + abs(above))
+            allowed = 1e3 * self._tolerance * (magnitudes([gap])[0] + ERROR_FLOOR) + overshoot
+            is_on = where(self._slides(node), abs(gap) <= allowed, is_on)
         # Passing through, or leaving a slide, the gap is 0 but for rounding, and the flow decides the side.
         passes = every([is_on, below * above >= 0, abs(below + above) > 0])
         sides = {
@@ -174,27 +175,52 @@ class Switches:
     def _limit(self, place: int) -> Expr:
         return symbol(f"@limit {place}")
 
+    def _level(self, place: int) -> Expr:
+        return symbol(f"@level {place}")
+
     def detect(self, ends_of: Callable[[Expr], Ends], here: Callable[[Expr], Expr]) -> tuple[Assign, Expr]:
         """What sets CROSSED, and the share of the step to try instead if a switch may have flipped and back.
 
         Each margin gets the limit below which it has crossed, or -∞ if it has not.
         """
-        limits, retry = {}, ONE
+        limits, levels, retry = {}, {}, ONE
         sizes = [here(size) for *_, size in self._sides()]
         for place, margin in enumerate(self.margins):
             ends, size = ends_of(margin), sizes[place] if place < len(sizes) else ZERO
-            limit = smaller(ZERO, ends.before) - self._rounding * size
+            limit = levels[self._level(place)] = smaller(ZERO, ends.before) - self._rounding * size
             limits[self._limit(place)] = where(ends.after < limit, limit, -math.inf)
-            if place < len(sizes):
-                # Near its lowest point a margin lies above both tangents, so it can cross only if both do.
-                reached = larger(ends.before + ends.first, ends.after - ends.last)
-                grazes = every(
-                    [ends.first < 0, ends.last > 0, ends.after >= limit, reached < limit - self._rounding * size]
-                )
-                nearest = smaller(number(0.9), larger(number(0.1), ends.first / (ends.first - ends.last)))
-                retry = where(grazes, smaller(retry, nearest), retry)
+            # Near its lowest point a margin lies above both tangents, so it can cross only if both do.
+            reached = larger(ends.before + ends.first, ends.after - ends.last)
+            grazes = every(
+                [ends.first < 0, ends.last > 0, ends.after >= limit, reached < limit - self._rounding * size]
+            )
+            nearest = smaller(number(0.9), larger(number(0.1), ends.first / (ends.first - ends.last)))
+            retry = where(grazes, smaller(retry, nearest), retry)
         crossed = reduce(larger, limits.values()) > -math.inf
-        return assign("Has a switch flipped?", limits | {CROSSED: crossed}), retry
+        return assign("Has a switch flipped?", limits | levels | {CROSSED: crossed}), retry
+
+    def defer_falls(self, triggers: Sequence[Expr], others: Sequence[Expr], can_wait: Expr) -> Assign:
+        """After `detect`. A trigger that turns false is only made ready again, which can wait for the end of the step.
+
+        That holds for a single comparison of which none of the `others` knows. CROSSED is left for the rest.
+        """
+        triggers, others = replace(triggers, self._kinks), replace(others, self._kinks)
+        needed = set(walk([*others, *(operand for trigger in triggers for operand in trigger.args)]))
+        limits = {self._limit(place): self._limit(place) for place in range(len(self.margins))}
+        for limit, (node, *_) in zip(limits, self._sides(), strict=False):
+            if node.op != "floor" and node in triggers and node not in needed:
+                limits[limit] = where(every([can_wait, self.modes[node] > 0]), -math.inf, limit)
+        return assign("", limits | {CROSSED: reduce(larger, limits.values()) > -math.inf, FLIPPED: CROSSED})
+
+    def may_be_near(self, lower_bound: Callable[[Expr], Expr], here: Callable[[Expr], Expr]) -> Expr:
+        """Whether a margin could come near enough to 0 within the step for `detect` or `grazes` to find anything."""
+        sizes = (here(size) for *_, size in self._sides())
+        return some(lower_bound(margin) <= _NEAR * next(sizes, ZERO) for margin in self.margins)
+
+    def may_return(self, control_points: Callable[[Expr, Expr], list[Expr]]) -> Expr:
+        """After `detect`: whether a margin could fall below its limit and come back within the step."""
+        levels = map(self._level, range(len(self.margins)))
+        return some(map(rises_through_zero, map(control_points, self.margins, levels)))
 
     def grazes(
         self,
@@ -223,8 +249,8 @@ class Switches:
                 signs += [only_just_misses, every([is_crossed, fires, abs(turn) < _SHALLOW * size])]
         return some(signs)
 
-    def locate(self, along: Callable[[Expr, Expr], Expr]) -> list[Statement]:
-        """Set REACH just past the first crossing, by false position with the Illinois rule and some bisection."""
+    def locate(self, along: Callable[[Expr, Expr], Expr], search: Search = false_position) -> list[Statement]:
+        """Set REACH just past the first crossing."""
 
         def excesses(x: Expr) -> list[Expr]:
             return [along(margin, x) - self._limit(place) for place, margin in enumerate(self.margins)]
@@ -232,29 +258,11 @@ class Switches:
         def least(x: Expr) -> Expr:
             return reduce(smaller, excesses(x))
 
-        width = REACH - _LOW
-        share = _AT_LOW / (_AT_LOW - _AT_HIGH)
-        # Each try stays off the ends, and a side that has won three times running gets a bisection.
-        share = where(every([abs(_SIDE) < 3, share >= 0]), smaller(number(1 - 1e-6), larger(number(1e-6), share)), 0.5)
-        x = fma(share, width, _LOW)
-        value = least(x)
-        is_past = value < 0
-        # False position soon has the crossing to rounding, long before the two ends meet.
-        is_close = every([is_past, value * width > 1e-13 * (_AT_HIGH - _AT_LOW)])
-        search = {
-            _LOW: where(is_past, _LOW, x),
-            REACH: where(is_past, x, REACH),
-            _AT_LOW: where(is_past, where(_SIDE > 0, 0.5 * _AT_LOW, _AT_LOW), value),
-            _AT_HIGH: where(is_past, value, where(_SIDE < 0, 0.5 * _AT_HIGH, _AT_HIGH)),
-            _SIDE: where(is_past, larger(ZERO, _SIDE) + 1, smaller(ZERO, _SIDE) - 1),
-            _TRIES: where(every([width > 1e-15, 1 - is_close]), _TRIES - 1, 0),
-        }
-        start = {_LOW: ZERO, _AT_LOW: least(ZERO), _AT_HIGH: least(ONE), _SIDE: ZERO, _TRIES: number(_MOST_TRIES)}
         hit = ZERO
         for (node, *_), excess in zip(self._sides(), excesses(REACH), strict=False):
             hit = where(excess < 0, self._number(node), hit) if self._number(node) else hit
         found = [assign("", {_HIT: hit})] if self._surfaces else []
-        return [assign("", start), While("", _TRIES > 0, [assign("", search)]), *found]
+        return [*search(least), *found]
 
 
 def _as_choice(op: str, a: Expr, b: Expr = ZERO) -> Expr:

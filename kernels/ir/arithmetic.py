@@ -48,7 +48,12 @@ def rough_power(x: Expr, exponent: float) -> Expr:
 
     The bits of a float, read as an integer, are its logarithm to base 2 joined up by straight lines.
     """
-    return apply("rough_power", x, exponent)
+    return apply("rough_inverse", x) if exponent == -1 else apply("rough_power", x, exponent)
+
+
+def rare_exp(x: Expr) -> Expr:
+    """The exponential of what is nearly always 0, and then costs only a branch."""
+    return apply("rare_exp", x)
 
 
 def note_fall(flag: Expr, old: Expr, new: Expr) -> Expr:

@@ -106,6 +106,7 @@ class SaveUntil:
 
     values: Sequence[Expr]
     until: Expr
+    expects_many: bool = False  # stops
 
 
 @dataclass(frozen=True, eq=False)

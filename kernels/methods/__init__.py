@@ -1,7 +1,6 @@
 """The registry of methods. A new one is a file that meets `contract.py`, and a line here."""
 
-from kernels.methods import dormand_prince, rk4, rosenbrock
-from kernels.methods.contract import Method
+from kernels.methods import dormand_prince, rk4, rosenbrock, taylor, taylor_fixed
 
 METHODS = {
     method.name: method
@@ -10,15 +9,9 @@ METHODS = {
         dormand_prince.DOP853,
         dormand_prince.DOPRI5,
         rosenbrock.RODAS5P,
+        *taylor.TAYLOR,
+        *taylor_fixed.FIXED_TAYLOR,
     )
 }
 FIXED_STEP, STIFF = rk4.RK4, rosenbrock.RODAS5P
-
-
-def of_family(family: str, tolerance: float, events: int = 0) -> Method:
-    """The grid has no say in the choice, so that a scenario is the same alone and in any grid."""
-    return [method for method in METHODS.values() if method.family == family and method.suits(tolerance, events)][-1]
-
-
-def explicit_pair(tolerance: float, events: int = 0) -> Method:
-    return of_family("adaptive", tolerance, events)
+PAIRS, SERIES = dormand_prince.DOP853.family, taylor.FAMILY

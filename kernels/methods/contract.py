@@ -4,7 +4,8 @@ A `Method` is a row of the registry: a name, what the solver plan needs in order
 model's right-hand side to a `Stepper`. A stepper has the statements of one step, and says what any expression of the
 states is worth along it. There are two kinds:
 
-- an `EmbeddedStepper` keeps the old state beside the new and estimates its error, so a step can be tried again;
+- an `AdaptiveStepper` keeps the old state beside the new and estimates its error, so a step can be tried again. If it
+  is a `SeriesStepper`, it knows the solution as a polynomial before the step's length is chosen;
 - a `FixedStepper` takes each step once, in place, which saves a store and a load of every state.
 """
 
@@ -17,8 +18,10 @@ from dataclasses import dataclass
 from kernels.ir.arithmetic import fma, fused, rate_of_change
 from kernels.ir.statements import EACH, SOURCE, TARGET, Array, Assign, Call, Statement, Values, assign, for_range
 from kernels.ir.variables import NOW, STEP
+from kernels.methods.pulses import pulse_sources
 from kernels.transforms.hoisting import Hoisting
-from scenarios.language.expr import TIME, ZERO, Expr, names_in, put_in, replace, symbol, where
+from scenarios.language.algebra import gradients
+from scenarios.language.expr import TIME, ZERO, Expr, names_in, put_in, replace, some, symbol, total, where
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +30,17 @@ class Method:
     title: str
     family: str  # what `[time] method` calls it and its like
     stepper: Callable[[RightHandSide], Stepper]
-    is_adaptive: bool = True  # its stepper is an embedded one
+    is_adaptive: bool = True  # its stepper is an `AdaptiveStepper`
     is_implicit: bool = False  # it is stable on a stiff model
+    error_order: int = 5  # the power of the step by which the error that it controls grows
     step_cost: float = 1.0  # in steps of RK4, as measured on the benchmarks' models
     most_evaluations: int = 4  # of the right-hand side in a step, with its other work counted as such
     # The loosest local tolerance that a pilot may give it, as a share of the sweep's tolerance.
     loosest: float = 1.0
-    # Of the methods of a family, the last in the registry is taken that suits the tolerance and the number of events.
+    # Of the methods of a family that suit the tolerance and the number of events, that of least work is taken.
     suits: Callable[[float, int], bool] = lambda tolerance, events: True
-    # The arithmetic of a step's linear algebra for some equations, or None if they are too large for it.
-    linear_operations: Callable[[Mapping[str, Expr]], int | None] = lambda rates: 0
+    # The rest of a step's arithmetic for some equations, such as linear algebra, or None if they are too large for it.
+    further_operations: Callable[[Mapping[str, Expr]], int | None] = lambda rates: 0
 
 
 @dataclass(frozen=True)
@@ -53,8 +57,14 @@ class RightHandSide:
     """The rates of the model's states, and of further states that are integrals and feed nothing back."""
 
     def __init__(
-        self, rates: Mapping[str, Expr], integrals: Mapping[str, Expr], is_narrow: bool = False, can_idle: bool = False
+        self,
+        rates: Mapping[str, Expr],
+        integrals: Mapping[str, Expr],
+        is_narrow: bool = False,
+        can_idle: bool = False,
+        followed: Sequence[Expr] = (),
     ) -> None:
+        self.followed = followed  # quantities whose roots or maxima are looked for within a step
         self.model, self.integrals, self.plain = rates, integrals, {**rates, **integrals}
         self.states = list(self.plain)
         self.is_timed = TIME.name in names_in(self.plain.values())
@@ -113,22 +123,32 @@ class FixedStepper(Stepper):
     """A step goes from t by STEP, with each state in a variable of its own name."""
 
     start_time = TIME
-    new_state: Mapping[str, Expr]  # in terms of what the last stage reads
+    new_state: Mapping[str, Expr]  # in terms of what the last stage reads, like the next two
+    first_rates: Mapping[str, Expr]
+    last_rates: Mapping[str, Expr]
+    has_accurate_interpolant = False  # it is far better than Hermite's cubic
 
     @abstractmethod
     def stages(self, alongside: Values, is_interpolated: bool) -> list[Statement]:
         """The values `alongside` are assigned with the new state, and so can still read the old."""
 
-    @abstractmethod
     def ends(self, expr: Expr) -> Ends:
         """For use `alongside`, with each slope for a unit of time."""
+        at_end = {self.state[name]: value for name, value in self.new_state.items()} | {TIME: TIME + STEP}
+        first = fused({"": expr} | gradients([expr], [*self.state, TIME.name])[0], self.state)
+        last = dict(zip(first, replace(first.values(), at_end), strict=True))
+
+        moving = [name for name in self.state if name in first]
+        slope_before = total(first[name] * self.first_rates[name] for name in moving) + first.get(TIME.name, ZERO)
+        slope_after = total(last[name] * self.last_rates[name] for name in moving) + last.get(TIME.name, ZERO)
+        return Ends(first[""], slope_before, last[""], slope_after)
 
     @abstractmethod
     def errors(self) -> tuple[list[Expr], Expr]:
         """After a step, the local error of each state of the model, but for a factor that follows."""
 
 
-# An embedded step goes from (NOW, STATE), where the rates are RATE, to (ARRIVAL, NEXT), where they are NEXT_RATE.
+# An adaptive step goes from (NOW, STATE), where the rates are RATE, to (ARRIVAL, NEXT), where they are NEXT_RATE.
 STATE, RATE, NEXT, NEXT_RATE = map(Array, ("y", "k1", "y_next", "k_next"))
 STAGE_STATE = Array("y_stage")
 ARRIVAL = symbol("@arrival")
@@ -137,7 +157,7 @@ ERROR = symbol("@error")  # the squared norm of the weighted error: at most 1 in
 ANY_STATE = symbol("@state")  # the one that a loop over the states has reached
 
 
-class EmbeddedStepper(Stepper):
+class AdaptiveStepper(Stepper):
     """The right-hand side is a routine, which is compiled once however many stages call it.
 
     Its forcing, the parts that depend on time but on no state, is set before each call.
@@ -157,6 +177,7 @@ class EmbeddedStepper(Stepper):
         routine = assign("", {TARGET[place]: rate for place, rate in enumerate(rates)})
         self._forcing = Hoisting([routine], "forcing", names_in(rates) - {SOURCE.name}, [TIME.name], bare=True)
         self.routines = {"rates": self._forcing.cut(routine)}
+        self.pulses = pulse_sources([*rhs.plain.values(), *rhs.followed], rhs.states)
 
     @abstractmethod
     def attempt(self) -> list[Statement]:
@@ -166,9 +187,9 @@ class EmbeddedStepper(Stepper):
     def estimate(self) -> list[Statement]:
         """Set ERROR, from WEIGHT."""
 
-    @abstractmethod
     def prepare_interpolant(self) -> list[Statement]:
         """Make `interpolated` ready, and add its error to ERROR. A step that nothing looks into does without."""
+        return []
 
     def start(self) -> list[Statement]:
         return [self.each("", {self.last_slope.each: 0})]
@@ -193,6 +214,16 @@ class EmbeddedStepper(Stepper):
         )
         return Ends(self.present(expr), self.present(first), self.on_arrival(expr), self.on_arrival(last))
 
+    def control_points(self, expr: Expr, level: Expr = ZERO) -> list[Expr]:
+        """Of a quantity over the step, less a level: here those of Hermite's cubic. See `bernstein.py`."""
+        ends = self.ends(expr - level)
+        return [ends.before, fma(1 / 3, ends.first, ends.before), fma(-1 / 3, ends.last, ends.after), ends.after]
+
+    @property
+    def is_unresolved(self) -> Expr:
+        """After `attempt`: whether the step is too long for a reason that its error does not show."""
+        return some(each.may_hide_pulse(self.control_points(each.expr)) for each in self.pulses)
+
     def _entries_in(self, expr: Expr, array: Array) -> dict[str, Expr]:
         return {name: array[self.places[name]] for name in expr.names if name in self.places}
 
@@ -215,3 +246,16 @@ class EmbeddedStepper(Stepper):
         """Count an error in each state."""
         weighted = gap * WEIGHT.each
         return self.each("", {ERROR: fma(weighted, weighted, ERROR)})
+
+
+class SeriesStepper(AdaptiveStepper):
+    longest_step = symbol("@longest step")  # after `expand`: that the tolerance allows
+    is_step_a_guess: Expr  # the terms were too large beside the weights to show that
+
+    @abstractmethod
+    def expand(self, trial: Expr) -> list[Statement]:
+        """Before `attempt`, and from WEIGHT, set `longest_step` to no more than `trial`."""
+
+    @abstractmethod
+    def bounds(self, expr: Expr) -> tuple[Expr, Expr]:
+        """Below and above a state or a followed quantity over the step. They are rough, but cheap."""

@@ -81,6 +81,11 @@ _DOP853 = Pair(
 )
 # fmt: on
 
+
+def _suits_order_5(tolerance: float, events: int) -> bool:
+    return tolerance >= _LOOSE or events > _MANY_EVENTS
+
+
 DOPRI5 = Method(
     "dopri5",
     "Dormand-Prince 5",
@@ -89,8 +94,18 @@ DOPRI5 = Method(
     step_cost=3.0,
     most_evaluations=10,
     loosest=1 / 4,
-    suits=lambda tolerance, events: tolerance >= _LOOSE or events > _MANY_EVENTS,
+    suits=_suits_order_5,
 )
 # In one scenario of 100,000 its estimate passes through 0 at a step that is 15 times too inaccurate, and no pilot can
 # be sure to meet that. Hence its `loosest`.
-DOP853 = Method("dop853", "DOP853", "adaptive", _DOP853.stepper, step_cost=6.5, most_evaluations=20, loosest=1 / 8)
+DOP853 = Method(
+    "dop853",
+    "DOP853",
+    "adaptive",
+    _DOP853.stepper,
+    error_order=8,
+    step_cost=6.5,
+    most_evaluations=20,
+    loosest=1 / 8,
+    suits=lambda tolerance, events: not _suits_order_5(tolerance, events),
+)

@@ -20,7 +20,7 @@ from kernels.methods.contract import (
     STAGE_STATE,
     STATE,
     WEIGHT,
-    EmbeddedStepper,
+    AdaptiveStepper,
     RightHandSide,
 )
 from scenarios.language.expr import ONE, Expr, number, replace, symbol
@@ -50,11 +50,11 @@ class Pair:
     dense_stages: Rows = ()  # needed only for the interpolant
     dense: Rows = ()  # its terms beyond Hermite's cubic
 
-    def stepper(self, rhs: RightHandSide) -> EmbeddedStepper:
+    def stepper(self, rhs: RightHandSide) -> AdaptiveStepper:
         return _ExplicitStepper(self, rhs)
 
 
-class _ExplicitStepper(EmbeddedStepper):
+class _ExplicitStepper(AdaptiveStepper):
     def __init__(self, pair: Pair, rhs: RightHandSide) -> None:
         super().__init__(rhs)
         self.pair, self.error_order, count = pair, pair.error_order, len(pair.stages)

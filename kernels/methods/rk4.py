@@ -9,9 +9,8 @@ from collections.abc import Iterable
 from kernels.ir.arithmetic import fma, fused
 from kernels.ir.statements import Assign, Barrier, Statement, Values, assign
 from kernels.ir.variables import STEP
-from kernels.methods.contract import Ends, FixedStepper, Method, RightHandSide
-from scenarios.language.algebra import gradients
-from scenarios.language.expr import TIME, ZERO, Expr, as_expr, replace, symbol, total
+from kernels.methods.contract import FixedStepper, Method, RightHandSide
+from scenarios.language.expr import TIME, ZERO, Expr, as_expr, replace, symbol
 from scenarios.scenario.timing import FIXED_FAMILY
 
 _OFFSETS = (ZERO, STEP * 0.5, STEP * 0.5, STEP)
@@ -31,6 +30,8 @@ class _RK4(FixedStepper):
         self.rhs, self.state = rhs, {name: symbol(name) for name in rhs.states}
         self.rates = fused(rhs.model, rhs.states) | fused(rhs.integrals, rhs.states)
         self.k4, self.labels = self._stage(4)
+        # k4 is good enough for the slope at the end of a cubic, and saves an evaluation.
+        self.first_rates, self.last_rates = {name: _k(1, name) for name in rhs.states}, self.k4
         self.new_state, self.compensations = {}, {}
         for name, y in self.state.items():
             slope = fma(2, _k(2, name) + _k(3, name), _k(1, name)) + self.k4[name]
@@ -68,17 +69,6 @@ class _RK4(FixedStepper):
         values |= {_k(4, name): self.k4[name] for name in (self.state if is_interpolated else self.rhs.model)}
         values |= {target: as_expr(value) for target, value in alongside.items()}
         return [*statements, Assign("Stage 4, and the new state", values, is_narrow=True, labels=self.labels)]
-
-    def ends(self, expr: Expr) -> Ends:
-        """The slope at the end comes from k4, which is good enough for a cubic and saves an evaluation."""
-        at_end = {self.state[name]: value for name, value in self.new_state.items()} | {TIME: TIME + STEP}
-        first = fused({"": expr} | gradients([expr], [*self.state, TIME.name])[0], self.state)
-        last = dict(zip(first, replace(first.values(), at_end), strict=True))
-
-        moving = [name for name in self.state if name in first]
-        slope_before = total(first[name] * _k(1, name) for name in moving) + first.get(TIME.name, ZERO)
-        slope_after = total(last[name] * self.k4[name] for name in moving) + last.get(TIME.name, ZERO)
-        return Ends(first[""], slope_before, last[""], slope_after)
 
     def errors(self) -> tuple[list[Expr], Expr]:
         """h/6 (k4 - f(t + h, y)) is the gap to the third-order method that uses f for k4."""

@@ -21,7 +21,7 @@ from kernels.methods.contract import (
     RATE,
     STAGE_STATE,
     STATE,
-    EmbeddedStepper,
+    AdaptiveStepper,
     Method,
     RightHandSide,
 )
@@ -81,7 +81,7 @@ def _linear_operations(rates: Mapping[str, Expr]) -> int | None:
     return solver.operations(len(_STAGES)) if solver else None
 
 
-class _Rodas(EmbeddedStepper):
+class _Rodas(AdaptiveStepper):
     error_order = 5
     # The rates at the ends would do for those of the interpolant, but a fast rate magnifies the state's error in them.
     first_slope, last_slope = Array("first_slope"), Array("last_slope")
@@ -91,7 +91,7 @@ class _Rodas(EmbeddedStepper):
         present = {symbol(name): entry for name, entry in self.state.items()} | {TIME: NOW}
         partials = [replace(row, present) for row in jacobian(list(rhs.plain.values()), [*rhs.states, TIME.name])]
         solver = _factorised([row[:-1] for row in partials])
-        assert solver, "`linear_operations` says whether there is a stiff kernel"
+        assert solver, "`further_operations` says whether there is a stiff kernel"
         factors, solve = solver.statements([STATE.name, NOW.name, _PER_STEP.name])
         drifts = {_DRIFT[i]: row[-1] for i, row in enumerate(partials) if rhs.is_timed}
         self._factorise = assign("Factorise W", {**factors, **drifts})
@@ -154,5 +154,5 @@ RODAS5P = Method(
     is_implicit=True,
     step_cost=5.0,
     most_evaluations=30,
-    linear_operations=_linear_operations,
+    further_operations=_linear_operations,
 )

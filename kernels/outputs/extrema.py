@@ -7,13 +7,26 @@ from dataclasses import dataclass
 from kernels.controllers.adaptive import ErrorControl
 from kernels.controllers.fixed import FixedSchedule
 from kernels.controllers.schedule import has_only_kinks
-from kernels.events.switches import REACH
+from kernels.events.roots import REACH
 from kernels.ir.arithmetic import fma, note_fall
 from kernels.ir.statements import EACH, Array, If, Statement, Values, While, assign, for_range
 from kernels.ir.variables import NOW, STEP
 from kernels.methods.contract import Ends
 from scenarios.language.algebra import directional_derivatives, gradients
-from scenarios.language.expr import ONE, TIME, ZERO, Expr, apply, dependents, every, larger, smaller, symbol, where
+from scenarios.language.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    dependents,
+    every,
+    larger,
+    replace,
+    smaller,
+    symbol,
+    where,
+)
 from scenarios.language.operations import JUMPS
 
 _X, _LOW, _HIGH, _TRIES = map(symbol, ("@search x", "@search low", "@search high", "@search tries"))
@@ -91,6 +104,9 @@ class HermiteSearch:
         if has_only_kinks(self.controller.system):  # the slope may turn between two steps as well as within one
             first = stepper.rhs.unless_idle(ends.first, kept.last)
             turned = note_fall(note_fall(ZERO, kept.last, first), first, last)
+        if stepper.has_accurate_interpolant:  # its steps are long enough for the slope to turn and turn back
+            middle = stepper.rhs.unless_idle((ends.after - ends.before) * (3 / STEP) - ends.first - ends.last, last)
+            turned = note_fall(note_fall(turned, ends.first, middle), middle, last)
         if any(node.op in JUMPS for node in dependents([expr], [*stepper.state, TIME.name])):
             # A jump can make a peak with no change of slope, so every step is looked at.
             turned = note_fall(turned, ZERO, where(STEP > 0, -1, 0))
@@ -102,14 +118,25 @@ class HermiteSearch:
         [slope] = directional_derivatives([after], {REACH.name: 1 / STEP})
         return {self.kept.after: after, self.kept.last: slope, self.followed.turned: -1}
 
+    def polished(self, x: Expr) -> tuple[Expr, Expr]:
+        """A maximum and its value on the method's own interpolant, by two of Newton's steps from the cubic's."""
+        value, slope, curvature = _with_derivatives(self.controller.stepper.along(self.followed.expr, _X))
+        moved = smaller(ONE, larger(ZERO, where(curvature < 0, _X - slope / curvature, _X)))
+        for _ in range(2):
+            [x] = replace([moved], {_X: x})
+        return x, replace([value], {_X: x})[0]
+
+
+def _with_derivatives(value: Expr) -> tuple[Expr, Expr, Expr]:
+    slope = gradients([value], [_X.name])[0].get(_X.name, ZERO)
+    return value, slope, gradients([slope], [_X.name])[0].get(_X.name, ZERO)
+
 
 def newton_search(controller: ErrorControl, followed: Followed) -> Statement:
     """Where the quantity has `turned`: on its slope, from the cubic's maximum, with bisection where it would stray."""
     guess, reach = maximum_of_cubic(controller.stepper.ends(followed.expr))[0], controller.reach
     start: Values = {_X: reach * where(guess > 0, guess, 0.5), _LOW: 0, _HIGH: reach, _TRIES: _MOST_TRIES}
-    value = controller.stepper.along(followed.expr, _X)
-    slope = gradients([value], [_X.name])[0].get(_X.name, ZERO)
-    curvature = gradients([slope], [_X.name])[0].get(_X.name, ZERO)
+    value, slope, curvature = _with_derivatives(controller.stepper.along(followed.expr, _X))
     low, high, move = where(slope > 0, _X, _LOW), where(slope > 0, _HIGH, _X), -slope / curvature
     is_inside = every([curvature < 0, _X + move >= low, _X + move <= high])
     is_close = every([is_inside, abs(move) < _CLOSE])

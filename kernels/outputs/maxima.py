@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 
-from kernels.controllers.adaptive import WANTS_INTERPOLANT, ErrorControl
+from kernels.controllers.adaptive import RETRY, WANTS_INTERPOLANT, ErrorControl, halve_if
 from kernels.controllers.contract import Controller
 from kernels.controllers.fixed import FixedSchedule
+from kernels.controllers.step_size import TOLERANCE
 from kernels.ir.statements import Statement, assign, assign_if
 from kernels.ir.variables import ERROR_FLOOR
-from kernels.methods.contract import Ends
+from kernels.methods.bernstein import deepest_fall, may_turn_twice
+from kernels.methods.contract import Ends, SeriesStepper
 from kernels.outputs.contract import Output
 from kernels.outputs.extrema import Followed, HermiteSearch, maximum_of_cubic, newton_search
 from scenarios.language.expr import TIME, Expr, every, larger, some, symbol, where
@@ -19,6 +21,7 @@ COUNT = symbol("@maxima")
 
 _RISING, _LAST = symbol("@rising"), symbol("@last value")  # at the end of the step before
 _NOISE = 1e-9  # of the quantity: a turn or a drop this small is rounding
+_WIGGLE = 100  # times the local tolerance: a smaller fall within a step may be its error
 _LEAST = 1e-8  # of the error floor. Far below that the infected are rescaled, and what is held is not their number.
 
 
@@ -94,7 +97,15 @@ class _OnDenseOutput(RecentMaxima):
         self.ends = controller.stepper.ends(expr)
 
     def examine(self) -> list[Statement]:
-        return [*self.after_cut(), assign("", {WANTS_INTERPOLANT: WANTS_INTERPOLANT + self.followed.turned})]
+        wanted = assign("", {WANTS_INTERPOLANT: WANTS_INTERPOLANT + self.followed.turned})
+        stepper, expr = self.controller.stepper, self.followed.expr
+        if not isinstance(stepper, SeriesStepper):
+            return [*self.after_cut(), wanted]
+        low, high = stepper.bounds(expr)
+        points, noise = stepper.control_points(expr), _WIGGLE * TOLERANCE * self.ends.before
+        retry = halve_if(every([may_turn_twice(points), deepest_fall(points) > noise]))
+        is_moving = every([high - low > noise, high > _LEAST * ERROR_FLOOR])
+        return [*self.after_cut(), wanted, *assign_if("Could it turn twice?", is_moving, {RETRY: retry})]
 
     def after_cut(self) -> list[Statement]:
         return [assign("", {**self.followed.start(), self.followed.turned: self._has_turned()})]

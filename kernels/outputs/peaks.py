@@ -4,17 +4,18 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 
-from kernels.controllers.adaptive import RETRY, WANTS_INTERPOLANT, ErrorControl
+from kernels.controllers.adaptive import RETRY, WANTS_INTERPOLANT, ErrorControl, halve_if
 from kernels.controllers.contract import Controller
 from kernels.controllers.fixed import FixedSchedule
 from kernels.controllers.step_size import TOLERANCE
 from kernels.ir.arithmetic import fma, sign_bit
-from kernels.ir.statements import Array, Statement, Values, assign, assign_if
+from kernels.ir.statements import Array, If, Statement, Values, assign, assign_if
 from kernels.ir.variables import ERROR_FLOOR, NOW
-from kernels.methods.contract import ANY_STATE, ARRIVAL
+from kernels.methods.bernstein import deepest_fall, greatest, may_turn_twice
+from kernels.methods.contract import ANY_STATE, ARRIVAL, SeriesStepper
 from kernels.outputs.contract import Output
 from kernels.outputs.extrema import Followed, HermiteSearch, maximum_of_cubic, newton_search
-from scenarios.language.expr import TIME, Expr, every, larger, number, smaller, symbol, where
+from scenarios.language.expr import ONE, TIME, Expr, every, larger, symbol, where
 
 _SHORTEST_LOOP = 4  # fewer peaks are no shorter as a loop
 _NEGLIGIBLE_GAIN = 0.1  # of the tolerance: a peak that could rise by no more is not searched for
@@ -40,7 +41,7 @@ class Peaks(Output):
     @staticmethod
     def of(controller: Controller) -> "Peaks":
         if isinstance(controller, ErrorControl):
-            return _OnDenseOutput(controller)
+            return (_OnSeries if isinstance(controller.stepper, SeriesStepper) else _OnDenseOutput)(controller)
         assert isinstance(controller, FixedSchedule)
         return _OnCubics(controller)
 
@@ -73,9 +74,13 @@ class _OnCubics(Peaks):
         statements = []
         for search in self.searches:
             ends, (x, highest) = search.ends, maximum_of_cubic(search.ends)
-            inside = where((ends.first > 0) * (ends.last < 0) * (x > 0), highest, ends.before)
+            is_inside, has_turned = (ends.first > 0) * (ends.last < 0) * (x > 0), sign_bit(search.followed.turned)
+            if search.controller.stepper.has_accurate_interpolant:  # a dearer search, so first a look at its chances
+                is_inside, (x, highest) = x > 0, search.polished(x)
+                could_reach = larger(ends.before, ends.after) + abs(ends.first) + abs(ends.last)
+                has_turned = every([has_turned, could_reach > search.followed.peak])
+            inside = where(is_inside, highest, ends.before)
             seen = [(ends.before, TIME), (inside, TIME + x * search.length), (ends.after, TIME + search.length)]
-            has_turned = sign_bit(search.followed.turned)
             statements += assign_if("Find the peak within the step", has_turned, search.followed.best_of(seen))
         return statements
 
@@ -84,7 +89,7 @@ class _OnDenseOutput(Peaks):
     controller: ErrorControl
 
     def __init__(self, controller: ErrorControl) -> None:
-        super().__init__(controller, controller.switches.frozen(controller.system.peaks), controller.states)
+        super().__init__(controller, controller.peaks, controller.states)
 
     def _slack(self, followed: Followed) -> Expr:
         return _NEGLIGIBLE_GAIN * TOLERANCE * abs(followed.peak)
@@ -99,22 +104,20 @@ class _OnDenseOutput(Peaks):
 
         A quarter of the way along either tangent, a cubic that only rises or only falls has not passed its other end.
         """
-        ends, slack = (
-            self.controller.stepper.ends(followed.expr),
-            fma(10, self._slack(followed), TOLERANCE * ERROR_FLOOR),
-        )
+        ends = self.controller.stepper.ends(followed.expr)
         hidden = larger(fma(0.25, ends.first, ends.before), fma(-0.25, ends.last, ends.after))
-        return every([ends.first * ends.last > 0, hidden > larger(followed.peak, ends.after) + slack])
+        return every([ends.first * ends.last > 0, hidden > larger(followed.peak, ends.after) + self._noise(followed)])
+
+    def _noise(self, followed: Followed) -> Expr:
+        """What the error of a step can add."""
+        return fma(10, self._slack(followed), TOLERANCE * ERROR_FLOOR)
+
+    def _examined(self, followed: Followed) -> Values:
+        turned, retry = self._has_turned(followed), halve_if(self._may_hide(followed))
+        return {followed.turned: turned, WANTS_INTERPOLANT: WANTS_INTERPOLANT + turned, RETRY: retry}
 
     def examine(self) -> list[Statement]:
-        def values(followed: Followed) -> Values:
-            turned, retry = (
-                self._has_turned(followed),
-                where(self._may_hide(followed), smaller(RETRY, number(0.5)), RETRY),
-            )
-            return {followed.turned: turned, WANTS_INTERPOLANT: WANTS_INTERPOLANT + turned, RETRY: retry}
-
-        return self._each("Has the quantity passed a maximum?", values)
+        return self._each("Has the quantity passed a maximum?", self._examined)
 
     def after_cut(self) -> list[Statement]:
         return self._each("", lambda each: {each.turned: self._has_turned(each)})
@@ -128,3 +131,42 @@ class _OnDenseOutput(Peaks):
             return followed.best_of([(value, ARRIVAL)])
 
         return self._each("Show the peak the new value", values)
+
+
+class _OnSeries(_OnDenseOutput):
+    """The step's polynomial shows for certain what lies within it, and most steps are ruled out by a rough bound."""
+
+    def __init__(self, controller: ErrorControl) -> None:
+        super().__init__(controller)
+        assert isinstance(controller.stepper, SeriesStepper)
+        self.stepper = controller.stepper
+
+    def _moves(self, followed: Followed) -> Expr:
+        """A condition without which it is a number, as when it counts only over the last stretch of a run."""
+        expr, changing = followed.expr, {*self.controller.states, TIME.name}
+        is_gated = expr.op == "where" and not expr.args[2].names and expr.args[0].names.isdisjoint(changing)
+        return abs(expr.args[0]) if is_gated else ONE
+
+    def _could_beat(self, followed: Followed) -> Expr:
+        return self.stepper.bounds(followed.expr)[1] > followed.peak + self._slack(followed)
+
+    def _has_turned(self, followed: Followed) -> Expr:
+        ends = self.stepper.ends(followed.expr)
+        return every([ends.first >= 0, ends.last < 0])
+
+    def _may_hide(self, followed: Followed) -> Expr:
+        """Even below the step's end a maximum can matter, since a switch may cut the step short."""
+        points, noise = self.stepper.control_points(followed.expr), self._noise(followed)
+        return every([may_turn_twice(points), greatest(points) > followed.peak + noise, deepest_fall(points) > noise])
+
+    def examine(self) -> list[Statement]:
+        statements: list[Statement] = []
+        for moves, group in groupby(self.followed, self._moves):
+            members = list(group)
+            tests = [x for each in members for x in each.looped(assign("", {each.turned: self._could_beat(each)}))]
+            at_rest = assign("", {each.turned: 0 for each in members})
+            statements += tests if moves is ONE else [at_rest, If("Could the peak be beaten?", moves > 0, tests)]
+        for each in self.followed:
+            closer_look = assign_if("Has the quantity passed a maximum?", each.turned > 0, self._examined(each))
+            statements += each.looped(*closer_look)
+        return statements

@@ -39,7 +39,7 @@ class _Interpolated(Output):
         share = (SAVED_TIME - NOW) * _PER_STEP
         held = {name: self.controller.stepper.interpolated(name, share) for name in self.controller.states}
         values = self.controller.true_values(self.exprs, held, SAVED_TIME)
-        return [assign("Save", {_PER_STEP: 1 / STEP}), SaveUntil(values, ARRIVAL)]
+        return [assign("Save", {_PER_STEP: 1 / STEP}), SaveUntil(values, ARRIVAL, self.controller.system.saves_often)]
 
     def finish(self) -> list[Statement]:
         return [SaveUntil(self.controller.reported(self.exprs), number(math.inf))]

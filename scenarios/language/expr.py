@@ -222,7 +222,7 @@ def smaller(a: Expr, b: Expr) -> Expr:
 
 
 def larger(a: Expr, b: Expr) -> Expr:
-    return where(b > a, b, a)
+    return a if a is b else where(b > a, b, a)
 
 
 def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> list[Expr]:

@@ -27,7 +27,7 @@ class TimeTable(Schema):
     save_every: Number | None = None
     tolerance: Number = DEFAULT_TOLERANCE
     precision: Literal["float64", "float32"] = "float64"
-    method: Literal["auto", "rk4", "adaptive", "stiff"] = "auto"
+    method: Literal["auto", "taylor", "adaptive", "stiff", "rk4"] = "auto"
 
 
 @dataclass(frozen=True)

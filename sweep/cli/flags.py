@@ -41,7 +41,7 @@ Free = Annotated[
 ]
 Variables = Annotated[list[str] | None, _repeated("--var", "NAME", "Only this variable.")]
 End = Annotated[float | None, typer.Option(metavar="T", help="Integrate until this time.")]
-Method = Annotated[str | None, typer.Option(metavar="auto|rk4|adaptive|stiff", help="How to integrate.")]
+Method = Annotated[str | None, typer.Option(metavar="auto|taylor|adaptive|stiff|rk4", help="How to integrate.")]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Local threads. Default: all cores.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")]
 Backend = Annotated[str, typer.Option(metavar="cpu|cuda", help="Where to integrate.")]

@@ -5,11 +5,12 @@ import functools
 
 import numpy as np
 
-from kernels.methods import of_family
 from kernels.methods.contract import Method
+from kernels.methods.pulses import is_sharp
+from kernels.methods.recurrences import is_linear
 from kernels.system import Schedule, Solution
 from scenarios.errors import SweepError
-from scenarios.language.expr import dependents
+from scenarios.language.expr import TIME, dependents
 from scenarios.language.operations import JUMPS, KINKS
 from scenarios.model.rules import NOT_YET
 from scenarios.scenario import Scenario
@@ -72,15 +73,33 @@ class Solver:
         """Whether RK4 keeps its order: no jump or kink at a time that only the solution knows."""
         return not (self._switches_on_state(JUMPS | KINKS) or self.hidden_switch or self.system.watched)
 
+    @property
+    def has_sharp_outputs(self) -> bool:
+        """Whether a total or a peak can change abruptly with the states, which no estimate of their errors shows."""
+        return is_sharp([*self.system.integrals.values(), *self.system.peaks.values()], self.system.rates)
+
+    @property
+    def is_mass_action(self) -> bool:
+        """Whether the rates are products of states and inputs, divided at most by sums of them.
+
+        Then nothing is sharper than the states' own course, and an estimate of a fixed step's error can be trusted.
+        """
+        system = self.system
+        exprs = [*system.rates.values(), *system.integrals.values(), *system.peaks.values()]
+        names = [*system.rates, TIME.name]
+        moving = dependents(exprs, names)
+        denominators = dependents((node.args[1] for node in moving if node.op == "div"), names)
+        are_products = all(is_linear(node, moving) or node.op in ("mul", "div") for node in moving)
+        return self.is_smooth and are_products and all(is_linear(node, moving) for node in denominators)
+
     def method_asked_for(self) -> Method | None:
         """None where the choice is left to the pilot."""
         if self.time.method == AUTOMATIC:
             return None
-        method = of_family(self.time.method, self.time.tolerance, len(self.system.events) + self.problem.knots)
-        if not self.problem.has_kernel(method):
+        if (method := self.problem.best_of(self.time.method)) is None:
             raise SweepError(
                 f"{self.scenario.source}: time.method: the model is too large and closely coupled for "
-                f'"{method.family}". Use "auto".'
+                f'"{self.time.method}". Use "auto".'
             )
         return method
 

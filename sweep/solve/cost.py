@@ -3,6 +3,7 @@
 Timing the pilot instead would make the choice of method, and so the results, depend on the machine's load.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +15,12 @@ from kernels.system import Control, Schedule, Solution, System
 from scenarios.language.expr import ZERO
 
 _CONTROL = 350  # operations more, to judge a step and choose the next
+_PEAK, _TRIGGER = 15, 70  # operations more for each of these, times the order of the interpolant
 _FORCING = 1.2  # times the cost of a step: each lane computes its own waves, which a schedule shares
 _INTERPOLATION = 1.5  # times the cost of a step that holds a time to save
+_PACE = 33  # times the root of the tolerance's inverse: the steps of a run that is all as hard as its hardest stretch
 _KNOT = 0.5  # steps of RK4, to pass one at the end of a step
+_ESTIMATING = 1.25  # times the cost of a fixed step, with an estimate of its error
 _SINGLE_SPEED = 1.7  # of RK4 in float32
 # Operations for each value that is saved, with wide vectors and without. A schedule moves them one at a time, which
 # weighs more beside wide vectors. An adaptive method scatters them, for which only those have an instruction.
@@ -27,12 +31,12 @@ class CostModel:
     def __init__(self, system: System, stops: int, knots: int) -> None:
         self.system, self.stops, self.knots = system, stops, knots
         self._speed = _SINGLE_SPEED if system.precision == "float32" else 1
-        self._linear_operations: dict[Method, int | None] = {}
+        self._further_operations: dict[Method, int | None] = {}
 
-    def linear_operations(self, method: Method) -> int | None:
-        if method not in self._linear_operations:
-            self._linear_operations[method] = method.linear_operations({**self.system.rates, **self.system.integrals})
-        return self._linear_operations[method]
+    def further_operations(self, method: Method) -> int | None:
+        if method not in self._further_operations:
+            self._further_operations[method] = method.further_operations({**self.system.rates, **self.system.integrals})
+        return self._further_operations[method]
 
     @cached_property
     def _forcing(self) -> float:
@@ -46,14 +50,30 @@ class CostModel:
     def _schedule_overhead(self) -> float:
         return self._saving(_TRANSPOSING) + len(self.system.events) + _KNOT * self.knots
 
-    def fixed_steps_for(self, cost: float) -> float:
-        return cost * self._speed - self._schedule_overhead
+    @property
+    def _checked_step(self) -> float:
+        return _ESTIMATING + 2 * _PEAK * len(self.system.peaks) / self.system.operations
+
+    def checked_steps_for(self, cost: float) -> float:
+        """Of a schedule that estimates the error of every step."""
+        return (cost * self._speed - self._schedule_overhead) / self._checked_step
+
+    def of_step(self, method: Method) -> float:
+        """Of an adaptive method."""
+        following = _PEAK * len(self.system.peaks) + _TRIGGER * len(self.system.watched)
+        extra = _CONTROL + method.error_order * following + (self.further_operations(method) or 0)
+        return (method.step_cost + extra / self.system.operations) * self._forcing
+
+    def expected(self, method: Method, tolerance: float, events: int) -> float:
+        """Of a run, before any has been made. That is good enough to rank methods, and the grid has no say in it."""
+        return self.of_step(method) * math.hypot(events, _PACE * tolerance ** (-1 / method.error_order))
 
     def of_run(self, timing: Schedule | Control, solution: Solution) -> np.ndarray:
         """For each point."""
         if isinstance(timing, Schedule):
-            return np.full(len(solution.floor), (timing.total + self._schedule_overhead) / self._speed)
-        extra = _CONTROL + (self.linear_operations(timing.method) or 0)
-        each = (timing.method.step_cost + extra / self.system.operations) * self._forcing
+            each = timing.method.step_cost + (self.further_operations(timing.method) or 0) / self.system.operations
+            steps = timing.total * (each + (self._checked_step - 1 if timing.estimates_all else 0))
+            return np.full(len(solution.floor), (steps + self._schedule_overhead) / self._speed)
+        each = self.of_step(timing.method)
         interpolated = np.minimum(solution.n_steps, self.stops) if self.system.series else 0
         return np.asarray((solution.n_steps + (_INTERPOLATION - 1) * interpolated) * each + self._saving(_SCATTERING))

@@ -5,6 +5,8 @@ of errors have n proportional to c^(1/5). That law fails where a step is near in
 in bounded moves, and each is measured.
 """
 
+import dataclasses
+
 import numpy as np
 
 from kernels.system import Schedule, Solution
@@ -23,20 +25,29 @@ _AIM = 0.92  # of the target, so that a move ends below it and not on either sid
 _HOPELESS = 2  # times the budget
 
 
-def graded(problem: Problem, points: np.ndarray, reference: Solution, budget: float) -> SolverPlan | None:
+def graded(
+    problem: Problem, points: np.ndarray, reference: Solution, budget: float, switches_method: bool = False
+) -> SolverPlan | None:
     """The schedule, unless it needs `budget` steps or more. `reference` is accurate at all the `points`."""
     ends, target = _stretches(problem), _MARGIN * problem.tolerance
     lengths = np.diff(ends, prepend=0)
     counts = np.ceil(budget * np.sqrt(lengths) / np.sqrt(lengths).sum())
     design, best = np.empty(0, int), None
     for round_ in range(_ROUNDS + 1):
-        schedule = problem.graded(ends, lengths / counts)
+        schedule = dataclasses.replace(problem.graded(ends, lengths / counts), estimates_all=switches_method)
         solution = problem.run_float64(points, schedule)
         errors = disagreement(solution, reference)
         if errors.max() <= target and schedule.total < budget:
             budget, screen = schedule.total, SCREEN_MARGIN * float(solution.max_local_error.max())
             grading = np.column_stack([ends, lengths / counts]).tolist()
-            best = SolverPlan(problem.end / schedule.total, screen, float(errors.max()), grading=grading, cost=budget)
+            best = SolverPlan(
+                problem.end / schedule.total,
+                screen,
+                float(errors.max()),
+                grading=grading,
+                switches_method=switches_method,
+                cost=budget,
+            )
         design = np.union1d(design, np.argsort(errors, kind="stable")[-_DESIGN_POINTS:])
         for _ in range(_MOVES if round_ < _ROUNDS else 0):
             counts = _moved(problem, points[:, design], reference.take(design), ends, counts)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernels.system import Solution
+from kernels.system import ReturnCode, Solution
 from scenarios.scenario.grid import Grid, Points
 from sweep.solve.accuracy import is_ordinary
 from sweep.solve.plan import SolverPlan
@@ -19,6 +19,9 @@ _LEADS, _FOLLOWERS = 4, 16  # the worst points, and the neighbours tried for eac
 # Near a tipping point errors are magnified without bound. The search then finds one that is many times the sample's
 # worst, and many times the local tolerance.
 _STEEP, _MAGNIFIED = 6, 50
+# Where this share of the sample only just meets or misses a trigger, others nearly do, and each firing of those
+# magnifies the errors of the one before.
+_MANY_GRAZE = 0.02
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ def pilot_of(problem: Problem, grid: Grid, count: int, checking: SolverPlan) -> 
     seen.add(grid.probed_places(count))
     if not (len(seen.places) and seen.have_converged):
         return seen.pilot(is_representative=False)
+    if seen.grazing > _MANY_GRAZE * count and problem.system.can_fire_again:
+        return seen.pilot(is_representative=False)
     ordinary = seen.errors.max()
     seen.add(_beside_fronts(problem, grid, seen.places, checking))
     for reach in _REACHES:
@@ -50,11 +55,13 @@ class _Seen:
         self.problem, self.points, self.checking = problem, grid.points(), checking
         self.places, self.errors, self.have_converged = np.empty(0, int), np.empty(0), True
         self.references: list[Solution] = []
+        self.grazing = 0
 
     def add(self, places: np.ndarray) -> None:
         found = solve_verified(self.problem, Points.of(self.points.take(places)), self.checking)
         ordinary = np.flatnonzero(is_ordinary(found.solution))
         self.have_converged &= Status.TOO_COARSE not in found.status[ordinary] and not found.is_excused.any()
+        self.grazing += int(np.sum(found.solution.return_code == ReturnCode.GRAZE))
         self.references.append(found.solution.take(ordinary))
         self.places = np.append(self.places, places[ordinary])
         # A run that gave up has no gap to learn from. Another method took over, as it would in the sweep.

@@ -4,12 +4,13 @@ import dataclasses
 import math
 import threading
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from kernels.backends.cpu.integrator import CpuIntegrator
 from kernels.backends.cuda.integrator import CudaIntegrator
-from kernels.methods import STIFF, explicit_pair
+from kernels.methods import METHODS, PAIRS, SERIES, STIFF
 from kernels.methods.contract import Method
 from kernels.system import Control, Integrator, Schedule, Solution, System
 from scenarios.scenario.grid import Points
@@ -17,6 +18,9 @@ from sweep.solve.cost import CostModel
 
 BACKENDS: dict[str, Callable[[System], Integrator]] = {"cpu": CpuIntegrator, "cuda": CudaIntegrator}
 
+QUICK_TO_COMPILE = 4000  # operations of a step that are written out: about a second
+_FOLLOWING = 200  # of those, to look within a step for a trigger or a peak
+_USUAL_STEPS, _STOPS_A_STEP = 40, 6  # of an epidemic, and the stops in each from which wider vectors pay
 _WORK_LIMIT = 4e8  # operations in one run of one scenario: about a second, in a lane by itself
 _FEWEST_ALLOWED = 100_000  # adaptive steps, however large the model
 
@@ -26,8 +30,7 @@ class Problem:
         self, system: System, fixed: np.ndarray, stops: np.ndarray, tolerance: float, backend: str, knots: int = 0
     ) -> None:
         self.system, self.fixed, self.stops, self.tolerance, self.backend = system, fixed, stops, tolerance, backend
-        self.end, self.knots = float(stops[-1]), knots
-        self.explicit = explicit_pair(tolerance, len(system.events) + knots)
+        self.end, self.knots, self._events = float(stops[-1]), knots, len(system.events) + knots
         self.costs = CostModel(system, len(stops), knots)
         # Of two runs that end far apart, the points for which a third would tell nothing more that is wanted.
         self.is_beyond_help: Callable[[Solution, Solution], np.ndarray] | None = None
@@ -36,10 +39,39 @@ class Problem:
         self._integrators: dict[tuple[Method, str], Integrator] = {}
         self._building = threading.Lock()
 
+    def best_of(self, *families: str) -> Method | None:
+        """That of least expected work, or None if the model is too large for them all."""
+        members = (each for each in METHODS.values() if each.family in families)
+        usable = [each for each in members if each.suits(self.tolerance, self._events) and self.has_kernel(each)]
+        return min(usable, key=lambda each: self.costs.expected(each, self.tolerance, self._events), default=None)
+
+    @cached_property
+    def pair(self) -> Method:
+        """The explicit method that serves any model."""
+        method = self.best_of(PAIRS)
+        assert method
+        return method
+
+    @cached_property
+    def fastest(self) -> Method:
+        """Of the explicit methods, once it is compiled."""
+        return self.best_of(PAIRS, SERIES) or self.pair
+
+    @property
+    def explicit(self) -> Method:
+        """The one to begin with, since a short run cannot pay for long compiling."""
+        # The peaks of states share a loop.
+        followed = [*self.system.watched, *(expr for expr in self.system.peaks.values() if not expr.name)]
+        written_out = (self.costs.further_operations(self.fastest) or 0) + _FOLLOWING * len(followed)
+        return self.fastest if written_out <= QUICK_TO_COMPILE else self.pair
+
     def system_for(self, method: Method, precision: str = "float64") -> System:
         """Only a fixed step computes in float32. Rounding would swamp an error estimate."""
         if method.is_adaptive:
-            return dataclasses.replace(self.system, method=method, precision="float64", system_math=False)
+            saves_often = bool(self.system.series) and len(self.stops) > _STOPS_A_STEP * (_USUAL_STEPS + self.knots)
+            return dataclasses.replace(
+                self.system, method=method, precision="float64", system_math=False, saves_often=saves_often
+            )
         return dataclasses.replace(self.system, method=method, precision=precision)
 
     def _integrator(self, system: System) -> Integrator:
@@ -61,7 +93,7 @@ class Problem:
         return 8 * (len(self.system.series) * len(self.stops) + self.system.summary_rows + len(self.system.swept))
 
     def has_kernel(self, method: Method) -> bool:
-        return self.costs.linear_operations(method) is not None
+        return self.costs.further_operations(method) is not None
 
     @property
     def has_stiff_kernel(self) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernels.methods import STIFF
+from kernels.methods import SERIES, STIFF
 from kernels.methods.contract import Method
 from kernels.system import Control, ReturnCode, Schedule, Solution
 from scenarios.scenario.grid import Points
@@ -23,6 +23,7 @@ from sweep.solve.verification.tightening import first_tolerance
 from sweep.store.flags import Status
 
 _FAR_APART = 1e-3  # a gap that the steps alone would not explain, so that the model may be chaotic
+_ROUGH = (Status.TOO_MANY_STEPS, Status.NOT_FINITE, Status.TOO_COARSE, Status.CHATTERS)
 _FLAGS = {
     ReturnCode.EXHAUSTED: Status.TOO_MANY_STEPS,
     ReturnCode.CHATTER: Status.CHATTERS,
@@ -90,7 +91,7 @@ def solve_verified(problem: Problem, points: Points, plan: SolverPlan, is_step_f
         _refine(problem, points, found, suspects, timing)
         found.was_rerun[suspects] = not (is_adaptive and plan.checks_all)
     if plan.switches_method:
-        _try_other_methods(problem, points, found, plan.method)
+        _try_other_methods(problem, points, found, plan)
     elif not is_adaptive:
         _flag_underflows(problem, points, found, plan)
     return found
@@ -134,19 +135,24 @@ def _refine(problem: Problem, points: Points, found: Verified, places: np.ndarra
     found.status[places[found.status[places] == Status.OK]] = Status.TOO_COARSE
 
 
-def _try_other_methods(problem: Problem, points: Points, found: Verified, method: Method) -> None:
-    """The stiff method where an explicit one failed, and then the explicit one with no end to its patience."""
+def _try_other_methods(problem: Problem, points: Points, found: Verified, plan: SolverPlan) -> None:
+    """The stiff method where an explicit one failed, and then an explicit pair with no end to its patience.
 
-    def retry(is_defeated: np.ndarray, other: Method) -> None:
+    A series can fail where the solution is sound but not smooth, so there the pair has its turn first.
+    """
+
+    def retry(is_defeated: np.ndarray, other: Method, patience: float = math.inf) -> None:
         if len(places := np.flatnonzero(is_defeated)) and problem.has_kernel(other):
-            found.put(places, checked(problem, points.take(places), other))
+            found.put(places, checked(problem, points.take(places), other, patience))
             found.was_rerun[places] = True
 
     defeats = (Status.TOO_STIFF, Status.TOO_MANY_STEPS, Status.NOT_FINITE)
-    has_more_to_give = (found.status == Status.TOO_STIFF) | method.is_implicit
-    if not method.is_implicit:
+    if (plan.method if plan.method.is_adaptive else problem.explicit).family == SERIES:
+        retry(np.isin(found.status, _ROUGH), problem.pair, plan.patience)
+    has_more_to_give = (found.status == Status.TOO_STIFF) | plan.method.is_implicit
+    if not plan.method.is_implicit:
         retry(np.isin(found.status, defeats), STIFF)
-    retry(np.isin(found.status, defeats) & has_more_to_give, problem.explicit)
+    retry(np.isin(found.status, defeats) & has_more_to_give, problem.pair)
 
 
 def _flag_underflows(problem: Problem, points: Points, found: Verified, plan: SolverPlan) -> None:

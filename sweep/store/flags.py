@@ -59,7 +59,8 @@ _ADVICE = {
 
 
 _ON_A_SCHEDULE = 'Finer steps did not settle: the model is stiff, chaotic or jumps. Try method = "auto".'
-_OF_FAMILY = {("adaptive", Status.TOO_STIFF): 'A fast rate keeps the steps short. Use method = "stiff" or "auto".'}
+_NOT_STIFF = 'A fast rate keeps the steps short. Use method = "stiff" or "auto".'
+_OF_FAMILY = {("adaptive", Status.TOO_STIFF): _NOT_STIFF, ("taylor", Status.TOO_STIFF): _NOT_STIFF}
 
 
 def advice(status: Status, time: Time | None) -> str:

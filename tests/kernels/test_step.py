@@ -23,7 +23,7 @@ EVERYTHING = {
 }
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name.endswith("taylor4") or "taylor" not in name])
 def test_no_name_in_a_model_can_be_taken_for_a_variable_of_the_kernel(method):
     """Were there both a `@peak Q` and a `@peak x` of the kernel's own, a compartment called x would have no peak."""
     system = Solver(Scenario(model=MODEL, **EVERYTHING)).problem.system_for(METHODS[method], "float32")

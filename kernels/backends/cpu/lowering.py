@@ -18,7 +18,7 @@ from kernels.backends.cpu import elementary
 from kernels.backends.cpu.machine import register_bytes
 from kernels.backends.cpu.saving import save_until
 from kernels.backends.cpu.tile import WIDTH
-from kernels.backends.cpu.vectors import anywhere, gather, library_function
+from kernels.backends.cpu.vectors import anywhere, gather, library_function, unless, volatile
 from kernels.backends.lowering import (
     DOUBLE,
     INTEGER,
@@ -125,6 +125,8 @@ class TileLowering(Lowering):
         self.lane: Value = None  # within a loop over the lanes, the rows moved on to the one in hand
         self.is_single = False  # that is one lane, and not the first of a vector
         self.mask: Value = None
+        # Before a loop LLVM copies each single number in it to a vector on the stack, which a few turns do not repay.
+        self.is_in_short_loop = False
         self._while_depth = 0
 
     def address(self, variable: str, indices: Sequence[Value] = ()) -> Value:
@@ -157,7 +159,8 @@ class TileLowering(Lowering):
         if any(map(is_vector, indices)):
             return gather(self.builder, lambda index: self.load(variable, [index]), *indices)
         kind = vector_of(element, self.layout.width) if self._is_vector(variable) else element
-        return self.builder.load(self.address(variable, indices), align=4, typ=kind)
+        load = self.builder.load(self.address(variable, indices), align=4, typ=kind)
+        return volatile(load) if self.is_in_short_loop and kind is element and element is not INTEGER else load
 
     def store(self, variable: str, indices: Sequence[Value], value: Value) -> None:
         value = self.cast(value, self._element(variable))
@@ -170,9 +173,15 @@ class TileLowering(Lowering):
                 value = self.builder.select(self.mask, value, self.load(variable, indices))
         elif is_vector(value) or self.mask is not None:
             raise TypeError(f"the points of a tile share {variable}, and would each give it a value of their own")
-        self.builder.store(value, self.address(variable, indices), align=4)
+        store = self.builder.store(value, self.address(variable, indices), align=4)
+        # LLVM would make a masked store of one that may keep the old value, and AMD's AVX2 is very slow at those.
+        if is_vector(value) and register_bytes() < 64 and getattr(value, "opname", "") == "select":
+            volatile(store)
 
     def function(self, op: str, args: Sequence[Value]) -> Value:
+        if op == "rare_exp":
+            is_needed = self.builder.fcmp_unordered("!=", args[0], constant(args[0].type, 0.0))
+            return unless(self.builder, is_needed, constant(args[0].type, 1.0), lambda: self.function("exp", args))
         if op in elementary.FUNCTIONS and not self.program.system_math:
             return elementary.evaluate(self.builder, op, args)
         return library_function(self.builder, op, args)
@@ -194,7 +203,7 @@ class TileLowering(Lowering):
     def statement(self, statement: ir.Statement) -> None:
         match statement:
             case ir.Lanes(body):
-                with self._vectors():
+                with self._vectors(), self.short_loop(self.program.lanes <= 2 * self.layout.width):
                     self.run(body)
             case ir.EachLane(count, body):
                 with self.counting(INTEGER(0), self.integer(count)) as lane, self.one_lane(lane):
@@ -227,6 +236,12 @@ class TileLowering(Lowering):
         builder.cbranch(builder.icmp_unsigned("<", following, end), top, after)
         builder.position_at_end(after)
         self.lane = None
+
+    @contextmanager
+    def short_loop(self, is_short: bool = True) -> Iterator[None]:
+        outer, self.is_in_short_loop = self.is_in_short_loop, is_short
+        yield
+        self.is_in_short_loop = outer
 
     @contextmanager
     def one_lane(self, index: Value) -> Iterator[None]:

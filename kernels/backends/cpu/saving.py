@@ -17,13 +17,16 @@ from kernels.ir.statements import LANE, SaveUntil
 from kernels.ir.variables import SAVED_TIME, STOP, STOP_TIME, STOPS
 
 _WORD = llvm.IntType(32)
+# The coefficients of so many series do not fit the fastest cache, so each that is fetched is made to serve more stops.
+_MANY_SERIES, _WIDE = 32, 16
 _AHEAD = 16  # numbers: two cache lines
 _FOR_WRITING = (1, 2, 1)  # llvm.prefetch: a write, into the second cache, of data
 
 
 def save_until(tile: Any, statement: SaveUntil) -> None:
     """`tile` is the lowering in hand, within a mask."""
-    builder, width = tile.builder, tile.layout.width
+    is_wide = statement.expects_many and len(statement.values) >= _MANY_SERIES
+    builder, width = tile.builder, _WIDE if is_wide else tile.layout.width
     with _each_true(tile, tile.mask) as place, tile.one_lane(builder.add(tile.indices[LANE.name], place)):
         top = tile.begin_loop()
         until, first = tile.cast(tile.evaluator(DOUBLE)(statement.until), DOUBLE), tile.integer(STOP)
@@ -32,7 +35,8 @@ def save_until(tile: Any, statement: SaveUntil) -> None:
         has_room = builder.fcmp_ordered("<", builder.extract_element(times, _WORD(width - 1)), DOUBLE(math.inf))
         tile.indices[SAVED_TIME.name], evaluate, point = times, tile.evaluator(DOUBLE), tile.integer(POINT)
         for row, expr in enumerate(statement.values):
-            value = spread(builder, tile.cast(evaluate(expr), DOUBLE), width)
+            with tile.short_loop():
+                value = spread(builder, tile.cast(evaluate(expr), DOUBLE), width)
             _write(builder, value, tile.address(SERIES.name, [INTEGER(row), point, first]), has_room, are_due)
         following = builder.add(first, call(builder, "llvm.ctpop.i64", INTEGER, _as_bits(builder, are_due)))
         time = tile.load(STOPS.name, [following])

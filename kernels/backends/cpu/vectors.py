@@ -13,6 +13,18 @@ _INTRINSICS |= {op: OPERATIONS[op].c for op in ("abs", "floor", "sqrt")}  # each
 _LANE = llvm.IntType(32)
 
 
+def volatile(access: Value) -> Value:
+    """A load or a store that LLVM must leave as and where it is. llvmlite has no flag for that."""
+    describe = access.descr
+
+    def with_flag(parts: list[str]) -> None:
+        describe(parts)
+        parts[-1] = parts[-1].replace(" ", " volatile ", 1)
+
+    access.descr = with_flag
+    return access
+
+
 def anywhere(builder: Any, condition: Value) -> Value:
     """Whether a condition holds in some lane."""
     if not is_vector(condition):

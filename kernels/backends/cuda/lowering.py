@@ -56,5 +56,5 @@ class ThreadLowering(Lowering):
         if op in ("min", "max"):  # NaN if either is, unlike fmin and fmax
             is_first = builder.fcmp_ordered("<" if op == "min" else ">", *args)
             return builder.select(builder.or_(is_first, builder.fcmp_unordered("!=", first, first)), *args)
-        name = OPERATIONS[op].c + ("f" if first.type is SINGLE else "")
+        name = OPERATIONS["exp" if op == "rare_exp" else op].c + ("f" if first.type is SINGLE else "")
         return call(builder, f"__nv_{name}" if self.is_on_gpu else name, first.type, *args)

@@ -1,5 +1,6 @@
 """Verifying a fixed step by halving it."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,7 +22,8 @@ class StepHalving:
         return not method.is_adaptive
 
     def first(self, problem: Problem, plan: SolverPlan) -> Schedule:
-        return problem.graded(*np.transpose(plan.grading)) if plan.grading else problem.schedule(plan.step)
+        schedule = problem.graded(*np.transpose(plan.grading)) if plan.grading else problem.schedule(plan.step)
+        return dataclasses.replace(schedule, method=plan.method, estimates_all=plan.switches_method)
 
     def finer(self, problem: Problem, timing: Schedule) -> Iterator[Schedule]:
         for _ in range(_HALVINGS):

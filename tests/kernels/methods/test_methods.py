@@ -1,4 +1,4 @@
-"""The order of each embedded method and of its dense output, on the compiled kernels."""
+"""The order of each adaptive method and of its dense output, on the compiled kernels."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from sweep import Scenario
 from sweep.integration.solver import Solver
 from tests.helpers import ode
 
-# Time runs h times as fast, so the first step of a run of length 1, which is 1/256, stands for one of any length.
+# Time runs h times as fast, so the first step of a run of length 1 stands for one of any length.
 MODEL = ode({"x": "256*h*(x*y - sin(256*h*t/8)*x)", "y": "256*h*(1 - x*x - y/2)"}, {"x": 0.7, "y": 0.4}, h=1)
 TURNS = symbol("@turns")
 
@@ -27,14 +27,17 @@ def rates(t, y):
 
 @pytest.mark.parametrize(
     ("name", "order", "dense_order", "longest"),
-    [("dopri5", 5, 4, 0.05), ("dop853", 8, 7, 0.4), ("rodas5p", 5, 4, 0.05)],
+    [("dopri5", 5, 4, 0.05), ("dop853", 8, 7, 0.4), ("rodas5p", 5, 4, 0.05)]
+    + [(f"taylor{order}", order, order, longest) for order, longest in ((4, 0.05), (8, 0.2), (12, 0.6))],
 )
 def test_the_order_of_a_step_and_of_its_interpolant(name, order, dense_order, longest):
     problem = Solver(Scenario(model=MODEL, sweep={"h": [1]}, time={"end": 1})).problem
     steps, shares = longest / np.array([1, 2]), np.array([0.2, 0.45, 0.8, 1 - 1e-14])
-    control = Control(METHODS[name], np.array([0, *shares / 256, 1]), tolerance=0.1, most_steps=1)
-    series = problem.run_float64(steps[None], control).series
-    errors = np.array([abs(series[:, k, 1:-1] - tight(rates, [0.7, 0.4], h * shares)) for k, h in enumerate(steps)])
+    first = 1 / 8 if name.startswith("taylor") else 1 / 256  # the first step, as a share of the run
+    control = Control(METHODS[name], np.array([0, *shares * first, 1]), tolerance=0.1, most_steps=1)
+    series = problem.run_float64(steps[None] / (256 * first), control).series
+    exact = [np.hstack([tight(rates, [0.7, 0.4], [time]) for time in h * shares]) for h in steps]
+    errors = abs(series[..., 1:-1].swapaxes(0, 1) - exact)
     at_end, within = errors[..., -1].max(axis=1), errors[..., :-1].max(axis=(1, 2))
     # The error of one step is of one order more than that of a run.
     assert np.log2(at_end[0] / at_end[1]) > order + 0.7

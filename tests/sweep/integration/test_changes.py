@@ -16,6 +16,7 @@ from tests.helpers import edited, meanings, ode, run_flagged, sample_file, sir, 
 
 METHODS = {
     "auto": {},
+    "adaptive": {"method": "adaptive"},
     "stiff": {"method": "stiff"},
     "rk4": {"method": "rk4"},
     "step": {"step": 0.1},

@@ -48,7 +48,7 @@ def test_a_trough_is_not_the_end_of_an_epidemic():
 def test_measles_between_rare_outbreaks_has_not_died_out():
     result = long_run(MEASLES, 200, {"b0": "1200:1400:40"}, set={"b1": 0.3})
     assert "dies_out" not in fates(result)
-    assert result.attrs["method"] == "adaptive"  # it is strained, but the stiff method needs more steps still
+    assert result.attrs["method"] == "taylor"  # it is strained, but the stiff method needs more steps still
 
 
 @pytest.mark.long_runs

@@ -1,12 +1,13 @@
 """Choosing a method, and the models that defeat a single step."""
 
 import itertools
-import json
 import math
+import re
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
+from scipy.optimize import brentq
 
 import sweep
 from benchmarks.problems import HIV, ROBERTSON, SEIHCRD, SIR, error, tight
@@ -15,17 +16,13 @@ from sweep.integration import planning
 from sweep.integration.solver import Solver
 from sweep.solve import problem
 from sweep.solve.plan import SolverPlan
-from tests.helpers import meanings, ode, run_flagged, sample_file, sir, span
+from tests.helpers import meanings, ode, plan_of, run_flagged, sample_file, sir, span
 
 FINALS = {"trajectories": []}
 
 
 def hard(name):
     return sample_file(f"solver/{name}")
-
-
-def plan_of(result):
-    return json.loads(result.attrs["plan"])["stepping"]
 
 
 @pytest.fixture
@@ -98,10 +95,10 @@ def test_hiv():
 def test_the_few_stiff_scenarios_of_a_grid_are_retried(cli):
     rates = [0.001, 0.002, 0.003, 1000]
     result = sweep.run(hard("stiff"), end=20, sweep={"k": rates})
-    assert result.attrs["method"] == "adaptive"
+    assert result.attrs["method"] == "taylor"
     assert result.final_V.values == pytest.approx(1 / (1000 * np.array(rates)), rel=1e-6)
     printed = cli("run", hard("stiff"), "--end", 20, "--sweep", "k=0.001,0.002,0.003,1000", "--no-plot")
-    assert "adaptive (DOP853), since 25% of the pilot is stiff" in printed.err
+    assert re.search(r"taylor \(Taylor of order \d+\), since 25% of the pilot is stiff", printed.err)
     assert "1 with finer steps or a fitter method" in printed.out
 
 
@@ -132,7 +129,7 @@ def in_pieces(rates_of, knots, start):
     return start
 
 
-@pytest.mark.parametrize("method", ["auto", "stiff"])
+@pytest.mark.parametrize("method", ["auto", "adaptive", "stiff"])
 def test_term_time_is_located(method):
     def rates_of(piece):
         return lambda t, y: SIR.rates(t, y, 0.35 * (0.5 if piece % 2 else 1.5), 0.125, None)
@@ -154,7 +151,7 @@ def until(rates, start, begin, event):
     return found.t[-1], found.y[:, -1]
 
 
-@pytest.mark.parametrize("method", ["auto", "stiff"])
+@pytest.mark.parametrize("method", ["auto", "adaptive", "stiff"])
 def test_a_switch_on_a_compartment_is_crossed_or_slid_along(method):
     def rates(beta):
         return lambda t, y: SIR.rates(t, y, beta, 0.1, None)
@@ -169,6 +166,21 @@ def test_a_switch_on_a_compartment_is_crossed_or_slid_along(method):
     assert error(np.array([result[f"final_{name}"] for name in "SIR"]), np.hstack([crossed, slid])) < 1e-6
     assert result.I.sel(cut=0.9, time=slice(50, 300)).values == pytest.approx(2e4, rel=1e-7)
     assert float(result.peak_I.sel(cut=0.9)) == pytest.approx(2e4, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["taylor", "adaptive", "stiff"])
+def test_a_slide_that_ends_and_resumes_within_a_step(method):
+    """Held at 0, x is constant, so nothing keeps the steps short while its pull briefly turns round."""
+    model = ode({"x": "a + sin(t) - 5*(x > 0)", "lost": "-x*(t > 2)"}, {"x": 1}, a=1)
+    result = sweep.run({"model": model, "sweep": {"a": span(0.9, 0.99, 10)}, "time": {"end": 6, "method": method}})
+    for a in result.a.values:
+        begins = math.pi + math.asin(a)
+
+        def x(t, a=a, begins=begins):
+            return a * (t - begins) - math.cos(t) + math.cos(begins)
+
+        lost = -quad(x, begins, brentq(x, 1.5 * math.pi, 6))[0]
+        assert float(result.final_lost.sel(a=a)) == pytest.approx(lost, abs=1e-7)
 
 
 def test_switches_that_spiral_into_each_other_end_flagged():
@@ -198,7 +210,7 @@ def test_a_ratio_that_is_undefined_only_at_the_start(method):
     ]
 
 
-@pytest.mark.parametrize("method", ["adaptive", "stiff"])
+@pytest.mark.parametrize("method", ["taylor", "adaptive", "stiff"])
 def test_everything_together_gives_the_same_bits_alone_and_in_a_grid(method):
     scenario = {
         "model": sir(parameters={"day": 30}),
@@ -220,14 +232,15 @@ def test_everything_together_gives_the_same_bits_alone_and_in_a_grid(method):
 
 
 def test_a_loose_tolerance_gets_the_pair_of_order_five():
-    result = sweep.run({"model": "sir", "sweep": {"beta": [0.3]}, "time": {"end": 200, "tolerance": 1e-3}})
+    result = sweep.run(
+        {"model": "sir", "sweep": {"beta": [0.3]}, "time": {"end": 200, "tolerance": 1e-3}}, method="adaptive"
+    )
     assert plan_of(result)["kernel"] == "dopri5"
     assert error(result.I.values[0], SIR.reference(0.3, 0.1, result.time.values)[1]) < 1e-3
 
 
-@pytest.mark.parametrize("method", ["auto", "rk4"])
-def test_a_fast_first_week_gets_a_graded_schedule(as_a_long_sweep, method):
-    result = sweep.run(SEIHCRD.scenario(50, 50), "graded.zarr", method=method, block_size=700).load()
+def test_a_fast_first_week_gets_a_graded_schedule(as_a_long_sweep):
+    result = sweep.run(SEIHCRD.scenario(50, 50), "graded.zarr", method="rk4", block_size=700).load()
     steps = [step for _, step in plan_of(result)["grading"]]
     assert result.attrs["method"] == "rk4"
     assert steps[-1] > 4 * steps[0]
@@ -237,11 +250,33 @@ def test_a_fast_first_week_gets_a_graded_schedule(as_a_long_sweep, method):
         assert error(ours, SEIHCRD.reference(float(point.eta), float(point.zeta))) < 1e-6
 
 
+@pytest.mark.parametrize(("precision", "kernel"), [("float32", "rk4"), ("float64", "fixed-taylor")])
+def test_a_schedule_that_auto_chose_estimates_the_error_of_every_step(as_a_long_sweep, precision, kernel):
+    """One day has a burst of contact, but only in a region that the pilot cannot see."""
+    days = list(range(100))
+    ripple, burst = [0.01 * (day % 2) for day in days], [6.0 * (day == 43) for day in days]
+    incidence = "beta*(1 + ripple + burst*(abs(beta - 0.112345) < 1e-7))*S*I/N"
+    scenario = {
+        "model": sir(parameters={"ripple": 0, "burst": 0}, definitions={"incidence": incidence}),
+        "inputs": {"ripple": {"times": days, "values": ripple}, "burst": {"times": days, "values": burst}},
+        "time": {"end": 99, "precision": precision},
+        "outputs": FINALS,
+    }
+    result = sweep.run(scenario, sweep={"beta": span(0.1, 0.15, 50_001)})
+    assert plan_of(result)["kernel"].startswith(kernel)
+
+    def rates(t, y):
+        return SIR.rates(t, y, 0.112345 * (1 + np.interp(t, days, np.add(ripple, burst))), 0.1, None)
+
+    ours = np.array([result[f"final_{name}"][12_345] for name in "SIR"])
+    assert error(ours, in_pieces(lambda piece: rates, range(100), SIR.start)) < 1e-6
+
+
 def test_the_pilot_finds_a_tipping_point_that_its_sample_misses():
     model = ode({"y": "y*(y - 1)*(2 - y) + z", "z": "-z"}, {"y": "start", "z": 0.1}, start=1)
     scenario = {"model": model, "time": {"end": 14}, "outputs": FINALS}
     result = sweep.run(scenario, sweep={"start": span(0.05, 1.9, 200_001)})
-    assert result.attrs["estimated_error"] > 1e-7  # the sample's is below 1e-9
+    assert plan_of(result)["screen"] < 0  # so every scenario is checked
     for place in np.argsort(abs(result.final_y.values - 1))[:3]:
         exact = tight(
             lambda t, y: (y[0] * (y[0] - 1) * (2 - y[0]) + y[1], -y[1]), [float(result.start[place]), 0.1], [14]

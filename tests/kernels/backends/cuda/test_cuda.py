@@ -19,7 +19,10 @@ import pytest
 import sweep
 from benchmarks.dynamics import CONVEX
 from kernels.backends.cuda import devices, integrator, workspace
+from kernels.methods import METHODS
 from sweep.engine.run import Options, execute
+from sweep.integration.solver import Solver
+from sweep.solve.plan import SolverPlan
 from tests.helpers import IN_CI, by_age, contents, ode, output_of, sir, span, start_python
 from tests.kernels.backends.cuda import stand_in
 
@@ -78,7 +81,7 @@ SCENARIOS = {
     "functions": FUNCTIONS | {"time": {"end": 1, "step": 1}},
     "functions, float32": FUNCTIONS | {"time": {"end": 1, "step": 1, "precision": "float32"}},
     "rules, rk4": TRIGGERED | {"time": {"end": 12, "step": 0.25, "save_every": 4}},
-    "rules, adaptive": TRIGGERED | {"time": {"end": 12, "save_every": 4, "tolerance": 1e-3}},
+    "rules, taylor": TRIGGERED | {"time": {"end": 12, "save_every": 4, "tolerance": 1e-3}},
     "long run": {
         "model": CONVEX
         | {"parameters": {"a": 0, "b": 0.4, "v": 40}, "definitions": {"n": "b*(1 + a*sin(t/2))*S*I*(1 + v*I)"}},
@@ -86,7 +89,9 @@ SCENARIOS = {
         "time": {"end": 900, "step": 1},
         "outputs": {"long_run": True},
     },
-    "dop853": PLAIN | {"time": SAVING},
+    "taylor": PLAIN | {"time": SAVING},
+    "taylor, switching": SWITCHING | {"time": SAVING | {"method": "taylor", "tolerance": 1e-3}},
+    "dop853": PLAIN | {"time": SAVING | {"method": "adaptive"}},
     "dopri5": SWITCHING | {"time": SAVING | {"method": "adaptive", "tolerance": 1e-3}},
     "rodas5p": PLAIN | {"time": SAVING | {"method": "stiff", "precision": "float32"}},
 }
@@ -115,6 +120,19 @@ def compare_with_cpu(name):
         np.testing.assert_allclose(on_gpu[variable], on_cpu[variable], rtol=tolerance, err_msg=variable)
 
 
+def from_knot_to_knot():
+    """Only a long sweep would choose it."""
+    contact = {"times": list(range(20)), "values": [0.3 + 0.1 * (day % 3) for day in range(20)]}
+    scenario = sweep.Scenario(model="sir", inputs={"beta": contact}, sweep={"gamma": span(0.1, 0.5, 7)}, time=SAVING)
+    plan = SolverPlan(1, screen=1, method=METHODS["fixed-taylor6"], switches_method=True)
+    (on_cpu, _), (on_gpu, reruns) = (
+        Solver(scenario, each).solve(scenario.grid.points(), plan) for each in ("cpu", "cuda")
+    )
+    assert not reruns
+    for name, values in on_cpu.items():
+        np.testing.assert_allclose(on_gpu[name], values, rtol=1e-9, err_msg=name)
+
+
 def in_small_pieces():
     """So that a few scenarios take several pieces, each of several launches and several copies."""
     integrator.THREADS, integrator._MOST_POINTS, integrator._OPERATIONS_A_THREAD = 4, 3, 1000
@@ -125,6 +143,7 @@ def simulate():
     in_small_pieces()
     for name in SCENARIOS:
         compare_with_cpu(name)
+    from_knot_to_knot()
 
 
 def stack_bytes(binary):
@@ -139,12 +158,19 @@ def each_method(driver):
         driver.launches.clear()
         stand_in.host.libraries.clear()
         runs_and_links(driver, name)
+    stand_in.host.libraries.clear()
+    from_knot_to_knot()
+    links("from knot to knot")
 
 
 def runs_and_links(driver, name):
     compare_with_cpu(name)
     assert len(driver.launches) > 4
     assert not any(driver.stacks.values())
+    links(name)
+
+
+def links(name):
     for library in stand_in.host.libraries.values():
         for capability in ((8, 0), (9, 0)):
             binary = bytes(library.get_cubin((*capability, "")).code)
