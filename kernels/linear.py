@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 
 from kernels.ir.arithmetic import fma
-from kernels.ir.statements import SOURCE, TARGET, Assign, Values, assign
+from kernels.ir.statements import SOURCE, TARGET, Assign, Place, Values, assign
 from scenarios.language.algebra import Factors, factor, sparse_order
 from scenarios.language.expr import Expr, dependents, symbol, walk
 
@@ -29,7 +29,7 @@ class SparseLU:
     def operations(self, solves: int) -> int:
         return len(walk([*self._entries, *self._factors.inverses])) + solves * (len(self._entries) + len(self._order))
 
-    def statements(self, moving: Collection[str]) -> tuple[Values, Assign]:
+    def statements(self, moving: Collection[str], places: Sequence[Place]) -> tuple[Values, Assign]:
         """The values that factorise it, and a routine that solves with them. What is not `moving` is left to hoist."""
         factors, changing = self._factors, dependents([*self._entries, *self._factors.inverses], moving)
         variables: dict[Expr, Expr] = {}
@@ -43,6 +43,6 @@ class SparseLU:
             list(map(kept, factors.inverses)),
             factors.pivots,
         )
-        solution = stored.solve([SOURCE[i] for i in self._order], lambda a, b, c: fma(-a, b, c))
-        routine = assign("", {TARGET[i]: x for i, x in zip(self._order, solution, strict=True)})
+        solution = stored.solve([SOURCE[places[i]] for i in self._order], lambda a, b, c: fma(-a, b, c))
+        routine = assign("", {TARGET[places[i]]: x for i, x in zip(self._order, solution, strict=True)})
         return {variable: value for value, variable in variables.items()}, routine

@@ -16,6 +16,7 @@ from kernels.outputs.peaks import Peaks
 from kernels.outputs.series import series
 from kernels.system import System
 from kernels.transforms.hoisting import Hoisting, hoist_forcing
+from scenarios.language.arrays import UNROLLED, Sizes
 from scenarios.language.expr import ONE, ZERO, Expr, smaller, symbol, where
 from scenarios.model.event_times import SINCE
 
@@ -64,9 +65,9 @@ def describe(system: System, is_tiled: bool) -> tuple[Step, TimeLoop]:
     return step, controller.time_loop(step, is_tiled)
 
 
-def error_floor(initial: Iterable[Expr]) -> Expr:
+def error_floor(initial: Iterable[Expr], sizes: Sizes = UNROLLED) -> Expr:
     """The size below which errors count as absolute: the smallest starting value that is not 0, and at most 1."""
-    return reduce(smaller, (where(abs(value) > 0, abs(value), ONE) for value in initial), ONE)
+    return reduce(smaller, (sizes.lowest(where(abs(value) > 0, abs(value), ONE)) for value in initial), ONE)
 
 
 def _initial_values(controller: Controller) -> Assign:
@@ -76,8 +77,10 @@ def _initial_values(controller: Controller) -> Assign:
     }
     values |= {symbol(name): value for name, value in system.registers.items()}
     values |= {NOW: 0, SINCE: 0, NEXT_EVENT: math.inf, DIFFICULTY: 0, RETURN_CODE: 0}
-    values[ERROR_FLOOR] = error_floor(system.initial.values())
-    values[MOST_NEGATIVE] = reduce(smaller, (system.initial[name] for name in system.nonnegative), ZERO)
+    values[ERROR_FLOOR] = error_floor(system.initial.values(), system.sizes)
+    values[MOST_NEGATIVE] = reduce(
+        smaller, (system.sizes.lowest(system.initial[name]) for name in system.nonnegative), ZERO
+    )
     return assign("Start", values)
 
 

@@ -11,11 +11,13 @@ from typing import Protocol
 
 import numpy as np
 
+from kernels.ir.statements import Place, count_of, end_to_end
 from kernels.ir.variables import REPORT
 from kernels.methods import FIXED_STEP
 from kernels.methods.contract import Method
 from kernels.transforms.tables import Tables
-from scenarios.language.expr import Expr, names_in, walk
+from scenarios.language.arrays import UNROLLED, Sizes, inferred
+from scenarios.language.expr import Expr, names_in, symbol, walk, where
 from scenarios.model.event_times import SINCE
 from scenarios.model.rules import Rule
 from scenarios.scenario.grid import Points
@@ -64,6 +66,7 @@ class System:
     precision: str = "float64"  # only a fixed step has another
     method: Method = FIXED_STEP
     system_math: bool = False  # exp and the like from the system's library, one lane at a time
+    lengths: Mapping[str, int] = field(default_factory=dict)  # of each state and parameter, if the model is looped
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -79,9 +82,33 @@ class System:
         return tuple(hashable(getattr(self, each.name)) for each in fields(self))
 
     @cached_property
+    def sizes(self) -> Sizes:
+        """An integral or a register is as large as what it is made of."""
+        given = [*self.integrals.items(), *self.registers.items()]
+        given += (
+            (name, where(rule.condition, x, symbol(name))) for rule in self.rules for name, x in rule.values.items()
+        )
+        return inferred(self.lengths, given) if self.lengths else UNROLLED
+
+    @cached_property
+    def places(self) -> dict[str, Place]:
+        """Of each state and integral among them all."""
+        names = [*self.rates, *self.integrals]
+        return dict(zip(names, end_to_end(self.sizes(symbol(name)) for name in names), strict=True))
+
+    @cached_property
+    def state_count(self) -> int:
+        """With the integrals."""
+        return sum(map(count_of, self.places.values()))
+
+    @cached_property
+    def model_rows(self) -> int:
+        return sum(count_of(self.places[name]) for name in self.rates)
+
+    @cached_property
     def operations(self) -> int:
         """Roughly, the arithmetic in one step of one point."""
-        return 3 * len(walk([*self.rates.values(), *self.integrals.values()])) + 8 * len(self.rates)
+        return 3 * self.sizes.operations(walk([*self.rates.values(), *self.integrals.values()])) + 8 * self.model_rows
 
     @property
     def has_events(self) -> bool:
@@ -113,15 +140,34 @@ class System:
         return Tables([*exprs, *self.notes, *self.watched, *filter(None, [self.maxima_of])])
 
     @cached_property
-    def rows(self) -> dict[tuple[str, str], int]:
+    def summary_places(self) -> list[Place]:
+        """Of the final states, other finals, peaks, their times, notes and the report."""
+        peaks = self.peaks.values()
+        exprs = [*map(symbol, self.rates), *self.finals.values(), *peaks, *peaks, *self.notes, *REPORT]
+        return end_to_end(map(self.sizes, exprs))
+
+    @cached_property
+    def rows(self) -> dict[tuple[str, str], Place]:
         """The place of each summary, by its kind and its quantity."""
         finals = [("final", name) for name in (*self.rates, *self.finals)]
         peaks = [(kind, name) for kind in ("peak", "peak_time") for name in self.peaks]
-        return {key: row for row, key in enumerate([*finals, *peaks])}
+        return dict(zip([*finals, *peaks], self.summary_places, strict=False))
 
-    @property
+    @cached_property
     def summary_rows(self) -> int:
-        return len(self.rates) + len(self.finals) + 2 * len(self.peaks) + len(self.notes) + _REPORT_ROWS
+        return sum(map(count_of, self.summary_places))
+
+    @cached_property
+    def peak_rows(self) -> int:
+        return sum(map(self.sizes, self.peaks.values()))
+
+    @cached_property
+    def series_places(self) -> dict[str, Place]:
+        return dict(zip(self.series, end_to_end(map(self.sizes, self.series.values())), strict=True))
+
+    @cached_property
+    def series_rows(self) -> int:
+        return sum(map(count_of, self.series_places.values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +232,7 @@ class Solution:
 
     @classmethod
     def empty(cls, system: System, count: int, stops: int) -> Solution:
-        series = np.empty((len(system.series), count, stops), system.precision)
+        series = np.empty((system.series_rows, count, stops), system.precision)
         return cls(system, series, np.empty((system.summary_rows, count)))
 
     @classmethod
@@ -197,7 +243,7 @@ class Solution:
     @property
     def values(self) -> np.ndarray:
         """The rows that are subject to the tolerance: final states, other finals, and peaks."""
-        return self.summaries[: -_REPORT_ROWS - len(self.system.notes) - len(self.system.peaks)]
+        return self.summaries[: -_REPORT_ROWS - len(self.system.notes) - self.system.peak_rows]
 
     @property
     def notes(self) -> np.ndarray:
@@ -205,7 +251,7 @@ class Solution:
 
     @property
     def states(self) -> np.ndarray:
-        return self.summaries[: len(self.system.rates)]
+        return self.summaries[: self.system.model_rows]
 
     @property
     def most_negative(self) -> np.ndarray:
@@ -235,7 +281,11 @@ class Solution:
         return np.asarray(np.isfinite(self.states).all(axis=0) & (self.return_code < ReturnCode.STUCK))
 
     def summary(self, kind: str, name: str) -> np.ndarray:
-        return self.summaries[self.system.rows[kind, name]]
+        """Of an array, with a row for each entry."""
+        return self.summaries[_index(self.system.rows[kind, name])]
+
+    def recorded(self, name: str) -> np.ndarray:
+        return self.series[_index(self.system.series_places[name])]
 
     def take(self, places: np.ndarray) -> Solution:
         return Solution(self.system, self.series[:, places], self.summaries[:, places])
@@ -244,6 +294,10 @@ class Solution:
         self.summaries[:, places] = other.summaries
         if len(self.series):  # without any, a graded schedule has stops of its own
             self.series[:, places] = other.series
+
+
+def _index(place: Place) -> int | slice:
+    return slice(place.start, place.stop) if isinstance(place, range) else place
 
 
 class Integrator(Protocol):

@@ -5,7 +5,6 @@ numba's type inference would take up to a minute over the thousands of statement
 
 from __future__ import annotations
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,93 +12,30 @@ from typing import Any
 
 from llvmlite import ir as llvm
 
+from kernels.backends.arrays import Arrays
+from kernels.backends.values import (
+    BOOLEAN,
+    DOUBLE,
+    INTEGER,
+    TYPES,
+    Value,
+    alike,
+    cast,
+    constant,
+    element_of,
+    is_vector,
+    shaped,
+)
 from kernels.ir import statements as ir
-from kernels.ir.program import Program, Type
+from kernels.ir.program import Program
 from scenarios.language.expr import Expr, walk
 from scenarios.language.operations import COMPARISONS, OPERATIONS
-
-BOOLEAN, INTEGER, SINGLE, DOUBLE = llvm.IntType(1), llvm.IntType(64), llvm.FloatType(), llvm.DoubleType()
-TYPES = {Type.FLOAT64: DOUBLE, Type.FLOAT32: SINGLE, Type.INTEGER: INTEGER}
-
-# An LLVM value, or a number that has no type until it meets one.
-Value = Any
 
 _ON_INTEGERS = {"add": "add", "sub": "sub", "mul": "mul", "quotient": "udiv", "modulo": "urem"}
 _ON_REALS = {"add": "fadd", "sub": "fsub", "div": "fdiv"}
 _ON_BITS = {"note_fall", "sign_bit", "rough_power", "rough_inverse"}
 _TWO_TO_52 = 2.0**52  # from here to twice this, a float's low bits are its value less this
 _ONE = _TWO_TO_52 + (0x3FF << 40)  # the top 52 bits of 1.0, read in that way
-
-# llvmlite keeps the text of a type or a constant with the object, so using one again spares writing it again.
-vector_of = functools.cache(llvm.VectorType)
-
-
-def is_vector(value: Value) -> bool:
-    return isinstance(getattr(value, "type", None), llvm.VectorType)
-
-
-def element_of(value: Value) -> Any:
-    """The type of the value, or of each of its lanes. A bare number has None."""
-    kind = getattr(value, "type", None)
-    return getattr(kind, "element", kind)
-
-
-def shaped(element: Any, like: Value) -> Any:
-    return vector_of(element, like.type.count) if is_vector(like) else element
-
-
-@functools.lru_cache(4096)
-def _constant(kind: Any, value: float, text: str) -> Value:
-    return kind([kind.element(value)] * kind.count) if isinstance(kind, llvm.VectorType) else kind(value)
-
-
-def constant(kind: Any, value: float) -> Value:
-    return _constant(kind, value, repr(value))  # by its text too, since 0 and -0 are equal
-
-
-def call(builder: Any, name: str, result: Any, *args: Value) -> Value:
-    known = builder.module.globals.get(name)
-    function = known or llvm.Function(builder.module, llvm.FunctionType(result, [arg.type for arg in args]), name)
-    return builder.call(function, args)
-
-
-def call_intrinsic(builder: Any, name: str, *args: Value) -> Value:
-    """One of LLVM's own functions, whose result has the type of its arguments."""
-    lanes = f"v{args[0].type.count}" if is_vector(args[0]) else ""
-    return call(builder, f"llvm.{name}.{lanes}{element_of(args[0]).intrinsic_name}", args[0].type, *args)
-
-
-def spread(builder: Any, value: Value, width: int) -> Value:
-    """The value in every lane."""
-    if is_vector(value):
-        return value
-    if isinstance(value, llvm.Constant):
-        return constant(vector_of(value.type, width), value.constant)
-    blank, index = vector_of(value.type, width)(llvm.Undefined), llvm.IntType(32)
-    return builder.shuffle_vector(builder.insert_element(blank, value, index(0)), blank, vector_of(index, width)(None))
-
-
-def alike(builder: Any, *values: Value) -> list[Value]:
-    """As vectors, if any of them is one."""
-    width = next((value.type.count for value in values if is_vector(value)), 0)
-    return [spread(builder, value, width) for value in values] if width else list(values)
-
-
-def cast(builder: Any, value: Value, element: Any) -> Value:
-    """A real is never taken for an integer: that needs `to_integer`."""
-    have = element_of(value)
-    if have is element:
-        return value
-    if have is None and element is not INTEGER:
-        return constant(element, value)
-    if have is None and float(value).is_integer():
-        return constant(INTEGER, int(value))
-    if have is BOOLEAN:
-        return (builder.zext if element is INTEGER else builder.uitofp)(value, shaped(element, value))
-    if element is INTEGER:
-        raise TypeError(f"an integer is needed, and {value} is a real")
-    convert = builder.sitofp if have is INTEGER else builder.fpext if element is DOUBLE else builder.fptrunc
-    return convert(value, shaped(element, value))
 
 
 class Lowering(ABC):
@@ -109,6 +45,11 @@ class Lowering(ABC):
         self.program, self.builder = program, builder
         self.indices: dict[str, Value] = {}  # of the loops that are running, and the integer arguments
         self.arrays: dict[str, str] = {}  # those that the routine in hand has been given
+        self.entry: Value = None  # within EachEntry
+
+    @property
+    def entries_in_a_vector(self) -> int:
+        return 1
 
     @abstractmethod
     def load(self, variable: str, indices: Sequence[Value]) -> Value: ...
@@ -149,7 +90,11 @@ class Lowering(ABC):
                     self.run(body)
             case ir.Call(routine, source, target):
                 self.arrays = {ir.SOURCE.name: source.name, ir.TARGET.name: target.name}
-                self.assign(self.program.routines[routine])
+                self.run(self.program.routines[routine])
+            case ir.EachEntry(count, body):
+                with self.counting(INTEGER(0), INTEGER(count)) as self.entry:
+                    self.run(body)
+                self.entry = None
             case ir.Barrier():
                 pass
             case _:
@@ -174,8 +119,17 @@ class Lowering(ABC):
             builder.branch(top)
 
     def assign(self, statement: ir.Assign) -> None:
+        real = TYPES[self.program.precision] if statement.is_narrow else DOUBLE
+        if self.entry is not None:
+            Arrays(self, real).assign_at(self.entry, statement)
+        elif any(self.program.sizes(target) > 1 for target in statement.values):
+            Arrays(self, real).assign(statement)
+        else:
+            self._assign_numbers(statement, real)
+
+    def _assign_numbers(self, statement: ir.Assign, real: Any) -> None:
         """Each value is stored as soon as it is known, which keeps few in the registers."""
-        evaluate = self.evaluator(TYPES[self.program.precision] if statement.is_narrow else DOUBLE)
+        evaluate = self.evaluator(real)
         read = set(walk(ir.read_by(statement)))
         places = {target: [self.cast(evaluate(x), INTEGER) for x in target.args[1:]] for target in statement.values}
         for target, expr in statement.values.items():
@@ -187,12 +141,15 @@ class Lowering(ABC):
 
     def evaluator(self, real: Any) -> Callable[[Expr], Value]:
         """For expressions in one precision, with no branch between them. What they share is computed once."""
+        if self.program.sizes:
+            arrays = Arrays(self, real)
+            return arrays.single if self.entry is None else arrays.at(self.entry)
         known: dict[Expr, Value] = {}
 
         def evaluate(root: Expr) -> Value:
             for node in () if root in known else walk([root], known.__contains__):
                 if node not in known:
-                    known[node] = self._node(node, [known[arg] for arg in node.args], real)
+                    known[node] = self.node(node, [known[arg] for arg in node.args], real)
             return known[root]
 
         return evaluate
@@ -214,7 +171,7 @@ class Lowering(ABC):
             offset = self.builder.add(self.builder.mul(offset, self.integer(length)), index)
         return offset
 
-    def _node(self, node: Expr, args: list[Value], real: Any) -> Value:
+    def node(self, node: Expr, args: list[Value], real: Any) -> Value:
         if node.op == "number":
             return node.value
         if node.op == "element":

@@ -64,14 +64,14 @@ class ErrorControl(Controller):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         rates = {**system.rates, **system.integrals}
-        self.switches = Switches(rates, [*system.peaks.values(), *system.watched], TOLERANCE)
+        self.switches = Switches(rates, [*system.peaks.values(), *system.watched], TOLERANCE, sizes=system.sizes)
         self.rescaling = LogRescaling(system, TOLERANCE)
         self.steady = [*self.switches.variables, *self.rescaling.variables]
         self._frozen_rates = self.switches.frozen(rates)
         self.peaks = self.switches.frozen(system.peaks)
         followed = [*self.switches.margins, *self.peaks.values(), *filter(None, [system.maxima_of])]
         stepper = system.method.stepper(
-            RightHandSide(self.rescaling.shifted(self._frozen_rates), {}, followed=followed)
+            RightHandSide(self.rescaling.shifted(self._frozen_rates), {}, followed=followed, sizes=system.sizes)
         )
         assert isinstance(stepper, AdaptiveStepper)
         self.stepper, self.states = stepper, list(rates)
@@ -113,7 +113,10 @@ class ErrorControl(Controller):
             return [*self._weigh(STATE), *stepper.expand(PROPOSED), aim]
         pace = stepper.present(steps_per_time(self.system))
         pace = larger(_FEWEST_STEPS / END, pace) if stepper.rhs.is_timed or pace is not ZERO else ZERO
-        return [step_size.aim(horizon, pace, self.rescaling.limited(PROPOSED))]
+        aim = step_size.aim(horizon, pace, self.rescaling.limited(PROPOSED))
+        if stepper.iterates:  # Euler's step gives a size to what starts from 0
+            return [aim, stepper.each("", {NEXT.each: fma(STEP, RATE.each, STATE.each)}), *self._weigh(NEXT)]
+        return [aim]
 
     def _weigh_on_arrival(self) -> list[Statement]:
         """A series has been weighed already, which will do unless it failed, as where a state leaps from near 0."""
@@ -166,7 +169,7 @@ class ErrorControl(Controller):
         body = list(refine)
         if self.switches.modes:
             shortened = {ARRIVAL: smaller(ARRIVAL, fma(REACH, STEP, NOW)), **self.stepper.cut(REACH)}
-            search = newton if isinstance(self.stepper, SeriesStepper) else false_position
+            search = newton if isinstance(self.stepper, SeriesStepper) and not self.system.sizes else false_position
             cut = [*self.switches.locate(self.stepper.along, search), assign("", shortened), *after_cut]
             body.insert(0, If("Cut the step at the switch", CROSSED > 0, cut))
         return [If("Look within the step", ACCEPTED * _HAS_INTERPOLANT > 0, body)] if body else []
@@ -175,7 +178,7 @@ class ErrorControl(Controller):
         scales, restarts = self.rescaling.after_step(ARRIVAL - NOW)
         if self.system.has_events:
             restarts = where(NEXT_EVENT <= ARRIVAL, 1, restarts)
-        nonnegative = (NEXT[self.stepper.places[name]] for name in self.system.nonnegative)
+        nonnegative = (self.system.sizes.lowest(NEXT[self.stepper.places[name]]) for name in self.system.nonnegative)
         values = {NOW: ARRIVAL, MOST_NEGATIVE: reduce(smaller, nonnegative, MOST_NEGATIVE), **scales}
         code = RETURN_CODE
         if self.switches.modes:
@@ -202,7 +205,7 @@ class ErrorControl(Controller):
         return list(self.switches.frozen(exprs).values())
 
     def reported(self, exprs: Sequence[Expr]) -> list[Expr]:
-        return self.true_values(exprs, STATE.entries(self.states), NOW)
+        return self.true_values(exprs, STATE.entries(self.system.places), NOW)
 
     def true_values(self, exprs: Sequence[Expr], held: Mapping[str, Expr], time: Expr) -> list[Expr]:
         """Of outputs, at a time within the step at which the stepper has the states `held`."""

@@ -19,7 +19,8 @@ from kernels.ir.statements import If, Statement, Values, assign, assign_if, assi
 from kernels.ir.variables import DIFFICULTY, ERROR_FLOOR, MOST_NEGATIVE, NEXT_EVENT, NOW, RETURN_CODE, STEP
 from kernels.methods.contract import Ends, FixedStepper, RightHandSide
 from kernels.system import ReturnCode, System
-from scenarios.language.expr import TIME, ZERO, Expr, every, larger, replace, smaller, symbol, total, where
+from scenarios.language.arrays import over
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, every, larger, replace, smaller, symbol, total, where
 
 _MAX_LOCAL_ERROR = DIFFICULTY
 _DIPPED = symbol("@dipped")  # its sign bit says that a compartment is below 0
@@ -34,12 +35,14 @@ class FixedSchedule(Controller):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        rhs = RightHandSide(system.rates, system.integrals, system.precision != "float64", system.has_events)
+        rhs = RightHandSide(
+            system.rates, system.integrals, system.precision != "float64", system.has_events, sizes=system.sizes
+        )
         stepper = system.method.stepper(rhs)
         assert isinstance(stepper, FixedStepper)
         self.stepper, self.underflow = stepper, UnderflowMonitor(system)
         # Switches in the rates are not followed, only the triggers.
-        self.switches = Switches(dict.fromkeys(rhs.states, ZERO), system.watched, ZERO, system.precision)
+        self.switches = Switches(dict.fromkeys(rhs.states, ZERO), system.watched, ZERO, system.precision, system.sizes)
 
     def start(self) -> list[Statement]:
         return [
@@ -52,7 +55,7 @@ class FixedSchedule(Controller):
 
     def attempt(self, examine: list[Statement]) -> list[Statement]:
         alongside = {target: value for each in assignments_in(examine) for target, value in each.values.items()}
-        for name in self.system.nonnegative:
+        for name in () if self.system.sizes else self.system.nonnegative:
             alongside[_DIPPED] = note_fall(alongside.get(_DIPPED, ZERO), ZERO, self.stepper.new_state[name])
         stages = self.stepper.stages(alongside, is_interpolated=bool(self.switches.modes))
         return [*stages, *self._estimate_error()] if self.system.estimates_error else stages
@@ -60,10 +63,15 @@ class FixedSchedule(Controller):
     def _estimate_error(self) -> list[Statement]:
         states = [self.stepper.state[name] for name in self.system.rates]
         errors, factor = self.stepper.errors()
-        error = reduce(larger, (abs(x) / (abs(y) + ERROR_FLOOR) for x, y in zip(errors, states, strict=True))) * factor
+        sizes, shares = (
+            self.system.sizes,
+            (abs(x) / (abs(y) + ERROR_FLOOR) for x, y in zip(errors, states, strict=True)),
+        )
+        error = reduce(larger, map(sizes.highest, shares)) * factor
         # With fewer than two steps to a cycle the estimate can see a constant, so the error is taken to be total.
         error = where(wave_speed(self.system) * STEP > math.pi, 1, error)
-        poison = total(states) - total(states)  # NaN once any state is not finite, which lets the run end early
+        everyone = total(over("sum", y, sizes(y)) for y in states)
+        poison = everyone - everyone  # NaN once any state is not finite, which lets the run end early
         values = {_MAX_LOCAL_ERROR: larger(_MAX_LOCAL_ERROR, error) + poison}
         return assign_if("Estimate the local error", ERROR_DUE > 0, values, is_narrow=True)
 
@@ -89,10 +97,16 @@ class FixedSchedule(Controller):
         return [If("Cut the step at the trigger", CROSSED > 0, cut), *refine]
 
     def advance(self) -> list[Statement]:
-        least = reduce(smaller, (self.stepper.state[name] for name in self.system.nonnegative), MOST_NEGATIVE)
+        least = reduce(
+            smaller,
+            (self.system.sizes.lowest(self.stepper.state[name]) for name in self.system.nonnegative),
+            MOST_NEGATIVE,
+        )
         dip = {MOST_NEGATIVE: least} if self.system.nonnegative else {}
         return [
-            *assign_if("A compartment is below 0", sign_bit(_DIPPED), dip, is_narrow=True),
+            *assign_if(
+                "A compartment is below 0", ONE if self.system.sizes else sign_bit(_DIPPED), dip, is_narrow=True
+            ),
             *assign_if("Look for an underflow", UNDERFLOW_DUE > 0, self.underflow.check(TIME + STEP), is_narrow=True),
         ]
 

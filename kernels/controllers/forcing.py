@@ -24,7 +24,7 @@ def _timed(system: System, ops: Iterable[str]) -> list[Expr]:
 def wave_speed(system: System) -> Expr:
     """The fastest change of an angle in a sin or cos, in radians per unit of time."""
     speeds = (abs(rate_of_change(node.args[0], {})) for node in _timed(system, having(Trait.WAVE)))
-    return _largest(speeds)
+    return _largest(map(system.sizes.highest, speeds))
 
 
 def pulse_speed(system: System) -> Expr:
@@ -42,7 +42,7 @@ def pulse_speed(system: System) -> Expr:
         # cos(ωt)^n is near exp(-n ω² t² / 2), a pulse of width 1 / (ω √n).
         if not 0 < abs(node.args[1].value) <= 2:
             speeds.append(0.5 * wave_speed(system) * apply("sqrt", abs(node.args[1])))
-    return _largest(speeds)
+    return _largest(map(system.sizes.highest, speeds))
 
 
 def steps_per_time(system: System) -> Expr:

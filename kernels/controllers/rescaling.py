@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from kernels.controllers.infected import TINY, Group, groups_of
 from kernels.ir.arithmetic import fma, rare_exp, rough_power
-from kernels.ir.statements import Array, Statement, assign_if
+from kernels.ir.statements import Array, Place, Statement, assign_if
 from kernels.ir.variables import ERROR_FLOOR, NOW
 from kernels.methods.contract import NEXT, STATE
 from kernels.system import System
@@ -46,15 +46,15 @@ def _shift(group: Group) -> Expr:
 class LogRescaling:
     def __init__(self, system: System, tolerance: Expr) -> None:
         self.system, self.tolerance, self.groups = system, tolerance, groups_of(system)
-        self.states = [*system.rates, *system.integrals]
+        self.places, self._highest = system.places, system.sizes.highest
         self.variables = [variable for group in self.groups for variable in (_log_scale(group), _shift(group))]
-        self._held, self._next = STATE.entries(self.states), NEXT.entries(self.states)
+        self._held, self._next = STATE.entries(self.places), NEXT.entries(self.places)
 
     def _size(self, group: Group) -> Expr:
         return ERROR_FLOOR * self.tolerance * _NEGLIGIBLE if group.is_negligible else number(_LAST_RESORT)
 
     def shifted(self, rates: Mapping[str, Expr]) -> dict[str, Expr]:
-        shifts = {name: _shift(group) for group in self.groups for name in group.names}
+        shifts = {name: group.spread(name, _shift(group)) for group in self.groups for name in group.names}
         return {name: rate - shifts.get(name, ZERO) * symbol(name) for name, rate in rates.items()}
 
     def true_values(self, held: Mapping[str, Expr], time: Expr | None = None) -> dict[str, Expr]:
@@ -62,31 +62,35 @@ class LogRescaling:
         scales: dict[str, Expr] = {}
         for group in self.groups:
             exponent = _log_scale(group) if time is None else fma(_shift(group), time - NOW, _log_scale(group))
-            scales |= dict.fromkeys(group.names, rare_exp(exponent))
+            scales |= {name: rare_exp(group.spread(name, exponent)) for name in group.names}
         return {name: value * scales.get(name, ONE) for name, value in held.items()}
 
     def jump(self, doses: Mapping[str, Expr]) -> dict[Expr, Expr]:
         """A group in which a state is given a new true value is no longer rescaled."""
         held, values = self._held, dict[Expr, Expr]()
         for group in (group for group in self.groups if not doses.keys().isdisjoint(group.names)):
-            values |= {held[name]: held[name] * apply("exp", _log_scale(group)) for name in group.names}
+            values |= {
+                held[name]: held[name] * group.spread(name, apply("exp", _log_scale(group))) for name in group.names
+            }
             values |= {_log_scale(group): ZERO, _shift(group): ZERO}
         return values | {held[name]: value for name, value in doses.items()}
 
-    def floors(self, end: Array) -> dict[int, Expr]:
+    def floors(self, end: Array) -> dict[Place, Expr]:
         """By place, the error floors that follow their group down. A chain that starts empty can then fill."""
-        floors, ends = {}, end.entries(self.states)
+        floors, ends = {}, end.entries(self.places)
         for name in self.system.relative:  # one that has not left 0 has no size to be relative to, and so no say
-            floors[self.states.index(name)] = where(abs(self._held[name]) + abs(ends[name]) > 0, TINY, 1 / TINY)
+            floors[self.places[name]] = where(abs(self._held[name]) + abs(ends[name]) > 0, TINY, 1 / TINY)
         for group in self.groups:
             size = larger(group.total(self._held), group.total(ends))
-            floors |= dict.fromkeys(map(self.states.index, group.names), smaller(ERROR_FLOOR, size + TINY))
+            floors |= {self.places[name]: group.spread(name, smaller(ERROR_FLOOR, size + TINY)) for name in group.names}
         return floors
 
     def limited(self, step: Expr) -> Expr:
         for group in self.groups:
             room = _OVERSHOOT - _log_scale(group)
-            step = where(_shift(group) * step > room, room * rough_power(_shift(group), -1), step)
+            step = self.system.sizes.lowest(
+                where(_shift(group) * step > room, room * rough_power(_shift(group), -1), step)
+            )
         return step
 
     def after_step(self, length: Expr) -> tuple[dict[Expr, Expr], Expr]:
@@ -95,23 +99,33 @@ class LogRescaling:
         is_due = ZERO
         for group in self.groups:
             size = group.total(self._next)
-            is_due = where(_log_scale(group) < 0, ONE, where(size < self._size(group), size > 0, is_due))
+            is_due = self._highest(where(_log_scale(group) < 0, ONE, where(size < self._size(group), size > 0, is_due)))
         return scales, is_due
 
     def renormalise(self, rates: Mapping[str, Expr], slope: Array) -> list[Statement]:
         """Bring each small group to its fixed size, or back to its true one. `slope` is that at the last step's end."""
-        statements, held, growing = [], self._held, slope.entries(self.states)
+        statements, held, growing = [], self._held, slope.entries(self.places)
         for group in self.groups:
             present, wanted, old_scale = group.total(held), self._size(group), _log_scale(group)
             log_scale = old_scale + apply("log", present / wanted)
             inflows = substitute({name: rates[name] for name in group.names}, dict.fromkeys(group.names, ZERO))
-            imports = total(abs(x) for rate in inflows.values() for x in coefficients_of(rate, {*rates, TIME.name}))
+            imports = group.added_up({name: self._imports(rate, rates) for name, rate in inflows.items()})
             is_rescaled = every([log_scale < 0, present > 0, imports <= 0])
-            growth = total(where(held[name] < 0, -growing[name], growing[name]) for name in group.names) / present
+            growth = (
+                group.added_up({name: where(held[name] < 0, -growing[name], growing[name]) for name in group.names})
+                / present
+            )
             factor = where(is_rescaled, wanted / present, apply("exp", old_scale))
-            values = {held[name]: held[name] * factor for name in group.names}
+            values = {held[name]: held[name] * group.spread(name, factor) for name in group.names}
             values[old_scale] = where(is_rescaled, log_scale, 0)
             values[_shift(group)] = where(is_rescaled, _shift(group) + growth, 0)
             is_small = abs(old_scale) + abs(_shift(group)) + (present < wanted) > 0
-            statements += assign_if(f"Rescale the group of state {self.states.index(group.names[0])}", is_small, values)
+            if group.parts:  # those that are empty have nothing to rescale
+                is_small = every([is_small, present + abs(old_scale) > 0])
+            place = list(self.places).index(group.names[0])
+            statements += assign_if(f"Rescale the group of state {place}", self._highest(is_small), values)
         return statements
+
+    def _imports(self, inflow: Expr, rates: Mapping[str, Expr]) -> Expr:
+        """Above 0 if it could be other than 0 before the next restart."""
+        return total(map(abs, coefficients_of(inflow, {*rates, TIME.name})))

@@ -34,7 +34,8 @@ class UnderflowMonitor:
             values[least] = smaller(least, size)
             is_back = every([least > 0, least < _DEEP * ERROR_FLOOR, size > _RECOVERED * least])
             has_underflowed = every([size < tiny, least >= 0, replace([group.can_grow], {TIME: time})[0]])
-            code = larger(code, where(has_underflowed, ReturnCode.UNDERFLOW, where(is_back, ReturnCode.TROUGH, 0)))
+            own = where(has_underflowed, ReturnCode.UNDERFLOW, where(is_back, ReturnCode.TROUGH, 0))
+            code = larger(code, self.system.sizes.highest(own))
         return values | {RETURN_CODE: code} if values else {}
 
 

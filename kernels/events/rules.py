@@ -15,7 +15,7 @@ _SPARE_ROUNDS = 100  # for rules that set each other off. Past them, they would 
 
 
 def next_event(system: System) -> Values:
-    upcoming = [where(event > SINCE, event, math.inf) for event in system.events]
+    upcoming = [system.sizes.lowest(where(event > SINCE, event, math.inf)) for event in system.events]
     return {NEXT_EVENT: reduce(smaller, upcoming or [number(math.inf)])} if system.has_events else {}
 
 
@@ -29,13 +29,18 @@ def pass_event(
     if not system.rules:
         return [assign("Pass the event", {SINCE: where(NEXT_EVENT <= NOW, NOW, SINCE)})] if system.events else []
     body: list[Statement] = [assign("", {_APPLIED: 0})]
+    sizes = system.sizes
     for rule in system.rules:
-        doses = {name: present(value) for name, value in rule.values.items() if name in system.rates}
-        registers = {symbol(name): present(value) for name, value in rule.values.items() if name not in doses}
-        least = reduce(smaller, (value for name, value in doses.items() if name in system.nonnegative), MOST_NEGATIVE)
-        body += assign_if(
-            "", present(rule.condition) > 0, {**registers, **jump(doses), MOST_NEGATIVE: least, _APPLIED: 1}
+        values, condition = rule.values, rule.condition
+        if sizes(condition) > 1:
+            values = {name: where(condition > 0, value, symbol(name)) for name, value in values.items()}
+            condition = sizes.highest(condition)
+        doses = {name: present(value) for name, value in values.items() if name in system.rates}
+        registers = {symbol(name): present(value) for name, value in values.items() if name not in doses}
+        least = reduce(
+            smaller, (sizes.lowest(x) for name, x in doses.items() if name in system.nonnegative), MOST_NEGATIVE
         )
+        body += assign_if("", present(condition) > 0, {**registers, **jump(doses), MOST_NEGATIVE: least, _APPLIED: 1})
     code = where(_APPLIED * (_ROUNDS <= 1), ReturnCode.CHATTER, RETURN_CODE)
     body.append(assign("", {_ROUNDS: _APPLIED * (_ROUNDS - 1), RETURN_CODE: code}))
     rounds = where(RETURN_CODE < ReturnCode.STUCK, _SPARE_ROUNDS + len(system.rules), 0)

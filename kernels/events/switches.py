@@ -13,6 +13,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
+import numpy as np
+
 from kernels.events.roots import REACH, false_position
 from kernels.ir.arithmetic import rate_of_change
 from kernels.ir.statements import Assign, Statement, assign
@@ -20,6 +22,7 @@ from kernels.ir.variables import ERROR_FLOOR, STEP
 from kernels.methods.bernstein import rises_through_zero
 from kernels.methods.contract import Ends
 from scenarios.language.algebra import magnitudes
+from scenarios.language.arrays import UNROLLED, Sizes, constant, over
 from scenarios.language.expr import (
     ONE,
     TIME,
@@ -56,8 +59,14 @@ class Switches:
     """The switches in `rates` and `watched`. `here(expr)` puts an expression at the present state and time."""
 
     def __init__(
-        self, rates: Mapping[str, Expr], watched: Sequence[Expr], tolerance: Expr, precision: str = "float64"
+        self,
+        rates: Mapping[str, Expr],
+        watched: Sequence[Expr],
+        tolerance: Expr,
+        precision: str = "float64",
+        sizes: Sizes = UNROLLED,
     ) -> None:
+        self._sizes, self._highest = sizes, sizes.highest
         self._moving, self._tolerance, self._rounding = {*rates, TIME.name}, tolerance, _ROUNDING[precision]
         nodes = walk([*rates.values(), *watched])
         guards = self._guards(nodes)
@@ -88,7 +97,9 @@ class Switches:
         """Switches that keep a root or a logarithm defined. Frozen, they would give NaN past the switch."""
         partial = [n for n in nodes if n.op in _PARTIAL and not n.args[0].names.isdisjoint(self._moving)]
         partial = [
-            node for node in partial if node.op != "pow" or not node.args[1].value.is_integer() or node.args[1].names
+            node
+            for node in partial
+            if node.op != "pow" or not node.args[1].value.is_integer() or node.args[1].op != "number"
         ]
         guards = set(walk(node.args[0] for node in partial))
         for choice in (node for node in nodes if node.op == "where" and partial):
@@ -97,16 +108,20 @@ class Switches:
                 guards.update(walk(choice.args[:1]))
         return guards
 
-    def _number(self, node: Expr) -> int:
-        key = frozenset(node.args)
-        return list(self._surfaces).index(key) + 1 if key in self._surfaces else 0
+    def _is_surface(self, node: Expr) -> bool:
+        return frozenset(node.args) in self._surfaces
+
+    def _number(self, node: Expr) -> Expr:
+        """Of a surface, from 1. Each entry of an array is one of its own."""
+        place, count = list(self._surfaces).index(frozenset(node.args)), len(self._surfaces)
+        return constant(place + 1 + count * np.arange(self._sizes(node)))
 
     def _slides(self, node: Expr) -> Expr:
-        return apply("eq", _SLIDING, self._number(node)) if self._number(node) else ZERO
+        return apply("eq", _SLIDING, self._number(node)) if self._is_surface(node) else ZERO
 
     def _mode_on(self, node: Expr, side: Expr) -> Expr:
         """The comparison's value on one side of its surface."""
-        is_reversed = self._number(node) and self._surfaces[frozenset(node.args)].args != node.args
+        is_reversed = self._is_surface(node) and self._surfaces[frozenset(node.args)].args != node.args
         return 1 - side if is_reversed else side
 
     def _on_side(self, exprs: Sequence[Expr], side: int) -> list[Expr]:
@@ -132,7 +147,8 @@ class Switches:
 
     def _pull(self, rates: Mapping[str, Expr], side: int) -> Expr:
         on_side = dict(zip(rates, self._on_side(list(rates.values()), side), strict=True))
-        return total(where(self._slides(n), rate_of_change(self._gap(n), on_side), 0) for n in self._surfaces.values())
+        pulls = {n: where(self._slides(n), rate_of_change(self._gap(n), on_side), 0) for n in self._surfaces.values()}
+        return total(over("sum", pull, self._sizes(node)) for node, pull in pulls.items())
 
     def frozen(self, exprs: Mapping[str, Expr]) -> dict[str, Expr]:
         """The expressions with their switches in the present modes."""
@@ -151,13 +167,13 @@ class Switches:
             gap = here(self._gap(node))
             overshoot = _OVERSHOOT * STEP * (abs(below) + abs(above))
             allowed = 1e3 * self._tolerance * (magnitudes([gap])[0] + ERROR_FLOOR) + overshoot
-            is_on = where(self._slides(node), abs(gap) <= allowed, is_on)
+            is_on = self._highest(where(self._slides(node), abs(gap) <= allowed, is_on))
         # Passing through, or leaving a slide, the gap is 0 but for rounding, and the flow decides the side.
         passes = every([is_on, below * above >= 0, abs(below + above) > 0])
         sides = {
             mode: where(self._slides(node) * passes, self._mode_on(node, below + above > 0), mode)
             for node, mode in self.modes.items()
-            if self._number(node)
+            if self._is_surface(node)
         }
         return [
             assign("Set the switches", modes | {_SLIDING: where(_SLIDING > 0, _SLIDING, _HIT), _HIT: ZERO}),
@@ -195,8 +211,8 @@ class Switches:
                 [ends.first < 0, ends.last > 0, ends.after >= limit, reached < limit - self._rounding * size]
             )
             nearest = smaller(number(0.9), larger(number(0.1), ends.first / (ends.first - ends.last)))
-            retry = where(grazes, smaller(retry, nearest), retry)
-        crossed = reduce(larger, limits.values()) > -math.inf
+            retry = self._sizes.lowest(where(grazes, smaller(retry, nearest), retry))
+        crossed = reduce(larger, map(self._highest, limits.values())) > -math.inf
         return assign("Has a switch flipped?", limits | levels | {CROSSED: crossed}), retry
 
     def defer_falls(self, triggers: Sequence[Expr], others: Sequence[Expr], can_wait: Expr) -> Assign:
@@ -210,17 +226,19 @@ class Switches:
         for limit, (node, *_) in zip(limits, self._sides(), strict=False):
             if node.op != "floor" and node in triggers and node not in needed:
                 limits[limit] = where(every([can_wait, self.modes[node] > 0]), -math.inf, limit)
-        return assign("", limits | {CROSSED: reduce(larger, limits.values()) > -math.inf, FLIPPED: CROSSED})
+        return assign(
+            "", limits | {CROSSED: reduce(larger, map(self._highest, limits.values())) > -math.inf, FLIPPED: CROSSED}
+        )
 
     def may_be_near(self, lower_bound: Callable[[Expr], Expr], here: Callable[[Expr], Expr]) -> Expr:
         """Whether a margin could come near enough to 0 within the step for `detect` or `grazes` to find anything."""
         sizes = (here(size) for *_, size in self._sides())
-        return some(lower_bound(margin) <= _NEAR * next(sizes, ZERO) for margin in self.margins)
+        return some(self._highest(lower_bound(margin) <= _NEAR * next(sizes, ZERO)) for margin in self.margins)
 
     def may_return(self, control_points: Callable[[Expr, Expr], list[Expr]]) -> Expr:
         """After `detect`: whether a margin could fall below its limit and come back within the step."""
         levels = map(self._level, range(len(self.margins)))
-        return some(map(rises_through_zero, map(control_points, self.margins, levels)))
+        return some(self._highest(rises_through_zero(x)) for x in map(control_points, self.margins, levels))
 
     def grazes(
         self,
@@ -236,7 +254,8 @@ class Switches:
         """
         nodes, signs = set(walk(replace(conditions, self._kinks))), []
         fires = some(
-            there(now) > here(held) for now, held in zip(conditions, self._on_side(conditions, 0), strict=True)
+            self._highest(there(now) > here(held))
+            for now, held in zip(conditions, self._on_side(conditions, 0), strict=True)
         )
         for place, (node, margin, size) in enumerate(self._sides()):
             if node in nodes and not node.names.isdisjoint(self._moving - {TIME.name}):
@@ -247,7 +266,7 @@ class Switches:
                 only_just_misses = every([ends.first < 0, ends.last > 0, smaller(behind, ahead) < _NEAR * size])
                 turn = where(bend > 0, ahead, behind)
                 signs += [only_just_misses, every([is_crossed, fires, abs(turn) < _SHALLOW * size])]
-        return some(signs)
+        return some(map(self._highest, signs))
 
     def locate(self, along: Callable[[Expr, Expr], Expr], search: Search = false_position) -> list[Statement]:
         """Set REACH just past the first crossing."""
@@ -256,11 +275,17 @@ class Switches:
             return [along(margin, x) - self._limit(place) for place, margin in enumerate(self.margins)]
 
         def least(x: Expr) -> Expr:
-            return reduce(smaller, excesses(x))
+            # A margin that has not crossed may be undefined.
+            return reduce(
+                smaller,
+                (self._sizes.lowest(smaller(number(math.inf), each)) if self._sizes else each for each in excesses(x)),
+            )
 
         hit = ZERO
         for (node, *_), excess in zip(self._sides(), excesses(REACH), strict=False):
-            hit = where(excess < 0, self._number(node), hit) if self._number(node) else hit
+            if self._is_surface(node):
+                first = self._highest(where(excess < 0, self._number(node), 0))
+                hit = where(first > 0, first, hit)
         found = [assign("", {_HIT: hit})] if self._surfaces else []
         return [*search(least), *found]
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
-from scenarios.language.algebra import Terms, collect, gradients
+from scenarios.language.algebra import Terms, collect, directional_derivatives, gradients
+from scenarios.language.arrays import mixes_entries
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, apply, as_expr, total
 
 
@@ -39,6 +40,8 @@ def _fused_sum(terms: Terms) -> Expr:
 
 def rate_of_change(expr: Expr, rates: Mapping[str, Expr]) -> Expr:
     """The chain rule: how fast a quantity changes when each name changes at its rate, and time at 1."""
+    if mixes_entries([expr]):  # a partial derivative would be a matrix
+        return directional_derivatives([expr], {**rates, TIME.name: ONE})[0]
     partials = gradients([expr], [*rates, TIME.name])[0]
     return total(partial * rates.get(name, ONE) for name, partial in partials.items())
 

@@ -65,7 +65,7 @@ class _Listing:
                 self.lines += textwrap.wrap(declaration, 118, initial_indent="# ", subsequent_indent="#   ")
         for name, routine in self.program.routines.items():
             self.lines += ["", ""]
-            self._block(f"def {name}(source, target):", [routine])
+            self._block(f"def {name}(source, target):", routine)
         self.lines += ["", ""]
         self._block(f"def kernel({', '.join(map(self.names.of, self.program.arguments))}):", self.program.body)
         return "\n".join(self.lines).strip()
@@ -96,6 +96,8 @@ class _Listing:
                 self._block(f"while {self._texts([condition], is_inline=True)[0]}:", body)
             case ir.For(index, start, stop, body):
                 self._block("for {} in range({}, {}):".format(*self._texts([index, start, stop])), body)
+            case ir.EachEntry(count, body):
+                self._block(f"for entry in range({count}):", body)
             case ir.Lanes(body):
                 self._block("for lane in vectors(tile):", body)
             case ir.EachLane(count, body):
@@ -106,7 +108,7 @@ class _Listing:
                 self.line("{1} = {0}({2} for lane in tile)".format(reduction, *self._texts([target, value])))
             case ir.CopyLanes(target, source):
                 self.line("copy_lanes({}, {})".format(*self._texts([target, source])))
-            case ir.SaveUntil(values, until):
+            case ir.SaveUntil(values, _, until):
                 self.line(f"for {self.variable('@saved time')} in stops_before({self._texts([until])[0]}):")
                 self.depth += 1
                 self.line(f"save({', '.join(self._texts(values))})")
@@ -147,7 +149,7 @@ class _Printer:
             if node not in self.done:
                 text, _ = self.done[node] = self._node(node)
                 is_worth_a_name = self.uses[node] > 1 or node in self.labels or len(text) > _INLINE_WIDTH
-                if is_worth_a_name and node.args and node.op != "element" and not self.is_inline:
+                if is_worth_a_name and node.args and node.op not in ("element", "range") and not self.is_inline:
                     self.name(node, self.labels.get(node, "x"))
         return self.done[root][0]
 
@@ -164,6 +166,10 @@ class _Printer:
     def _node(self, node: Expr) -> tuple[str, int]:
         if node.name:
             return self.out.variable(node.name), _ATOM
+        if node.op in ("array", "indices"):
+            return f"{'constants' if node.op == 'array' else 'indices'}({len(node.data)})", _ATOM
+        if node.op == "range":
+            return f"{node.args[0].value:.0f}:{node.args[0].value + node.args[1].value:.0f}", _ATOM
         if not node.args:
             return repr(node.value).removesuffix(".0"), _NEGATED if node.value < 0 else _ATOM
         if node.op in _SIGNS:

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
+import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
+
+import numpy as np
 
 from kernels.ir.statements import LANE, SOURCE, TARGET, Array, Assign, Call, For, Statement, nested, read_by, written_by
+from scenarios.language.arrays import Sizes
 from scenarios.language.expr import Expr, as_expr, names_in, number, walk
 
 
@@ -31,12 +37,16 @@ class Variable:
     type: Type = Type.FLOAT64
     home: Home = Home.POINT
     shape: tuple[Expr, ...] = ()  # of an array, in C order
+    length: int = 1  # of a looped model's variable that is a whole array
 
     @property
     def size(self) -> int:
         """Of a variable that is not an argument."""
-        return int(self.shape[0].value) if self.shape else 1
+        return int(self.shape[0].value) if self.shape else self.length
 
+
+# Arguments of a looped model, with the numbers of its constant arrays and of its tables of indices.
+CONSTANTS, INDICES = Array("constants"), Array("indices")
 
 INDEX = Variable(Type.INTEGER, Home.TILE)
 INTEGER_ARGUMENT = Variable(Type.INTEGER, Home.ARGUMENT)
@@ -55,7 +65,7 @@ def own_array(size: int, type: Type = Type.FLOAT64) -> Variable:
 class Program:
     body: Sequence[Statement]
     variables: Mapping[str, Variable]  # the arguments first, in their order
-    routines: Mapping[str, Assign]
+    routines: Mapping[str, Sequence[Assign]]
     precision: Type = Type.FLOAT64  # the working precision
     system_math: bool = False  # exp and the like come from the system's library
     lanes: int = 1  # the points in a tile
@@ -65,11 +75,11 @@ class Program:
         cls,
         body: Sequence[Statement],
         declared: Mapping[Expr | Array, Variable],
-        routines: Mapping[str, Assign] | None = None,
+        routines: Mapping[str, Sequence[Assign]] | None = None,
         states: int = 0,
     ) -> Program:
         """What is not `declared` is a float64 that each point has for itself, or an array of one for each state."""
-        statements = list(nested([*body, *(routines or {}).values()]))
+        statements = _statements(body, routines or {})
         exprs = [expr for each in statements for expr in (*read_by(each), *written_by(each))]
         exprs += [each.source.each for each in statements if isinstance(each, Call)]
         variables = {key.name: each for key, each in declared.items()}
@@ -83,6 +93,33 @@ class Program:
     @property
     def arguments(self) -> dict[str, Variable]:
         return {name: each for name, each in self.variables.items() if each.home is Home.ARGUMENT}
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        is_looped = CONSTANTS.name in self.variables
+        return Sizes({name: each.length for name, each in self.variables.items() if is_looped})
+
+    @cached_property
+    def offsets(self) -> dict[Expr, int]:
+        """Where each constant array starts in CONSTANTS, and each table of indices in INDICES."""
+        exprs = (expr for each in _statements(self.body, self.routines) for expr in read_by(each))
+        nodes, offsets = walk(exprs) if self.sizes else [], dict[Expr, int]()
+        for op in ("array", "indices"):
+            leaves = [node for node in nodes if node.op == op]
+            offsets |= zip(leaves, itertools.accumulate((len(each.data) for each in leaves), initial=0), strict=False)
+        return offsets
+
+    def data(self) -> dict[Expr | Array, np.ndarray | int]:
+        """The arguments that are the same in every call. A GPU takes no empty array."""
+        ops = {CONSTANTS: ("array", 0.0), INDICES: ("indices", 0)} if self.sizes else {}
+        return {
+            key: np.concatenate([*(x.data for x in self.offsets if x.op == op), [end]])
+            for key, (op, end) in ops.items()
+        }
+
+    def with_lengths(self, lengths: Mapping[str, int]) -> Program:
+        variables = {name: dataclasses.replace(x, length=lengths.get(name, 1)) for name, x in self.variables.items()}
+        return dataclasses.replace(self, variables=variables) if lengths else self
 
     def with_home(self, home: Home, names: Collection[str]) -> Program:
         moved = {name: dataclasses.replace(self.variables[name], home=home) for name in names}
@@ -98,13 +135,31 @@ class Program:
                 for node in () if value in places else walk([value], places.__contains__):
                     if node not in places:
                         places[node] = len(places)
-                        nodes.append((node.op, node.name, node.value, [places[arg] for arg in node.args]))
+                        nodes.append((node.op, node.name, node.value, [places[arg] for arg in node.args], _form(node)))
                 return places[value]
             if dataclasses.is_dataclass(value):
-                fields = (field for name, field in vars(value).items() if name != "labels")
+                fields = (getattr(value, each.name) for each in dataclasses.fields(value) if each.name != "labels")
                 return type(value).__name__, *map(plain, fields)
             if isinstance(value, Mapping):
                 return [(plain(key), plain(item)) for key, item in value.items()]
             return list(map(plain, value)) if isinstance(value, Iterable) and not isinstance(value, str) else value
 
         return hashlib.sha256(repr((plain(self), nodes)).encode()).hexdigest()
+
+
+def _statements(body: Sequence[Statement], routines: Mapping[str, Sequence[Assign]]) -> list[Statement]:
+    return list(nested([*body, *itertools.chain(*routines.values())]))
+
+
+@functools.lru_cache(256)
+def progression(table: Expr) -> tuple[int, int] | None:
+    """The first of some indices and the step between them, if that is always the same. They then need no table."""
+    steps = np.diff(table.data)
+    return (int(table.data[0]), int(steps[0]) if len(steps) else 0) if (steps == steps[:1]).all() else None
+
+
+def _form(node: Expr) -> object:
+    """What the code depends on of a leaf's data."""
+    if node.op == "indices" and len(node.data):
+        return len(node.data), progression(node), node.data[-3:].tolist()
+    return len(node.data)

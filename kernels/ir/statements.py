@@ -3,6 +3,8 @@
 Statements speak of one point of the grid. A variable is a symbol, and an entry of an array is an `element` node. The
 arithmetic depends on the model alone, fused multiply-adds included. What is swept decides only where a value is kept
 and how often it is computed, so a point gives the same bits alone and in any grid.
+
+In a looped model a variable may be a whole array, as may a stretch of elements. See `scenarios/language/arrays.py`.
 """
 
 from __future__ import annotations
@@ -16,6 +18,7 @@ from typing import Literal
 from scenarios.language.expr import Expr, apply, as_expr, replace, symbol
 
 Values = Mapping[Expr, Expr | float]
+Place = int | range  # of a single number, or of the entries of an array, among others
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,29 @@ class Array:
         """The entry that a loop over the states has reached."""
         return self[EACH]
 
-    def __getitem__(self, indices: Expr | int | tuple[Expr | int, ...]) -> Expr:
-        return apply("element", self.symbol, *(indices if isinstance(indices, tuple) else (indices,)))
+    def __getitem__(self, indices: Expr | Place | tuple[Expr | Place, ...]) -> Expr:
+        each = indices if isinstance(indices, tuple) else (indices,)
+        return apply("element", self.symbol, *(stretch(x) if isinstance(x, range) else x for x in each))
 
-    def entries(self, states: Iterable[str]) -> dict[str, Expr]:
-        return {name: self[place] for place, name in enumerate(states)}
+    def entries(self, places: Mapping[str, Place]) -> dict[str, Expr]:
+        return {name: self[place] for name, place in places.items()}
+
+
+def stretch(places: range) -> Expr:
+    return apply("range", places.start, len(places))
+
+
+def is_stretch(node: Expr) -> bool:
+    return node.op == "element" and any(index.op == "range" for index in node.args)
+
+
+def end_to_end(sizes: Iterable[int], start: int = 0) -> list[Place]:
+    ends = itertools.accumulate(sizes, initial=start)
+    return [first if last == first + 1 else range(first, last) for first, last in itertools.pairwise(ends)]
+
+
+def count_of(place: Place) -> int:
+    return len(place) if isinstance(place, range) else 1
 
 
 EACH = symbol("@i")
@@ -85,6 +106,14 @@ class For:
 
 
 @dataclass(frozen=True, eq=False)
+class EachEntry:
+    """For each entry of some arrays in turn. Within it they stand for that entry, and may be conditions."""
+
+    count: int
+    body: Sequence[Statement]
+
+
+@dataclass(frozen=True, eq=False)
 class Call:
     """Run a routine, which assigns to TARGET from SOURCE. Within a condition, the target must be scratch."""
 
@@ -98,6 +127,7 @@ class Save:
     """Write a value of each series, at the stop that the run has reached."""
 
     values: Sequence[Expr]
+    rows: Sequence[Place]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +135,7 @@ class SaveUntil:
     """Write the series, as expressions of SAVED_TIME, at each stop from STOP on that lies before `until`."""
 
     values: Sequence[Expr]
+    rows: Sequence[Place]
     until: Expr
     expects_many: bool = False  # stops
 
@@ -150,7 +181,7 @@ class CopyLanes:
     source: Expr
 
 
-Block = If | While | For | Lanes | EachLane
+Block = If | While | For | EachEntry | Lanes | EachLane
 Statement = Block | Assign | Call | Save | SaveUntil | Reduce | Barrier | CopyLanes
 
 
@@ -164,6 +195,10 @@ def assign_if(comment: str, condition: Expr, values: Values, is_narrow: bool = F
 
 def for_range(index: Expr, start: Expr | int, stop: Expr | int, *body: Statement) -> For:
     return For(index, as_expr(start), as_expr(stop), body)
+
+
+def with_body(block: Block, body: Sequence[Statement]) -> Statement:
+    return dataclasses.replace(block, body=body)
 
 
 def nested(statements: Iterable[Statement]) -> Iterator[Statement]:
@@ -196,7 +231,7 @@ def read_by(statement: Statement) -> list[Expr]:
             return [start, stop]
         case Save(values):
             return list(values)
-        case SaveUntil(values, until):
+        case SaveUntil(values, _, until):
             return [*values, until]
         case Reduce(value=value) | EachLane(count=value):
             return [value]
@@ -226,7 +261,7 @@ def rewritten(statements: Iterable[Statement], change: Callable[[Statement], Ite
     result: list[Statement] = []
     for statement in statements:
         if isinstance(statement, Block):
-            statement = dataclasses.replace(statement, body=rewritten(statement.body, change))
+            statement = with_body(statement, rewritten(statement.body, change))
         result += change(statement)
     return result
 

@@ -16,11 +16,28 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from kernels.ir.arithmetic import fma, fused, rate_of_change
-from kernels.ir.statements import EACH, SOURCE, TARGET, Array, Assign, Call, Statement, Values, assign, for_range
+from kernels.ir.statements import (
+    EACH,
+    SOURCE,
+    TARGET,
+    Array,
+    Assign,
+    Call,
+    Place,
+    Statement,
+    Values,
+    assign,
+    count_of,
+    end_to_end,
+    for_range,
+    stretch,
+    substituted,
+)
 from kernels.ir.variables import NOW, STEP
 from kernels.methods.pulses import pulse_sources
 from kernels.transforms.hoisting import Hoisting
 from scenarios.language.algebra import gradients
+from scenarios.language.arrays import UNROLLED, Sizes, mixes_entries
 from scenarios.language.expr import TIME, ZERO, Expr, names_in, put_in, replace, some, symbol, total, where
 
 
@@ -40,7 +57,7 @@ class Method:
     # Of the methods of a family that suit the tolerance and the number of events, that of least work is taken.
     suits: Callable[[float, int], bool] = lambda tolerance, events: True
     # The rest of a step's arithmetic for some equations, such as linear algebra, or None if they are too large for it.
-    further_operations: Callable[[Mapping[str, Expr]], int | None] = lambda rates: 0
+    further_operations: Callable[[Mapping[str, Expr], Sizes], int | None] = lambda rates, sizes: 0
 
 
 @dataclass(frozen=True)
@@ -63,10 +80,13 @@ class RightHandSide:
         is_narrow: bool = False,
         can_idle: bool = False,
         followed: Sequence[Expr] = (),
+        sizes: Sizes = UNROLLED,
     ) -> None:
         self.followed = followed  # quantities whose roots or maxima are looked for within a step
         self.model, self.integrals, self.plain = rates, integrals, {**rates, **integrals}
-        self.states = list(self.plain)
+        self.states, self.sizes = list(self.plain), sizes
+        self.places = dict(zip(self.states, end_to_end(sizes(symbol(name)) for name in self.states), strict=True))
+        self.whole = range(sum(map(count_of, self.places.values())))
         self.is_timed = TIME.name in names_in(self.plain.values())
         self.is_narrow = is_narrow  # the working precision is float32
         self._can_idle = can_idle
@@ -77,7 +97,15 @@ class RightHandSide:
 
     def each(self, comment: str, values: Values) -> Statement:
         """An assignment for every state, in which `Array.each` is its entry."""
-        return for_range(EACH, 0, len(self.states), assign(comment, values))
+        if self.sizes:
+            return substituted([assign(comment, values)], {EACH: stretch(self.whole)})[0]
+        return for_range(EACH, 0, len(self.whole), assign(comment, values))
+
+    def add_squares(self, gaps: Mapping[Expr, Expr]) -> Statement:
+        """To each norm, that of its gap in every state. Of thousands of states, only the largest counts."""
+        if self.sizes:
+            return self.each("", {norm: norm + self.sizes.highest(gap * gap) for norm, gap in gaps.items()})
+        return self.each("", {norm: fma(gap, gap, norm) for norm, gap in gaps.items()})
 
 
 class Stepper(ABC):
@@ -135,6 +163,12 @@ class FixedStepper(Stepper):
     def ends(self, expr: Expr) -> Ends:
         """For use `alongside`, with each slope for a unit of time."""
         at_end = {self.state[name]: value for name, value in self.new_state.items()} | {TIME: TIME + STEP}
+        if mixes_entries([expr]):
+            slopes = {name: symbol(f"@slope {name}") for name in self.state}
+            slope = rate_of_change(expr, slopes)
+            [before] = replace([slope], {slopes[name]: rate for name, rate in self.first_rates.items()})
+            after = replace([expr, slope], at_end | {slopes[name]: rate for name, rate in self.last_rates.items()})
+            return Ends(expr, before, *after)
         first = fused({"": expr} | gradients([expr], [*self.state, TIME.name])[0], self.state)
         last = dict(zip(first, replace(first.values(), at_end), strict=True))
 
@@ -167,14 +201,14 @@ class AdaptiveStepper(Stepper):
     error_order: int  # the estimate shrinks as this power of the step
     first_slope, last_slope = RATE, NEXT_RATE  # of the interpolant, ready after `attempt`
     is_stability_limited = ZERO  # after `estimate`: a fast rate, and not the solution, is what limits the step
+    iterates = False  # `attempt` needs WEIGHT, to know when to stop
 
     def __init__(self, rhs: RightHandSide) -> None:
         self.rhs, self.each = rhs, rhs.each
-        self.places: dict[str, Expr | int] = {name: place for place, name in enumerate(rhs.states)}
-        self.places[ANY_STATE.name] = EACH
+        self.places: dict[str, Expr | Place] = {**rhs.places, ANY_STATE.name: EACH}
         self.state = {name: STATE[place] for name, place in self.places.items()}
-        rates = put_in(fused(rhs.plain, rhs.states).values(), SOURCE.entries(rhs.states))
-        routine = assign("", {TARGET[place]: rate for place, rate in enumerate(rates)})
+        rates = put_in(fused(rhs.plain, rhs.states).values(), SOURCE.entries(rhs.places))
+        routine = assign("", {TARGET[place]: rate for place, rate in zip(rhs.places.values(), rates, strict=True)})
         self._forcing = Hoisting([routine], "forcing", names_in(rates) - {SOURCE.name}, [TIME.name], bare=True)
         self.routines = {"rates": self._forcing.cut(routine)}
         self.pulses = pulse_sources([*rhs.plain.values(), *rhs.followed], rhs.states)
@@ -200,7 +234,7 @@ class AdaptiveStepper(Stepper):
 
     def cut(self, x: Expr) -> Values:
         values = {}
-        for place, name in enumerate(self.rhs.states):
+        for name, place in self.rhs.places.items():
             value = values[NEXT[place]] = self.interpolated(name, x)
             values[self.last_slope[place]] = rate_of_change(value, {x.name: 1 / STEP})
         return values
@@ -222,7 +256,7 @@ class AdaptiveStepper(Stepper):
     @property
     def is_unresolved(self) -> Expr:
         """After `attempt`: whether the step is too long for a reason that its error does not show."""
-        return some(each.may_hide_pulse(self.control_points(each.expr)) for each in self.pulses)
+        return some(self.rhs.sizes.highest(each.may_hide_pulse(self.control_points(each.expr))) for each in self.pulses)
 
     def _entries_in(self, expr: Expr, array: Array) -> dict[str, Expr]:
         return {name: array[self.places[name]] for name in expr.names if name in self.places}
@@ -244,8 +278,7 @@ class AdaptiveStepper(Stepper):
 
     def add_to_error(self, gap: Expr) -> Statement:
         """Count an error in each state."""
-        weighted = gap * WEIGHT.each
-        return self.each("", {ERROR: fma(weighted, weighted, ERROR)})
+        return self.rhs.add_squares({ERROR: gap * WEIGHT.each})
 
 
 class SeriesStepper(AdaptiveStepper):

@@ -86,7 +86,7 @@ class _ExplicitStepper(AdaptiveStepper):
         gaps[_RATE_GAP] = (NEXT_RATE.each - self.k[len(self.pair.stages) - 1].each) * WEIGHT.each
         gaps[_STATE_GAP] = (NEXT.each - STAGE_STATE.each) * WEIGHT.each
         statements: list[Statement] = [assign("Estimate the error", dict.fromkeys(gaps, 0))]
-        statements.append(self.each("", {norm: fma(gap, gap, norm) for norm, gap in gaps.items()}))
+        statements.append(self.rhs.add_squares(gaps))
         if _LOW_ERROR in sums:
             # The rough inverse of an overflow has the wrong sign, and a negative error would pass.
             inverse = rough_power(fma(0.01, _LOW_ERROR, ERROR), -1)

@@ -43,9 +43,9 @@ def pulse_sources(roots: Iterable[Expr], states: Iterable[str]) -> list[PulseSou
             sources.append(PulseSource(node.args[1], _dips))
         elif node.op == "pow" and node.args[0] in moving:
             base, exponent = node.args
-            if (exponent.names or exponent.value < 0) and can_dip(base):
+            if (exponent.op != "number" or exponent.value < 0) and can_dip(base):
                 sources.append(PulseSource(base, _dips))
-            if exponent not in moving and (exponent.names or exponent.value > _HIGH_POWER):
+            if exponent not in moving and (exponent.op != "number" or exponent.value > _HIGH_POWER):
                 sources.append(PulseSource(base, partial(_soars, exponent)))
     return sources
 

@@ -8,20 +8,20 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from kernels.ir.arithmetic import equal, fma
-from scenarios.language.expr import ONE, ZERO, Expr, apply, dependents, replace, smaller, where
-from scenarios.language.operations import KINKS, OPERATIONS
+from scenarios.language.expr import ONE, ZERO, Expr, apply, dependents, replace, smaller, total, where
+from scenarios.language.operations import EXTREMES, KINKS, OPERATIONS
 
 # In 1/(1 + exp(x)) the exponential may overflow harmlessly, but its coefficients would make NaN of the quotient's. So
 # from here on, where its square is still finite, it is taken for a constant. The step's defect shows if that matters.
 _SATURATED = 345.0
 # A corner at the very start of a step is judged this share of the step later, so that rounding cannot choose its side.
 _JUST_AFTER = 1e-9
-_PIECEWISE_LINEAR = {"add", "sub", "neg", "where", *KINKS}
+_PIECEWISE_LINEAR = {"add", "sub", "neg", "where", "take", "sum_by", *EXTREMES, *KINKS}
 
 
 def is_linear(node: Expr, moving: Collection[Expr]) -> bool:
     """Whether each of its coefficients needs only that of the same order of each operand."""
-    if node.op in ("mul", "fma"):
+    if node.op in ("mul", "fma", "contract"):
         return not (node.args[0] in moving and node.args[1] in moving)
     if node.op == "div":
         return node.args[1] not in moving
@@ -38,7 +38,7 @@ class Recurrences:
         self._partials: dict[Expr, dict[Expr, Expr]] = {}  # of a function, by each of its moving operands
         waiting = list(self.moving)
         for node in waiting:  # which grows: the derivative of sin brings in cos
-            if not is_linear(node, self.moving) and node.op not in ("mul", "fma", "div"):
+            if not is_linear(node, self.moving) and node.op not in ("mul", "fma", "div", "contract"):
                 self._partials[node] = self._partials_of(node)
                 added = [x for x in dependents(self._partials[node].values(), names) if x not in self.moving]
                 self.moving |= dict.fromkeys(added)
@@ -81,6 +81,10 @@ class Recurrences:
             return ZERO
         if node.op in ("mul", "fma"):
             return self._product(args[0], args[1], k, self.term(args[2], k) if node.op == "fma" else ZERO)
+        if node.op == "contract":
+            return total(
+                apply(node.op, self.term(args[0], j), self.term(args[1], k - j), *args[2:]) for j in range(k + 1)
+            )
         if node.op == "div":  # from a = y b
             known = [(-self.term(node, j), self.term(args[1], k - j)) for j in _oldest_first(k) if j < k]
             return _sum_of_products(known, self.term(args[0], k)) * self.inverses[args[1]]

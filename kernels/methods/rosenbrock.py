@@ -8,11 +8,12 @@ The method is stiffly accurate: the input of the last stage is the embedded solu
 u gives the new state. So the last u is the error estimate.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from kernels.ir.arithmetic import fma, weighted
-from kernels.ir.statements import Array, Call, Statement, assign
+from kernels.ir.statements import SOURCE, TARGET, Array, Assign, Call, Statement, assign
 from kernels.ir.variables import NOW, STEP
+from kernels.krylov import PRECONDITIONER, PRODUCT, UNSOLVED, BiCGStab
 from kernels.linear import SparseLU
 from kernels.methods.contract import (
     ERROR,
@@ -21,12 +22,16 @@ from kernels.methods.contract import (
     RATE,
     STAGE_STATE,
     STATE,
+    WEIGHT,
     AdaptiveStepper,
     Method,
     RightHandSide,
 )
-from scenarios.language.algebra import jacobian
-from scenarios.language.expr import TIME, Expr, number, replace, symbol
+from kernels.transforms.hoisting import Hoisting
+from scenarios.language.algebra import directional_derivatives, jacobian
+from scenarios.language.arrays import Sizes
+from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, replace, symbol, walk, where
+from scenarios.language.operations import ARRAY_OPERATIONS
 
 # fmt: off
 _LAST = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946)
@@ -71,13 +76,30 @@ _PER_STEP = symbol("@per step")
 _CHECKED_AT = 0.4  # of the step. The middle could be a zero of the interpolant's error.
 
 
-def _factorised(jacobian: Sequence[Sequence[Expr]]) -> SparseLU | None:
-    diagonal = _PER_STEP * (1 / _GAMMA)
-    return SparseLU.of([[diagonal - x if i == j else -x for j, x in enumerate(row)] for i, row in enumerate(jacobian)])
+_DIAGONAL = _PER_STEP * (1 / _GAMMA)
+_USUAL_PRODUCTS = 6  # in a solve by iteration
+_FAILED = 1e6  # the squared error of a step whose iteration failed, which makes the next a quarter as long
 
 
-def _linear_operations(rates: Mapping[str, Expr]) -> int | None:
-    solver = _factorised(jacobian(list(rates.values()), list(rates)))
+def _factorised(rates: Mapping[str, Expr], sizes: Sizes, present: Mapping[Expr, Expr]) -> SparseLU | None:
+    """Of a looped model, only the part of W that lies within each entry."""
+    across = [
+        node for node in walk(rates.values(), lambda node: node.op in ARRAY_OPERATIONS) if node.op in ARRAY_OPERATIONS
+    ]
+    held = {node: symbol(f"@held {count}") for count, node in enumerate(across)}
+    restored = dict(zip(held.values(), replace(held, present), strict=True)) | dict(present)
+    lengths = [sizes(symbol(name)) for name in rates]
+    rows = [
+        [x if lengths[i] == lengths[j] else ZERO for j, x in enumerate(replace(row, restored) if restored else row)]
+        for i, row in enumerate(jacobian(replace(rates.values(), held), list(rates)))
+    ]
+    return SparseLU.of([[_DIAGONAL - x if i == j else -x for j, x in enumerate(row)] for i, row in enumerate(rows)])
+
+
+def _linear_operations(rates: Mapping[str, Expr], sizes: Sizes) -> int | None:
+    solver = _factorised(rates, sizes, {})
+    if solver and sizes:
+        return len(_STAGES) * _USUAL_PRODUCTS * 3 * sizes.operations(walk(rates.values()))
     return solver.operations(len(_STAGES)) if solver else None
 
 
@@ -89,13 +111,32 @@ class _Rodas(AdaptiveStepper):
     def __init__(self, rhs: RightHandSide) -> None:
         super().__init__(rhs)
         present = {symbol(name): entry for name, entry in self.state.items()} | {TIME: NOW}
-        partials = [replace(row, present) for row in jacobian(list(rhs.plain.values()), [*rhs.states, TIME.name])]
-        solver = _factorised([row[:-1] for row in partials])
+        solver = _factorised(rhs.plain, rhs.sizes, present)
         assert solver, "`further_operations` says whether there is a stiff kernel"
-        factors, solve = solver.statements([STATE.name, NOW.name, _PER_STEP.name])
-        drifts = {_DRIFT[i]: row[-1] for i, row in enumerate(partials) if rhs.is_timed}
-        self._factorise = assign("Factorise W", {**factors, **drifts})
-        self.routines = {**self.routines, "solve": solve}
+        moving = [STATE.name, NOW.name, _PER_STEP.name]
+        factors, solve = solver.statements(moving, list(rhs.places.values()))
+        by_time = replace((row[0] for row in jacobian(list(rhs.plain.values()), [TIME.name])), present)
+        kept = {**factors, **{_DRIFT[i]: x for i, x in zip(rhs.places.values(), by_time, strict=True) if rhs.is_timed}}
+        self.routines, self.iterates = {**self.routines, PRECONDITIONER: solve}, bool(rhs.sizes)
+        if self.iterates:
+            product = self._product(present)
+            coefficients = Hoisting([product], "jacobian", names_in(product.values.values()) - {SOURCE.name}, moving)
+            self.routines = {**self.routines, PRODUCT: coefficients.cut(product)}
+            kept |= {**coefficients.values, UNSOLVED: ZERO}
+        self._factorise = assign("Factorise W", kept)
+
+    def _product(self, present: Mapping[Expr, Expr]) -> Assign:
+        """W times a vector."""
+        vector = SOURCE.entries(self.rhs.places)
+        images = replace(directional_derivatives(list(self.rhs.plain.values()), vector), present)
+        rows = zip(self.rhs.places.items(), images, strict=True)
+        return assign("", {TARGET[place]: fma(_DIAGONAL, vector[name], -image) for (name, place), image in rows})
+
+    def _solve(self, solution: Array) -> list[Statement]:
+        if not self.iterates:
+            return [Call(PRECONDITIONER, _RIGHT, solution)]
+        # Where the rates only damp, W⁻¹ is at most γ h.
+        return BiCGStab(self.each, self.rhs.whole, WEIGHT[self.rhs.whole] * (_GAMMA * STEP)).solve(_RIGHT, solution)
 
     def attempt(self) -> list[Statement]:
         statements: list[Statement] = [assign("", {_PER_STEP: 1 / STEP}), self._factorise, self.forcing(_TIMES[1:])]
@@ -107,7 +148,7 @@ class _Rodas(AdaptiveStepper):
                 statements += self.rates(_TIMES[place], STAGE_STATE, rate := _RIGHT)
             right = fma(_PER_STEP, weighted(_COUPLINGS[place - 1], earlier), rate.each)
             right = fma(STEP * _DRIFTS[place], _DRIFT.each, right) if self.rhs.is_timed else right
-            statements += [self.each("", {_RIGHT.each: right}), Call("solve", _RIGHT, stage)]
+            statements += [self.each("", {_RIGHT.each: right}), *self._solve(stage)]
         statements += [self.each("The new state", {NEXT.each: STAGE_STATE.each + _STAGES[-1].each})]
         statements += self.rates(1, NEXT, NEXT_RATE)
         terms = [NEXT.each - STATE.each, *(weighted(row, (u.each for u in _STAGES)) for row in _DENSE)]
@@ -116,7 +157,11 @@ class _Rodas(AdaptiveStepper):
         return [*statements, self.each("The interpolant", values)]
 
     def estimate(self) -> list[Statement]:
-        return [assign("Estimate the error", {ERROR: 0}), self.add_to_error(_STAGES[-1].each)]
+        return [
+            assign("Estimate the error", {ERROR: 0}),
+            self.add_to_error(_STAGES[-1].each),
+            *self._fail_if_unsolved(),
+        ]
 
     def prepare_interpolant(self) -> list[Statement]:
         """Add W⁻¹ (f(p) - p') for the interpolant p: γ h times the defect in a slow state, and p's error in a fast one.
@@ -129,9 +174,13 @@ class _Rodas(AdaptiveStepper):
             self.forcing([_CHECKED_AT]),
             *self.rates(_CHECKED_AT, STAGE_STATE, _RIGHT),
             self.each("", {_RIGHT.each: _RIGHT.each - _slope(terms, _CHECKED_AT)}),
-            Call("solve", _RIGHT, _DEFECT),
+            *self._solve(_DEFECT),
             self.add_to_error(_DEFECT.each),
+            *self._fail_if_unsolved(),
         ]
+
+    def _fail_if_unsolved(self) -> list[Statement]:
+        return [assign("", {ERROR: where(UNSOLVED > 0, _FAILED, ERROR)})] if self.iterates else []
 
     def interpolated(self, name: str, x: Expr) -> Expr:
         return _polynomial(self.state[name], [array[self.places[name]] for array in _TERMS], x)

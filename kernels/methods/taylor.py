@@ -28,7 +28,8 @@ from kernels.methods.contract import (
 )
 from kernels.methods.recurrences import Recurrences, is_linear
 from kernels.transforms.staging import in_stages
-from scenarios.language.algebra import gradients
+from scenarios.language.algebra import directional_derivatives
+from scenarios.language.arrays import UNROLLED, Sizes
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, dependents, larger, number, smaller, some, symbol, total
 
 FAMILY = "taylor"
@@ -80,7 +81,7 @@ class _Taylor(SeriesStepper):
                 values |= {} if term is ZERO else {self.terms[expr][k]: term}
             orders.append(values)
             rates = {name: series.term(rate, k) for name, rate in self.rates_of_states.items()}
-            rates = rates if k else RATE.entries(states)  # the step before has left them
+            rates = rates if k else RATE.entries(self.rhs.places)  # the step before has left them
             states = {name: rate * (_TRIAL * (1 / (k + 1))) for name, rate in rates.items()}
         return orders
 
@@ -88,18 +89,20 @@ class _Taylor(SeriesStepper):
         """These are not kept, since they follow from those of the states at little cost."""
         series = Recurrences([self.followed[expr] for expr in exprs], self.names)
         for k, array in enumerate(self.arrays):
-            series.extend(array.entries(self.rhs.states) | {TIME.name: _time_term(k)})
+            series.extend(array.entries(self.rhs.places) | {TIME.name: _time_term(k)})
         return {expr: [series.term(self.followed[expr], k) for k in range(self.order + 1)] for expr in exprs}
 
     def expand(self, trial: Expr) -> list[Statement]:
         statements: list[Statement] = [assign("Expand", {_TRIAL: trial})]
-        for stage in in_stages(self._orders, [STATE.name, RATE.name, NOW.name, _TRIAL.name], STAGE_OPERATIONS):
+        for stage in in_stages(
+            self._orders, [STATE.name, RATE.name, NOW.name, _TRIAL.name], 0 if self.rhs.sizes else STAGE_OPERATIONS
+        ):
             statements += [stage, Barrier()]
         norms = {_LAST: self.arrays[-1].each * WEIGHT.each, _LAST_BUT_ONE: self.arrays[-2].each * WEIGHT.each}
         return [
             *statements,
             assign("Measure the last terms", dict.fromkeys(norms, 0)),
-            self.each("", {norm: fma(term, term, norm) for norm, term in norms.items()}),
+            self.rhs.add_squares(norms),
             assign("", {self.longest_step: _TRIAL * larger(number(_LEAST_RATIO), smaller(ONE, self._safe_ratio()))}),
         ]
 
@@ -137,7 +140,7 @@ class _Taylor(SeriesStepper):
 
     def cut(self, x: Expr) -> Values:
         values = {}
-        for place, name in enumerate(self.rhs.states):
+        for name, place in self.rhs.places.items():
             values[NEXT[place]], slope = horner(self.terms[symbol(name)], x * _RATIO)
             values[self.last_slope[place]] = slope * (1 / _TRIAL)
         return values
@@ -154,7 +157,7 @@ class _Taylor(SeriesStepper):
     @property
     def is_unresolved(self) -> Expr:
         nonlinear = (expr for expr in self.followed if not self._is_linear(expr))
-        return some([super().is_unresolved, *map(self._diverges, nonlinear)])
+        return some([super().is_unresolved, *(self.rhs.sizes.highest(self._diverges(expr)) for expr in nonlinear)])
 
     def _is_linear(self, expr: Expr) -> bool:
         moving = dependents([self.followed[expr]], self.names)
@@ -165,8 +168,8 @@ class _Taylor(SeriesStepper):
         terms, end = self.terms[expr], self.on_arrival(expr)
         change = abs(end - terms[0]) + abs(terms[1] * _RATIO)
         # At an equilibrium a difference of flows is all rounding, which goes by the flows and not by what is left.
-        partials = gradients([expr], self.names)[0]
-        size = abs(end) + self.on_arrival(total(abs(partial * symbol(name)) for name, partial in partials.items()))
+        parts = (directional_derivatives([expr], {name: symbol(name)})[0] for name in self.names if name in expr.names)
+        size = abs(end) + self.on_arrival(total(map(abs, parts)))
         return abs(horner(terms, _RATIO)[0] - end) > _CONVERGED * change + _ROUNDING * size
 
 
@@ -182,16 +185,20 @@ def horner(terms: Sequence[Expr], x: Expr) -> tuple[Expr, Expr]:
     return value, slope
 
 
-def operations(order: int, rates: Mapping[str, Expr]) -> int | None:
+def operations(order: int, rates: Mapping[str, Expr], sizes: Sizes) -> int | None:
     """Counted as `System.operations` does, where a multiply-add is two."""
     nodes, convolutions = _counted(tuple(rates.items()))
-    # Each term of a state is also scaled, and summed for the value and for the slope.
-    count = 2 * order * (nodes + 3 * len(rates)) + convolutions * order * (order - 1)
-    return count if count <= MOST_OPERATIONS else None
+
+    def count(sizes: Sizes) -> int:
+        # Each term of a state is also scaled, and summed for the value and for the slope.
+        linear = sizes.operations(nodes) + 3 * sum(sizes(symbol(name)) for name in rates)
+        return 2 * order * linear + sizes.operations(convolutions) * order * (order - 1)
+
+    return count(sizes) if count(UNROLLED) <= MOST_OPERATIONS else None
 
 
 @functools.lru_cache(1)  # since each order asks in turn
-def _counted(named_rates: tuple[tuple[str, Expr], ...]) -> tuple[int, int]:
+def _counted(named_rates: tuple[tuple[str, Expr], ...]) -> tuple[list[Expr], list[Expr]]:
     """The operations that have a series, and those of them that take a convolution."""
     rates = dict(named_rates)
     moving = Recurrences(fused(rates, rates).values(), [*rates, TIME.name]).moving
@@ -200,7 +207,7 @@ def _counted(named_rates: tuple[tuple[str, Expr], ...]) -> tuple[int, int]:
     for node in nodes:
         if is_linear(node, moving) and all(operand in ramps or operand not in moving for operand in node.args):
             ramps.add(node)
-    return len(nodes), sum(not is_linear(node, moving) and ramps.isdisjoint(node.args[:2]) for node in nodes)
+    return nodes, [node for node in nodes if not is_linear(node, moving) and ramps.isdisjoint(node.args[:2])]
 
 
 TAYLOR = tuple(

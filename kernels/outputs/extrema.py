@@ -9,7 +9,7 @@ from kernels.controllers.fixed import FixedSchedule
 from kernels.controllers.schedule import has_only_kinks
 from kernels.events.roots import REACH
 from kernels.ir.arithmetic import fma, note_fall
-from kernels.ir.statements import EACH, Array, If, Statement, Values, While, assign, for_range
+from kernels.ir.statements import EACH, Array, EachEntry, If, Statement, Values, While, assign, for_range
 from kernels.ir.variables import NOW, STEP
 from kernels.methods.contract import Ends
 from scenarios.language.algebra import directional_derivatives, gradients
@@ -41,6 +41,7 @@ class Followed:
     name: str
     expr: Expr
     places: range | None = None  # of the states, if it stands for each of them in turn
+    size: int = 1  # of an array
 
     def variable(self, part: str) -> Expr:
         return Array(part).each if self.places else symbol(f"@{part} {self.name}")
@@ -68,6 +69,8 @@ class Followed:
         return {self.peak: best, self.peak_time: when}
 
     def looped(self, *body: Statement) -> list[Statement]:
+        if self.size > 1 and any(isinstance(statement, If) for statement in body):
+            return [EachEntry(self.size, body)]
         return [for_range(EACH, self.places.start, self.places.stop, *body)] if self.places else list(body)
 
 

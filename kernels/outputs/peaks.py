@@ -25,12 +25,16 @@ class Peaks(Output):
     """Those of states that stand side by side among the `looped` share one loop, which keeps a large kernel short."""
 
     def __init__(self, controller: Controller, exprs: Mapping[str, Expr], looped: Sequence[str] = ()) -> None:
-        self.controller = controller
+        self.controller, self.sizes = controller, controller.system.sizes
         places = [place for place, name in enumerate(looped) if exprs.get(name) is symbol(name)]
         runs = [[place for _, place in run] for _, run in groupby(enumerate(places), lambda pair: pair[1] - pair[0])]
         runs = [run for run in runs if len(run) >= _SHORTEST_LOOP]
         in_loops = {looped[place]: place for run in runs for place in run}
-        self.followed = [Followed(name, expr) for name, expr in exprs.items() if name not in in_loops]
+        self.followed = [
+            Followed(name, expr, size=self.sizes(controller.system.peaks[name]))
+            for name, expr in exprs.items()
+            if name not in in_loops
+        ]
         self.followed += [Followed("", ANY_STATE, range(run[0], run[-1] + 1)) for run in runs]
         self.rows = [
             Array(part)[in_loops[name]] if name in in_loops else Followed(name, expr).variable(part)
@@ -81,7 +85,8 @@ class _OnCubics(Peaks):
                 has_turned = every([has_turned, could_reach > search.followed.peak])
             inside = where(is_inside, highest, ends.before)
             seen = [(ends.before, TIME), (inside, TIME + x * search.length), (ends.after, TIME + search.length)]
-            statements += assign_if("Find the peak within the step", has_turned, search.followed.best_of(seen))
+            found = assign_if("Find the peak within the step", has_turned, search.followed.best_of(seen))
+            statements += search.followed.looped(*found)
         return statements
 
 
@@ -89,7 +94,7 @@ class _OnDenseOutput(Peaks):
     controller: ErrorControl
 
     def __init__(self, controller: ErrorControl) -> None:
-        super().__init__(controller, controller.peaks, controller.states)
+        super().__init__(controller, controller.peaks, () if controller.system.sizes else controller.states)
 
     def _slack(self, followed: Followed) -> Expr:
         return _NEGLIGIBLE_GAIN * TOLERANCE * abs(followed.peak)
@@ -112,9 +117,14 @@ class _OnDenseOutput(Peaks):
         """What the error of a step can add."""
         return fma(10, self._slack(followed), TOLERANCE * ERROR_FLOOR)
 
-    def _examined(self, followed: Followed) -> Values:
-        turned, retry = self._has_turned(followed), halve_if(self._may_hide(followed))
-        return {followed.turned: turned, WANTS_INTERPOLANT: WANTS_INTERPOLANT + turned, RETRY: retry}
+    def _examined(self, followed: Followed, is_wanted: Expr = ONE) -> Values:
+        turned = where(is_wanted, self._has_turned(followed), 0)
+        retry = halve_if(self.sizes.highest(where(is_wanted, self._may_hide(followed), 0)))
+        return {
+            followed.turned: turned,
+            WANTS_INTERPOLANT: WANTS_INTERPOLANT + self.sizes.highest(turned),
+            RETRY: retry,
+        }
 
     def examine(self) -> list[Statement]:
         return self._each("Has the quantity passed a maximum?", self._examined)
@@ -145,7 +155,7 @@ class _OnSeries(_OnDenseOutput):
         """A condition without which it is a number, as when it counts only over the last stretch of a run."""
         expr, changing = followed.expr, {*self.controller.states, TIME.name}
         is_gated = expr.op == "where" and not expr.args[2].names and expr.args[0].names.isdisjoint(changing)
-        return abs(expr.args[0]) if is_gated else ONE
+        return self.sizes.highest(abs(expr.args[0])) if is_gated else ONE
 
     def _could_beat(self, followed: Followed) -> Expr:
         return self.stepper.bounds(followed.expr)[1] > followed.peak + self._slack(followed)
@@ -167,6 +177,7 @@ class _OnSeries(_OnDenseOutput):
             at_rest = assign("", {each.turned: 0 for each in members})
             statements += tests if moves is ONE else [at_rest, If("Could the peak be beaten?", moves > 0, tests)]
         for each in self.followed:
-            closer_look = assign_if("Has the quantity passed a maximum?", each.turned > 0, self._examined(each))
-            statements += each.looped(*closer_look)
+            values = self._examined(each, each.turned > 0 if each.size > 1 else ONE)
+            closer_look = assign_if("Has the quantity passed a maximum?", self.sizes.highest(each.turned) > 0, values)
+            statements += closer_look if each.size > 1 else each.looped(*closer_look)
         return statements

@@ -4,7 +4,7 @@ import math
 
 from kernels.controllers.adaptive import WANTS_INTERPOLANT, ErrorControl
 from kernels.controllers.contract import Controller
-from kernels.ir.statements import Save, SaveUntil, Statement, assign
+from kernels.ir.statements import Place, Save, SaveUntil, Statement, assign
 from kernels.ir.variables import NOW, SAVED_TIME, STEP, STOP, STOP_TIME
 from kernels.methods.contract import ARRIVAL
 from kernels.outputs.contract import Output
@@ -17,12 +17,20 @@ def series(controller: Controller) -> Output:
     return _Interpolated(controller) if isinstance(controller, ErrorControl) else _AtStops(controller)
 
 
+def _rows(controller: Controller) -> list[Place]:
+    return list(controller.system.series_places.values())
+
+
 class _AtStops(Output):
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
 
     def at_stop(self) -> list[Statement]:
-        return [Save(self.controller.reported(self.controller.frozen(self.controller.system.series)))]
+        return [
+            Save(
+                self.controller.reported(self.controller.frozen(self.controller.system.series)), _rows(self.controller)
+            )
+        ]
 
 
 class _Interpolated(Output):
@@ -39,7 +47,10 @@ class _Interpolated(Output):
         share = (SAVED_TIME - NOW) * _PER_STEP
         held = {name: self.controller.stepper.interpolated(name, share) for name in self.controller.states}
         values = self.controller.true_values(self.exprs, held, SAVED_TIME)
-        return [assign("Save", {_PER_STEP: 1 / STEP}), SaveUntil(values, ARRIVAL, self.controller.system.saves_often)]
+        return [
+            assign("Save", {_PER_STEP: 1 / STEP}),
+            SaveUntil(values, _rows(self.controller), ARRIVAL, self.controller.system.saves_often),
+        ]
 
     def finish(self) -> list[Statement]:
-        return [SaveUntil(self.controller.reported(self.exprs), number(math.inf))]
+        return [SaveUntil(self.controller.reported(self.exprs), _rows(self.controller), number(math.inf))]

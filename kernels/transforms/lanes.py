@@ -57,6 +57,7 @@ class _Grouping:
         self.own = {name for name, each in program.variables.items() if each.home is Home.POINT}
         self.shared = {name for name, each in program.variables.items() if each.home is Home.TILE}
         self.added: list[str] = []
+        self.sizes = program.sizes
 
     def _is_shared(self, target: Expr) -> bool:
         """An element of an argument is a point's own if its index is."""
@@ -89,6 +90,7 @@ class _Grouping:
     def _with_shared_calls(self, statement: ir.Assign) -> list[ir.Assign]:
         """In `beta*cos(t)` the cosine is the tile's, though beta is swept. LLVM moves plain arithmetic itself."""
         calls = [node for node in walk(statement.values.values()) if node.op in _CALLS and node.names <= self.shared]
+        calls = [node for node in calls if self.sizes(node) == 1]
         if not calls or statement.is_narrow:
             return [statement]
         variables = {node: symbol(f"@{node.op} {count}") for count, node in enumerate(calls, len(self.added) + 1)}
@@ -106,10 +108,10 @@ class _Grouping:
                 continue
             result += [ir.Lanes(loop)] if loop else []
             loop = []
-            if isinstance(statement, ir.If | ir.While | ir.For):
+            if isinstance(statement, ir.If | ir.While | ir.For | ir.EachEntry):
                 if not self._is_uniform(statement):
                     raise TypeError("the points of a tile would each give a shared variable a value of their own")
-                result.append(dataclasses.replace(statement, body=self.grouped(statement.body)))
+                result.append(ir.with_body(statement, self.grouped(statement.body)))
             elif not isinstance(statement, ir.Barrier):
                 result.append(statement)
         return result

@@ -42,7 +42,7 @@ class _Liveness:
         for statement in statements:
             read, written = ir.read_by(statement), ir.written_by(statement)
             if isinstance(statement, ir.Call):
-                routine = self.program.routines[statement.routine]
+                [routine] = self.program.routines[statement.routine]
                 arrays = {ir.SOURCE.symbol: statement.source.symbol, ir.TARGET.symbol: statement.target.symbol}
                 read, written = replace(ir.read_by(routine), arrays), replace(routine.values, arrays)
             self.live.update(set(self._places(walk(read), each)) - known)
@@ -59,14 +59,14 @@ def temporaries(program: Program) -> set[str]:
 
     That write must be in the block of the read or in one round it, so that its value is known without a mask.
     """
-    needed = set(names_in(x for routine in program.routines.values() for x in ir.read_by(routine)))
+    needed = set(names_in(x for routine in program.routines.values() for each in routine for x in ir.read_by(each)))
     needed |= {STOP.name, STOP_TIME.name}  # which SaveUntil moves on
 
     def scan(statements: Iterable[ir.Statement], known: set[str], is_in_lanes: bool) -> None:
         for statement in statements:
             within = ir.nested(statement.body) if isinstance(statement, ir.Block) else ()
             changed = {ir.variable_of(target) for each in within for target in ir.written_by(each)}
-            if isinstance(statement, ir.While | ir.For):
+            if isinstance(statement, ir.While | ir.For | ir.EachEntry):
                 known -= changed
             # SaveUntil takes one lane at a time, and so reads from memory.
             at_hand = set() if isinstance(statement, ir.SaveUntil) else known
@@ -78,5 +78,9 @@ def temporaries(program: Program) -> set[str]:
             (known if is_in_lanes else needed).update(written)
 
     scan(program.body, set(), is_in_lanes=False)
-    own = (name for name, each in program.variables.items() if each.home is Home.POINT and not each.shape)
+    own = (
+        name
+        for name, each in program.variables.items()
+        if each.home is Home.POINT and not each.shape and each.size == 1
+    )
     return set(own) - needed

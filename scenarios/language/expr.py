@@ -7,6 +7,7 @@ nothing can hang. The only rewriting on construction is folding constants and dr
 from __future__ import annotations
 
 import functools
+import hashlib
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,10 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from scenarios.language.operations import OPERATIONS
+from scenarios.language.operations import ARRAY_OPERATIONS, OPERATIONS
 
 _ON_ARRAYS = {name: operation.numpy for name, operation in OPERATIONS.items()}
 _ON_NUMBERS = {name: operation.scalar or operation.numpy for name, operation in OPERATIONS.items()}
+_FOLDED = OPERATIONS.keys() - ARRAY_OPERATIONS
 # A node keeps its names only if they are this few. At every node of a long sum, they would take quadratic memory.
 _KEPT_NAMES = 64
 _NO_DATA = np.empty(0)
@@ -31,7 +33,7 @@ class Expr:
     args: tuple[Expr, ...]
     name: str
     value: float
-    data: np.ndarray  # of a table
+    data: np.ndarray  # of a table, a constant array, or the indices of an operation on arrays
     few_names: frozenset[str] | None  # None if they are many
 
     @property
@@ -98,7 +100,7 @@ _nodes_lock = threading.Lock()
 def _node(
     op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0, data: np.ndarray = _NO_DATA
 ) -> Expr:
-    key = (op, *map(id, args)) if args else (op, name, value.hex(), data.tobytes())
+    key = (op, *map(id, args)) if args else (op, name, value.hex(), len(data) and hashlib.sha256(data.data).digest())
     with _nodes_lock:
         node = _nodes.get(key)
         if node is None:
@@ -142,11 +144,15 @@ def symbol(name: str) -> Expr:
     return _node("symbol", name=name)
 
 
+def data_leaf(op: str, data: np.ndarray) -> Expr:
+    return _node(op, data=np.ascontiguousarray(data))
+
+
 def lookup(values: np.ndarray, index: Expr) -> Expr:
     """The value at a whole-numbered place, counted from 0. A table is one node, however long it is."""
     if index.op == "number":
         return number(_ON_ARRAYS["lookup"](values, index.value))
-    return _node("lookup", (_node("table", data=np.array(values, float)), index))
+    return _node("lookup", (data_leaf("table", np.array(values, float)), index))
 
 
 ZERO, ONE, TIME = number(0), number(1), symbol("t")
@@ -154,7 +160,7 @@ ZERO, ONE, TIME = number(0), number(1), symbol("t")
 
 def apply(op: str, *operands: Expr | float) -> Expr:
     args = tuple([operand if isinstance(operand, Expr) else number(operand) for operand in operands])
-    if args[0].op == "number" and all(arg.op == "number" for arg in args) and op in OPERATIONS:
+    if args[0].op == "number" and all(arg.op == "number" for arg in args) and op in _FOLDED:
         if op in ("add", "mul") and args[0] is ZERO and args[1] is ZERO:  # most of a sparse matrix
             return ZERO
         with np.errstate(all="ignore"):
@@ -178,6 +184,12 @@ def _shortcut(op: str, args: tuple[Expr, ...]) -> Expr | None:
         return ONE if last is ZERO else first
     if op == "lookup":
         return lookup(first.data, last)
+    if op == "repeat_by":  # each entry as often as a reduction had terms for it
+        counts = np.diff(last.data)
+        return apply("take", first, data_leaf("indices", np.repeat(np.arange(len(counts)), counts)))
+    if op in ARRAY_OPERATIONS:
+        is_same = first.op == "number" and op not in ("sum_by", "contract")
+        return first if is_same else ZERO if ZERO in args[:2] else None
     if op == "where" and (first.op == "number" or args[1] is last):
         return last if first is ZERO else args[1]
     return None

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Collection, Iterable, Mapping
 from datetime import date
 from decimal import Decimal
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, NoReturn, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -13,12 +13,15 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from scenarios import limits
 from scenarios.errors import Problems, SweepError, quote
 from scenarios.language import names
+from scenarios.language.arrays import folded
+from scenarios.language.domains import Domain
 from scenarios.language.expr import Expr, number, replace, symbol
 from scenarios.language.names import NOW
 from scenarios.language.parser import parse
 from scenarios.language.scope import Scope, TooLargeError
 from scenarios.language.syntax import Node, free_names
 from scenarios.language.unroll import unroll
+from scenarios.language.vectorise import vectorise
 
 PI = {symbol("pi"): number(math.pi)}
 
@@ -74,8 +77,21 @@ class Checker(Problems):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
+        self.is_too_large = False
         self.hints: dict[tuple[str, str], str] = {}  # by that kind and the name
         self._parsed: dict[str, tuple[Node, list[str]]] = {}  # each text's tree and names, for all its entries
+
+    def report(self, key: str, error: SweepError) -> None:
+        if isinstance(error, TooLargeError):
+            self.refuse_size(key, str(error))
+        self.add(key, str(error))
+
+    def refuse_size(self, key: str, message: str) -> NoReturn:
+        """Nothing more is tried."""
+        self.is_too_large = True
+        self.add(key, message)
+        self.raise_any()
+        raise AssertionError("there is a problem to raise")
 
     def unknown(self, key: str, kind: str, name: str, valid: Iterable[str]) -> None:
         if (kind, name) in self.hints:
@@ -128,26 +144,38 @@ class Checker(Problems):
     def listed(self, key: str, raw: list[str], among: Collection[str], kind: str) -> tuple[str, ...]:
         return tuple(self.named(key, dict.fromkeys(map(names.canonical, raw)), among, kind))
 
-    def _parse(self, text: str) -> tuple[Node, list[str]]:
+    def parse(self, text: str) -> tuple[Node, list[str]]:
         if text not in self._parsed:
             tree = parse(text)
             self._parsed[text] = tree, list(dict.fromkeys(free_names(tree)))
         return self._parsed[text]
 
-    def expression(self, key: str, raw: Any, scope: Scope, is_change: bool = False) -> Expr:
-        """The expression, with any name that the scope lacks reported. After a problem, a placeholder."""
+    def expression(
+        self,
+        key: str,
+        raw: Any,
+        scope: Scope,
+        is_change: bool = False,
+        domain: Domain | None = None,
+        rewritten: Node | None = None,
+    ) -> Expr:
+        """The expression, with any name that the scope lacks reported. After a problem, a placeholder.
+
+        With a `domain`, it is an array with an entry for each of its combinations, and its tree may be `rewritten`.
+        """
         if not isinstance(raw, str):
             value = self.number(key, raw)
             return number(1 if value is None else value)
         place, known = f"{key}: in {quote(raw)}", scope.shapes or {}
         try:
-            tree, written = self._parse(raw)
-            unknown = [name for name in written if name not in known and name not in (*scope.bound, "pi", "t")]
-            expr = number(1) if unknown else unroll(tree, scope)
+            tree, written = self.parse(raw)
+            indices = domain.groups if domain else scope.bound
+            unknown = [name for name in written if name not in known and name not in (*indices, "pi", "t")]
+            expr = (
+                number(1) if unknown else vectorise(rewritten or tree, scope, domain) if domain else unroll(tree, scope)
+            )
         except SweepError as error:
-            self.add(place, str(error))
-            if isinstance(error, TooLargeError):
-                self.raise_any()
+            self.report(place, error)
             return number(1)
         for name in unknown:
             cuts = range(1, min(len(name), limits.NAME_LENGTH))
@@ -164,7 +192,7 @@ class Checker(Problems):
         if stray := [name for name in expr.names if "[" in name and names.base_of(name).removeprefix(NOW) not in known]:
             self.add(place, f"{names.base_of(stray[0])} takes no brackets. Remove them.")
             return number(1)
-        return expr if "pi" in known else replace([expr], PI)[0]
+        return expr if "pi" in known else folded(replace([expr], PI)[0])
 
 
 def plain(value: Any) -> Any:
@@ -177,6 +205,8 @@ def plain(value: Any) -> Any:
         return value.isoformat()
     if isinstance(value, str | bool | int | None):
         return value
+    if isinstance(value, np.ndarray) and value.dtype == float:
+        return value.tolist()
     if isinstance(value, list | tuple) or np.ndim(value) > 0:
         return [plain(item) for item in value]
     return int(value) if isinstance(value, np.integer) else float(value)

@@ -6,7 +6,7 @@ from functools import partial, reduce
 
 from scenarios.errors import SweepError
 from scenarios.language.expr import ONE, ZERO, Expr, apply, floor, remainder, where
-from scenarios.language.operations import COMPARISONS, OPERATIONS
+from scenarios.language.operations import COMPARISONS, EXTREMES, OPERATIONS
 
 exp, log, sqrt, sin, cos, tanh, atan = (
     partial(apply, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan")
@@ -33,6 +33,10 @@ def is_logical(x: Expr) -> bool:
             waiting += node.args
         elif node.op == "where":
             waiting += node.args[1:]
+        elif node.op in ("take", *EXTREMES):
+            waiting.append(node.args[0])
+        elif node.op == "array" and ((node.data == 0) | (node.data == 1)).all():
+            continue
         elif node.op not in COMPARISONS and node not in (ZERO, ONE):
             return False
     return True

@@ -8,9 +8,12 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Flag, auto
+from functools import partial
 from typing import Any
 
 import numpy as np
+
+from scenarios.language import array_numerics
 
 
 class Trait(Flag):
@@ -23,6 +26,7 @@ class Trait(Flag):
     SINGULAR = auto()  # undefined, or infinitely steep, where its first operand is 0 or less
     WAVE = auto()  # it has the period 2π
     STEEP = auto()  # it changes over a few units of its operand and is flat beyond, so it can make a brief pulse
+    ARRAY = auto()  # it goes from one entry of an array to another. See `arrays.py`.
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,19 @@ def _max_rule(y: Any, a: Any, b: Any, da: Any, db: Any) -> Any:
     return (a < b).apply("where", db, (b < a).apply("where", da, da.apply("max", db)))
 
 
+def _extreme(op: str, combine: np.ufunc, of_none: float) -> Operation:
+    def rule(y: Any, x: Any, starts: Any, dx: Any, _: Any) -> Any:
+        is_extreme = x.apply("eq", y.apply("repeat_by", starts))
+        return is_extreme.apply("where", dx, of_none).apply(op, starts)
+
+    return Operation(2, partial(array_numerics.reduce_by, combine, of_none), rule, Trait.ARRAY)
+
+
+def _contraction_rule(y: Any, a: Any, x: Any, *others: Any) -> Any:
+    *pattern, da, dx = others[:5]
+    return da.apply("contract", x, *pattern) + a.apply("contract", dx, *pattern)
+
+
 # fmt: off
 OPERATIONS: dict[str, Operation] = {
     "add": Operation(2, np.add, lambda y, a, b, da, db: da + db, sign="+", scalar=operator.add, mathml="plus"),
@@ -108,6 +125,14 @@ OPERATIONS: dict[str, Operation] = {
     "min": Operation(2, np.minimum, _min_rule, Trait.KINK, mathml="min", sympy="min"),
     "max": Operation(2, np.maximum, _max_rule, Trait.KINK, mathml="max", sympy="max"),
     "floor": Operation(1, np.floor, None, Trait.JUMP, c="floor", mathml="floor", sympy="floor"),
+    "take": Operation(2, array_numerics.take, lambda y, x, places, dx, _: dx.apply("take", places), Trait.ARRAY),
+    "sum_by": Operation(2, partial(array_numerics.reduce_by, np.add, 0.0),
+                        lambda y, x, starts, dx, _: dx.apply("sum_by", starts), Trait.ARRAY),
+    "min_by": _extreme("min_by", np.minimum, math.inf),
+    "max_by": _extreme("max_by", np.maximum, -math.inf),
+    "lowest": Operation(1, lambda x: np.atleast_2d(x).min(axis=0), None, Trait.ARRAY),  # of an array of any size
+    "highest": Operation(1, lambda x: np.atleast_2d(x).max(axis=0), None, Trait.ARRAY),
+    "contract": Operation(5, array_numerics.contract, _contraction_rule, Trait.ARRAY),
 }
 # fmt: on
 
@@ -117,3 +142,4 @@ def having(trait: Trait) -> frozenset[str]:
 
 
 COMPARISONS, JUMPS, KINKS = having(Trait.COMPARISON), having(Trait.JUMP), having(Trait.KINK)
+ARRAY_OPERATIONS, EXTREMES = having(Trait.ARRAY), frozenset({"min_by", "max_by"})

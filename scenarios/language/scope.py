@@ -10,9 +10,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from scenarios import limits
 from scenarios.errors import SweepError, nearest, quote
-from scenarios.language.names import canonical, entry_name, label_key, unquoted
+from scenarios.language.arrays import take
+from scenarios.language.expr import Expr
+from scenarios.language.names import base_of, canonical, entry_name, label_key, unquoted
 
 Label = str | int | float
 
@@ -31,6 +35,9 @@ class TooLargeError(SweepError):
 class Group:
     name: str
     labels: tuple[Label, ...]
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # thousands of labels would take long
 
     @cached_property
     def places(self) -> dict[str, int]:
@@ -67,7 +74,27 @@ Shape = tuple[Group, ...]
 
 def entries_of(name: str, shape: Shape) -> list[str]:
     """The names of all the entries, with the last group changing fastest."""
-    return [entry_name(name, labels) for labels in itertools.product(*(group.labels for group in shape))]
+    keys = itertools.product(*(group.places for group in shape))
+    return [f"{name}[{','.join(labels)}]" for labels in keys] if shape else [name]
+
+
+def entry_at(name: str, shape: Shape, place: int) -> str:
+    places = np.unravel_index(place, [len(group.labels) for group in shape])
+    return entry_name(name, (group.labels[k] for group, k in zip(shape, places, strict=True)))
+
+
+def place_of_entry(entry: str, shape: Shape) -> int | None:
+    """Among all those of its name, or None if it is not one of them."""
+    keys, place = entry.partition("[")[2].removesuffix("]").split(","), 0
+    if len(keys) != len(shape) or not all(key in group.places for key, group in zip(keys, shape, strict=True)):
+        return None
+    for key, group in zip(keys, shape, strict=True):
+        place = place * len(group.labels) + group.places[key]
+    return place
+
+
+def size_of(shape: Shape) -> int:
+    return math.prod(len(group.labels) for group in shape)
 
 
 def pattern_of(name: str, shape: Shape) -> str:
@@ -92,6 +119,7 @@ class Scope:
 
     groups: Mapping[str, Group] = field(default_factory=dict)
     shapes: Mapping[str, Shape] | None = None
+    listed: Mapping[str, np.ndarray] = field(default_factory=dict)  # of a sparse name, the places that are not 0
     bound: Mapping[str, Index] = field(default_factory=dict)
     summed: Mapping[str, Index] = field(default_factory=dict)  # by group, for the names that stand bare in a sum
     repeats: int = 1  # how many scopes like this the same text is sure to be read in
@@ -104,6 +132,27 @@ class Scope:
 
     def shape(self, name: str) -> Shape:
         return (self.shapes or {}).get(name, ())
+
+    def size(self, name: str) -> int:
+        return len(self.listed[name]) if name in self.listed else size_of(self.shape(name))
+
+    def entries(self, name: str) -> list[str]:
+        """Of a sparse name, only those that are listed."""
+        if name in self.listed:
+            return [entry_at(name, self.shape(name), place) for place in self.listed[name]]
+        return entries_of(name, self.shape(name))
+
+    def place_of(self, entry: str) -> int | None:
+        """Of a flat name, among the `entries` of its whole name."""
+        place, listed = place_of_entry(entry, self.shape(base_of(entry))), self.listed.get(base_of(entry))
+        if place is None or listed is None:
+            return place
+        found = int(listed.searchsorted(place))
+        return found if found < len(listed) and listed[found] == place else None
+
+    def entry_of(self, whole: Expr, entry: str) -> Expr:
+        """From the array of its name."""
+        return take(whole, np.array([self.place_of(entry)]), self.size(base_of(entry)))
 
     def each(self, indices: Mapping[str, Group], summed: Sequence[Group] = ()) -> Iterator[Scope]:
         """A scope for every combination of the indices' labels."""
@@ -141,9 +190,9 @@ class Scope:
             return entry_name(name, (self.summed[group.name].label for group in shape))
         if len(subscripts) != len(shape):
             raise SweepError(_miscount(name, shape, len(subscripts)))
-        return entry_name(name, (self._label(name, *pair) for pair in zip(shape, subscripts, strict=True)))
+        return entry_name(name, (self.label(name, *pair) for pair in zip(shape, subscripts, strict=True)))
 
-    def _label(self, name: str, group: Group, subscript: str) -> Label:
+    def label(self, name: str, group: Group, subscript: str) -> Label:
         match = _NEIGHBOUR.fullmatch(subscript)
         index = self.bound.get(canonical(match[1])) if match else None
         if match and index is None and canonical(match[1]) in self.groups:

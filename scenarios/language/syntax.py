@@ -1,8 +1,8 @@
-"""An expression as it is written, with its indices and its sums over groups. `unroll` gives it for one entry."""
+"""An expression as it is written, with its indices and its sums over groups. `unroll` and `vectorise` read it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 
@@ -96,6 +96,20 @@ def children(node: Node) -> tuple[Node, ...]:
         case Reduction(term=term) | ImpliedSum(term):
             return (term,)
     return ()
+
+
+def with_children(node: Node, change: Callable[[Node], Node]) -> Node:
+    """Of anything but a sum over groups."""
+    match node:
+        case Arithmetic(first, rest) | Comparison(first, rest):
+            return type(node)(change(first), tuple((sign, change(operand)) for sign, operand in rest))
+        case Logic(alternatives):
+            return Logic(tuple(tuple((is_negated, change(x)) for is_negated, x in terms) for terms in alternatives))
+        case Conditional(condition, if_true, if_false):
+            return Conditional(change(condition), change(if_true), change(if_false))
+        case Call(function, arguments):
+            return Call(function, tuple(map(change, arguments)))
+    return node
 
 
 def free_names(node: Node, indices: frozenset[str] = frozenset()) -> Iterator[str]:

@@ -10,7 +10,7 @@ from scenarios.language.names import NOW
 from scenarios.language.parser import parse
 from scenarios.language.scope import Group, Index, Scope, index_named
 
-_COMPARE = {
+COMPARE = {
     "<": lambda a, b: a < b,
     "<=": lambda a, b: a <= b,
     ">": lambda a, b: a > b,
@@ -18,7 +18,7 @@ _COMPARE = {
     "==": lambda a, b: apply("eq", a, b),
     "!=": lambda a, b: 1 - apply("eq", a, b),
 }
-_ARITHMETIC = {"+": Expr.__add__, "-": Expr.__sub__, "*": Expr.__mul__, "/": Expr.__truediv__, "%": remainder}
+ARITHMETIC = {"+": Expr.__add__, "-": Expr.__sub__, "*": Expr.__mul__, "/": Expr.__truediv__, "%": remainder}
 
 _Value = Expr | Index | str  # an index or a quoted label can be compared
 
@@ -28,34 +28,36 @@ def unroll(node: syntax.Node, scope: Scope) -> Expr:
     match node:
         case syntax.Name(name, subscripts, is_current):
             if name in scope.bound and not subscripts:
-                return _as_expr(scope.bound[name])
+                return as_number(scope.bound[name])
             scope.spend(bool(scope.bound or scope.summed))
             entry = scope.entry(name, subscripts)
+            if name in scope.listed and scope.place_of(entry) is None:
+                return ZERO
             return symbol(NOW + entry if is_current else entry)
         case syntax.Arithmetic(first, rest):
             expr = unroll(first, scope)
             for sign, operand in rest:
-                expr = _finite(_ARITHMETIC[sign](expr, unroll(operand, scope)))
+                expr = _finite(ARITHMETIC[sign](expr, unroll(operand, scope)))
             return expr
         case syntax.Number(value):
             return number(value)
         case syntax.Label(text):
-            return _as_expr(text)
+            return as_number(text)
         case syntax.Call(function, arguments):
             return _finite(functions.call(function, [unroll(argument, scope) for argument in arguments]))
         case syntax.Comparison():
             values = [_operand(operand, scope) for operand in syntax.children(node)]
             links = zip(node.rest, values, values[1:], strict=False)
-            return reduce(Expr.__mul__, (_COMPARE[sign](*_comparable(a, b)) for (sign, _), a, b in links))
+            return reduce(Expr.__mul__, (COMPARE[sign](*_comparable(a, b)) for (sign, _), a, b in links))
         case syntax.Logic():
             return _logic(node, scope.in_branch())
         case syntax.Conditional():
-            return _as_expr(_conditional(node, scope))
+            return as_number(_conditional(node, scope))
         case syntax.Reduction(function, term, loops):
             terms = [unroll(term, each) for each in scope.each({index: scope.group(group) for index, group in loops})]
             return _finite(total(terms) if function == "sum" else functions.call(function, terms))
         case syntax.ImpliedSum(term):
-            return total(unroll(term, each) for each in scope.each(*_implied_groups(term, scope)))
+            return total(unroll(term, each) for each in scope.each(*implied_groups(term, scope)))
 
 
 def _operand(node: syntax.Node, scope: Scope) -> _Value:
@@ -89,7 +91,7 @@ def _logic(node: syntax.Logic, scope: Scope) -> Expr:
     return either
 
 
-def _implied_groups(term: syntax.Node, scope: Scope) -> tuple[dict[str, Group], list[Group]]:
+def implied_groups(term: syntax.Node, scope: Scope) -> tuple[dict[str, Group], list[Group]]:
     """The groups that stand as subscripts and have no label yet, and those of the names that stand bare."""
     indexed: dict[str, Group] = {}
     bare: dict[Group, None] = {}
@@ -133,10 +135,10 @@ def _comparable(a: _Value, b: _Value) -> tuple[Expr, Expr]:
         return _comparable(b, a)[::-1]
     if isinstance(a, Index) and isinstance(b, Index) and not a.group.is_numbered:
         return number(a.place), number(a.group.place_of(b.label))
-    return _as_expr(a), _as_expr(b)
+    return as_number(a), as_number(b)
 
 
-def _as_expr(value: _Value) -> Expr:
+def as_number(value: _Value) -> Expr:
     if isinstance(value, Expr):
         return value
     if isinstance(value, Index) and not isinstance(value.label, str):

@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from scenarios import limits
 from scenarios.errors import SweepError, quote
+from scenarios.language.arrays import indices, taken_or
+from scenarios.language.domains import Domain
 from scenarios.language.expr import ONE, ZERO, Expr, names_in, replace, substitute, symbol, walk
 from scenarios.language.fields import Entries, Schema
 from scenarios.language.functions import is_logical
+from scenarios.language.indexing import indices_in
 from scenarios.language.names import NOW, base_of
 from scenarios.language.operations import JUMPS
+from scenarios.language.scope import Group, Index, Scope
 from scenarios.model import calendar
-from scenarios.model.vocabulary import Entry, Vocabulary
+from scenarios.model.looped import ArrayEntry
+from scenarios.model.vocabulary import Declaration, Entry, Vocabulary
 
 TIMINGS = ("at", "when", "every", "until", "lasts")
+
+_Read = Callable[[str, Any, bool], Expr]  # a timing, from its key, its value and whether it may have now()
 
 
 class _ChangeTable(Schema):
@@ -50,6 +62,14 @@ class Change:
     persistent: bool = True  # it comes even if one of those makes it false again
     key: str = field(default="", compare=False)
     definitions: frozenset[str] = field(default=frozenset(), compare=False)  # that `set` names, outside now()
+    is_for_each_label: bool = False  # unrolled, it is one of several with the same key
+    # Looped, how many labels it is for, and for each entry of an array that it sets, which of them does so, or -1.
+    labels: int = 1
+    owners: Mapping[str, Expr] = field(default_factory=dict)
+
+    def onto(self, name: str, by_label: Expr, otherwise: Expr) -> Expr:
+        """For each entry of a name, the value of the label that sets it."""
+        return taken_or(by_label, self.owners[name].data, self.labels, otherwise) if name in self.owners else by_label
 
     @property
     def timings(self) -> dict[str, Expr]:
@@ -74,7 +94,7 @@ def read_changes(
         return (), []
     reader = _Reader(words, parameters, compartments, time_unit)
     found = [reader.read(f"change[{count}]", table) for count, table in enumerate(tables, 1)]
-    return tuple(change for change, _ in found), [document for _, document in found]
+    return tuple(change for changes, _ in found for change in changes), [document for _, document in found]
 
 
 class _Reader:
@@ -82,25 +102,68 @@ class _Reader:
         self.words, self.check, self.time_unit = words, words.check, time_unit
         self.parameters, self.compartments = parameters, compartments
 
-    def read(self, key: str, raw: Any) -> tuple[Change, dict[str, Any]]:
+    def read(self, key: str, raw: Any) -> tuple[list[Change], dict[str, Any]]:
         table, words = self.check.table(key, _ChangeTable, raw), self.words
         if fault := _fault(table):
             self.check.add(key, fault)
         bare = {base_of(name) for name in self.parameters}
         among = [*self.parameters, *self.compartments]
-        entries, written = words.entries(f"{key}.set", table.set, among, "parameter", bare)
-        written_values = {name: self._as_written(entry) for name, entry in entries.items()}
+        lines, written = words.declarations(f"{key}.set", table.set, among, "parameter", bare)
+        entries, domain = words.by_name(lines), Domain(self._groups_in_timings(key, table, lines))
+        if words.is_looped:
+            owners = {name: _owners(entry, domain) for name, entry in entries.items() if isinstance(entry, ArrayEntry)}
+            change = self._change(key, table, entries, partial(self._array, domain))
+            changes = [dataclasses.replace(change, labels=domain.size, owners=owners)]
+        else:
+            by_labels: dict[tuple[Index, ...], dict[str, Entry]] = defaultdict(dict)
+            for name, entry in entries.items():
+                by_labels[tuple(entry.scope.bound[index] for index in domain.groups)][name] = entry
+            changes = [
+                self._change(key, table, by_labels[tuple(scope.bound.values())], partial(self._single, scope))
+                for scope in words.scope.each(domain.groups)
+            ]
+        changes = [dataclasses.replace(change, is_for_each_label=bool(domain.groups)) for change in changes]
+        return changes, {**raw, "set": written} if isinstance(raw, Mapping) else {}
+
+    def _groups_in_timings(self, key: str, table: _ChangeTable, lines: Sequence[Declaration]) -> dict[str, Group]:
+        """With one, as in `I[town] > alarm`, each label has the change for itself."""
+        trees = []
+        for text in (getattr(table, name) for name in TIMINGS):
+            with contextlib.suppress(SweepError):  # which reading it will report
+                trees += [self.check.parse(text)[0]] if isinstance(text, str) else []
+        groups = {name: self.words.groups[name] for name in indices_in(trees, self.words.groups)}
+        for line in lines:
+            if lacking := [name for name, group in groups.items() if line.key.indices.get(name) != group]:
+                self.check.add(
+                    line.place,
+                    f"the change comes for each {lacking[0]} by itself, so what it sets needs that group, as in "
+                    f'"x[{lacking[0]}]". For one change of all, add up in its condition: sum(…) or max(… for … in …).',
+                )
+                self.check.raise_any()
+        return groups
+
+    def _single(self, scope: Scope, key: str, value: Any, is_change: bool) -> Expr:
+        return self.check.expression(key, value, scope, is_change)
+
+    def _array(self, domain: Domain, key: str, value: Any, is_change: bool) -> Expr:
+        return self.check.expression(key, value, self.words.scope, is_change, domain)
+
+    def _change(self, key: str, table: _ChangeTable, entries: Mapping[str, Entry], read: _Read) -> Change:
+        written_values = {
+            name: self.words.as_written(entry, True, ZERO if name in self.parameters else symbol(name))
+            for name, entry in entries.items()
+        }
         values = {
             name: self._value(entries[name].key, x, name in self.parameters) for name, x in written_values.items()
         }
         if table.lasts is not None and values and values.keys().isdisjoint(self.parameters):
             self.check.add(f"{key}.lasts", "can undo a parameter, but not a dose. Remove it, or add a second change.")
         timings = {
-            name: self._timing(words.single(f"{key}.{name}", value), name)
+            name: self._timing(self.words.single(f"{key}.{name}", value), name, read)
             for name in TIMINGS
             if (value := getattr(table, name)) is not None
         }
-        change = Change(
+        return Change(
             {name: value for name, value in values.items() if name in self.parameters},
             {name: value for name, value in values.items() if name not in self.parameters},
             once=table.once,
@@ -108,13 +171,9 @@ class _Reader:
             early_values=table.early_values,
             persistent=table.persistent,
             key=key,
-            definitions=names_in(written_values.values()).intersection(words.definitions),
-            **timings,
+            definitions=names_in(written_values.values()).intersection(self.words.definitions),
+            **timings,  # type: ignore[arg-type]
         )
-        return change, {**raw, "set": written} if isinstance(raw, Mapping) else {}
-
-    def _as_written(self, entry: Entry) -> Expr:
-        return self.check.expression(entry.key, entry.value, entry.scope, is_change=True)
 
     def _expanded(self, written: Expr) -> Expr:
         """`now` of a definition is that of its parameters, and anything else has only a current value."""
@@ -135,19 +194,21 @@ class _Reader:
             )
         return value
 
-    def _timing(self, entry: Entry, name: str) -> Expr:
+    def _timing(self, entry: Entry, name: str, read: _Read) -> Expr:
         if name == "when":
-            return self._condition(entry)
+            return self._condition(entry, read)
         try:
             if (moment := calendar.as_date(entry.value)) and name not in ("at", "until"):
                 raise SweepError("is a length of time, not a date. Give a number.")
-            return calendar.time_of(moment, self.time_unit) if moment else self.words.constant(entry)
+            if moment:
+                return calendar.time_of(moment, self.time_unit)
+            return self.words.of_parameters(entry, self.words.expanded(read(entry.key, entry.value, False)))
         except SweepError as error:
             self.check.add(entry.key, str(error))
             return ONE
 
-    def _condition(self, entry: Entry) -> Expr:
-        before, condition = self.check.count, self._expanded(self._as_written(entry))
+    def _condition(self, entry: Entry, read: _Read) -> Expr:
+        before, condition = self.check.count, self._expanded(read(entry.key, entry.value, True))
         moving = {name for name in condition.names if name.removeprefix(NOW) not in self.parameters}
         if self.check.count == before and not is_logical(condition):
             self.check.add(entry.key, f'{quote(entry.value)} is not a condition. Write one such as "I > 1000".')
@@ -156,6 +217,13 @@ class _Reader:
                 self.check.add(entry.key, "a moving value is equal to another only for an instant. Use > or <.")
                 return ZERO
         return condition
+
+
+def _owners(entry: ArrayEntry, labels: Domain) -> Expr:
+    owners = np.full(len(entry.is_given), -1)
+    for piece in entry.pieces:
+        owners[piece.places] = labels.numbered(piece.domain)
+    return indices(owners)
 
 
 def _fault(table: _ChangeTable) -> str | None:

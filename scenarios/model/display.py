@@ -17,6 +17,7 @@ from scenarios.model.reactions import sides_of
 PARAMETER_COLUMNS = ("Parameter", "Value", "Range", "Unit", "Meaning")
 
 
+_SHOWN_LABELS = 24
 _SHOWN_VALUES = 6  # of a list, which must fit on a line
 
 
@@ -34,13 +35,21 @@ def printed(expression: object) -> str:
 
 
 def equation_lines(
-    model: Mapping[str, Any], rates: Mapping[str, Expr], flows: Sequence[Flow], infected: Collection[str]
+    model: Mapping[str, Any],
+    rates: Mapping[str, Expr],
+    flows: Sequence[Flow],
+    infected: Collection[str],
+    is_looped: bool,
 ) -> list[str]:
-    """`model` is the document, and `rates` the flat equations."""
+    """`model` is the document. Where entries differ, their `rates` are shown, or if it `is_looped` the flows."""
     lines = [f"{printed(name)} = {printed(text)}" for name, text in model["definitions"].items()]
     arrows = {sides_of(key): value for key, value in model.get("flows", {}).items()}
     for base in dict.fromkeys(map(base_of, rates)):
         written = _as_written(base, model["equations"], arrows)
+        if written is None and is_looped:
+            written = {key: text for key, text in model["equations"].items() if base_of(canonical(key)) == base}
+            own = ((ends, x) for ends, x in arrows.items() if base in map(base_of, map(canonical, ends)))
+            lines += [line for (a, b), x in own if (line := f"{a} → {b}: {printed(x)}".strip()) not in lines]
         flat = {name: text_of(rate) for name, rate in rates.items() if base_of(name) == base and written is None}
         lines += [f"d{printed(name)}/dt = {printed(text)}" for name, text in (written or flat).items()]
     if flows and not model["new_infections"]:
@@ -104,11 +113,11 @@ def parameter_rows(parameters: Mapping[str, Mapping[str, Any]]) -> list[tuple[st
 
 
 def _values(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{len(value['rows']):,} links" if "rows" in value else "many links"
     if np.ndim(value) > 1 or np.size(value) > _SHOWN_VALUES:
         return f"{' × '.join(map(str, np.shape(value)))} values"
-    return ", ".join(
-        printed(x) if isinstance(x, str) else f"{x:.10g}" for x in (value if isinstance(value, list) else [value])
-    )
+    return ", ".join(printed(x) if isinstance(x, str) else f"{x:.10g}" for x in (value if np.ndim(value) else [value]))
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -137,10 +146,15 @@ def html_lines(lines: Iterable[str]) -> str:
     return '<pre style="white-space: pre-wrap">' + html.escape("\n".join(lines)) + "</pre>"
 
 
+def _labels(labels: Sequence[Any]) -> str:
+    count = f" ({len(labels):,} labels)" if len(labels) > _SHOWN_LABELS else ""
+    return first_few(list(map(str, labels)), _SHOWN_LABELS) + count
+
+
 def _facts(model: Mapping[str, Any]) -> list[str]:
     start = ", ".join(f"{name} = {printed(value)}" for name, value in model["initial"].items())
     return [
-        *(f"Group {name}: {', '.join(map(str, labels))}" for name, labels in model.get("groups", {}).items()),
+        *(f"Group {name}: {_labels(labels)}" for name, labels in model.get("groups", {}).items()),
         f"Time unit: {model['time_unit']}",
         f"Infected: {', '.join(model['infected']) or 'none named'}",
         *(f"Strain {name}: {', '.join(members)}" for name, members in model.get("strains", {}).items()),

@@ -172,7 +172,8 @@ def _latest_values(changes: Sequence[Change]) -> dict[str, Expr]:
         assert change.at is not None
         for name, value in change.values.items():
             previous = latest.get(name, number(-math.inf))
-            applies = (change.at <= SINCE) * (previous <= change.at)
+            at = change.onto(name, change.at, number(math.inf))
+            applies = (at <= SINCE) * (previous <= at)
             values[name] = where(applies, value, values.get(name, symbol(name)))
-            latest[name] = where(applies, change.at, previous)
+            latest[name] = where(applies, at, previous)
     return values

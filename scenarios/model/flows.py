@@ -12,14 +12,23 @@ from scenarios.model.vocabulary import Vocabulary, picked
 
 Stoichiometry = tuple[tuple[str, int], ...]
 
+LEADS_NOWHERE = "leads nowhere: its ends are the same, or out of range. Name two compartments."
+
 
 @dataclass(frozen=True)
 class Flow:
-    """A reaction at one label of each of its groups. The rate still names definitions."""
+    """A reaction at one label of each of its groups or, in a looped model, at all. The rate still names definitions."""
 
     reaction: str  # its id
     stoichiometry: Stoichiometry
     rate: Expr
+    by_end: tuple[Expr, ...] = ()  # in a looped model, the rate added up for each entry of each compartment
+
+    @property
+    def terms(self) -> list[tuple[str, int, Expr]]:
+        """Each compartment, with what one event adds to it and the rate of those."""
+        rates = self.by_end or [self.rate] * len(self.stoichiometry)
+        return [(name, change, rate) for (name, change), rate in zip(self.stoichiometry, rates, strict=True)]
 
     @property
     def source(self) -> str | None:
@@ -41,7 +50,7 @@ def unroll_reactions(words: Vocabulary, reactions: Sequence[Reaction]) -> list[F
     for reaction in reactions:
         try:
             if not (scopes := dict(_entries(words.scope, reaction))):
-                raise SweepError("leads nowhere: its ends are the same, or out of range. Name two compartments.")
+                raise SweepError(LEADS_NOWHERE)
         except SweepError as error:
             words.report(reaction.place, error)
             continue
@@ -53,8 +62,7 @@ def unroll_reactions(words: Vocabulary, reactions: Sequence[Reaction]) -> list[F
             if breadth is None or len(scopes) < breadth:
                 found[stoichiometry] = len(scopes), reaction, scope
         if len(found) > limits.FLOWS:
-            words.check.add("flows", f"more than the limit of {limits.FLOWS:,} flows. Make the model smaller.")
-            words.check.raise_any()
+            words.check.refuse_size("flows", f"more than the limit of {limits.FLOWS:,} flows. Make the model smaller.")
     flows = []
     for stoichiometry, (_, reaction, scope) in found.items():
         rate = words.check.expression(reaction.place, picked(reaction.rate, reaction.indices, scope), scope)
@@ -75,7 +83,7 @@ def _entries(outer: Scope, reaction: Reaction) -> Iterator[tuple[Stoichiometry, 
 def sum_flows(flows: Sequence[Flow], equations: Mapping[str, Expr]) -> dict[str, Expr]:
     """The equations with the flows added, gains before losses."""
     rates = dict(equations)
-    changes = [(name, change, flow.rate) for flow in flows for name, change in flow.stoichiometry]
+    changes = [term for flow in flows for term in flow.terms]
     for name, change, rate in sorted(changes, key=lambda term: term[1] < 0):
         rates[name] = rates[name] + change * rate if change > 0 else rates[name] - abs(change) * rate
     return rates
@@ -86,5 +94,5 @@ def infections_in(flows: Sequence[Flow], infected: Collection[str]) -> dict[str,
     found: dict[str, Expr] = {}
     for flow in flows:
         if flow.target and flow.infects(infected):
-            found[flow.target] = found.get(flow.target, ZERO) + flow.rate
+            found[flow.target] = found.get(flow.target, ZERO) + flow.terms[-1][-1]
     return found

@@ -14,11 +14,13 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import SweepError, quote, warn
+from scenarios.language.arrays import constant, folded
 from scenarios.language.expr import ZERO, Expr, floor, larger, lookup, number, smaller, where
 from scenarios.language.fields import Entries, to_number
 from scenarios.language.scope import Group
 from scenarios.model import calendar
 from scenarios.model.keys import Key, is_many, written_out
+from scenarios.model.looped import ArrayEntry
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.tables import periods
 from scenarios.tables.labels import Matcher
@@ -42,7 +44,7 @@ class Input:
     """Values at rising times, which are day numbers if it `is_dated`. The first and the last hold beyond them."""
 
     times: tuple[float, ...]
-    values: tuple[float, ...]
+    values: tuple[Any, ...]  # a number for each time or, in a looped model, those of each entry
     between: str
     is_dated: bool = False
 
@@ -53,10 +55,10 @@ class Input:
     @cached_property
     def knots(self) -> np.ndarray:
         """The times at which the value jumps or bends."""
-        times, values = np.array(self.times), np.array(self.values)
+        times, values = np.array(self.times), np.atleast_2d(self.values)
         if self.between == "steps":
-            return times[np.diff(values, prepend=values[0]) != 0]
-        return times[np.diff(np.diff(values) / np.diff(times), prepend=0, append=0) != 0]
+            return np.asarray(times[np.diff(values, prepend=values[:, :1]).any(axis=0)])
+        return np.asarray(times[np.diff(np.diff(values) / np.diff(times), prepend=0, append=0).any(axis=0)])
 
     def _passed(self, since: Expr) -> Expr:
         """How many of the times are not after `since`."""
@@ -72,14 +74,18 @@ class Input:
 
     def value(self, since: Expr, time: Expr) -> Expr:
         """At a time with no knot between `since` and it."""
+        times, values = np.array(self.times), np.atleast_2d(self.values)
         if not len(self.knots):
-            return number(self.values[0])
-        passed, times, values = self._passed(since), np.array(self.times), np.array(self.values)
-        level = lookup(np.append(values[0], values), passed)
+            return constant(values[:, 0])
+        passed = self._passed(since)
+        place = passed + constant(
+            np.arange(len(values)) * (len(times) + 1)
+        )  # each entry has its own stretch of a table
+        level = folded(lookup(np.hstack([values[:, :1], values]).ravel(), place))
         if self.between == "steps":
             return level
-        gradients = np.concatenate([[0], np.diff(values) / np.diff(times), [0]])
-        return level + lookup(gradients, passed) * (time - lookup(np.append(times[0], times), passed))
+        gradients = np.pad(np.diff(values) / np.diff(times), [(0, 0), (1, 1)]).ravel()
+        return folded(level + lookup(gradients, place) * (time - lookup(np.append(times[0], times), passed)))
 
     def next_knot(self, since: Expr) -> Expr:
         following = np.append(self.knots, np.inf)[np.searchsorted(self.knots, np.append(self.times, np.inf))]
@@ -105,7 +111,28 @@ def read_inputs(
     entries = words.entries("inputs", series, names)[0]
     if check.count == before:
         words.require_all("inputs", entries, names)
-    return {name: entry.value for name, entry in entries.items()}, document
+    found = {name: _joined(words, x) if isinstance(x, ArrayEntry) else x.value for name, x in entries.items()}
+    return found, document
+
+
+def _joined(words: Vocabulary, entry: ArrayEntry) -> Input:
+    """One input for all the entries of a name, at all their times."""
+    each = np.full(len(entry.is_given), np.ravel(entry.value)[0])
+    for piece in entry.pieces:
+        is_shared = isinstance(piece.line.value, Input)
+        each[piece.places] = piece.line.value if is_shared else np.ravel(piece.line.value)[piece.domain.numbers]
+    first, times = each[0], sorted({time for own in {id(x.times): x.times for x in each}.values() for time in own})
+    if all(series is first for series in each):
+        return first  # type: ignore[no-any-return]
+    if len({(series.between, series.is_dated) for series in each}) > 1:
+        words.check.add(entry.key, "in a model this large, its lines need the same `between`, and all dates or none.")
+    if len(each) * len(times) > limits.INPUT_VALUES:
+        words.check.refuse_size(entry.key, f"more than the limit of {limits.INPUT_VALUES:,} values. Thin it out.")
+    rows = (
+        x.values if len(x.times) == len(times) else _at(dict(zip(x.times, x.values, strict=True)), times, x.between)
+        for x in each
+    )
+    return dataclasses.replace(first, times=tuple(times), values=tuple(map(tuple, rows)))
 
 
 def _inputs(times: Times, values: list[Any], between: str, depth: int) -> Any:

@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 
 from scenarios.errors import SweepError, quote
-from scenarios.language.fields import Checker
+from scenarios.language.fields import Checker, Number
 from scenarios.language.names import canonical, label_key, objection, split_entry, unquoted
 from scenarios.language.scope import Group, Shape, index_named, pattern_of
 from scenarios.model.groups import ColumnOptions
 from scenarios.tables.arrays import read_array
+from scenarios.tables.sparse import Sparse
 
 _ALIAS = re.compile(r"(\w+)\s+in\s+(\w+)")
 
 
 class _ArrayOptions(ColumnOptions):
     row: str | None = None
+    missing: Number | None = None
 
 
 @dataclass(frozen=True)
@@ -89,14 +91,40 @@ def _group_at(keys: Sequence[Key], place: int, groups: Mapping[str, Group]) -> G
     raise SweepError(f"unknown group {quote(keys[0].subscripts[place])}. {choices}")
 
 
-def written_out(check: Checker, key: str, value: Any, groups: Sequence[Group], folder: Path) -> Any:
-    """One value for all as it is, and any other as lists in the groups' order, be it by label or in a file."""
-    if groups and isinstance(value, Mapping) and "file" in value and "file" not in groups[0].places:
+def written_out(
+    check: Checker, key: str, value: Any, groups: Sequence[Group], folder: Path, may_be_sparse: bool = False
+) -> Any:
+    """One value for all as it is, and any other as lists in the groups' order, be it by label or in a file.
+
+    If it `may_be_sparse`, a matrix whose entries are 0 unless they are listed stays as that list.
+    """
+    keys = value.keys() - groups[0].places.keys() if groups and isinstance(value, Mapping) else ()
+    if "file" in keys:
         before, options = check.count, check.table(key, _ArrayOptions, value)
         if check.count > before or options.file is None:
             raise SweepError('give the table as { file = "people.csv", column = "people" }.')
-        return read_array(options.source(folder), options, groups, options.column, options.row).tolist()
-    return _nested(value, groups) if groups and is_many(value) else value
+        table = read_array(options.source(folder), options, groups, options.column, options.row, options.missing)
+        may_be_sparse &= options.missing is not None
+    elif "missing" in keys:
+        table = Sparse.from_document(groups, value)
+    elif groups and hasattr(value, "tocoo"):
+        table = Sparse.from_scipy(groups, value)
+    elif (
+        groups
+        and isinstance(value, np.ndarray)
+        and value.dtype == float
+        and value.shape == tuple(len(g.labels) for g in groups)
+    ):
+        return value.tolist()
+    else:
+        return _nested(value, groups) if groups and is_many(value) else value
+    return table if may_be_sparse and len(groups) > 1 and table.missing == 0 else table.dense().tolist()
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether an entry of [parameters] asks to be."""
+    value = value.get("value", value) if isinstance(value, Mapping) else value
+    return hasattr(value, "tocoo") or (isinstance(value, Mapping) and "missing" in value)
 
 
 def is_many(value: Any) -> bool:

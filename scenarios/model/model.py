@@ -6,14 +6,17 @@ import copy
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from scenarios import library
 from scenarios.errors import SweepError, quote, recorded_warnings, warned
-from scenarios.language.expr import Expr
-from scenarios.language.fields import Checker
-from scenarios.language.scope import Group, Shape
+from scenarios.language.expr import Expr, symbol
+from scenarios.language.names import base_of
+from scenarios.language.scope import Group, Scope, Shape
 from scenarios.model import display
 from scenarios.model.changes import Change
 from scenarios.model.flows import Flow, sum_flows
@@ -32,7 +35,8 @@ class Model:
 
     `declarations` and `reactions` keep their groups. The rest is unrolled from them, so each entry of a name with
     groups is a name of its own, such as `I[65+]`. Those expressions have the definitions written out, and so name only
-    parameters, inputs, compartments and `t`.
+    parameters, inputs, compartments and `t`. A model that is too large to unroll `is_looped`: its names stay whole, and
+    their values are arrays.
     """
 
     source: str
@@ -52,6 +56,8 @@ class Model:
     variables: Mapping[str, Variable]
     groups: Mapping[str, Group]
     shapes: Mapping[str, Shape]  # the groups of each name
+    listed: Mapping[str, np.ndarray]  # of each sparse name, the places of the entries that it has
+    is_looped: bool
     inputs: Mapping[str, Input]
     changes: tuple[Change, ...]
     declarations: Mapping[str, tuple[Declaration, ...]]  # by table: definitions, equations and new_infections
@@ -63,7 +69,7 @@ class Model:
 
     def __init__(self, source: str = "model", folder: Path = Path(), /, **document: Any) -> None:
         with recorded_warnings() as given:
-            vars(self).update(read_model(Checker(source), document, folder))
+            vars(self).update(read_model(source, document, folder))
         vars(self).update(warnings=tuple(given))
 
     @classmethod
@@ -85,6 +91,31 @@ class Model:
     def compartments(self) -> tuple[str, ...]:
         return tuple(self.equations)
 
+    @cached_property
+    def scope(self) -> Scope:
+        return Scope(self.groups, self.shapes, self.listed)
+
+    @property
+    def size(self) -> int:
+        """The number of compartments, counting each entry."""
+        return sum(map(self.scope.size, self.equations))
+
+    @cached_property
+    def looped(self) -> Model:
+        """The same model with its groups kept as loops."""
+        if self.is_looped:
+            return self
+        twin = object.__new__(Model)
+        with recorded_warnings(silent=True):
+            vars(twin).update(read_model(self.source, self._document, Path(), may_unroll=False), warnings=self.warnings)
+        return twin
+
+    def quantity(self, name: str) -> Expr:
+        """A compartment or a definition, or one entry of it."""
+        whole = name if name in self.variables else base_of(name)
+        value = self.definitions.get(whole, symbol(whole))
+        return value if whole == name else self.scope.entry_of(value, name)
+
     @property
     def infers_infections(self) -> bool:
         """Whether its new infections come from its flows, and so were not written with an R0 in mind."""
@@ -97,7 +128,7 @@ class Model:
     def equation_lines(self) -> list[str]:
         """The definitions and equations as a person reads them, with any flows written in."""
         return display.equation_lines(
-            self._document, sum_flows(self.flows, self.own_equations), self.flows, self.infected
+            self._document, sum_flows(self.flows, self.own_equations), self.flows, self.infected, self.is_looped
         )
 
     def __repr__(self) -> str:

@@ -5,12 +5,12 @@ import graphlib
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from scenarios import limits
+from scenarios.language import arrays
 from scenarios.language.expr import Expr, number, put_in
 from scenarios.language.fields import Checker, Entries, Number, Schema
 from scenarios.language.names import base_of, split_entry
@@ -26,6 +26,23 @@ class Parameter:
     label: str = ""
     formula: Expr | None = None  # of other parameters. It gives the value, unless that is set or swept.
     frozen: bool = False  # the formula takes their original values, whatever changes them later
+    entries: np.ndarray | None = field(
+        default=None, compare=False
+    )  # of an array of a looped model, in place of `value`
+
+    @property
+    def numbers(self) -> float | np.ndarray:
+        return self.value if self.entries is None else self.entries
+
+    @property
+    def constant(self) -> Expr:
+        return number(self.value) if self.entries is None else arrays.constant(self.entries)
+
+    def at(self, constant: Expr) -> "Parameter":
+        """With the value of an expression that has no names."""
+        if self.entries is None:
+            return dataclasses.replace(self, value=arrays.folded(constant).value)
+        return dataclasses.replace(self, entries=arrays.evaluated(constant, {}, len(self.entries))[:, 0].copy())
 
     def objection(self, values: float | np.ndarray) -> str | None:
         """Why `values` are out of bounds, if they are."""
@@ -37,7 +54,8 @@ class Parameter:
 
     def to_dict(self) -> dict[str, Any]:
         described = {key: getattr(self, key) for key in ("value", "min", "max", "unit", "label")}
-        return {key: item for key, item in described.items() if item not in ("", math.inf, -math.inf)}
+        described = {key: item for key, item in described.items() if item not in ("", math.inf, -math.inf)}
+        return described if self.entries is None else described | {"value": self.entries}
 
 
 class _Description(Schema):
@@ -53,32 +71,40 @@ def read_parameters(
 ) -> tuple[dict[str, Parameter], dict[str, Any]]:
     """Every entry's parameter, and the table as a document keeps it. Formulas may also use the `earlier` ones."""
     check, before = words.check, words.check.count
-    names = words.declare("parameters", words.keys("parameters", raw), limits.PARAMETERS)
+    declared = words.declare("parameters", words.keys("parameters", raw))
     apart = {text: _value_and_description(check, str(text), entry) for text, entry in raw.items()}
     descriptions = {f"parameters.{text}": description for text, (_, description) in apart.items()}
-    entries, values = words.entries("parameters", {text: value for text, (value, _) in apart.items()}, names)
+    lines, values = words.declarations("parameters", {text: value for text, (value, _) in apart.items()}, declared)
+    words.find_sparse(lines)
+    names = words.expanded_names("parameters", declared)
+    entries = words.by_name(lines)
     if check.count == before:
         words.require_all("parameters", entries, names)
     parameters = dict.fromkeys(names, Parameter(math.nan))
     for name, entry in entries.items():
         # A line for one entry keeps the bounds and the wording of the line for all.
         wider = (each for key, each in descriptions.items() if key.startswith(f"parameters.{base_of(name)}["))
-        described = descriptions[entry.key] or next(filter(None, wider if "[" in name else ()), {})
-        parameters[name] = dataclasses.replace(_valued(words, entry), **described)
+        described = descriptions[entry.key] or next(filter(None, wider if words.shapes[base_of(name)] else ()), {})
+        parameters[name] = dataclasses.replace(_valued(words, name, entry), **described)
     if check.count == before:
         everything = evaluated(check, {**(earlier or {}), **parameters})
         parameters = {name: everything[name] for name in parameters}
     for name, entry in entries.items():
-        if objection := parameters[name].objection(parameters[name].value):
+        if objection := parameters[name].objection(parameters[name].numbers):
             check.add(entry.key, objection)
     pairs = zip(values.items(), apart.values(), strict=False)  # they match unless there is a problem
     document = {key: {"value": value} | description for (key, value), (_, description) in pairs}
     return parameters, document | {
-        name: each.to_dict() for name, each in parameters.items() if "[" not in name and each.formula is None
+        name: each.to_dict()
+        for name, each in parameters.items()
+        if not words.shapes[base_of(name)] and each.formula is None
     }
 
 
-def _valued(words: Vocabulary, entry: Entry) -> Parameter:
+def _valued(words: Vocabulary, name: str, entry: Entry) -> Parameter:
+    if words.is_looped and words.shapes[name]:
+        formula, blank = words.constant(entry), Parameter(math.nan, entries=np.zeros(words.scope.size(name)))
+        return dataclasses.replace(blank, formula=formula) if formula.names else blank.at(formula)
     if not isinstance(entry.value, str) or not re.search(r"[^\W\d]", entry.value):
         value = words.check.number(entry.key, entry.value)
         return Parameter(math.nan if value is None else value)
@@ -98,12 +124,11 @@ def evaluated(check: Checker, parameters: Mapping[str, Parameter]) -> dict[str, 
     found = dict(parameters)
     try:
         for name, formula in formulas_of(parameters).items():
-            [value] = put_in([formula], {each: number(found[each].value) for each in formula.names})
-            found[name] = dataclasses.replace(found[name], value=value.value)
-            if not math.isfinite(value.value):
-                check.add(
-                    f"parameters.{name}", f"comes to {value.value}, which is not a finite number. Change the values."
-                )
+            [value] = put_in([formula], {each: found[each].constant for each in formula.names})
+            found[name] = found[name].at(value)
+            numbers = np.ravel(found[name].numbers)
+            for spoilt in numbers[~np.isfinite(numbers)][:1]:
+                check.add(f"parameters.{name}", f"comes to {spoilt}, which is not a finite number. Change the values.")
     except graphlib.CycleError as error:
         check.add(
             f"parameters.{error.args[1][0]}", f"defined in a circle: {' → '.join(error.args[1][::-1])}. Break it."
@@ -113,13 +138,13 @@ def evaluated(check: Checker, parameters: Mapping[str, Parameter]) -> dict[str, 
 
 def _value_and_description(check: Checker, text: str, entry: Any) -> tuple[Any, dict[str, Any]]:
     key, has_groups = f"parameters.{text}", bool(split_entry(text)[1])
-    if not isinstance(entry, Mapping) or (has_groups and entry.keys().isdisjoint({"value", "file"})):
+    if not isinstance(entry, Mapping) or (has_groups and entry.keys().isdisjoint({"value", "file", "missing"})):
         return entry, {}
     # min = -inf and max = inf say "no bound", which is the default.
     unbounded = (("min", -math.inf), ("max", math.inf))
     table = {k: v for k, v in entry.items() if not (isinstance(v, float) and (k, v) in unbounded)}
     value = table.pop("value", None)
-    if value is None and has_groups and "file" in table:
+    if value is None and has_groups and table.keys() & {"file", "missing"}:
         value = {k: table.pop(k) for k in list(table) if k not in _Description.model_fields}
     elif value is None:
         hint = 'For a table, name its groups: "N[age]" = { file = … }.' if table.pop("file", None) else "Add value = …"
@@ -127,16 +152,18 @@ def _value_and_description(check: Checker, text: str, entry: Any) -> tuple[Any, 
     return 1 if value is None else value, check.table(key, _Description, table).model_dump(exclude_defaults=True)
 
 
-def read_values(words: Vocabulary, key: str, raw: Entries, parameters: Mapping[str, Parameter]) -> dict[str, float]:
-    """A table of other values for parameters, each within its bounds."""
+def read_values(
+    words: Vocabulary, key: str, raw: Entries, parameters: Mapping[str, Parameter], may_be_whole: bool = False
+) -> dict[str, float]:
+    """A table of other values for parameters or their entries, each within its bounds."""
     values, check = {}, words.check
     is_flat = not any(words.shapes.values())  # which is quicker for a table of many cases
     flat = check.named(key, raw, parameters, "parameter") if is_flat else {}
     entries = {} if is_flat else words.entries(key, raw, parameters, "parameter", bare=words.shapes)[0]
-    for name, written in (flat | {name: entry.value for name, entry in entries.items()}).items():
+    for name, written in (flat | words.numbers(entries, may_be_whole)).items():
         if (value := check.number(f"{key}.{name}", written)) is None:
             continue
-        if objection := parameters[name].objection(value):
+        if objection := (parameters.get(name) or parameters[base_of(name)]).objection(value):
             check.add(f"{key}.{name}", objection)
         values[name] = value
     return values

@@ -1,21 +1,27 @@
 """The checks that turn a file into a model."""
 
+import contextlib
 import graphlib
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from scenarios import limits
-from scenarios.language.expr import ZERO, Expr, names_in, put_in, substitute, walk
+from scenarios.errors import SweepError
+from scenarios.language.expr import ZERO, Expr, names_in, put_in, substitute, symbol, walk
 from scenarios.language.fields import Checker, Entries, Schema, Texts, plain
 from scenarios.language.names import base_of, canonical, shortened
+from scenarios.language.scope import Group
 from scenarios.model.changes import read_changes
 from scenarios.model.flows import Flow, infections_in, sum_flows, unroll_reactions
 from scenarios.model.groups import read_groups
 from scenarios.model.inputs import read_inputs
+from scenarios.model.keys import is_sparse
+from scenarios.model.looped import LoopedVocabulary
+from scenarios.model.looped_flows import looped_flows
 from scenarios.model.parameters import read_parameters
-from scenarios.model.reactions import read_reactions, require_known_sources, with_rates
+from scenarios.model.reactions import Reaction, read_reactions, require_known_sources, with_rates
 from scenarios.model.strains import read_strains
 from scenarios.model.vocabulary import Declaration, Vocabulary
 
@@ -51,17 +57,58 @@ class _ModelFile(Schema):
     variables: Entries = {}
 
 
-def read_model(check: Checker, document: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The fields of a `Model`."""
+def read_model(source: str, document: dict[str, Any], folder: Path, may_unroll: bool = True) -> dict[str, Any]:
+    """The fields of a `Model`, which is unrolled unless it is too large for that."""
+    check = Checker(source)
     file = check.table("", _ModelFile, document)
     _check_length(check, file)
     before, groups = check.count, read_groups(check, file.groups, folder)
     if check.count > before:  # every key that uses the group would be a problem too
         check.raise_any()
-    reader = _Reader(Vocabulary(check, groups, folder), file)
+    if may_unroll and not (groups and _has_too_many_compartments(file, groups)):
+        try:
+            return _read(Vocabulary(check, groups, folder), file, document)
+        except SweepError:
+            if not (groups and check.is_too_large):
+                raise
+            check = Checker(source)
+            check.table("", _ModelFile, document)
+    return _read(LoopedVocabulary(check, groups, folder), file, document)
+
+
+def _has_too_many_compartments(file: _ModelFile, groups: Mapping[str, Group]) -> bool:
+    """To unroll. This spares reading large tables twice, and leaves any problem to be found later."""
+    words = Vocabulary(Checker(""), groups, Path())
+    with contextlib.suppress(SweepError):
+        _declare_states(
+            words, read_reactions(words, file.flows), _without_derivative_signs(words.check, file.equations)
+        )
+    has_sparse_table = any(map(is_sparse, file.parameters.values()))
+    most = limits.UNROLLED_IF_SPARSE if has_sparse_table else limits.UNROLLED["equations"]
+    return sum(map(words.scope.size, words.shapes)) > most
+
+
+def _without_derivative_signs(check: Checker, written: Entries) -> dict[str, Any]:
+    equations = {}
+    for text, value in written.items():
+        match = _DERIVATIVE.fullmatch(str(text).strip())
+        if (name := match[1] or match[2] if match else str(text)) in equations:
+            check.add(f"equations.{text}", f"{name!r} is given twice. Remove one.")
+        equations[name] = value
+    return equations
+
+
+def _declare_states(words: Vocabulary, reactions: Sequence[Reaction], equations: Entries) -> list[str]:
+    keys = list(words.keys("equations", equations))
+    keys += [(reaction.place, key) for reaction in reactions for key in reaction.compartments]
+    return words.declare("equations", keys)
+
+
+def _read(words: Vocabulary, file: _ModelFile, document: dict[str, Any]) -> dict[str, Any]:
+    check, groups, reader = words.check, words.groups, _Reader(words, file)
     fields = reader.fields()
     if len(walk([*fields["equations"].values(), *fields["definitions"].values()])) > limits.OPERATIONS:
-        check.add("equations", f"the model has more than {limits.OPERATIONS:,} operations. Make it smaller.")
+        check.refuse_size("equations", f"the model has more than {limits.OPERATIONS:,} operations. Make it smaller.")
     check.raise_any()
     normal = {key: fields[key] for key in ("title", "time_unit")}
     normal |= {key: shortened(fields[key], reader.states) for key in ("infected", "allow_negative")}
@@ -86,51 +133,49 @@ class _Reader:
         self.words, self.check, self.file = words, words.check, file
         self.written: dict[str, Any] = {}
         self.declarations: dict[str, tuple[Declaration, ...]] = {}
+        self.has_bad_lines: dict[str, bool] = {}
         self.parameters, self.written["parameters"] = read_parameters(words, file.parameters)
-        self.input_names = words.declare("inputs", words.keys("inputs", file.inputs), limits.INPUTS)
-        self.defined = words.declare("definitions", words.keys("definitions", file.definitions), limits.DEFINITIONS)
-        self.reactions, self.equations = read_reactions(words, file.flows), self._without_derivative_signs()
-        keys = list(words.keys("equations", self.equations))
-        keys += [(reaction.place, key) for reaction in self.reactions for key in reaction.compartments]
-        self.states = dict.fromkeys(words.declare("equations", keys, limits.COMPARTMENTS))
+        self.input_names = words.expanded_names("inputs", words.declare("inputs", words.keys("inputs", file.inputs)))
+        defined = words.declare("definitions", words.keys("definitions", file.definitions))
+        self.reactions = read_reactions(words, file.flows)
+        self.equations = _without_derivative_signs(self.check, file.equations)
+        states = words.expanded_names("equations", _declare_states(words, self.reactions, self.equations))
+        self.states = dict.fromkeys(states, ZERO)
+        words.find_sparse(self._declarations("definitions", file.definitions, defined))
+        self.defined = words.expanded_names("definitions", defined)
         if not file.equations and not file.flows:
             self.check.add(
                 "equations", 'a model needs at least one. Add [equations] with lines such as S = "-beta*S*I/N".'
             )
 
-    def _without_derivative_signs(self) -> dict[str, Any]:
-        equations = {}
-        for text, value in self.file.equations.items():
-            match = _DERIVATIVE.fullmatch(str(text).strip())
-            if (name := match[1] or match[2] if match else str(text)) in equations:
-                self.check.add(f"equations.{text}", f"{name!r} is given twice. Remove one.")
-            equations[name] = value
-        return equations
-
-    def _expressions(self, table: str, raw: Entries, among: Collection[str], kind: str = "") -> dict[str, Expr]:
-        """Still naming the definitions."""
+    def _declarations(self, table: str, raw: Entries, among: Collection[str], kind: str = "") -> list[Declaration]:
+        before = self.check.count
         declarations, self.written[table] = self.words.declarations(table, raw, among, kind)
-        self.declarations[table], entries = tuple(declarations), self.words.unroll(declarations)
-        return {name: self.check.expression(entry.key, entry.value, entry.scope) for name, entry in entries.items()}
+        self.declarations[table], self.has_bad_lines[table] = tuple(declarations), self.check.count > before
+        return declarations
 
-    def _complete(
-        self, table: str, raw: Entries, among: Collection[str], optional: Collection[str] = ()
-    ) -> dict[str, Expr]:
-        before, found = self.check.count, self._expressions(table, raw, among)
-        if self.check.count == before:
-            self.words.require_all(table, found, (name for name in among if base_of(name) not in optional))
+    def _complete(self, table: str, among: Collection[str], optional: Collection[str] = ()) -> dict[str, Expr]:
+        """Still naming the definitions."""
+        before, entries = self.check.count, self.words.by_name(self.declarations[table])
+        found = {name: self.words.as_written(entry) for name, entry in entries.items()}
+        if self.check.count == before and not self.has_bad_lines[table]:
+            self.words.require_all(table, entries, (name for name in among if base_of(name) not in optional))
         return {name: found.get(name, ZERO) for name in among}
 
     def fields(self) -> dict[str, Any]:
         words, file, states = self.words, self.file, self.states
-        definitions = words.definitions = _write_out(
-            self.check, self._complete("definitions", file.definitions, self.defined)
-        )
-        infected = words.listed("infected", file.infected, states, "compartment")
+        definitions = words.definitions = _write_out(self.check, self._complete("definitions", self.defined))
+        infected = words.compartments("infected", file.infected, states, "compartment")
         flowing = {key.name for reaction in self.reactions for key in reaction.compartments}
-        equations = self._complete("equations", self.equations, states, flowing)
+        self._declarations("equations", self.equations, states)
+        equations = self._complete("equations", states, flowing)
         reactions = with_rates(words, self.reactions)
-        flows, written_flows = unroll_reactions(words, reactions), {each.id: each.rate for each in reactions}
+        flows = (
+            looped_flows(words, reactions)
+            if isinstance(words, LoopedVocabulary)
+            else unroll_reactions(words, reactions)
+        )
+        written_flows = {each.id: each.rate for each in reactions}
         initial, self.written["initial"] = words.constants("initial", file.initial, states)
         inputs, written_inputs = read_inputs(words, file.inputs, self.input_names, file.time_unit)
         changes, written_changes = read_changes(words, file.change, self.parameters, states, file.time_unit)
@@ -149,9 +194,11 @@ class _Reader:
             "time_unit": file.time_unit,
             "period": None if file.period is None else words.constant(words.single("period", file.period)),
             "infected": infected,
-            "allow_negative": words.listed("allow_negative", signed, states, "compartment"),
+            "allow_negative": words.compartments("allow_negative", signed, states, "compartment"),
             "groups": words.groups,
             "shapes": words.shapes,
+            "listed": words.listed_places,
+            "is_looped": words.is_looped,
             "parameters": self.parameters,
             "inputs": inputs,
             "changes": changes,
@@ -170,19 +217,22 @@ class _Reader:
 
     def _in_use(self, flows: Sequence[Flow], filled: Iterable[str]) -> set[str]:
         """The names that something fills, or that a flow's rate reads."""
-        read = names_in(put_in((flow.rate for flow in flows), self.words.definitions))
+        read = names_in(put_in((rate for flow in flows for *_, rate in flow.terms), self.words.definitions))
         return set(map(base_of, [*filled, *read, *(flow.target for flow in flows if flow.target)]))
 
     def _new_infections(self, infected: Collection[str]) -> dict[str, Expr]:
-        found = self._expressions("new_infections", self.file.new_infections, self.states, "compartment")
+        lines = self._declarations("new_infections", self.file.new_infections, self.states, "compartment")
+        found = {name: self.words.as_written(entry) for name, entry in self.words.by_name(lines).items()}
         for name in dict.fromkeys(base_of(name) for name in found if name not in infected):
             self.check.add(f"new_infections.{name}", f"{name} is not infected. Add it to infected = [...] at the top.")
         return found
 
     def _disease_free(self, infected: Collection[str]) -> dict[str, Expr]:
-        stated, self.written["disease_free"] = self.words.constants("disease_free", self.file.disease_free, self.states)
+        """In a looped model, an entry that has no line is left as its own name."""
+        unstated = {name: symbol(name) for name in self.states}
+        stated, self.written["disease_free"] = self.words.constants("disease_free", self.file.disease_free, unstated)
         for name in infected:
-            if stated.pop(name, ZERO) is not ZERO:
+            if put_in([stated.pop(name, ZERO)], {name: ZERO})[0] is not ZERO:
                 self.check.add(f"disease_free.{name}", "an infected compartment is 0 without disease. Remove the line.")
         return stated
 

@@ -8,7 +8,9 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import groupby
 
+from scenarios.language.arrays import over
 from scenarios.language.expr import (
     ONE,
     TIME,
@@ -29,6 +31,7 @@ from scenarios.language.expr import (
     where,
 )
 from scenarios.language.names import NOW
+from scenarios.language.operations import ARRAY_OPERATIONS
 from scenarios.model.changes import Change
 from scenarios.model.event_times import SINCE, as_typed
 
@@ -45,7 +48,7 @@ IS_INSTANT = _PASSED < SINCE
 
 @dataclass(frozen=True)
 class Rule:
-    """If the condition holds, compartments and registers take new values, all at once."""
+    """If the condition holds, compartments and registers take new values, all at once. An array decides by entry."""
 
     condition: Expr
     values: Mapping[str, Expr]
@@ -76,7 +79,7 @@ class Memory:
             for place, change in enumerate(changes):
                 if name in change.values and change.lasts is not None:
                     self.registers |= {f"@stamp {name}": ZERO, _COUNT.name: ZERO}
-                    own = self._register(_slot("stamp", place), -ONE)
+                    own = change.onto(name, self._register(_slot("stamp", place), -ONE), -ONE)
                     value = where(own > stamp, self._register(_slot("value", place, name), ZERO), value)
                     stamp = larger(stamp, own)
             self.current[name] = value
@@ -125,13 +128,17 @@ class Memory:
         self.current = dict(current)  # with the parameters that follow from these
         if self.events:
             # Several times can be overdue at t = 0, and they take their turns.
-            earliest = reduce(smaller, self.events)
+            times = (*self.ends.items(), *self.dues.items())
+            earliest = reduce(smaller, (over("min", time, self.changes[place].labels) for place, time in times))
             rules.append(Rule(earliest <= TIME, {self._register(_TURN, -_NEVER).name: earliest}))
             is_quiet = earliest > TIME
         for place, ends in self.ends.items():
             rules.append(Rule(ends <= _TURN, {ends.name: _NEVER, _slot("stamp", place).name: -ONE}))
-        for place, due in self.dues.items():
-            rules.append(Rule(due <= _TURN, self._effect(place, due, self._new_values(place)) | self._next_due(place)))
+        timed = {
+            place: self._firing(place, due <= _TURN, due, self._new_values(place), self._next_due(place))
+            for place, due in self.dues.items()
+        }
+        rules += self._at_once(timed)
         triggers, watched = self._triggers(conditions, moving, is_quiet)
         return rules + triggers, watched
 
@@ -142,17 +149,40 @@ class Memory:
             {**change.values, **change.doses}, {NOW + name: self.current.get(name, symbol(name)) for name in named}
         )
 
-    def _effect(self, place: int, time: Expr, new: Mapping[str, Expr]) -> dict[str, Expr]:
-        change = self.changes[place]
-        values, effect = ({name: new[name] for name in names} for names in (change.values, change.doses))
+    def _firing(self, place: int, fires: Expr, time: Expr, new: Mapping[str, Expr], others: Mapping[str, Expr]) -> Rule:
+        """`others` are further registers that the change sets, for each of its labels."""
+        change, effect, own = self.changes[place], dict[str, Expr](), dict(others)
+        is_due = fires if change.is_for_each_label else ONE
         if change.lasts is not None:
-            effect |= {_slot("value", place, name).name: value for name, value in values.items()}
-            effect |= {_slot("stamp", place).name: _COUNT + 1, self.ends[place].name: as_typed(time + change.lasts)}
-        else:
-            effect |= {f"@value {name}": value for name, value in values.items()}
-            effect |= {f"@set {name}": ONE for name in values if f"@set {name}" in self.registers}
-            effect |= {f"@stamp {name}": _COUNT + 1 for name in values if f"@stamp {name}" in self.registers}
-        return effect | ({_COUNT.name: _COUNT + 1} if _COUNT.name in self.registers else {})
+            own |= {_slot("stamp", place).name: _COUNT + 1, self.ends[place].name: as_typed(time + change.lasts)}
+        for name in (*change.doses, *change.values):
+            if name in change.doses:
+                slots = {name: new[name]}
+            elif change.lasts is not None:
+                slots = {_slot("value", place, name).name: new[name]}
+            else:
+                slots = {f"@value {name}": new[name], f"@set {name}": ONE, f"@stamp {name}": _COUNT + 1}
+            is_set = change.onto(name, is_due, ZERO)
+            kept = (slot for slot in slots if slot == name or slot in self.registers)
+            effect |= {slot: where(is_set, slots[slot], symbol(slot)) for slot in kept}
+        effect |= {slot: where(is_due, value, symbol(slot)) for slot, value in own.items()}
+        effect |= {_COUNT.name: _COUNT + 1} if _COUNT.name in self.registers else {}
+        return Rule(over("max", fires, change.labels), effect)
+
+    def _first_of_its_kind(self, place: int) -> int:
+        """Of the changes that one for each label was unrolled into."""
+        change = self.changes[place]
+        return [each.key for each in self.changes].index(change.key) if change.is_for_each_label else place
+
+    def _at_once(self, rules: Mapping[int, Rule]) -> list[Rule]:
+        """The labels for which a change comes at the same moment all have it from the same state."""
+        together = [[rules[place] for place in group] for _, group in groupby(rules, self._first_of_its_kind)]
+        return [
+            Rule(some(rule.condition for rule in group), {k: x for rule in group for k, x in rule.values.items()})
+            if group[1:]
+            else group[0]
+            for group in together
+        ]
 
     def _next_due(self, place: int) -> dict[str, Expr]:
         change, due, repeat = self.changes[place], self.dues[place], _slot("repeat", place)
@@ -166,7 +196,7 @@ class Memory:
     ) -> tuple[list[Rule], list[Expr]]:
         """Each round notes the conditions that have turned true, and then fires the first change that waits."""
         noted: dict[str, Expr] = {}
-        rules, watched, turns, waiting = [], [], [], {}
+        firings, watched, turns, waiting = {}, [], [], {}
         for place, condition in conditions.items():
             change, new = self.changes[place], self._new_values(place)
             held = self._register(_slot("held", place), ZERO if change.at_start else ONE)
@@ -179,15 +209,20 @@ class Memory:
             noted |= {held.name: condition, waits.name: waiting[place]}
             if change.early_values:
                 slots = {name: self._register(_slot("noted", place, name), ZERO) for name in new}
-                noted |= {slot.name: where(rises, new[name], slot) for name, slot in slots.items()}
+                noted |= {x.name: where(change.onto(name, rises, ZERO), new[name], x) for name, x in slots.items()}
                 new = slots
-            turns.append(abs(condition - held) + waits > 0)
-            effect = self._effect(place, TIME, new) | spent | {waits.name: ZERO, _NEXT.name: ZERO}
-            rules.append(Rule(apply("eq", _NEXT, place + 1), effect))
+            turns.append(over("max", abs(condition - held) + waits > 0, change.labels))
+            is_next = apply("eq", _NEXT, self._first_of_its_kind(place) + 1)
+            fires = is_next * waits if change.is_for_each_label else is_next
+            firing = self._firing(place, fires, TIME, new, spent | {waits.name: ZERO})
+            firings[place] = Rule(firing.condition, {**firing.values, _NEXT.name: ZERO})
             watched.append(condition)
-        if not rules:
+        if not (rules := self._at_once(firings)):
             return [], []
-        first = reduce(lambda later, place: where(waiting[place], place + 1, later), reversed(waiting), ZERO)
+        first = ZERO
+        for place in reversed(waiting):
+            is_waiting = over("max", waiting[place], self.changes[place].labels)
+            first = where(is_waiting, self._first_of_its_kind(place) + 1, first)
         rules.insert(0, Rule(every([is_quiet, some(turns)]), noted | {self._register(_NEXT, ZERO).name: first}))
         if _PASSED.name in names_in(conditions.values()):
             is_done = every([is_quiet, IS_INSTANT, 1 - some(turns)])
@@ -214,8 +249,10 @@ def _occurrence(change: Change, repeat: Expr) -> Expr:
 def _unless(is_over: Expr, condition: Expr, moving: Collection[str]) -> Expr:
     """False once it is over. Its comparisons then stand still, so that no more steps are cut for them."""
     swaps: dict[Expr, Expr] = {}
-    for node in walk([condition]):
-        if node.op in ("lt", "le") and not node.names.isdisjoint(moving):
+    for node in walk([condition], lambda node: node.op in ARRAY_OPERATIONS):
+        if node.op in ARRAY_OPERATIONS:  # its operand has other entries than `is_over`
+            swaps[node] = node
+        elif node.op in ("lt", "le") and not node.names.isdisjoint(moving):
             low, high = replace(node.args, swaps)
             compare: Callable[[Expr, Expr], Expr] = Expr.__lt__ if node.op == "lt" else Expr.__le__
             swaps[node] = compare(where(is_over, 1, low), where(is_over, 0, high))

@@ -14,7 +14,7 @@ def read_strains(words: Vocabulary, raw: Entries, infected: Collection[str]) -> 
         if not isinstance(listed, list | tuple) or not listed or not all(isinstance(item, str) for item in listed):
             check.add(f"strains.{name}", 'must list its infected compartments, as in ["E1", "I1"].')
             continue
-        strains[name] = words.listed(f"strains.{name}", listed, infected, "infected compartment")
+        strains[name] = words.compartments(f"strains.{name}", listed, infected, "infected compartment")
     if strains and check.count == before:
         if len(strains) < 2:
             check.add("strains", "needs at least two, to compete. Add another, or remove the table.")

@@ -1,36 +1,54 @@
 """What an observed name means: a quantity itself, or its increase over a period."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from scenarios.language.algebra import directional_derivatives
-from scenarios.language.expr import evaluator, symbol, walk
+from scenarios.language.arrays import as_column, evaluated
+from scenarios.language.expr import walk
+from scenarios.language.names import canonical
 from scenarios.model import Model, calendar
 
 KINDS = ("daily", "weekly", "monthly", "total", "rise")
 PERIODS = {"daily": "day", "weekly": "week", "monthly": "month"}
 _STATES_TRIED = 256  # random ones, in search of a fall. They take one evaluation.
+_VALUES_TRIED = 2**20  # in all of those, which bounds the memory
 
 
-def observable(model: Model) -> dict[str, tuple[str, str]]:
-    """Each name with its kind, or "", and the quantity that it counts. A name of the model's own stays that."""
-    counted = {f"{kind}_{name}": (kind, name) for kind in KINDS for name in model.variables}
-    own = {name: ("", name) for name in model.variables}
+def observable(model: Model, asked: Iterable[str]) -> dict[str, tuple[str, str]]:
+    """Each name with its kind, or "", and the quantity that it counts. A name of the model's own stays that.
+
+    Of a looped model's arrays, it has only the entries that are `asked` for.
+    """
+    names = [name for name in model.variables if not model.scope.shape(name)]
+    if model.is_looped:
+        labels = {"".join(canonical(str(text)).partition("[")[1:]) for text in asked} - {""}
+        names += [
+            name + each for name in model.variables for each in labels if model.scope.place_of(name + each) is not None
+        ]
+    counted = {f"{kind}_{name}": (kind, name) for kind in KINDS for name in names}
+    own = {name: ("", name) for name in names}
     return own | counted | own
 
 
 def is_stock(model: Model, quantity: str) -> bool:
     """A compartment, or a plain sum of compartments. Any other definition is taken for a flow."""
-    definition = model.definitions.get(quantity)
-    return definition is None or all(node.op == "add" or node.name in model.equations for node in walk([definition]))
+    nodes = walk([model.quantity(quantity)])
+    return all(node.op in ("add", "take", "sum_by", "indices") or node.name in model.equations for node in nodes)
 
 
 def only_rises(model: Model, quantity: str) -> bool:
     """Whether the equations make it rise at each of many states, as they do a count of all who were ever infected."""
-    [slope] = directional_derivatives([model.definitions.get(quantity, symbol(quantity))], model.equations)
-    random = np.random.default_rng(0)
-    values = {name: 10 ** random.uniform(-4, 7, _STATES_TRIED) for name in sorted(slope.names)}
-    values |= {name: each.value for name, each in model.parameters.items() if name in values}  # type: ignore[misc]
-    derivatives = np.atleast_1d(evaluator([slope])(values)[0])
+    [slope] = directional_derivatives([model.quantity(quantity)], model.equations)
+    random, count = np.random.default_rng(0), min(_STATES_TRIED, 1 + _VALUES_TRIED // model.size)
+    values = {
+        name: as_column(model.parameters[name].numbers)
+        if name in model.parameters
+        else 10 ** random.uniform(-4, 7, (model.scope.size(name), count))
+        for name in sorted(slope.names)
+    }
+    derivatives = evaluated(slope, values)[0]
     return bool(
         (derivatives > 0).any()
         and (derivatives >= -1e-9 * np.abs(derivatives).max()).all()

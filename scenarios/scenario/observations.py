@@ -53,7 +53,7 @@ def read_observations(
     table = check.table("observations", _ObservationsTable, raw)
     if start and table.start is None:
         table = table.model_copy(update={"start": start})
-    observable = counting.observable(model)
+    observable = counting.observable(model, [*table.observe, *table.values])
     for (kind, name), hint in list(check.hints.items()):
         check.hints |= {(kind, f"{counted}_{name}"): hint for counted in counting.KINDS}
     key = "observe" if table.file else "values"

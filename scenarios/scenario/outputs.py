@@ -7,11 +7,11 @@ from typing import Any, Literal
 from scenarios.errors import SweepError
 from scenarios.language.fields import Checker, Entries, Schema, Texts
 from scenarios.language.names import base_of, canonical, shortened
-from scenarios.language.scope import entries_of
 from scenarios.model import Model
 from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import Interval, ranged
+from scenarios.scenario.entries import single_parameters
 from scenarios.scenario.summaries import SUMMARIES
 
 EFFECTIVE = "Rt"
@@ -39,6 +39,11 @@ class Outputs:
     long_run: bool
     summary_names: tuple[str, ...] = field(default=(), compare=False)  # with a name in place of all its entries
 
+    @property
+    def levers(self) -> set[str]:
+        """The parameters whose sensitivity is wanted. In a looped model, an entry's comes with its whole array's."""
+        return {*self.sensitivity, *map(base_of, self.sensitivity)}
+
 
 def read_outputs(
     words: Vocabulary, table: OutputsTable, model: Model, parameters: Mapping[str, Parameter], timed: bool
@@ -57,21 +62,25 @@ def read_outputs(
     if summaries is None:
         defaults = [*(f"peak_{name}" for name in model.infected), *(f"final_{name}" for name in model.compartments)]
         summaries = defaults if timed and not table.long_run else []
-    thresholds = check.named("outputs.thresholds", table.thresholds, parameters, "parameter")
-    storable = dict.fromkeys(entry for name, shape in words.shapes.items() for entry in entries_of(name, shape))
+    singles = single_parameters(words, parameters, table.thresholds) if table.thresholds else {}
+    thresholds = check.named("outputs.thresholds", table.thresholds, singles, "parameter")
+    storable = dict.fromkeys(entry for name in words.shapes for entry in words.entries_of(name))
     storable |= {} if words.shapes.get(EFFECTIVE) else {EFFECTIVE: None}
     trajectories = list(words.listed("outputs.trajectories", trajectories, storable, "compartment or definition"))
     effective = EFFECTIVE in trajectories and EFFECTIVE not in model.variables
     if effective and not model.new_infections:
         check.add("outputs.trajectories", f"{EFFECTIVE} needs to know the new infections. Add [new_infections].")
     summarised = _summaries(words, summaries, model)
+    for text in (*(table.trajectories or ()), *table.sensitivity, *(name for _, name in summarised.values())):
+        if canonical(text) in words.listed_places:
+            check.add("outputs", f"{text} is a sparse table, and too large to store. Name single entries, or a total.")
     return Outputs(
         tuple(trajectories),
         effective,
         summarised,
         table.equilibria,
         words.listed("outputs.sensitivity", table.sensitivity, parameters, "parameter"),
-        {name: _search_range(check, name, entry, parameters[name]) for name, entry in thresholds.items()},
+        {name: _search_range(check, name, entry, singles[name]) for name, entry in thresholds.items()},
         table.dtype,
         table.long_run,
         tuple(shortened(summarised, (f"{kind}_{name}" for kind in SUMMARIES for name in model.variables))),

@@ -11,24 +11,28 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import SweepError
+from scenarios.language.arrays import folded
 from scenarios.language.expr import ONE, ZERO, Expr, names_in, number, put_in, substitute, symbol
 from scenarios.language.fields import Checker, Entries, Schema, plain
 from scenarios.language.names import base_of, canonical
+from scenarios.language.scope import Scope
 from scenarios.model import Model, calendar
 from scenarios.model.changes import Change, read_changes
 from scenarios.model.events import SCALE, Derived, Events
 from scenarios.model.inputs import Input, read_inputs
+from scenarios.model.looped import LoopedVocabulary
 from scenarios.model.parameters import Parameter, evaluated, formulas_of, read_parameters, read_values
 from scenarios.model.strains import read_strains
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import read_sweep
 from scenarios.scenario.cases import read_cases
+from scenarios.scenario.entries import single_parameters, with_values, with_varied_entries
 from scenarios.scenario.grid import Axis, Grid
 from scenarios.scenario.observations import read_observations
 from scenarios.scenario.originals import note_original_values
 from scenarios.scenario.outputs import Outputs, OutputsTable, read_outputs
 from scenarios.scenario.sampling import Sample, read_sample
-from scenarios.scenario.starts import START, Starts
+from scenarios.scenario.starts import Starts
 from scenarios.scenario.timing import has_span, read_start, read_time
 from scenarios.tables.sources import as_file_table
 
@@ -75,7 +79,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     words = _vocabulary(check, model, folder, file.inputs)
     written: dict[str, Any] = {"model": None}
     parameters, written["parameters"] = _parameters(words, model, file.parameters)
-    names = words.declare("inputs", words.keys("inputs", file.inputs), limits.INPUTS)
+    names = words.expanded_names("inputs", words.declare("inputs", words.keys("inputs", file.inputs)))
     inputs, written_inputs = read_inputs(words, file.inputs, names, model.time_unit)
     changes, written_changes = read_changes(words, file.change, parameters, model.equations, model.time_unit)
     written |= {"inputs": written_inputs or None} | ({"change": written_changes} if written_changes else {})
@@ -83,25 +87,27 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     varied_starts = Starts(words, model)
     settings = {varied_starts.compartment_of(text): value for text, value in file.set.items()}
     starts = {text: value for text, value in settings.items() if words.tables.get(_base(text)) == "equations"}
-    values = read_values(words, "set", {k: x for k, x in settings.items() if k not in starts}, parameters)
-    parameters |= {name: dataclasses.replace(parameters[name], value=x, formula=None) for name, x in values.items()}
+    values = read_values(words, "set", {k: x for k, x in settings.items() if k not in starts}, parameters, True)
+    parameters = with_values(parameters, values, words.scope)
     if not check.count:
         known = evaluated(check, {**model.parameters, **parameters})
         parameters = {name: known[name] for name in parameters}
     overruled = set(map(canonical, starts))
     starts = {text: value for text, value in file.initial.items() if canonical(text) not in overruled} | starts
-    initial, written["initial"] = words.constants("initial", starts, model.equations)
+    initial, written["initial"] = words.constants("initial", starts, model.initial)
 
     initial, notes = {**model.initial, **initial}, list[str]()
     outputs = read_outputs(words, wanted, model, parameters, timed)
-    axes, sample = _read_axes(varied_starts, file, parameters, written, notes)
+    singles = single_parameters(words, parameters, [*file.sweep, *file.sample, *outputs.thresholds])
+    axes, sample = _read_axes(varied_starts, file, singles, written, notes)
     named = [
         *(name for axis in axes for name in axis.values),
         *(name for row in written["cases"].values() for name in row),
     ]
     used_starts = varied_starts.among(named, initial, {**model.parameters, **parameters})
-    initial |= {name.removeprefix(START): symbol(name) for name in used_starts}
-    parameters |= used_starts
+    initial = varied_starts.taking_in(used_starts, initial)
+    varied = dict.fromkeys([*named, *outputs.thresholds])
+    parameters = with_varied_entries(words, parameters | used_starts, singles, varied)
     grid = Grid((*axes, *([_case_axis(written["cases"], parameters)] if written["cases"] else [])))
     _check_grid(check, grid, values.keys() & map(canonical, file.set), outputs)
     written["set"] = {name: value for name, value in values.items() if name not in _swept(grid)}
@@ -126,6 +132,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
         "model": model,
         "parameters": parameters,
         "shapes": words.shapes,
+        "scope": Scope(model.groups, words.shapes, words.listed_places),
         "initial": events.initial,
         "events": events,
         "start": start,
@@ -154,7 +161,7 @@ def _read_model(check: Checker, reference: Any, folder: Path) -> Model:
 
 def _vocabulary(check: Checker, model: Model, folder: Path, inputs: Entries) -> Vocabulary:
     """The model's names, but for the parameters and inputs that the scenario's `inputs` replace."""
-    words = Vocabulary(check, model.groups, folder)
+    words = (LoopedVocabulary if model.is_looped else Vocabulary)(check, model.groups, folder)
     words.definitions = model.definitions
     replaced = {key.name: key for _, key in words.keys("inputs", inputs)}
     for table in ("parameters", "inputs", "definitions", "equations"):
@@ -166,6 +173,7 @@ def _vocabulary(check: Checker, model: Model, folder: Path, inputs: Entries) -> 
                     f"inputs.{name}",
                     f"must have the groups of what it replaces. Write {f'{name}[{groups}]' if shape else name}.",
                 )
+        words.listed_places |= {name: model.listed[name] for name in shapes if name in model.listed}
         words.know(table, shapes)
     return words
 
@@ -234,7 +242,7 @@ def _derived(
     derived, varying = {}, grid.values
     for name, formula in formulas_of(parameters).items():
         if name not in varying:
-            factor = symbol(SCALE + name) if name in outputs.sensitivity else ONE
+            factor = symbol(SCALE + name) if name in outputs.levers else ONE
             derived[name] = Derived(formula * factor, parameters[name].frozen)
         elif len({name in row for row in cases.values()}) > 1:
             check.add(f"cases.{name}", "has a formula, so it needs a value in every case or in none.")
@@ -292,5 +300,5 @@ def _written_out(derived: Mapping[str, Derived], given: Mapping[str, Expr]) -> d
     """The given values, and each derived parameter in terms of them and of those that have no formula."""
     values = dict(given)
     for name, each in derived.items():
-        [values[name]] = put_in([each.formula], values)
+        values[name] = folded(put_in([each.formula], values)[0])
     return values

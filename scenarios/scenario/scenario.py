@@ -8,17 +8,19 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from scenarios import library
+from scenarios import library, limits
 from scenarios.errors import SweepError, quote, recorded_warnings
+from scenarios.language.arrays import as_column
 from scenarios.language.expr import Expr, names_in
 from scenarios.language.fields import Checker
 from scenarios.language.names import canonical, shortened
-from scenarios.language.scope import Shape
+from scenarios.language.scope import Scope, Shape
 from scenarios.model import Model, calendar, display
 from scenarios.model.changes import Change
 from scenarios.model.events import SCALE, Events
@@ -32,6 +34,7 @@ from scenarios.scenario.sampling import SETTINGS, Sample
 from scenarios.scenario.sanity import check_changes, check_start
 from scenarios.scenario.timing import Time
 
+_PROBED_IF_LOOPED = 8  # points. Each takes the memory of a whole model.
 _MODEL_KEYS = {"equations", "flows", "infected", "definitions", "groups"}
 
 
@@ -47,6 +50,7 @@ class Scenario:
     grid: Grid
     sample: Sample | None
     shapes: Mapping[str, Shape]  # the groups of each name
+    scope: Scope  # those, with the entries that the sparse ones have
     events: Events  # the model's changes and inputs, then the scenario's
     strains: Mapping[str, tuple[str, ...]]  # its own, or else the model's
     start: datetime | None  # the date of t = 0
@@ -62,7 +66,7 @@ class Scenario:
         with recorded_warnings() as given:
             vars(self).update(read_scenario(check, document, folder))
         self._keep([*self.model.warnings, *given])
-        probed = self.values_at(self.grid.probe())
+        probed = self.values_at(self.probe)
         check_start(check, self.model, self.events, probed)
         check_changes(check, self.events, {**self.model.parameters, **self.parameters}, probed, self._span)
         check.raise_any()
@@ -74,6 +78,37 @@ class Scenario:
     def load(cls, scenario: ScenarioLike) -> Scenario:
         """The scenario given by a built-in's name, a path or a dict. A model counts as a scenario of one point."""
         return Draft.of(scenario).checked() if not isinstance(scenario, Scenario) else scenario
+
+    @property
+    def probe(self) -> np.ndarray:
+        """A few points that stand for the grid."""
+        return self.grid.probe(_PROBED_IF_LOOPED)[:, :_PROBED_IF_LOOPED] if self.model.is_looped else self.grid.probe()
+
+    @cached_property
+    def looped(self) -> Scenario | None:
+        """The same scenario with its groups kept as loops, if it can be read in that way."""
+        if self.model.is_looped or not self.model.groups:
+            return self if self.model.is_looped else None
+        try:
+            with recorded_warnings(silent=True):
+                return Scenario(self.source, **self._document | {"model": self.model.looped})
+        except SweepError:
+            return None
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """Of each name in a looped scenario. An unrolled one has none."""
+        sizes = {name: self.scope.size(name) for name in (*self.shapes, *self.parameters) if self.model.is_looped}
+        return sizes | {SCALE + name: size for name, size in sizes.items() if name in self.events.derived}
+
+    def require_unrolled(self, what: str) -> None:
+        if self.model.is_looped:
+            most = limits.UNROLLED
+            raise SweepError(
+                f"{self.source}: {what} is for models of at most {most['equations']:,} compartments "
+                f"({limits.UNROLLED_IF_SPARSE} with a sparse table) and {most['parameters']:,} values of parameters. "
+                f"This one has {self.model.size:,} compartments. Use fewer labels."
+            )
 
     @property
     def _span(self) -> float:
@@ -88,13 +123,14 @@ class Scenario:
         return self.events.changes
 
     @property
-    def fixed(self) -> dict[str, float]:
-        """The values of the parameters that do not vary over the grid."""
+    def fixed(self) -> dict[str, Any]:
+        """The values of the parameters that do not vary over the grid: numbers, and in a looped model arrays too."""
         varying, derived = self.grid.values, self.events.derived
         values = {
-            name: each.value for name, each in self.parameters.items() if name not in varying and name not in derived
+            name: each.numbers for name, each in self.parameters.items() if name not in varying and name not in derived
         }
-        return values | {self.lever(name): 1.0 for name in self.outputs.sensitivity if name in derived}
+        scaled = {name: self.parameters[name].entries for name in derived if name in self.outputs.levers}
+        return values | {self.lever(name): 1.0 if x is None else np.ones(len(x)) for name, x in scaled.items()}
 
     def lever(self, name: str) -> str:
         """The name whose sensitivity index is that of a parameter."""
@@ -106,7 +142,9 @@ class Scenario:
 
     def values_at(self, columns: np.ndarray) -> dict[str, Any]:
         """Every parameter's value at some points of the grid."""
-        return self.fixed | dict(zip(self.grid.values, columns, strict=True))
+        return {name: as_column(value) for name, value in self.fixed.items()} | dict(
+            zip(self.grid.values, columns, strict=True)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The scenario as a file would hold it, with its model and tables written in."""

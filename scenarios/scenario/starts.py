@@ -5,12 +5,14 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from scenarios.language.expr import ZERO, Expr, number, put_in
+from scenarios.language.expr import Expr, put_in, symbol
 from scenarios.language.fields import Entries
 from scenarios.language.names import base_of, canonical
+from scenarios.language.scope import entries_of
 from scenarios.model import Model
 from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
+from scenarios.scenario.entries import with_entry
 
 START = "initial_"
 
@@ -21,18 +23,14 @@ class Starts:
     def __init__(self, words: Vocabulary, model: Model) -> None:
         bases = {base for base in map(base_of, model.compartments) if START + base not in words.shapes}
         self._bases = bases
-        self.offered = {
-            START + name: Parameter(
-                math.nan,
-                min=-math.inf if name in model.allow_negative else 0,
-                unit=model.variables[name].unit,
-                label="starting value",
-            )
-            for name in model.compartments
-            if base_of(name) in bases
-        }
+        self._scope, self.offered = model.scope, dict[str, Parameter]()
+        for name in (name for name in model.compartments if base_of(name) in bases):
+            least = -math.inf if name in model.allow_negative else 0
+            start = Parameter(math.nan, min=least, unit=model.variables[name].unit, label="starting value")
+            self.offered |= dict.fromkeys(entries_of(START + name, model.scope.shape(name)), start)
         # Only the tables of the grid know these names, so no equation can come to depend on one.
-        self.words = Vocabulary(words.check, words.groups, words.folder)
+        self.words = type(words)(words.check, words.groups, words.folder)
+        self.words.listed_places |= words.listed_places
         self.words.shapes |= words.shapes
         self.words.know("parameters", {START + base: model.shapes[base] for base in bases})
 
@@ -52,11 +50,18 @@ class Starts:
         """Those that are named, with the values that they have where nothing else is said."""
         used = {}
         for name in (name for name in names if name in self.offered):
-            start = initial.get(name.removeprefix(START), ZERO)
-            [value] = put_in(
-                [start], {each: number(parameters[each].value) for each in start.names & parameters.keys()}
-            )
-            used[name] = dataclasses.replace(
-                self.offered[name], value=value.value, formula=start if start.names else None
-            )
+            entry = name.removeprefix(START)
+            start = initial[entry] if entry in initial else self._scope.entry_of(initial[base_of(entry)], entry)
+            [value] = put_in([start], {each: parameters[each].constant for each in start.names & parameters.keys()})
+            used[name] = dataclasses.replace(self.offered[name].at(value), formula=start if start.names else None)
         return used
+
+    def taking_in(self, used: Collection[str], initial: Mapping[str, Expr]) -> dict[str, Expr]:
+        """The starting values, with those parameters in their places."""
+        found = dict(initial)
+        for name in used:
+            if (entry := name.removeprefix(START)) in found:
+                found[entry] = symbol(name)
+            else:
+                found[base_of(entry)] = with_entry(found[base_of(entry)], entry, symbol(name), self._scope)
+        return found

@@ -13,24 +13,42 @@ from typing import NoReturn
 
 import numpy as np
 
+from scenarios import limits
 from scenarios.errors import SweepError, first_few, nearest, quote, warn
-from scenarios.language.scope import Group
+from scenarios.language.scope import Group, size_of
 from scenarios.tables.cells import Cell, cell_text, is_gap, number_readings
 from scenarios.tables.labels import Matcher, is_total
 from scenarios.tables.reading import read_table
+from scenarios.tables.scanning import Scan
 from scenarios.tables.sheets import Row, Sheet, read_sheets
 from scenarios.tables.sources import Source, TableOptions
+from scenarios.tables.sparse import Sparse, named, require_few_entries, require_few_links
 from scenarios.tables.table import Table, match_name
 
 _ROW_WORDS = {"from", "row", "i", "1", "participant", "part", "individual", "contactor", "ego", "origin", "source"}
 _COLUMN_WORDS = {"to", "column", "col", "j", "2", "contact", "cnt", "contactee", "alter", "destination", "target"}
 
 
+_LONG_WIDTH = 32  # columns. A large table with more is taken to be a whole matrix.
+_ROWS_JUDGED = 200  # to tell which way of splitting a file makes the most sense
+
+
 def read_array(
-    path: Source, options: TableOptions, groups: Sequence[Group], column: str | None = None, row: str | None = None
-) -> np.ndarray:
-    """An axis for each group. Of a matrix, the first is the row, whose labels a long table has in the column `row`."""
-    layouts = [_Layout(path, sheet, options, groups) for sheet in _sheets(path, options) if sheet.rows]
+    path: Source,
+    options: TableOptions,
+    groups: Sequence[Group],
+    column: str | None = None,
+    row: str | None = None,
+    missing: float | None = None,
+) -> Sparse:
+    """An axis for each group. Of a matrix, the first is the row, whose labels a long table has in the column `row`.
+
+    Without a value for those that are `missing`, every entry must be there.
+    """
+    if missing is None:
+        require_few_entries(groups)
+    sheets = _sheets(path, options, may_be_long=missing is not None)
+    layouts = [_Layout(path, sheet, options, groups, missing) for sheet in sheets if sheet.rows]
     if not layouts:
         raise SweepError(f"{path}: the file is empty. Check that it is the right one.")
     layouts.sort(key=lambda layout: -layout.likeness)
@@ -51,10 +69,12 @@ def read_array(
     return found[0][1]
 
 
-def _sheets(path: Source, options: TableOptions) -> list[Sheet]:
+def _sheets(path: Source, options: TableOptions, may_be_long: bool) -> list[Sheet]:
     """With `where`, the rows that meet it, without the columns that it names."""
     if not options.where:
-        return read_sheets(path, options)
+        sheets = read_sheets(path, options, head_will_do=may_be_long)
+        is_wide = any(len(cells) > _LONG_WIDTH for sheet in sheets for _, cells in sheet.rows[-1:])
+        return read_sheets(path, options) if is_wide and sheets[0].is_head else sheets
     table = read_table(path, options, ())
     chosen_by = set(map(table.find, options.where))
     rows: list[Row] = [(1, list(table.header)), *table.rows]
@@ -77,12 +97,15 @@ def _is_comment(cell: Cell) -> bool:
 
 
 class _Layout:
-    def __init__(self, path: Source, sheet: Sheet, options: TableOptions, groups: Sequence[Group]) -> None:
-        self.path, self.sheet, self.options, self.groups = path, sheet, options, groups
+    def __init__(
+        self, path: Source, sheet: Sheet, options: TableOptions, groups: Sequence[Group], missing: float | None
+    ) -> None:
+        self.path, self.sheet, self.options, self.groups, self.missing = path, sheet, options, groups, missing
         self.matchers = list(map(Matcher, groups))
         self.notes: list[str] = []
+        self.columns: list[int] = []  # of the sheet, which are not empty
         self.header, self.rows = self._header_and_body()
-        cells = [cell for _, row in self.rows for cell in row if cell != ""]
+        cells = [cell for _, row in self.rows[:_ROWS_JUDGED] for cell in row if cell != ""]
         sense = [_is_number(cell) or self._is_label(cell) for cell in cells]
         is_ragged = len({sum(cell != "" for cell in row) for _, row in self.rows}) > 1
         is_split_number = sheet.delimiter in (",", " ") and len(self.header) > 0 and "" in self.header[1:]
@@ -94,8 +117,9 @@ class _Layout:
     def _header_and_body(self) -> tuple[list[Cell], list[Row]]:
         """Without titles, comments, footnotes and empty columns. The header is empty if there is none."""
         rows = [row for row in self.sheet.rows if not _is_comment(row[1][0]) or self._is_label(row[1][0])]
-        numeric = [place for place, (_, cells) in enumerate(rows) if self._holds_values(cells)]
-        if not numeric:
+        ways = range(len(rows)), reversed(range(len(rows)))
+        numeric = [next((place for place in way if self._holds_values(rows[place][1])), -1) for way in ways]
+        if numeric[0] < 0:
             return [], []
         # A row whose number is missing or spoilt is part of the body, and is reported there.
         while (
@@ -112,7 +136,7 @@ class _Layout:
         if len(body) > 1 and not any(map(self._is_label, header)) and self._is_numbered_header(body[0][1], body[1:]):
             header = body.pop(0)[1]
         width = max(len(cells) for _, cells in body)
-        filled = [k for k in range(width) if any(k < len(cells) and cells[k] != "" for _, cells in body)]
+        self.columns = filled = [k for k in range(width) if any(k < len(cells) and cells[k] != "" for _, cells in body)]
         if sum(cell != "" for cell in header) == 1 < len(filled) - 1:
             header = []  # a title
         if len(filled) > 1 and len(header) == filled[-1] and header[-1] != "" and self._is_label(header[filled[0]]):
@@ -146,7 +170,7 @@ class _Layout:
         sheet = f", sheet {quote(self.sheet.name)}" if self.sheet.name else ""
         raise SweepError(f"{self.path}{sheet}{f', line {line}' if line else ''}: {message}{self.sheet.advice}")
 
-    def values(self, column: str | None, row: str | None) -> np.ndarray:
+    def values(self, column: str | None, row: str | None) -> Sparse:
         if not self.rows:
             self._fail("there are no numbers in it. Check that it is the right file.")
         self._drop_totals()
@@ -164,9 +188,39 @@ class _Layout:
             self._require_count(axis, len(self.rows), "rows")
             is_square = across is not None and self.groups[across] == self.groups[axis]
             places[axis] = list(order or ()) if is_square else list(range(len(self.rows)))
-        array = self._filled(numbers, places, across, order or [0])
+        if self.sheet.is_head and left:
+            self._fail("a table this long needs a column of labels for each group.")
+        if self.sheet.is_head:
+            batches = self._all_rows(numbers, labelled, across, order or [0])
+        else:
+            batches = [self._entries(numbers, places, across, order or [0])]
+        table = self._checked(*map(np.concatenate, zip(*batches, strict=True)))
         is_wide_square = across == 1 and len(self.groups) == 2 and self.groups[0] == self.groups[1]
-        return array.T if is_wide_square and self._is_turned(numbers[0], row) else array
+        if is_wide_square and self._is_turned(numbers[0], row):
+            first, second = np.divmod(table.places, size := len(self.groups[0].labels))
+            return Sparse.of(self.groups, second * size + first, table.values, table.missing)
+        return table
+
+    def _all_rows(
+        self, numbers: list[int], labelled: dict[int, int], across: int | None, order: list[int]
+    ) -> list[tuple[np.ndarray, ...]]:
+        """Of a large table, whose first rows have shown how to read it."""
+        width = max(self.columns) + 1
+        scan = Scan(self.path, self.options, self.sheet, self.rows[0][0] - 1, width, self.sheet.guessed_encoding)
+        if scan.has_more_lines_than(limits.LINKS):
+            require_few_links(limits.LINKS + 1)
+        batches = []
+        for batch in scan.batches(self.columns, ()):
+            self.rows = [row for row in batch if row[1] != self.header and not self._is_remark(row[1])]
+            self._drop_totals()
+            places = {
+                axis: self._places(axis, [(n, cells[k]) for n, cells in self.rows]) for axis, k in labelled.items()
+            }
+            batches.append(self._entries(numbers, places, across, order))
+        return batches
+
+    def _is_remark(self, cells: list[Cell]) -> bool:
+        return not self._is_label(cells[0]) and (_is_comment(cells[0]) or not any(map(_is_number, cells)))
 
     def _is_turned(self, first_numbers: int, row: str | None) -> bool:
         """Whether the corner cell, as in `contact \\ participant`, has the first index across the columns."""
@@ -189,7 +243,7 @@ class _Layout:
 
     def _drop_totals(self) -> None:
         def is_sum(cell: Cell) -> bool:
-            return is_total(cell) and not self._is_label(cell)
+            return not self._is_label(cell) and is_total(cell)
 
         for line, cells in self.rows[:] if len(self.rows) > 1 else ():
             if any(map(is_sum, cells[: len(self.groups)])):
@@ -229,6 +283,9 @@ class _Layout:
         is_wide = (
             len(self.rows) == math.prod(sizes[:-1]) and width == len(sizes) - 1 + sizes[-1] and axis < len(sizes) - 1
         )
+        if self.missing is not None and width > len(sizes) and not is_wide and width != sizes[-1]:
+            is_counted = bool(self.header) and self.header[0] == ""  # by pandas or R
+            return is_counted <= place < len(sizes) + is_counted and title != column
         return hits == set(range(sizes[axis])) and place < len(sizes) and title != column and (is_long or is_wide)
 
     def _number_columns(self, taken: set[int], column: str | None, is_wide: bool) -> list[int]:
@@ -293,26 +350,37 @@ class _Layout:
         same = [places for other, places in rows.items() if self.groups[other] == self.groups[axis]]
         return same[0] if same and len(same[0]) == len(numbers) else list(range(len(numbers)))
 
-    def _filled(
+    def _entries(
         self, numbers: list[int], rows: dict[int, list[int]], across: int | None, order: list[int]
-    ) -> np.ndarray:
-        titles = [cell_text(cell) for cell in self.header] or [str(k + 1) for k in range(len(self.rows[0][1]))]
-        table = Table(self.path, titles, self.rows, self.sheet, self.options)
-        array = np.full([len(group.labels) for group in self.groups], np.nan)
+    ) -> tuple[np.ndarray, ...]:
+        """The place of each number among all the entries, its value, and its line."""
+        titles = [cell_text(cell) for cell in self.header] or [str(k + 1) for k in range(len(self.columns))]
+        table, shape = (
+            Table(self.path, titles, self.rows, self.sheet, self.options),
+            [len(g.labels) for g in self.groups],
+        )
+        lines, found = np.array([line for line, _ in self.rows], int), []
         for k, place in zip(numbers, order, strict=True):
-            for row, ((line, _), value) in enumerate(zip(self.rows, table.numbers(k, alike=numbers), strict=True)):
-                index = tuple(place if axis == across else rows[axis][row] for axis in range(array.ndim))
-                if math.isnan(value):
-                    table.fail(line, k, f"the number for {self._named(index)} is missing. Write 0 if there is none.")
-                if not math.isnan(array[index]):
-                    self._fail(f"{self._named(index)} is given twice. Keep one.", line)
-                array[index] = value
-        if np.isnan(array).any():
-            self._fail(f"there is no number for {self._named(np.argwhere(np.isnan(array))[0])}. Add it.")
-        return array
+            index = [
+                np.full(len(lines), place) if axis == across else np.array(rows[axis], int)
+                for axis in range(len(shape))
+            ]
+            places, values = np.ravel_multi_index(index, shape), table.numbers(k, alike=numbers)
+            if (is_gap := np.isnan(values)).any() and (self.missing is None or across is None):
+                what = named(self.groups, places[is_gap.argmax()])
+                table.fail(lines[is_gap.argmax()], k, f"the number for {what} is missing. Write 0 if there is none.")
+            is_kept = ~is_gap & (True if across is None else values != self.missing)
+            found.append((places[is_kept], values[is_kept], lines[is_kept]))
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
 
-    def _named(self, index: Sequence[int]) -> str:
-        return ", ".join(f"{g.name} {quote(g.labels[place])}" for g, place in zip(self.groups, index, strict=True))
+    def _checked(self, places: np.ndarray, values: np.ndarray, lines: np.ndarray) -> Sparse:
+        order = np.argsort(places, kind="stable")
+        if len(again := order[1:][np.diff(places[order]) == 0]):
+            self._fail(f"{named(self.groups, places[again.min()])} is given twice. Keep one.", lines[again.min()])
+        if self.missing is None and len(places) < (size := size_of(tuple(self.groups))):
+            absent = named(self.groups, np.setdiff1d(np.arange(size), places)[0])
+            self._fail(f"there is no number for {absent}. Add it, or missing = 0 if all that is not listed is 0.")
+        return Sparse.of(self.groups, places, values, self.missing or 0.0)
 
 
 def _are_counted(titles: list[Cell], matcher: Matcher) -> bool:

@@ -22,7 +22,7 @@ def _as_r_name(label: Label) -> str:
 
 
 def is_total(cell: Cell) -> bool:
-    return _loose(cell_text(cell)).rstrip(":") in _TOTALS
+    return isinstance(cell, str) and _loose(cell).rstrip(":") in _TOTALS
 
 
 class Matcher:
@@ -31,12 +31,18 @@ class Matcher:
     def __init__(self, group: Group) -> None:
         self.group = group
         self._exact = {str(label): place for place, label in enumerate(group.labels)}
+        self._found: dict[Cell, int | None] = {}
         self._loose: dict[str, int] = {}
         for spell in (_as_r_name, _loose):
             counts = Counter(map(spell, group.labels))
             self._loose |= {spell(label): k for k, label in enumerate(group.labels) if counts[spell(label)] == 1}
 
     def __call__(self, cell: Cell) -> int | None:
+        if cell not in self._found:  # a long table has each label many times
+            self._found[cell] = self._place_of(cell)
+        return self._found[cell]
+
+    def _place_of(self, cell: Cell) -> int | None:
         text = cell_text(cell)
         if text in self._exact:
             return self._exact[text]

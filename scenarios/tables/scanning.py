@@ -68,7 +68,7 @@ class Scan:
     def _within_limit(self, columns: Sequence[int], conditions: Sequence[Condition]) -> list[Row]:
         most = limits.TABLE_CELLS // len(columns) - 1  # the header counts
         refusal = too_many_cells(self.source, 'Keep the rows in use, as with where = { location = "…" } (--where).')
-        if not conditions and self._has_more_lines_than(most):
+        if not conditions and self.has_more_lines_than(most):
             raise refusal
         matching = self._matching(columns, conditions)
         rows = list(itertools.islice(matching, _HELD_WHILE_COUNTING // len(columns) if conditions else None))
@@ -76,6 +76,15 @@ class Scan:
         if len(rows) + others > most:
             raise refusal
         return list(self._matching(columns, conditions)) if others else rows
+
+    def batches(self, columns: Sequence[int], conditions: Sequence[Condition]) -> Iterator[list[Row]]:
+        """For a reader that keeps no cells, and so needs no limit on them."""
+        rows = self._matching(columns, conditions)
+        try:
+            while batch := list(itertools.islice(rows, _HELD_WHILE_COUNTING // 4 // len(columns))):
+                yield batch
+        except UnicodeDecodeError as error:
+            raise SweepError(f"{self.source}: not valid {error.encoding} text. Save it as UTF-8.") from None
 
     def values_in(self, column: int, most: int) -> list[str]:
         """The first different values of a column."""
@@ -87,7 +96,7 @@ class Scan:
                     break
         return list(found)
 
-    def _has_more_lines_than(self, most: int) -> bool:
+    def has_more_lines_than(self, most: int) -> bool:
         if isinstance(self.source, Frame):
             return len(self.source.data) > most
         counts = (sum(map(bool, block.split("\n"))) for _, block in self._blocks(self.source))

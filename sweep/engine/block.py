@@ -1,6 +1,9 @@
 """Computing one block: every variable, from nothing but the block's index."""
 
+from __future__ import annotations
+
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,14 +11,18 @@ from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
 from sweep.analysis.equilibria.endemic import EndemicMap
 from sweep.analysis.equilibria.state_space import StateSpace
-from sweep.analysis.reproduction.r0 import Reproduction
+from sweep.analysis.reproduction.r0 import Reproduction, sparse_reproduction
 from sweep.analysis.reproduction.strains import Strains
 from sweep.analysis.reproduction.threshold import Threshold
+from sweep.analysis.structure.looped import sparse_form
 from sweep.integration.solver import FADING, Solver
 from sweep.solve.plan import SolverPlan
 from sweep.store.flags import Fate, Status
 from sweep.store.layout import Layout
 from sweep.store.statistics import Statistics
+
+if TYPE_CHECKING:
+    from sweep.analysis.sparse.r0 import SparseReproduction
 
 _ANALYSIS = "space", "reproduction", "endemic", "strains", "thresholds"
 
@@ -23,20 +30,27 @@ _ANALYSIS = "space", "reproduction", "endemic", "strains", "thresholds"
 class Engine:
     """A scenario's numerical machinery, each part built when it is first needed."""
 
-    def __init__(self, scenario: Scenario, backend: str = "cpu", system_math: bool = False) -> None:
-        self.scenario, self.backend, self.system_math = scenario, backend, system_math
+    def __init__(
+        self, scenario: Scenario, backend: str = "cpu", system_math: bool = False, is_looped: bool | None = None
+    ) -> None:
+        self.scenario, self.backend, self.system_math, self.is_looped = scenario, backend, system_math, is_looped
 
     @cached_property
     def solver(self) -> Solver:
-        return Solver(self.scenario, self.backend, self.system_math)
+        return Solver(self.scenario, self.backend, self.system_math, is_looped=self.is_looped)
 
     @cached_property
     def space(self) -> StateSpace:
         return StateSpace(self.scenario)
 
     @cached_property
-    def reproduction(self) -> Reproduction:
-        return Reproduction(self.space)
+    def sparse(self) -> Scenario | None:
+        """The looped scenario, if R0 is to come from sparse matrices."""
+        return sparse_form(self.scenario)
+
+    @cached_property
+    def reproduction(self) -> Reproduction | SparseReproduction:
+        return sparse_reproduction(self.sparse) if self.sparse else Reproduction(self.space)
 
     @cached_property
     def endemic(self) -> EndemicMap:
@@ -50,7 +64,7 @@ class Engine:
     def thresholds(self) -> dict[str, Threshold]:
         return {name: Threshold(self.scenario, name, span) for name, span in self.scenario.outputs.thresholds.items()}
 
-    def analyse_as(self, other: "Engine") -> None:
+    def analyse_as(self, other: Engine) -> None:
         """Take over the analysis of a scenario that differs only in how it is integrated."""
         vars(self).update({name: part for name, part in vars(other).items() if name in _ANALYSIS})
 
@@ -77,7 +91,7 @@ class Engine:
 
     def analysed(self, layout: Layout, points: np.ndarray, status: np.ndarray) -> dict[str, np.ndarray]:
         """The variables that need no trajectory. Points that `status` has as ok are flagged in it if these fail."""
-        results, levers = {}, self.scenario.outputs.sensitivity
+        results, levers = {}, (self.sparse or self.scenario).outputs.sensitivity
         nothing = radius = np.full(len(status), np.nan)
 
         def flag(places: np.ndarray, code: Status) -> None:
@@ -88,7 +102,8 @@ class Engine:
             flag(np.isnan(radius) & ~self.reproduction.is_unknown(points), Status.R0_UNDEFINED)
             flag(self.reproduction.misleads(points, radius), Status.R0_MISLEADING)
             if levers:
-                indices = self.reproduction.sensitivity(points, radius, list(map(self.scenario.lever, levers)))
+                names = levers if self.sparse else list(map(self.scenario.lever, levers))
+                indices = self.reproduction.sensitivity(points, radius, names)
                 results |= {f"sensitivity_{name}": row for name, row in zip(levers, indices, strict=True)}
             if self.scenario.strains and not layout.is_forced:
                 results |= self.strains(points)
@@ -104,4 +119,4 @@ class Engine:
         """The R0 that goes with the equilibria, which for periodic rates are those of their averages."""
         if self.space.dynamics.forcing.period is None or np.isnan(radius).all():
             return radius
-        return self.reproduction.of_average_rates(points)
+        return Reproduction(self.space).of_average_rates(points)

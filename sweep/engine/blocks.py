@@ -20,6 +20,7 @@ _MOST_BLOCKS = 10**7  # each is a file of every variable
 
 # Operations for one scenario, as measured on the built-in models.
 _BASE_WORK, _STRAIN_WORK, _ENDEMIC_WORK, _THRESHOLD_WORK, _PERIODIC_WORK = 100, 1e5, 3e4, 2e4, 1e6
+_SPARSE_WORK, _SPARSE_INDEX = 2e3, 50  # for each compartment of a large model's R0, and how many of those indices take
 
 
 def with_blocks(engine: Engine, layout: Layout, solver_work: float, block_size: int | None) -> Layout:
@@ -47,6 +48,9 @@ def _analysis_work(engine: Engine, layout: Layout) -> float:
     work = _BASE_WORK + _STRAIN_WORK * len(scenario.strains) + _ENDEMIC_WORK * len(layout.endemic_states)
     work += _THRESHOLD_WORK * thresholds
     is_analysed = layout.r0_name or layout.endemic_states or thresholds
+    if is_analysed and engine.sparse:
+        evaluations = 1 + _SPARSE_INDEX * bool(scenario.outputs.sensitivity) + 40 * thresholds
+        return work + _SPARSE_WORK * scenario.model.size * evaluations
     if is_analysed and engine.space.dynamics.forcing.period is not None:  # each index takes 4 of them, a threshold 40
         work += _PERIODIC_WORK * (1 + 4 * len(scenario.outputs.sensitivity) + 40 * thresholds)
     return work

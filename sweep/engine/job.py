@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sweep.engine.block import Engine
+from sweep.solve.plan import SolverPlan
 from sweep.store.chunks import decode, write_block
 from sweep.store.layout import Layout
 from sweep.store.location import Location
@@ -29,7 +30,13 @@ class Job:
 
     @cached_property
     def engine(self) -> Engine:
-        return Engine(self.layout.scenario, self.backend, system_math=self.layout.version == 1)
+        layout = self.layout
+        return Engine(
+            layout.scenario,
+            self.backend,
+            layout.version == 1,
+            SolverPlan.of(layout.solver_plan).is_looped if layout.solver_plan else None,
+        )
 
     def compute(self, block: int) -> tuple[dict[str, np.ndarray], Statistics]:
         """The block's statistics, with its arrays only if there is no store to put them in."""

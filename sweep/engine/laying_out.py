@@ -8,7 +8,9 @@ from scenarios.errors import SweepError, recorded_warnings, warn, warned
 from scenarios.language.expr import names_in
 from scenarios.language.names import NOW
 from scenarios.scenario import Scenario
+from sweep.analysis.reproduction.r0 import Reproduction
 from sweep.analysis.reproduction.strains import NOT_FOR_PERIODS
+from sweep.analysis.structure import looped
 from sweep.analysis.structure.caveats import omissions, time_note
 from sweep.analysis.structure.dynamics import NoR0Error
 from sweep.engine.block import Engine
@@ -29,6 +31,11 @@ def lay_out(engine: Engine, block_size: int | None) -> Layout:
 
 def _laid_out(engine: Engine, block_size: int | None) -> Layout:
     scenario = engine.scenario
+    for key in ("equilibria", "long_run"):
+        if getattr(scenario.outputs, key):
+            scenario.require_unrolled(f"outputs.{key}: it")
+    if scenario.strains:
+        scenario.require_unrolled("[strains]")
     _warn_of_unused(scenario)
     warned(scenario.observations.diagnostics if scenario.observations else ())
     name = _r0_name(engine)
@@ -79,7 +86,13 @@ def _endemic_states(engine: Engine) -> list[str]:
 
 def _time_note(engine: Engine) -> str:
     """What R0 means here. It is a warning too where t = 0 stands for later times that no trajectory shows."""
-    widest = next((each.reproduction.space for each in engine.thresholds.values()), None) or engine.space
+    if engine.sparse:
+        note = looped.time_note(engine.sparse)
+        if note and (looped.drifts(engine.sparse) or not engine.scenario.time):
+            warn(f"{engine.scenario.source}: {note}")
+        return note
+    searches = (each.reproduction for each in engine.thresholds.values())
+    widest = next((each.space for each in searches if isinstance(each, Reproduction)), engine.space)
     scenario, dynamics = engine.scenario, widest.dynamics
     note, forcing = time_note(dynamics), dynamics.forcing
     hides_doses = bool(forcing.doses) and scenario.outputs.equilibria

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from kernels.system import System
 from scenarios.language.expr import Expr, names_in, symbol, where
-from scenarios.language.names import NOW
+from scenarios.language.names import NOW, base_of
 from scenarios.model.event_times import SINCE
 from scenarios.model.events import Timeline
 from scenarios.model.rules import first_time
@@ -47,6 +47,7 @@ def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Tim
         infected=model.infected,
         magnified=_minimised(scenario),
         precision=scenario.time.precision,
+        lengths=scenario.sizes,
         system_math=scenario.time.step is not None,  # a step of the user's gives the same bits in every release
     )
     return system, line
@@ -58,7 +59,7 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
 
     compared = misfit.series_needed(scenario)
     variables = _variables(scenario)
-    totals = {name: variables[name] for name in model.variables if misfit.integral(name) in compared}
+    totals = {name: variables[name] for name in variables if misfit.integral(name) in compared}
     totals |= summaries.followed(outputs, variables, Measure.INTEGRAL)
     places = {name: place for place, name in enumerate(model.variables)}
     integrals = {misfit.integral(name): totals[name] for name in sorted(totals, key=lambda name: places.get(name, 0))}
@@ -71,6 +72,8 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
     }
     finals = summaries.followed(outputs, variables, Measure.FINAL) | {name: symbol(name) for name in integrals}
     recorded = [*outputs.trajectories, *compared, *also_recorded]
+    entries = (name for name in recorded if name not in quantities and base_of(name) in quantities)
+    quantities |= {name: scenario.scope.entry_of(quantities[base_of(name)], name) for name in entries}
     return {
         "rates": model.equations,
         "integrals": integrals,
@@ -81,7 +84,10 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
 
 
 def _variables(scenario: Scenario) -> dict[str, Expr]:
-    return {name: symbol(name) for name in scenario.model.compartments} | dict(scenario.model.definitions)
+    """With the single entries of a looped model's that are summarised or observed."""
+    observed = scenario.observations.kinds.values() if scenario.observations else ()
+    named = (name for _, name in (*scenario.outputs.summaries.values(), *observed))
+    return {name: scenario.model.quantity(name) for name in dict.fromkeys([*scenario.model.variables, *named])}
 
 
 def _minimised(scenario: Scenario) -> tuple[str, ...]:

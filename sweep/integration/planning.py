@@ -44,6 +44,7 @@ def choose_plan(solver: Solver) -> SolverPlan:
         plan = chooser.automatic()
     else:
         plan = chooser.asked_for(method) if method.is_adaptive else chooser.on_a_schedule()
+    plan = dataclasses.replace(plan, is_looped=bool(solver.system.sizes))
     return plan if time.precision == "float64" else chooser.in_float32(plan)
 
 

@@ -10,15 +10,17 @@ from kernels.methods.pulses import is_sharp
 from kernels.methods.recurrences import is_linear
 from kernels.system import Schedule, Solution
 from scenarios.errors import SweepError
-from scenarios.language.expr import TIME, dependents
-from scenarios.language.operations import JUMPS, KINKS
+from scenarios.language.expr import TIME, dependents, walk
+from scenarios.language.names import NOW, base_of
+from scenarios.language.operations import EXTREMES, JUMPS, KINKS
+from scenarios.language.scope import entries_of
 from scenarios.model.rules import NOT_YET
 from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
 from scenarios.scenario.outputs import EFFECTIVE
 from scenarios.scenario.summaries import is_first_time
 from scenarios.scenario.timing import AUTOMATIC
-from sweep.analysis.reproduction.effective import Effective
+from sweep.analysis.reproduction.effective import effective_of
 from sweep.integration import misfit, summaries
 from sweep.integration.equations import system_of
 from sweep.integration.long_run import LongRun
@@ -32,22 +34,38 @@ from sweep.store.peaks import is_at_end
 # Results that are not stored. The last comes before a quantity whose peak is at the very end.
 FADING, SAMPLES, RISING = "@fading", "@samples", "@rising "
 
+# Nodes in the graph of the equations, and what a change counts for among them.
+_MOST_UNROLLED, _MOST_UNROLLED_WITH_A_STEP, _TRIGGER = 1_500, 10_000, 100
+
 
 class Solver:
-    """With `system_math`, exp and the like come from the system's library, as in stores of format 1."""
+    """With `system_math`, exp and the like come from the system's library, as in stores of format 1.
+
+    Unless `is_looped` says which, it takes the form of the model that is expected to be faster.
+    """
 
     def __init__(
-        self, scenario: Scenario, backend: str = "cpu", system_math: bool = False, followed: tuple[str, ...] = ()
+        self,
+        scenario: Scenario,
+        backend: str = "cpu",
+        system_math: bool = False,
+        followed: tuple[str, ...] = (),
+        is_looped: bool | None = None,
     ) -> None:
         assert scenario.time
         self.scenario, self.time = scenario, scenario.time
-        self.effective = Effective(scenario) if scenario.outputs.effective else None
-        system, line = system_of(scenario, self.effective.needs if self.effective else [])
+        if is_worth_looping(scenario) if is_looped is None else is_looped:
+            scenario = scenario.looped or scenario
+        self.integrated = scenario
+        self.effective = effective_of(self.scenario, scenario.model.is_looped) if scenario.outputs.effective else None
+        needs = self.effective.needs if self.effective else []
+        self._needed = list(dict.fromkeys(map(base_of, needs))) if scenario.model.is_looped else needs
+        system, line = system_of(scenario, self._needed)
         self.long_run = LongRun(scenario, followed) if scenario.outputs.long_run else None
         system, self.hidden_switch = self.long_run.watching(system) if self.long_run else system, line.hidden_switch
         self.system = dataclasses.replace(system, system_math=True) if system_math else system
         self.saved = self.time.saved() if scenario.outputs.trajectories else np.array([0, self.time.end])
-        stops, fixed = np.union1d(self.saved, misfit.times_needed(scenario)), np.array(list(scenario.fixed.values()))
+        stops, fixed = np.union1d(self.saved, misfit.times_needed(scenario)), np.hstack([[], *scenario.fixed.values()])
         knots = [knot for knot in line.knots if 0 < knot < self.time.end]
         # Fixed steps had best end on the knots, but every stop is recorded.
         if not system.series or len(knots) <= 2 * len(stops):
@@ -71,7 +89,7 @@ class Solver:
     @property
     def is_smooth(self) -> bool:
         """Whether RK4 keeps its order: no jump or kink at a time that only the solution knows."""
-        return not (self._switches_on_state(JUMPS | KINKS) or self.hidden_switch or self.system.watched)
+        return not (self._switches_on_state(JUMPS | KINKS | EXTREMES) or self.hidden_switch or self.system.watched)
 
     @property
     def has_sharp_outputs(self) -> bool:
@@ -85,6 +103,8 @@ class Solver:
         Then nothing is sharper than the states' own course, and an estimate of a fixed step's error can be trusted.
         """
         system = self.system
+        if system.sizes:  # a schedule's gain is in what a tile shares, which is little beside the loops
+            return False
         exprs = [*system.rates.values(), *system.integrals.values(), *system.peaks.values()]
         names = [*system.rates, TIME.name]
         moving = dependents(exprs, names)
@@ -117,21 +137,38 @@ class Solver:
         results = self._named(solution)
         for name, values in results.items():
             if name not in self.system.rates:  # a state that is finite at the end was finite all along
-                status[_is_spoilt(values) & ~has_failed] = Status.NOT_FINITE
-        for name in filter(is_first_time, self.scenario.outputs.summaries):
+                status[_is_spoilt(values, name in self.system.series) & ~has_failed] = Status.NOT_FINITE
+        for name in filter(is_first_time, self.integrated.outputs.summaries):
             results[name] = np.where(results[name] == NOT_YET, np.nan, results[name])
         rising = {
-            RISING + name: is_at_end(solution.summary("peak_time", name), self.time.end) for name in self.system.peaks
+            RISING + name: is_at_end(solution.summary("peak_time", name).T, self.time.end) for name in self.system.peaks
         }
         if self.effective:
-            series = {name: self._saved(solution, name) for name in self.effective.needs}
+            series = self._with_entries({name: self._saved(solution, name) for name in self._needed})
             results[EFFECTIVE] = self.effective(points.as_array(), self.saved, series)
             results[EFFECTIVE][failed] = np.nan
         if self.long_run:
             if results:  # unlike the long run, they depend on just where the run ends
                 status[found.is_excused & (status == Status.OK)] = Status.TOO_COARSE
             results |= self._long_run(self.long_run, solution, points)
-        return results | rising | {"status": status}, int(found.was_rerun.sum())
+        return self._with_entries(results | rising) | {"status": status}, int(found.was_rerun.sum())
+
+    def _with_entries(self, results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Each array with an axis for its entries. An unrolled scenario gets each of those under its own name too."""
+        if not self.system.sizes:
+            return results
+        outputs, scope = self.integrated.outputs, self.integrated.scope
+        quantities = {name: name.removeprefix(NOW) for name in self.system.series}
+        quantities |= {name: quantity for name, (_, quantity) in outputs.summaries.items()}
+        quantities |= {RISING + name: name.removeprefix("-") for name in self.system.peaks}
+        for name, quantity in quantities.items():
+            if name in results and (shape := scope.shape(quantity)):
+                times = results[name].shape[-1:] if name in self.system.series else ()
+                values = results[name].reshape(len(results[name]), -1, *times)  # one number may stand for all
+                results[name] = values = np.broadcast_to(values, (len(values), scope.size(quantity), *times))
+                if self.integrated is not self.scenario:
+                    results |= zip(entries_of(name, shape), values.swapaxes(0, 1), strict=True)
+        return results
 
     def _long_run(self, watch: LongRun, solution: Solution, points: Points) -> dict[str, np.ndarray]:
         verdicts = watch.verdicts(solution, points.as_array())
@@ -150,10 +187,11 @@ class Solver:
     def _saved(self, solution: Solution, name: str) -> np.ndarray:
         stops = self.problem.stops
         saved = slice(None) if len(self.saved) == len(stops) else np.searchsorted(stops, self.saved)
-        return np.asarray(solution.series[list(self.system.series).index(name)][:, saved])
+        values = solution.recorded(name)[..., saved]
+        return np.asarray(values.swapaxes(0, 1) if values.ndim == 3 else values)
 
     def _named(self, solution: Solution) -> dict[str, np.ndarray]:
-        outputs = self.scenario.outputs
+        outputs = self.integrated.outputs
         results = {name: self._saved(solution, name) for name in outputs.trajectories if name in self.system.series}
         results |= summaries.read(outputs, solution)
         if self.scenario.observations:
@@ -161,13 +199,21 @@ class Solver:
         return results
 
     def predictions(self, solution: Solution) -> dict[str, np.ndarray]:
-        series = dict(zip(self.system.series, solution.series, strict=True))
-        return misfit.predictions(self.scenario, series, self.problem.stops)
+        series = {name: solution.recorded(name) for name in self.system.series}
+        return misfit.predictions(self.integrated, series, self.problem.stops)
 
 
-def _is_spoilt(values: np.ndarray) -> np.ndarray:
+def is_worth_looping(scenario: Scenario) -> bool:
+    """Unrolled code is faster for a small model. With a step of the user's it is kept for longer, for its bits."""
+    assert scenario.time
+    if scenario.model.is_looped or not scenario.model.groups or scenario.outputs.long_run:
+        return scenario.model.is_looped
+    operations = len(walk(scenario.model.equations.values())) + _TRIGGER * len(scenario.changes)
+    return operations > (_MOST_UNROLLED if scenario.time.step is None else _MOST_UNROLLED_WITH_A_STEP)
+
+
+def _is_spoilt(values: np.ndarray, is_series: bool) -> np.ndarray:
     """For each point, whether a result is not finite. A ratio may start as 0/0, until its compartments fill."""
     is_finite = np.isfinite(values)
-    if values.ndim == 1:
-        return np.asarray(~is_finite)
-    return np.asarray(~is_finite[:, -1] | (is_finite[:, :-1] > is_finite[:, 1:]).any(axis=1))
+    spoilt = ~is_finite[..., -1] | (is_finite[..., :-1] > is_finite[..., 1:]).any(axis=-1) if is_series else ~is_finite
+    return np.asarray(spoilt.reshape(len(values), -1).any(axis=1))

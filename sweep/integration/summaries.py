@@ -26,7 +26,7 @@ def followed(outputs: Outputs, quantities: Mapping[str, Expr], *measures: Measur
 
 
 def read(outputs: Outputs, solution: Solution) -> dict[str, np.ndarray]:
-    """A first time that has not come is still `NOT_YET`."""
+    """A first time that has not come is still `NOT_YET`. An array has a column for each entry."""
     results = {}
     for name, (kind, quantity) in outputs.summaries.items():
         summary, key = SUMMARIES[kind], _key(kind, quantity)
@@ -37,6 +37,6 @@ def read(outputs: Outputs, solution: Solution) -> dict[str, np.ndarray]:
             Measure.INTEGRAL: ("final", misfit.integral(key)),
             Measure.FIRST_TIME: ("final", first_time(key).name),
         }
-        values = solution.summary(*rows[summary.measure])
+        values = solution.summary(*rows[summary.measure]).T
         results[name] = 0.0 - values if summary.is_of_negative and not summary.is_time else values
     return results

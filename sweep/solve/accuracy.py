@@ -1,10 +1,13 @@
 """Comparing solutions, set by set."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from kernels.system import ReturnCode, Solution
 
 _NEGATIVE = 1e-6  # of the error floor: anything closer to 0 is rounding
+_CACHED = 2**15  # numbers
 
 
 def is_ordinary(solution: Solution) -> np.ndarray:
@@ -20,10 +23,17 @@ def difference(solution: Solution, reference: Solution) -> np.ndarray:
     """For each point, the largest |x - ref| / (|ref| + floor) of any value but the times of peaks."""
     worst = np.zeros(len(reference.floor))
     with np.errstate(all="ignore"):
-        for x, ref in [(solution.values.T, reference.values.T), *zip(solution.series, reference.series, strict=True)]:
+        for x, ref in [(solution.values[..., None], reference.values[..., None]), *_in_parts(solution, reference)]:
             gaps = np.abs(x - ref) / (np.abs(ref) + reference.floor[:, None])
-            worst = np.fmax(worst, np.fmax.reduce(gaps, axis=1))  # a definition may be undefined in both
+            worst = np.fmax(worst, np.fmax.reduce(gaps, axis=(0, 2)))  # a definition may be undefined in both
     return np.where(solution.succeeded & reference.succeeded, worst, np.inf)
+
+
+def _in_parts(*solutions: Solution) -> Iterator[list[np.ndarray]]:
+    """A few series at a time, so that the work stays in the cache."""
+    rows = max(1, _CACHED // max(1, solutions[0].series[:1].size))
+    for first in range(0, len(solutions[0].series), rows):
+        yield [each.series[first : first + rows] for each in solutions]
 
 
 def disagreement(coarse: Solution, fine: Solution, tolerance: float = 0) -> np.ndarray:

@@ -10,9 +10,12 @@ import numpy as np
 
 from kernels.backends.cpu.machine import register_bytes
 from kernels.controllers.forcing import steps_per_time
+from kernels.methods import SERIES
 from kernels.methods.contract import Method
 from kernels.system import Control, Schedule, Solution, System
-from scenarios.language.expr import ZERO
+from scenarios.language.arrays import UNROLLED
+from scenarios.language.expr import TIME, ZERO, dependents
+from scenarios.language.operations import EXTREMES
 
 _CONTROL = 350  # operations more, to judge a step and choose the next
 _PEAK, _TRIGGER = 15, 70  # operations more for each of these, times the order of the interpolant
@@ -30,20 +33,35 @@ _TRANSPOSING, _SCATTERING = {True: 30, False: 5}, {True: 0, False: 35}
 class CostModel:
     def __init__(self, system: System, stops: int, knots: int) -> None:
         self.system, self.stops, self.knots = system, stops, knots
+        self._rates = {**system.rates, **system.integrals}
         self._speed = _SINGLE_SPEED if system.precision == "float32" else 1
         self._further_operations: dict[Method, int | None] = {}
 
     def further_operations(self, method: Method) -> int | None:
         if method not in self._further_operations:
-            self._further_operations[method] = method.further_operations({**self.system.rates, **self.system.integrals})
+            is_unfit = method.family == SERIES and self._has_hidden_corners
+            self._further_operations[method] = (
+                None if is_unfit else method.further_operations(self._rates, self.system.sizes)
+            )
         return self._further_operations[method]
+
+    def written_out(self, method: Method) -> int:
+        """Those of the further operations that are compiled."""
+        return method.further_operations(self._rates, UNROLLED) or 0
+
+    @cached_property
+    def _has_hidden_corners(self) -> bool:
+        """No step ends where another entry becomes the largest, and a series knows nothing beyond that."""
+        system = self.system
+        moving = dependents([*self._rates.values(), *system.peaks.values(), *system.watched], [*self._rates, TIME.name])
+        return any(node.op in EXTREMES for node in moving)
 
     @cached_property
     def _forcing(self) -> float:
         return 1 if steps_per_time(self.system) is ZERO else _FORCING
 
     def _saving(self, operations: dict[bool, int]) -> float:
-        values = len(self.system.series) * self.stops
+        values = self.system.series_rows * self.stops
         return operations[register_bytes() > 32] * values / self.system.operations
 
     @property
@@ -52,7 +70,7 @@ class CostModel:
 
     @property
     def _checked_step(self) -> float:
-        return _ESTIMATING + 2 * _PEAK * len(self.system.peaks) / self.system.operations
+        return _ESTIMATING + 2 * _PEAK * self.system.peak_rows / self.system.operations
 
     def checked_steps_for(self, cost: float) -> float:
         """Of a schedule that estimates the error of every step."""
@@ -60,7 +78,7 @@ class CostModel:
 
     def of_step(self, method: Method) -> float:
         """Of an adaptive method."""
-        following = _PEAK * len(self.system.peaks) + _TRIGGER * len(self.system.watched)
+        following = _PEAK * self.system.peak_rows + _TRIGGER * sum(map(self.system.sizes, self.system.watched))
         extra = _CONTROL + method.error_order * following + (self.further_operations(method) or 0)
         return (method.step_cost + extra / self.system.operations) * self._forcing
 

@@ -45,17 +45,20 @@ class SolverPlan:
     patience: float = PATIENCE  # before it does so for stiffness
     reason: str = ""
     cost: float = 0.0  # of an average scenario, in steps of RK4
+    is_looped: bool = False  # the kernel keeps the model's groups as loops
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> SolverPlan:
         fields = {field: record[key] for key, field in _STORED.items() if key in record}
         fields["method"] = METHODS[fields.get("method", FIXED_STEP.name)]
-        return cls(**fields)
+        return cls(**fields, is_looped=record.get("loops", False))
 
     @property
     def record(self) -> dict[str, Any]:
         stored = {key: getattr(self, field) for key, field in _STORED.items()}
-        return {"method": self.method.family, **stored, "kernel": self.method.name}
+        return {"method": self.method.family, **stored, "kernel": self.method.name} | (
+            {"loops": True} if self.is_looped else {}
+        )
 
     @property
     def title(self) -> str:

@@ -62,7 +62,7 @@ class Problem:
         """The one to begin with, since a short run cannot pay for long compiling."""
         # The peaks of states share a loop.
         followed = [*self.system.watched, *(expr for expr in self.system.peaks.values() if not expr.name)]
-        written_out = (self.costs.further_operations(self.fastest) or 0) + _FOLLOWING * len(followed)
+        written_out = self.costs.written_out(self.fastest) + _FOLLOWING * len(followed)
         return self.fastest if written_out <= QUICK_TO_COMPILE else self.pair
 
     def system_for(self, method: Method, precision: str = "float64") -> System:
@@ -90,7 +90,7 @@ class Problem:
 
     @property
     def bytes_each(self) -> int:
-        return 8 * (len(self.system.series) * len(self.stops) + self.system.summary_rows + len(self.system.swept))
+        return 8 * (self.system.series_rows * len(self.stops) + self.system.summary_rows + len(self.system.swept))
 
     def has_kernel(self, method: Method) -> bool:
         return self.costs.further_operations(method) is not None

@@ -107,16 +107,15 @@ class Contents:
             self._groups[dims[-1]] = group
         if others := [*self._along_the_grid, *(["date"] if is_timed and self._has_dates else [])]:
             attrs = attrs | {"coordinates": " ".join(others)}
-        entries = tuple(prefix + entry for entry in entries_of(name, shape)) if shape else ()
+        entries = (
+            tuple(prefix + entry for entry in entries_of(name, shape)) if shape and not self.model.is_looped else ()
+        )
         all_dims = (*self.scenario.grid.dims, *dims, *(["time"] if is_timed else []))
         self._variables.append((prefix + name, Variable(all_dims, dtype, attrs, entries)))
 
-    def _first_entry(self, name: str) -> str:
-        return entries_of(name, self.scenario.shapes.get(name, ()))[0]
-
     def _described(self, name: str) -> tuple[str, str]:
         """A name of the model in words, and its unit."""
-        entry = self._first_entry(name)
+        entry = base_of(name) if self.model.is_looped else entries_of(name, self.scenario.shapes.get(name, ()))[0]
         variable = self.model.variables.get(entry) or self.scenario.parameters.get(entry) or Parameter(0)  # or an input
         return f"{display(name)} ({variable.label})" if variable.label else display(name), variable.unit
 

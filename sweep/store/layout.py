@@ -102,7 +102,7 @@ class Layout:
         """A block's variables, from the flat model's results with a row for each scenario."""
         sides, arrays = tuple(part.stop - part.start for part in self.box(block)), {}
         for name, variable in self.variables.items():
-            if variable.entries:
+            if variable.entries and name not in results:
                 nothing = np.full(math.prod(sides), np.nan)
                 values = np.stack([results.get(entry, nothing) for entry in variable.entries], axis=1)
             else:

@@ -38,14 +38,18 @@ class Kernel:
     """A program for a tile, ready to call with the value of each of its arguments."""
 
     def __init__(self, program: Program, flushes_denormals: bool = False) -> None:
-        self.arguments = program.arguments
+        looped = in_lanes(program) if program.sizes else None  # which may put its tables in another order
+        self.arguments, self._data = program.arguments, (looped or program).data()
         identity = program.digest(), flushes_denormals, machine.chosen_level(), _toolchain()
-        entry, size = _addresses(identity, lambda: lowered(in_lanes(program), flushes_denormals))
+        entry, size = _addresses(identity, lambda: lowered(looped or in_lanes(program), flushes_denormals))
         self._run = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (1 + len(self.arguments)))(entry)
         self._size = ctypes.CFUNCTYPE(ctypes.c_int64)(size)()
 
     def __call__(self, arguments: Mapping[Expr | Array, np.ndarray | int]) -> None:
-        named, scratch = {key.name: value for key, value in arguments.items()}, np.zeros(self._size + 8)
+        named, scratch = (
+            {key.name: value for key, value in {**self._data, **arguments}.items()},
+            np.zeros(self._size + 8),
+        )
         address = scratch.ctypes.data
         self._run(address + -address % 64, *(_passed(named[name], each) for name, each in self.arguments.items()))
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kernels.backends.cpu.vectors import library_function, unless
-from kernels.backends.lowering import DOUBLE, INTEGER, alike, call_intrinsic, cast, constant, element_of, shaped
+from kernels.backends.values import DOUBLE, INTEGER, alike, call_intrinsic, cast, constant, element_of, shaped
 
 _ROUNDER = 1.5 * 2**52  # adding this rounds to a whole number, and leaves it in the low bits
 # In parts whose leading ones end in zeros, so that their products with a whole number are exact.

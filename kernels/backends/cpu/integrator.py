@@ -52,7 +52,7 @@ class CpuIntegrator:
             SUMMARIES: solution.summaries,
         }
         if isinstance(timing, Schedule):
-            held = held_for(solution.series)
+            held = held_for(self.system, solution.series)
             arguments |= {HELD: held, HELD_STOPS: held.shape[1]}
         if points.count:
             self.kernel(arguments)

@@ -5,45 +5,61 @@ Lanes have very different numbers of stops in a step. This way none waits, and e
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from llvmlite import ir as llvm
 
+from kernels.backends.arrays import Arrays
 from kernels.backends.cpu.tile import POINT
-from kernels.backends.driver import SERIES
-from kernels.backends.lowering import BOOLEAN, DOUBLE, INTEGER, Value, call, spread, vector_of
-from kernels.ir.statements import LANE, SaveUntil
+from kernels.backends.driver import SERIES, STOPS_PADDING
+from kernels.backends.values import BOOLEAN, DOUBLE, INTEGER, Value, call, spread, vector_of
+from kernels.ir.statements import LANE, SaveUntil, count_of
 from kernels.ir.variables import SAVED_TIME, STOP, STOP_TIME, STOPS
 
 _WORD = llvm.IntType(32)
 # The coefficients of so many series do not fit the fastest cache, so each that is fetched is made to serve more stops.
-_MANY_SERIES, _WIDE = 32, 16
+_MANY_SERIES, _WIDE = 32, STOPS_PADDING
 _AHEAD = 16  # numbers: two cache lines
 _FOR_WRITING = (1, 2, 1)  # llvm.prefetch: a write, into the second cache, of data
 
 
 def save_until(tile: Any, statement: SaveUntil) -> None:
-    """`tile` is the lowering in hand, within a mask."""
-    is_wide = statement.expects_many and len(statement.values) >= _MANY_SERIES
+    """`tile` is the lowering in hand, within a mask unless it has only one lane."""
+    is_wide = statement.expects_many and sum(map(count_of, statement.rows)) >= _MANY_SERIES
     builder, width = tile.builder, _WIDE if is_wide else tile.layout.width
-    with _each_true(tile, tile.mask) as place, tile.one_lane(builder.add(tile.indices[LANE.name], place)):
+    lanes, tile.is_saving = nullcontext(INTEGER(0)) if tile.is_single else _each_true(tile, tile.mask), True
+    with lanes as place, tile.one_lane(builder.add(tile.indices[LANE.name], place)):
         top = tile.begin_loop()
         until, first = tile.cast(tile.evaluator(DOUBLE)(statement.until), DOUBLE), tile.integer(STOP)
         times = builder.load(tile.address(STOPS.name, [first]), align=8, typ=vector_of(DOUBLE, width))
         are_due = builder.fcmp_ordered("<", times, spread(builder, until, width))
         has_room = builder.fcmp_ordered("<", builder.extract_element(times, _WORD(width - 1)), DOUBLE(math.inf))
-        tile.indices[SAVED_TIME.name], evaluate, point = times, tile.evaluator(DOUBLE), tile.integer(POINT)
-        for row, expr in enumerate(statement.values):
-            with tile.short_loop():
-                value = spread(builder, tile.cast(evaluate(expr), DOUBLE), width)
-            _write(builder, value, tile.address(SERIES.name, [INTEGER(row), point, first]), has_room, are_due)
+        tile.indices[SAVED_TIME.name], point = times, tile.integer(POINT)
+        for row, value in _values(tile, statement):
+            vector = spread(builder, tile.cast(value, DOUBLE), width)
+            _write(builder, vector, tile.address(SERIES.name, [row, point, first]), has_room, are_due)
         following = builder.add(first, call(builder, "llvm.ctpop.i64", INTEGER, _as_bits(builder, are_due)))
         time = tile.load(STOPS.name, [following])
         tile.store(STOP.name, [], following)
         tile.store(STOP_TIME.name, [], time)
         with builder.if_then(builder.fcmp_ordered("<", time, until)):
             builder.branch(top)
+    tile.is_saving = False
+
+
+def _values(tile: Any, statement: SaveUntil) -> Iterator[tuple[Value, Value]]:
+    """Each row with its value. An array gives the body of a loop."""
+    evaluate, arrays = tile.evaluator(DOUBLE), Arrays(tile, DOUBLE)
+    for rows, expr in zip(statement.rows, statement.values, strict=True):
+        if isinstance(rows, range):
+            arrays.prepare([expr])
+            for entry in arrays.entries(len(rows)):
+                yield tile.builder.add(entry, INTEGER(rows.start)), arrays.at(entry)(expr)
+        else:
+            with tile.short_loop():
+                value = evaluate(expr)
+            yield INTEGER(rows), value
 
 
 def _as_bits(builder: Any, condition: Value) -> Value:

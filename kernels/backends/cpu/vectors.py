@@ -5,7 +5,7 @@ from typing import Any
 
 from llvmlite import ir as llvm
 
-from kernels.backends.lowering import SINGLE, Value, call, call_intrinsic, element_of, is_vector, spread
+from kernels.backends.values import SINGLE, Value, call, call_intrinsic, element_of, is_vector, spread
 from scenarios.language.operations import OPERATIONS
 
 _INTRINSICS = {"fma": "fmuladd", "min": "minimum", "max": "maximum"}

@@ -47,13 +47,13 @@ def _configured(kernel: Any, threads: int, stream: Any) -> Any:
 class CudaIntegrator:
     def __init__(self, system: System) -> None:
         self.system, self.thread = system, thread(system)
-        self._digest = self.thread.program.digest()
+        self._digest, self._data = self.thread.program.digest(), self.thread.program.data()
         self._workspaces = Workspaces.shared()
         self._step_operations = system.operations * system.method.most_evaluations / 4
 
     def __call__(self, values: np.ndarray, points: Points, timing: Schedule | Control) -> Solution:
         solution, device = Solution.empty(self.system, points.count, len(timing.stops)), devices.own_device()
-        inputs = common_arguments(self.system, values, timing) | _grid_arguments(points)
+        inputs = common_arguments(self.system, values, timing) | _grid_arguments(points) | self._data
         with device, self._workspaces.one(device) as space:
             kernel, done = self._kernel(device), 0
             size = self._piece(space, self._unreserved_bytes(kernel, device), len(timing.stops), points.count)
@@ -97,7 +97,7 @@ class CudaIntegrator:
 
     def _piece(self, space: Workspace, free: float, stops: int, count: int) -> int:
         """The points in a launch: all of them, unless the memory or the time is too little."""
-        bytes_each = 8 * (len(self.system.series) * stops + self.system.summary_rows + self.thread.carried_rows)
+        bytes_each = 8 * (self.system.series_rows * stops + self.system.summary_rows + self.thread.carried_rows)
         fitting = (free * _MEMORY_SHARE + space.bytes) / bytes_each
         most = max(1, int(min(fitting, _MOST_POINTS, _OPERATIONS_A_LAUNCH / (8 * self._step_operations))))
         return -(-count // -(-count // most))

@@ -10,7 +10,7 @@ from numba import config, cuda
 from kernels.backends.cpu import machine
 from kernels.backends.cuda.lowering import ThreadLowering
 from kernels.backends.cuda.thread import THREAD
-from kernels.backends.lowering import INTEGER, TYPES
+from kernels.backends.values import INTEGER, TYPES
 from kernels.ir.program import Program
 
 

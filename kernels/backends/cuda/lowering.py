@@ -1,17 +1,24 @@
 """A thread's program as LLVM instructions, in NVIDIA's dialect or, for numba's simulator, for this processor."""
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir as llvm
 
-from kernels.backends.lowering import SINGLE, TYPES, Lowering, Value, call, call_intrinsic, constant
+from kernels.backends.cuda.thread import CARRIED, THREAD
+from kernels.backends.lowering import Lowering
+from kernels.backends.values import INTEGER, SINGLE, TYPES, Value, call, call_intrinsic, constant
 from kernels.ir.program import Home, Program
 from scenarios.language.operations import OPERATIONS
 
 
 class ThreadLowering(Lowering):
-    """Each variable has a cell on the stack. The compiler moves it into registers, once it has unrolled the loops."""
+    """Each variable has a cell on the stack. The compiler moves it into registers, once it has unrolled the loops.
+
+    Those of a looped model are rows of CARRIED instead.
+    """
 
     def __init__(self, program: Program, builder: Any, arguments: Sequence[Value], is_on_gpu: bool = True) -> None:
         super().__init__(program, builder)
@@ -23,14 +30,21 @@ class ThreadLowering(Lowering):
         first = builder if builder.block is entry else llvm.IRBuilder(entry)
         if first is not builder:
             first.position_at_start(entry)
-        for name, declared in program.variables.items():
-            if declared.home is not Home.ARGUMENT:
+        own = {name: each for name, each in program.variables.items() if each.home is not Home.ARGUMENT}
+        starts = itertools.accumulate((each.size for each in own.values()), initial=1)
+        self._rows = dict(zip(own, starts, strict=False)) if program.sizes else {}
+        for name, declared in own.items():
+            if name not in self._rows:
                 element = TYPES[declared.type]
                 kind = llvm.ArrayType(element, declared.size) if declared.shape else element
                 first.store(kind(None), cell := first.alloca(kind))  # a loop may read what only a branch sets
                 self._cells[name] = first.bitcast(cell, element.as_pointer())
 
     def _address(self, variable: str, indices: Sequence[Value]) -> Value:
+        if variable in self._rows:
+            row = functools.reduce(self.builder.add, indices, INTEGER(self._rows[variable]))
+            cell = self._address(CARRIED.name, [row, self.indices[THREAD.name]])
+            return self.builder.bitcast(cell, TYPES[self.program.variables[variable].type].as_pointer())
         cell = self._cells[variable]
         return self.builder.gep(cell, [self.offset(variable, indices)], inbounds=True) if indices else cell
 

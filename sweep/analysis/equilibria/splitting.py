@@ -1,13 +1,13 @@
 """The modeller's split into infected compartments and new infections, and checks that it is complete."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from scenarios.errors import SweepError
 from scenarios.language.algebra import collect, directional_derivatives, gradients, jacobian, magnitudes
-from scenarios.language.expr import ZERO, Expr, every, names_in, put_in, replace, substitute, symbol, total
+from scenarios.language.expr import ZERO, Expr, every, names_in, put_in, replace, substitute, symbol, total, walk
 from scenarios.language.names import base_of
 from sweep.analysis.equilibria.disease_free import DiseaseFree
 from sweep.analysis.structure.dynamics import Dynamics, NoR0Error, flat, picked, stacked
@@ -47,6 +47,24 @@ def spread(infected: Sequence[str], new_infections: Mapping[str, Expr], state: M
         return replace(derivatives, dict(zip(marks.values(), vector, strict=True)))
 
     return product
+
+
+def held_denominators(exprs: Collection[Expr], among: Collection[str]) -> dict[Expr, Expr]:
+    """A name for each denominator that moves with some compartments and is not 0 without them, as in S + I + R.
+
+    Such a factor describes the population rather than who infects, so it keeps its value while derivatives are taken.
+    """
+    nobody, held = dict.fromkeys(among, ZERO), dict[Expr, Expr]()
+    below = [
+        node.args[node.op == "div"]
+        for node in walk(exprs)
+        if node.op == "div" or (node.op == "pow" and node.args[1].value < 0)
+    ]
+    for factor in walk(below, lambda node: node.op not in ("mul", "div", "pow")):
+        is_moving = factor.op not in ("mul", "div", "pow") and not factor.names.isdisjoint(among)
+        if is_moving and put_in([factor], nobody)[0] is not ZERO:
+            held[factor] = symbol(f"@held {len(held)}")
+    return held
 
 
 def at_state(matrix: Matrix, state: Mapping[str, Expr]) -> Matrix:

@@ -1,17 +1,35 @@
 """Rt, the effective reproduction number along a trajectory."""
 
 from collections.abc import Mapping
+from typing import Protocol
 
 import numpy as np
 
-from scenarios.language.expr import TIME, names_in, substitute, symbol
+from scenarios.language.expr import TIME, names_in
 from scenarios.language.names import NOW
-from scenarios.model.event_times import SINCE
 from scenarios.scenario import Scenario
 from sweep.analysis.reproduction.generations import Generations
 from sweep.analysis.reproduction.secants import Secants
 from sweep.analysis.structure.dynamics import Dynamics, flat
+from sweep.analysis.structure.looped import at_each_time, sparse_form
 from sweep.numerics.linear import batches
+
+
+class EffectiveNumber(Protocol):
+    needs: list[str]
+
+    def __call__(self, points: np.ndarray, times: np.ndarray, series: Mapping[str, np.ndarray]) -> np.ndarray: ...
+
+
+def effective_of(scenario: Scenario, is_looped: bool) -> EffectiveNumber:
+    """Sparse matrices take whole arrays, which only a run that `is_looped` records."""
+    if is_looped and (looped := sparse_form(scenario)):
+        from sweep.analysis.sparse.effective import SparseEffective, flows_at_each_time  # scipy is slow to import
+
+        if flows := flows_at_each_time(looped):
+            return SparseEffective(looped, *flows)
+    scenario.require_unrolled("Rt with flows that are not linear in the infected")
+    return Effective(scenario)
 
 
 class Effective:
@@ -19,20 +37,13 @@ class Effective:
 
     def __init__(self, scenario: Scenario) -> None:
         dynamics, model = Dynamics(scenario), scenario.model
-        events = scenario.events
-        # Values that only the run knows are recorded beside the compartments.
-        recorded = {name: symbol(NOW + name) for name in events.changed if events.needs_memory}
-        now = events.with_derived(
-            (recorded or substitute(events.changed, {SINCE.name: TIME})) | events.inputs_at(TIME, TIME)
-        )
-        rates = substitute({name: model.equations[name] for name in model.compartments}, now)
-        new_infections = substitute(model.new_infections, now)
+        rates, new_infections, recorded = at_each_time(scenario)
         read = names_in([*rates.values(), *new_infections.values()])
         infected = [name for name in model.infected if name in read]
         secants = Secants(infected, rates, new_infections, dynamics.at_any_time)
         F, V = secants.F, secants.V
         used = names_in({*flat(F), *flat(V)})
-        self.needs = [name for name in (*model.compartments, *(x.name for x in recorded.values())) if name in used]
+        self.needs = [name for name in (*model.compartments, *recorded) if name in used]
         dynamics.points *= len(scenario.time.saved()) if scenario.time else 1
         self.generations = Generations(dynamics, F, V, [TIME.name, *self.needs], secants.product)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from scenarios.errors import SweepError
 from scenarios.language.algebra import jacobian
 from scenarios.language.expr import ZERO, Expr, names_in, symbol, total
 from scenarios.model.sbml.document import is_sbml
+from scenarios.scenario import Scenario
 from sweep.analysis.equilibria.splitting import Splitting, at_state, require_all_infected_listed, spread
 from sweep.analysis.equilibria.state_space import Places, Regime, StateSpace
 from sweep.analysis.reproduction.almost_periodic import NO_COMMON_PERIOD, AlmostPeriodic
@@ -23,10 +25,19 @@ from sweep.analysis.structure.guessing import how_to_get_r0
 from sweep.numerics.differences import finite_differences
 from sweep.numerics.linear import batches, eigenvalues_each, solve_each
 
+if TYPE_CHECKING:
+    from sweep.analysis.sparse.r0 import SparseReproduction
+
 _DIFFERENCE = 1e-3  # in the logarithm of a parameter. Five-point differences then have an error near 1e-12.
 _KINK = 1e-4  # how far the derivatives on the two sides may differ for an index to exist
 _CLEAR = 1e-6  # how far from 1 an R0 must be to contradict anything
 _GROWING = 1e-9  # of the largest eigenvalue
+
+
+def sparse_reproduction(looped: Scenario, free: dict[str, tuple[float, float]] | None = None) -> SparseReproduction:
+    from sweep.analysis.sparse.r0 import SparseReproduction  # scipy is slow to import
+
+    return SparseReproduction(looped, free)
 
 
 class Reproduction:

@@ -7,36 +7,18 @@ steady state. The matrices are made from the values of the rates, so they do not
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from kernels.controllers.infected import TINY
 from scenarios.language.algebra import jacobian, magnitudes
-from scenarios.language.expr import ZERO, Expr, names_in, put_in, replace, symbol, total, walk, where
-from sweep.analysis.equilibria.splitting import Matrix, Product, spread, transitions
+from scenarios.language.expr import ZERO, Expr, names_in, put_in, replace, symbol, total, where
+from sweep.analysis.equilibria.splitting import Matrix, Product, held_denominators, spread, transitions
 
 Sampler = Callable[[Sequence[Expr]], np.ndarray]  # values at a few random states
 
 _RESOLVED = 1e-6  # of the terms in a difference: a smaller one has lost too many digits to be divided
-
-
-def held_denominators(exprs: Collection[Expr], among: Collection[str]) -> dict[Expr, Expr]:
-    """A name for each denominator that moves with some compartments and is not 0 without them, as in S + I + R.
-
-    Such a factor describes the population rather than who infects, so it keeps its value while derivatives are taken.
-    """
-    nobody, held = dict.fromkeys(among, ZERO), dict[Expr, Expr]()
-    below = [
-        node.args[node.op == "div"]
-        for node in walk(exprs)
-        if node.op == "div" or (node.op == "pow" and node.args[1].value < 0)
-    ]
-    for factor in walk(below, lambda node: node.op not in ("mul", "div", "pow")):
-        is_moving = factor.op not in ("mul", "div", "pow") and not factor.names.isdisjoint(among)
-        if is_moving and put_in([factor], nobody)[0] is not ZERO:
-            held[factor] = symbol(f"@held {len(held)}")
-    return held
 
 
 class Secants:

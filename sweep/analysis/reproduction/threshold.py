@@ -1,15 +1,21 @@
 """The value of one parameter at which R0 = 1."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kernels.formulas import Formulas
 from scenarios.scenario import Draft, Scenario
 from sweep.analysis.equilibria.state_space import StateSpace
-from sweep.analysis.reproduction.r0 import Reproduction
+from sweep.analysis.reproduction.r0 import Reproduction, sparse_reproduction
+from sweep.analysis.structure.looped import sparse_form
+
+if TYPE_CHECKING:
+    from sweep.analysis.sparse.r0 import SparseReproduction
 
 Excess = Callable[[np.ndarray, np.ndarray], np.ndarray]  # R0 - 1, at values of the parameter and points
 
@@ -31,10 +37,15 @@ class Threshold:
         self.scan = scan_values(*between)
         if parameter in scenario.events.derived:  # it takes the values that are tried, and not its formula's
             scenario = Draft.of(scenario).amended("set", {parameter: scenario.parameters[parameter].value}).checked()
-        self.reproduction = Reproduction(StateSpace(scenario, {parameter: between}, repeats=len(self.scan)))
-        dynamics = self.reproduction.space.dynamics
-        ratios = (a.period / b.period for a, b in itertools.combinations(dynamics.forcing.waves, 2))
-        self._ratios = [dynamics.formulas([ratio], repeats=0) for ratio in ratios if parameter in ratio.names]
+        self.reproduction: Reproduction | SparseReproduction
+        self._ratios = []
+        if looped := sparse_form(scenario):
+            self.reproduction = sparse_reproduction(looped, {parameter: between})
+        else:
+            self.reproduction = Reproduction(StateSpace(scenario, {parameter: between}, repeats=len(self.scan)))
+            dynamics = self.reproduction.space.dynamics
+            ratios = (a.period / b.period for a, b in itertools.combinations(dynamics.forcing.waves, 2))
+            self._ratios = [dynamics.formulas([ratio], repeats=0) for ratio in ratios if parameter in ratio.names]
 
     def __call__(self, parameters: np.ndarray) -> np.ndarray:
         from scipy.optimize.elementwise import find_root

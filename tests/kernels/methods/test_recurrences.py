@@ -8,7 +8,7 @@ from sympy.polys.ring_series import rs_trunc
 from kernels.methods import bernstein
 from kernels.methods.recurrences import Recurrences
 from scenarios.language.expr import apply, evaluator, lookup, number, symbol
-from scenarios.language.operations import OPERATIONS
+from scenarios.language.operations import ARRAY_OPERATIONS, OPERATIONS
 
 ORDER, X = 6, sympy.Symbol("x", positive=True)
 # Each operand is a polynomial in x, given in tenths.
@@ -48,6 +48,7 @@ BY_SYMPY = {
 CASES = {
     op: (lookup(np.array([5.0, 6.0]), a) if op == "lookup" else apply(op, *(a, b, c)[: row.arity]), BY_SYMPY[op])
     for op, row in OPERATIONS.items()
+    if op not in ARRAY_OPERATIONS  # which are linear, or have no series
 } | {
     "square": (a * a, A**2),
     "constant power": (apply("pow", a, -1.5), A ** sympy.Rational(-3, 2)),

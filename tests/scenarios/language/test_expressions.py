@@ -16,7 +16,7 @@ from scenarios.language import syntax
 from scenarios.language.algebra import collect, gradients, solve
 from scenarios.language.expr import ZERO, apply, evaluator, number, symbol, total
 from scenarios.language.names import canonical, display
-from scenarios.language.operations import OPERATIONS
+from scenarios.language.operations import ARRAY_OPERATIONS, OPERATIONS
 from scenarios.language.parser import parse
 from scenarios.language.printing import text_of
 from scenarios.language.unroll import expr_of
@@ -188,7 +188,7 @@ def test_elimination_agrees_with_numpy_and_respects_its_budget():
     assert solve(entries, [[number(1)] * 5], budget=10) is None
 
 
-@pytest.mark.parametrize("op", sorted(OPERATIONS.keys() - {"lookup"}))
+@pytest.mark.parametrize("op", sorted(OPERATIONS.keys() - {"lookup", *ARRAY_OPERATIONS}))
 def test_single_numbers_give_what_arrays_give(op):
     count = OPERATIONS[op].arity
     names, awkward = "abc"[:count], [0.0, -0.0, 0.1, -3.0, 1e308, -5e-324, math.inf, math.nan]

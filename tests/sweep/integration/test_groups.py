@@ -248,12 +248,8 @@ def test_new_words_still_name_parameters(name):
         ({"flows": {"I R": "1"}}, "write a flow as"),
         ({"initial": {"I": 5}}, r"initial.I: .*Write I\[age\]"),
         ({"groups": {"age": ["a", "a"]}}, "too alike"),
-        ({"groups": {"k": 10**9}}, "limit of 2,000 labels"),
-        ({"groups": {"k": 2000}, "equations": {"X[k, age]": 0}}, "limit of 2,000 entries"),
-        (
-            {"groups": {"k": 2000}, "definitions": {"x": "sum(v for a in k for b in k for c in k)"}},
-            "limit of 1,000,000 terms",
-        ),
+        ({"groups": {"k": 10**9}}, "limit of 10,000 labels"),
+        ({"groups": {"k": 10_000, "j": 30}, "equations": {"X[k, j]": 0}}, "compartments pass the limit of 200,000"),
     ],
     ids=lambda item: item[:30] if isinstance(item, str) else "",
 )
@@ -293,9 +289,8 @@ def test_a_corner_cell_says_which_way_round_a_matrix_is():
 
 @pytest.mark.parametrize("term", ["x[b]*x[c] for b in a for c in a", "sum(x[b]*x[c] for c in a) for b in a"])
 @pytest.mark.parametrize("labels", [101, 75])
-def test_an_expansion_past_the_limit_is_refused_before_it_is_made(term, labels, monkeypatch):
+def test_a_model_is_looped_before_an_expansion_past_the_limit_is_made(term, labels, monkeypatch):
     built = []
     monkeypatch.setattr("scenarios.language.unroll.symbol", lambda name: built.append(name) or symbol(name))
-    with pytest.raises(sweep.SweepError, match="more than the limit of 1,000,000 terms"):
-        sweep.Model(groups={"a": labels}, equations={"x[a]": f"sum({term})"})
+    assert sweep.Model(groups={"a": labels}, equations={"x[a]": f"sum({term})"}).is_looped
     assert len(built) < 10

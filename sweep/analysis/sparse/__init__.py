@@ -1,0 +1,1 @@
+"""R0 and Rt of a looped model, from sparse matrices and their products with vectors."""

@@ -1,0 +1,46 @@
+"""Which scenarios are analysed with sparse matrices, and how their rates depend on time."""
+
+from scenarios.language.expr import TIME, Expr, dependents, names_in, substitute, symbol
+from scenarios.language.names import NOW
+from scenarios.language.operations import Trait, having
+from scenarios.model.event_times import SINCE, with_event_times
+from scenarios.scenario import Scenario
+
+_MOST_DENSE = 400  # compartments. The analysis of an unrolled model writes out matrices of this size squared.
+
+
+def sparse_form(scenario: Scenario) -> Scenario | None:
+    """The looped scenario to analyse, unless the unrolled one is small, or needs what only that has."""
+    outputs = scenario.outputs
+    if scenario.model.is_looped:
+        return scenario
+    if scenario.model.size <= _MOST_DENSE or scenario.strains or outputs.equilibria or outputs.long_run:
+        return None
+    return scenario.looped if scenario.looped and not is_periodic(scenario.looped) else None
+
+
+def is_periodic(scenario: Scenario) -> bool:
+    """Whether anything in the rates could repeat for ever."""
+    rates = substitute(scenario.model.equations, scenario.events.starting_values)
+    waves = any(node.op in {"floor", *having(Trait.WAVE)} for node in dependents(rates.values(), [TIME.name]))
+    return waves or bool(scenario.events.endless)
+
+
+def time_note(scenario: Scenario) -> str:
+    """Empty if nothing varies in time."""
+    doses = " Doses are left out." if any(change.doses for change in scenario.changes) else ""
+    return f"The rates change with time; R0 is that at t = 0.{doses}" if scenario.changes_with_time else ""
+
+
+def drifts(scenario: Scenario) -> bool:
+    """Whether the rates vary in time other than by switches."""
+    return TIME.name in names_in(with_event_times(scenario.model.equations, scenario.initial).exprs.values())
+
+
+def at_each_time(scenario: Scenario) -> tuple[dict[str, Expr], dict[str, Expr], list[str]]:
+    """The rates and the new infections in terms of t, and the names in them of values that only the run knows."""
+    model, events = scenario.model, scenario.events
+    recorded = {name: symbol(NOW + name) for name in events.changed if events.needs_memory}
+    changed = recorded or substitute(events.changed, {SINCE.name: TIME})
+    now = events.with_derived(changed | events.inputs_at(TIME, TIME))
+    return substitute(model.equations, now), substitute(model.new_infections, now), [x.name for x in recorded.values()]
