@@ -11,6 +11,7 @@ AGES, LINKS = 4, 8  # the links of a place count that to itself
 CONTACTS = np.array([[7, 3, 2, 0.5], [2.5, 6, 3, 0.7], [1.5, 3, 5, 1], [0.7, 1.2, 1.8, 2.3]]) / 10
 SIGMA, GAMMA, END = 0.25, 0.2, 365
 RANGES = {"beta": (0.3, 0.6), "eta": (0, 0.3)}
+_AT_HOME, _YOUNG = 0.8, np.diag([1.0, 0, 0, 0])
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Country:
         spots, sizes = random.random((places, 2)) * places**0.5, random.lognormal(10.5, 0.8, places)
         distances, near = KDTree(spots).query(spots, places if is_dense else LINKS)
         pull = sizes[near[:, 1:]] / (0.3 + distances[:, 1:]) ** 2
-        shares = np.column_stack([np.full(places, 0.8), 0.2 * pull / pull.sum(axis=1, keepdims=True)])
+        shares = np.column_stack([np.full(places, _AT_HOME), (1 - _AT_HOME) * pull / pull.sum(axis=1, keepdims=True)])
         matrix = sparse.csr_array((shares.ravel(), (np.arange(places).repeat(near.shape[1]), near.ravel())))
         people = np.outer(sizes, [0.22, 0.3, 0.3, 0.18]).round()
         # One place in fifty has cases, so that the epidemic takes as long in a large country as in a small one.
@@ -50,3 +51,26 @@ class Country:
             "initial": {"S[place, age]": self.people - self.cases, "I[place, age]": self.cases},
             "disease_free": {"S[place, age]": "N[place, age]"},
         }
+
+    def model_with_levers(self) -> dict[str, Any]:
+        """With a cut in the contacts among the young, and a factor on those away from home."""
+        model = self.model()
+        model["parameters"] |= {"schools": 0, "travel": 1, "young[age, age]": _YOUNG}
+        away = sparse.csr_array(self.commuting - _AT_HOME * sparse.eye_array(len(self.rates)))
+        model["parameters"]["M[place, place]"] = away
+        model["definitions"] = {
+            "met[place, age]": "sum((1 - schools*young[age, c])*C[age, c]*I[place, c]/N[place, c] for c in age)",
+            "force[place, age]": f"beta*(1 - eta)*rate[place]*({_AT_HOME}*met[place, age]"
+            " + travel*sum(M[place, b]*met[b, age] for b in place))",
+        }
+        return model
+
+    def generations(self, beta: float = 0.45, eta: float = 0, schools: float = 0, travel: float = 1) -> Any:
+        """A matrix with the eigenvalues of the next-generation matrix, as one would reduce it by hand."""
+        home = _AT_HOME * sparse.eye_array(len(self.rates))
+        mixing = sparse.diags_array(beta * (1 - eta) / GAMMA * self.rates) @ (home + travel * (self.commuting - home))
+        return sparse.kron(mixing, (1 - schools * _YOUNG) * CONTACTS, "csr")
+
+    def scenario(self, side: int, **tables: Any) -> dict[str, Any]:
+        axes = {name: {"from": low, "to": high, "count": side} for name, (low, high) in RANGES.items()}
+        return {"model": self.model(), "sweep": axes, "time": {"end": END}, "outputs": {"trajectories": []}} | tables

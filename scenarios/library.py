@@ -17,6 +17,7 @@ def builtin(kind: str) -> dict[str, Path]:
 def templates() -> dict[str, tuple[Path, Path]]:
     """A scenario and its model to start from. A built-in goes by its name, the first word of that, or its model's."""
     found = {"basic": (BUILTIN / "templates/scenario.toml", BUILTIN / "templates/model.toml")}
+    found["regions"] = BUILTIN / "templates/regions/scenario.toml", BUILTIN / "templates/regions/model.toml"
     for name, path in builtin("scenarios").items():
         model = tomllib.loads(path.read_text(encoding="utf-8"))["model"]
         found[name] = path, builtin("models")[model]

@@ -110,6 +110,12 @@ class Model:
             vars(twin).update(read_model(self.source, self._document, Path(), may_unroll=False), warnings=self.warnings)
         return twin
 
+    def has_compartment(self, name: str) -> bool:
+        """Whether it names a single one."""
+        return base_of(name) in map(base_of, self.equations) and (
+            self.scope.place_of(name) is not None if "[" in name else not self.scope.shape(name)
+        )
+
     def quantity(self, name: str) -> Expr:
         """A compartment or a definition, or one entry of it."""
         whole = name if name in self.variables else base_of(name)

@@ -14,17 +14,15 @@ from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
 
 
-def single_parameters(
-    words: Vocabulary, parameters: Mapping[str, Parameter], named: Iterable[str]
-) -> dict[str, Parameter]:
+def single_parameters(scope: Scope, parameters: Mapping[str, Parameter], named: Iterable[str]) -> dict[str, Parameter]:
     """With each array's entries in its place. Of a large one, only those that are `named`."""
     found = {name: each for name, each in parameters.items() if each.entries is None}
     asked = [canonical(str(text)) for text in named]
     for name, whole in parameters.items():
         if whole.entries is not None:
-            places = {entry: words.scope.place_of(entry) for entry in asked if base_of(entry) == name}
+            places = {entry: scope.place_of(entry) for entry in asked if base_of(entry) == name}
             if len(whole.entries) <= limits.UNROLLED["parameters"]:
-                places = {entry: place for place, entry in enumerate(words.scope.entries(name))}
+                places = {entry: place for place, entry in enumerate(scope.entries(name))}
             wording = whole.min, whole.max, whole.unit, whole.label
             found |= {
                 entry: Parameter(float(whole.entries[k]), *wording) for entry, k in places.items() if k is not None

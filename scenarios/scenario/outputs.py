@@ -62,7 +62,7 @@ def read_outputs(
     if summaries is None:
         defaults = [*(f"peak_{name}" for name in model.infected), *(f"final_{name}" for name in model.compartments)]
         summaries = defaults if timed and not table.long_run else []
-    singles = single_parameters(words, parameters, table.thresholds) if table.thresholds else {}
+    singles = single_parameters(words.scope, parameters, table.thresholds) if table.thresholds else {}
     thresholds = check.named("outputs.thresholds", table.thresholds, singles, "parameter")
     storable = dict.fromkeys(entry for name in words.shapes for entry in words.entries_of(name))
     storable |= {} if words.shapes.get(EFFECTIVE) else {EFFECTIVE: None}

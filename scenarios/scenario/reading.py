@@ -98,7 +98,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
 
     initial, notes = {**model.initial, **initial}, list[str]()
     outputs = read_outputs(words, wanted, model, parameters, timed)
-    singles = single_parameters(words, parameters, [*file.sweep, *file.sample, *outputs.thresholds])
+    singles = single_parameters(words.scope, parameters, [*file.sweep, *file.sample, *outputs.thresholds])
     axes, sample = _read_axes(varied_starts, file, singles, written, notes)
     named = [
         *(name for axis in axes for name in axis.values),

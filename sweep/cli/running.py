@@ -29,13 +29,15 @@ def run(
 ) -> None:
     """Run a sweep into a zarr store, or go on with an unfinished one."""
     try:
+        from sweep.engine.progress import READING, working_on
         from sweep.engine.run import Options, execute, is_store, prepare
         from sweep.store.location import locate
         from sweep.store.statistics import aligned
 
         location = locate(out or (scenario if is_store(scenario) else f"{flags.stem(scenario)}.zarr"))
         options = Options(workers, scheduler, backend, overwrite, block_size, progress=True, dry_run=dry_run)
-        checked = prepare(scenario, flags.pairs("--set", values), flags.axes(axes), end, method=method).checked()
+        with working_on(READING, shown=True):
+            checked = prepare(scenario, flags.pairs("--set", values), flags.axes(axes), end, method=method).checked()
         outcome = execute(checked, location, options)
     except KeyboardInterrupt:
         again = shlex.join(["sweep", *(word for word in sys.argv[1:] if word != "--overwrite")])
@@ -81,7 +83,7 @@ def show(
 
 def new(
     name: Annotated[str, typer.Argument(help="Writes NAME.toml and NAME-model.toml.")] = "my-sweep",
-    template: Annotated[str, typer.Option(metavar="NAME", help="basic, age, or a built-in scenario.")] = "basic",
+    template: Annotated[str, typer.Option(metavar="NAME", help="basic, age, regions or a built-in.")] = "basic",
 ) -> None:
     """Write a commented model and scenario to edit."""
     scenario, model = sweep.new(name, template)

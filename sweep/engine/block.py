@@ -14,7 +14,7 @@ from sweep.analysis.equilibria.state_space import StateSpace
 from sweep.analysis.reproduction.r0 import Reproduction, sparse_reproduction
 from sweep.analysis.reproduction.strains import Strains
 from sweep.analysis.reproduction.threshold import Threshold
-from sweep.analysis.structure.looped import sparse_form
+from sweep.analysis.structure import caveats, looped
 from sweep.integration.solver import FADING, Solver
 from sweep.solve.plan import SolverPlan
 from sweep.store.flags import Fate, Status
@@ -24,7 +24,7 @@ from sweep.store.statistics import Statistics
 if TYPE_CHECKING:
     from sweep.analysis.sparse.r0 import SparseReproduction
 
-_ANALYSIS = "space", "reproduction", "endemic", "strains", "thresholds"
+_ANALYSIS = "space", "sparse", "reproduction", "endemic", "strains", "thresholds"
 
 
 class Engine:
@@ -46,7 +46,7 @@ class Engine:
     @cached_property
     def sparse(self) -> Scenario | None:
         """The looped scenario, if R0 is to come from sparse matrices."""
-        return sparse_form(self.scenario)
+        return looped.sparse_form(self.scenario)
 
     @cached_property
     def reproduction(self) -> Reproduction | SparseReproduction:
@@ -63,6 +63,11 @@ class Engine:
     @cached_property
     def thresholds(self) -> dict[str, Threshold]:
         return {name: Threshold(self.scenario, name, span) for name, span in self.scenario.outputs.thresholds.items()}
+
+    @property
+    def time_note(self) -> str:
+        """What R0 means where the rates vary in time."""
+        return looped.time_note(self.sparse) if self.sparse else caveats.time_note(self.space.dynamics)
 
     def analyse_as(self, other: Engine) -> None:
         """Take over the analysis of a scenario that differs only in how it is integrated."""
@@ -119,4 +124,5 @@ class Engine:
         """The R0 that goes with the equilibria, which for periodic rates are those of their averages."""
         if self.space.dynamics.forcing.period is None or np.isnan(radius).all():
             return radius
-        return Reproduction(self.space).of_average_rates(points)
+        assert isinstance(self.reproduction, Reproduction)  # which periodic rates always have
+        return self.reproduction.of_average_rates(points)

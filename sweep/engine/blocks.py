@@ -4,7 +4,7 @@ import dataclasses
 
 import psutil
 
-from kernels.backends.cpu.tile import LANES
+from kernels.backends.cpu.tile import LANES, lanes_if_looped
 from kernels.backends.cuda import devices
 from scenarios.errors import SweepError
 from sweep.engine.block import Engine
@@ -16,7 +16,9 @@ _BLOCK_SCENARIOS = 2**18  # more gain nothing, and a slice of the store would re
 _GPU_BLOCK_BYTES = 2**30  # with trajectories, it takes about this to give a large card enough threads
 _GPU_BLOCK_SCENARIOS = 2**20  # as many as one launch takes
 _ENOUGH_BLOCKS = 16  # to keep a laptop's threads busy to the end
+_WIDEST_VECTOR = 16
 _MOST_BLOCKS = 10**7  # each is a file of every variable
+_STATE_BYTES, _SPARSE_BYTES = 300, 600  # for each compartment of a looped model: in a kernel, and in R0's matrices
 
 # Operations for one scenario, as measured on the built-in models.
 _BASE_WORK, _STRAIN_WORK, _ENDEMIC_WORK, _THRESHOLD_WORK, _PERIODIC_WORK = 100, 1e5, 3e4, 2e4, 1e6
@@ -32,7 +34,8 @@ def with_blocks(engine: Engine, layout: Layout, solver_work: float, block_size: 
         work, share = _analysis_work(engine, layout) + solver_work, scenario.grid.size / _ENOUGH_BLOCKS
         balanced = max(share, _BLOCK_WORK / 16 / work)
         # Vector lanes run idle at the end of a block, so a block of long runs may take some seconds.
-        fewest = max(LANES, min(16 * LANES, 8 * _BLOCK_WORK / work, share))
+        lanes = _lanes(engine)
+        fewest = max(lanes, min(16 * lanes, 8 * _BLOCK_WORK / work, share))
         wanted = max(fewest, min(_BLOCK_WORK / work, balanced))
         block_size = int(min(wanted, _BLOCK_BYTES / working_bytes(engine, layout), _BLOCK_SCENARIOS))
     layout = dataclasses.replace(layout, block_shape=block_shape(scenario.grid.shape, max(block_size, 1)))
@@ -41,6 +44,13 @@ def with_blocks(engine: Engine, layout: Layout, solver_work: float, block_size: 
             f"{scenario.source}: {layout.blocks:,} blocks pass the limit of {_MOST_BLOCKS:,}. Sweep fewer values."
         )
     return layout
+
+
+def _lanes(engine: Engine) -> int:
+    """Of a looped model, the most that any processor has, so that the blocks do not depend on it."""
+    if not (engine.scenario.time and engine.solver.system.sizes):
+        return 1 if engine.sparse and not engine.scenario.time else LANES
+    return 1 if lanes_if_looped(engine.solver.system) == 1 else _WIDEST_VECTOR
 
 
 def _analysis_work(engine: Engine, layout: Layout) -> float:
@@ -75,9 +85,18 @@ def block_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
     return tuple(sides)
 
 
+def thread_bytes(engine: Engine, layout: Layout) -> int:
+    """What a thread needs for a large model, however few scenarios it has."""
+    system = engine.solver.system if engine.scenario.time else None
+    integrating = _STATE_BYTES * system.state_count * lanes_if_looped(system) if system and system.sizes else 0
+    return integrating + _SPARSE_BYTES * engine.scenario.model.size * bool(layout.r0_name and engine.sparse)
+
+
 def working_bytes(engine: Engine, layout: Layout) -> int:
     """The memory one scenario takes while its block is being computed and written."""
     integrating = engine.solver.problem.bytes_each if engine.scenario.time else 0
+    if integrating and engine.solver.system.sizes:  # mostly run twice, to be checked
+        integrating *= 2
     searching = 16 * len(layout.endemic_states) + 400 * len(engine.scenario.outputs.thresholds)
     return (
         max(integrating, layout.bytes_each)

@@ -15,6 +15,7 @@ from sweep.analysis.structure.caveats import omissions, time_note
 from sweep.analysis.structure.dynamics import NoR0Error
 from sweep.engine.block import Engine
 from sweep.engine.blocks import with_blocks
+from sweep.engine.progress import working_on
 from sweep.integration.planning import choose_plan
 from sweep.integration.solver import Solver
 from sweep.store.layout import Layout
@@ -22,26 +23,27 @@ from sweep.store.layout import Layout
 _WORRYING_ERROR = 1e-3  # about the width of a line in a figure
 
 
-def lay_out(engine: Engine, block_size: int | None) -> Layout:
+def lay_out(engine: Engine, block_size: int | None, is_shown: bool = False) -> Layout:
     """Choose the step and the blocks. Neither depends on the number of workers."""
     with recorded_warnings() as given:
-        layout = _laid_out(engine, block_size)
+        layout = _laid_out(engine, block_size, is_shown)
     return dataclasses.replace(layout, warnings=tuple(dict.fromkeys([*engine.scenario.warnings, *given])))
 
 
-def _laid_out(engine: Engine, block_size: int | None) -> Layout:
+def _laid_out(engine: Engine, block_size: int | None, is_shown: bool) -> Layout:
     scenario = engine.scenario
     for key in ("equilibria", "long_run"):
         if getattr(scenario.outputs, key):
-            scenario.require_unrolled(f"outputs.{key}: it")
+            scenario.require_unrolled(f"`{key}` in [outputs]")
     if scenario.strains:
         scenario.require_unrolled("[strains]")
     _warn_of_unused(scenario)
     warned(scenario.observations.diagnostics if scenario.observations else ())
-    name = _r0_name(engine)
-    states = _endemic_states(engine) if scenario.outputs.equilibria else []
-    for threshold in engine.thresholds.values():
-        warned(threshold.reproduction.check())  # any error must come before a store is made
+    with working_on("Analysing the model", is_shown):
+        name = _r0_name(engine)
+        states = _endemic_states(engine) if scenario.outputs.equilibria else []
+        for threshold in engine.thresholds.values():
+            warned(threshold.reproduction.check())  # any error must come before a store is made
     is_analysed = name or states or engine.thresholds
     layout = Layout(scenario, (), name, tuple(states), {}, _time_note(engine) if is_analysed else "")
     if scenario.strains or scenario.outputs.long_run:
@@ -52,7 +54,8 @@ def _laid_out(engine: Engine, block_size: int | None) -> Layout:
     solver = engine.solver if engine.backend == "cpu" else Solver(scenario)  # the client may have no GPU
     if 8 * solver.problem.bytes_each > psutil.virtual_memory().available:
         raise SweepError(f"{scenario.source}: time.save_every: even a few scenarios would not fit in memory. Raise it.")
-    solver_plan = choose_plan(solver)
+    with working_on("Compiling, and choosing the method", is_shown):
+        solver_plan = choose_plan(solver)
     layout = dataclasses.replace(layout, solver_plan=solver_plan.record)
     _warn_of_accuracy(solver, layout)
     return with_blocks(engine, layout, solver_plan.cost * solver.system.operations, block_size)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from scenarios.errors import SweepError
@@ -14,6 +15,7 @@ from sweep.store.layout import Layout
 from sweep.store.location import Location
 
 _LIBRARY_BYTES = 300 * 2**20  # that a process takes before it has any results
+_TABLE_BYTES = 160  # for each entry of a parameter: as it is read, kept in the store, and indexed by the kernels
 
 
 def size_text(count: float) -> str:
@@ -38,7 +40,8 @@ class Plan:
     @property
     def memory_bytes(self) -> int:
         held = 0 if self.location else self.disk_bytes
-        return _LIBRARY_BYTES + min(self.threads, self.layout.blocks) * self.block_bytes + held
+        tables = _TABLE_BYTES * sum(np.size(value) for value in self.layout.scenario.fixed.values())
+        return _LIBRARY_BYTES + tables + min(self.threads, self.layout.blocks) * self.block_bytes + held
 
     def require_room(self, reclaimed: float = 0) -> None:
         source, memory = self.layout.scenario.source, psutil.virtual_memory().available + _LIBRARY_BYTES
@@ -63,6 +66,7 @@ class Plan:
             rows.append(("Resuming", f"{self.done:,} are done already"))
         if scenario.time:
             rows += [("Method", self._method_text()), ("Step", self._step_text())]
+            rows += [("Groups", self._groups_text())] if scenario.model.groups else []
         rows.append(
             ("Blocks", f"{layout.blocks:,} of up to {math.prod(layout.block_shape):,} scenarios, on {self.workers}")
         )
@@ -82,6 +86,12 @@ class Plan:
         family, title = solver_plan.method.family, solver_plan.title
         text = family if title.casefold() == family else f"{family} ({title})"
         return f"{text}, since {solver_plan.reason}" if solver_plan.reason else text
+
+    def _groups_text(self) -> str:
+        size = f"{self.layout.scenario.model.size:,} equations"
+        if SolverPlan.of(self.layout.solver_plan).is_looped:
+            return f"kept as loops, so the code for {size} is no longer than the model's text"
+        return f"unrolled into {size}"
 
     def _step_text(self) -> str:
         time, solver_plan = self.layout.scenario.time, SolverPlan.of(self.layout.solver_plan)

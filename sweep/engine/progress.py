@@ -2,10 +2,14 @@
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 
+READING = "Reading the model and its tables"
+
 _LOG_SECONDS = 30  # between lines in a log, which keeps every one
+_PATIENT_SECONDS = 3  # of silence, before a user wonders whether anything is happening
 _REDRAW_SECONDS = 0.1  # as often as an eye can follow
 _BAR = 24  # characters, so that the line fits in 80
 
@@ -66,3 +70,22 @@ def _in_a_cell() -> tuple[Callable[[str], None], float]:
 
     handle = display(Pretty(""), display_id=True)
     return (lambda line: handle.update(Pretty(line))), _REDRAW_SECONDS
+
+
+@contextlib.contextmanager
+def working_on(stage: str, shown: bool) -> Iterator[None]:
+    """For work of unknown length. Nothing is said unless it takes a while."""
+    finished, began = threading.Event(), time.perf_counter()
+
+    def remind() -> None:
+        wait = _PATIENT_SECONDS
+        while not finished.wait(wait):
+            say(f"{stage}… {time.perf_counter() - began:.0f} s")
+            wait = min(2 * wait, _LOG_SECONDS)
+
+    if shown:
+        threading.Thread(target=remind, daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()

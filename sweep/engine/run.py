@@ -18,12 +18,12 @@ from scenarios.errors import SweepError, nearest, quote, warn, warned
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.scenario.timing import FIXED_FAMILY
 from sweep.engine.block import Engine
-from sweep.engine.blocks import working_bytes
+from sweep.engine.blocks import thread_bytes, working_bytes
 from sweep.engine.cluster import Cluster, client_for
 from sweep.engine.job import Job
 from sweep.engine.laying_out import lay_out
 from sweep.engine.plan import Plan
-from sweep.engine.progress import is_watched, progress_bar, say
+from sweep.engine.progress import READING, is_watched, progress_bar, say, working_on
 from sweep.engine.resume import stored_layout
 from sweep.engine.threads import Threads
 from sweep.files import kind_named
@@ -127,7 +127,9 @@ def run(
     shown = is_watched() if progress is None else progress
     options = Options(workers, scheduler, backend, overwrite, block_size, shown)
     location = None if out is None else locate(out, storage_options)
-    outcome = execute(prepare(scenario, set, sweep, end, storage_options, method).checked(), location, options)
+    with working_on(READING, shown):
+        checked = prepare(scenario, set, sweep, end, storage_options, method).checked()
+    outcome = execute(checked, location, options)
     layout = outcome.plan.layout
     for note in outcome.statistics.notes:
         warn(note)
@@ -152,7 +154,7 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
         layout = (
             stored_layout(stored, scenario, str(location and location.name))
             if stored
-            else lay_out(engine, options.block_size)
+            else lay_out(engine, options.block_size, options.progress)
         )
         warned(x for x in layout.warnings if stored and x not in scenario.warnings)  # planning gave them before
         attrs = stored or metadata.attributes(layout, options.backend)
@@ -160,7 +162,7 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
         job = Job(layout, location, attrs["run_id"], options.backend, is_inherited)
         if layout.scenario is scenario:
             job.engine = engine
-        block_bytes = working_bytes(engine, layout) * math.prod(layout.block_shape)
+        block_bytes = working_bytes(engine, layout) * math.prod(layout.block_shape) + thread_bytes(engine, layout)
         block_bytes += PINNED_BYTES if options.backend == "cuda" else 0
         plan = Plan(layout, location, workers.description, workers.threads, block_bytes)
         if options.dry_run:

@@ -10,11 +10,11 @@ import numpy as np
 from scenarios.errors import SweepError, nearest, quote
 from scenarios.language.fields import Checker
 from scenarios.language.names import base_of, canonical, parts
-from scenarios.language.scope import entries_of
 from scenarios.model.parameters import Parameter
 from scenarios.scenario import Draft, Scenario
 from scenarios.scenario.axes import require_pair
 from scenarios.scenario.distributions import Distribution, read_distribution
+from scenarios.scenario.entries import single_parameters
 from scenarios.scenario.starts import START
 from sweep.inference.box import Box
 
@@ -65,9 +65,7 @@ def listed(free: FreeLike) -> dict[str, Any]:
 
 def read_free(scenario: Scenario, free: FreeLike, sample: Mapping[str, Any], takes_ranges: bool) -> Free:
     """`sample` is the scenario's table. Its distributions are priors, and with `takes_ranges` its plain ranges too."""
-    wanted = {
-        entry: ends for name, ends in listed(free).items() for entry in entries_of(name, scenario.shapes.get(name, ()))
-    }
+    wanted = {entry: ends for name, ends in listed(free).items() for entry in scenario.scope.entries(name)}
     if not wanted:
         raise SweepError("name the parameters to move, as in --free eta,zeta.")
     parameters, starts = _parameters(scenario, list(wanted))
@@ -92,8 +90,13 @@ def read_free(scenario: Scenario, free: FreeLike, sample: Mapping[str, Any], tak
 
 
 def _parameters(scenario: Scenario, names: list[str]) -> tuple[dict[str, Parameter], list[str]]:
-    parameters, compartments = dict(scenario.parameters), scenario.model.compartments
-    starts = [name for name in names if name not in parameters and name.removeprefix(START) in compartments]
+    parameters, compartments = (
+        single_parameters(scenario.scope, scenario.parameters, names),
+        scenario.model.compartments,
+    )
+    starts = [
+        name for name in names if name not in parameters and scenario.model.has_compartment(name.removeprefix(START))
+    ]
     for name in (name for name in starts if START + base_of(name) in scenario.shapes):
         raise SweepError(f"free: {name} is a compartment, and {START}{name} is a name in the model. Free that instead.")
     if starts:

@@ -28,6 +28,7 @@ from sweep.store.flags import Status
 
 _PROBE_BYTES = 2**24  # of a pilot's results, of which several runs are held at once
 _PROBE, _PILOT, _LARGEST_PILOT = 32, 256, 2048  # points
+_LOOPED_PROBE = 4  # each point of which is as much work as a whole probe of a small model
 _PILOT_SHARE = 1 / 1024  # of the grid. A point is run about ten times, so this costs 1%.
 _WORTH_A_KERNEL = 4e9  # operations in the sweep, about half a second: less cannot pay for loading another kernel
 _SMALL_KERNEL = 500  # operations in a step. Beyond this, compiling slows down as much as the sweep does.
@@ -52,6 +53,7 @@ class _Chooser:
     def __init__(self, solver: Solver) -> None:
         self.solver, self.problem, self.grid = solver, solver.problem, solver.scenario.grid
         self.size = self._fitting(np.clip(self.grid.size * _PILOT_SHARE, _PILOT, _LARGEST_PILOT))
+        self.probe = self.points(_LOOPED_PROBE if self.problem.system.sizes else _PROBE)
         self._probed_plans: dict[SolverPlan, SolverPlan] = {}
 
     def _fitting(self, count: float) -> int:
@@ -79,7 +81,7 @@ class _Chooser:
     def _probed(self, plan: SolverPlan) -> SolverPlan:
         """Tried on a few points, once: the winner of a comparison is asked for again."""
         if plan not in self._probed_plans:
-            self._probed_plans[plan] = self._tried(plan, self.points(_PROBE))
+            self._probed_plans[plan] = self._tried(plan, self.probe)
         return self._probed_plans[plan]
 
     def asked_for(self, method: Method) -> SolverPlan:
@@ -103,7 +105,7 @@ class _Chooser:
 
     def _stiff_share(self, patience: float) -> float:
         control = self.problem.control(self.problem.explicit, first_tolerance(self.problem.tolerance), patience)
-        return float(np.mean(self.problem.run_float64(self.points(_PROBE), control).return_code == ReturnCode.STIFF))
+        return float(np.mean(self.problem.run_float64(self.probe, control).return_code == ReturnCode.STIFF))
 
     def automatic(self) -> SolverPlan:
         share = self._stiff_share(PATIENCE)
@@ -135,7 +137,7 @@ class _Chooser:
 
     def _patient_explicit(self, impatient: SolverPlan) -> SolverPlan | None:
         """A run of many cycles is long for the stiff method too, so an explicit one may win despite its short steps."""
-        problem, points = self.problem, self.points(_PROBE)
+        problem, points = self.problem, self.probe
         stiff = dataclasses.replace(impatient, method=STIFF)
         stiff_steps = problem.run_float64(points, timing_of(problem, stiff)).n_steps
         if not np.median(stiff_steps) > PATIENCE / 4:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from scenarios.errors import SweepError, quote
 from scenarios.language.names import canonical, display
-from sweep.plots import curves, derived, layers, maps
+from sweep.plots import curves, derived, layers, maps, ranking
 from sweep.plots.layers import MEETS, Layer
 from sweep.plots.style import Look, finished, label, panels, save, setting, short, spread_along
 from sweep.store.conditions import Condition, not_stored
@@ -112,7 +112,7 @@ class Drawing:
             dataset = ungrouped(dataset)
         self.names = self._names(dataset, var)
         if "[" in self.names[0]:  # its relatives tell whether a peak has passed
-            dataset = ungrouped(whole)
+            dataset = ungrouped(whole, self.names)
         dataset = with_ends(dataset, self.names[0])
         dataset = dataset.assign(self.condition.flat(whole).data_vars) if self.condition else dataset
         sources = [source for name in self.names for source in layers.sources(dataset, name, self.condition)]
@@ -157,7 +157,16 @@ class Drawing:
     def _is_named(self, dim: str) -> bool:
         return self.dataset[dim].dtype.kind not in "fi" or dim not in (*self.dataset["status"].dims, "time")
 
+    def _is_crowded(self, dim: str) -> bool:
+        """A group with too many labels to tell apart, such as the places of a country."""
+        return dim not in (*self.dataset["status"].dims, "time") and self.dataset.sizes[dim] > _MOST["names"]
+
     def _most(self, dim: str, role: str) -> int:
+        if self._is_crowded(dim):
+            is_row_of_a_name = (
+                role == "axis" and self.dataset[dim].dtype.kind not in "fi" and "time" not in self.dataset.dims
+            )
+            return _MOST["names" if is_row_of_a_name else role]
         if self._is_named(dim) and role != "dots":
             return _MOST["names"] * (1 + (role == "axis"))
         is_many = role == "panels" and self.dataset.sizes[dim] > _MOST[role] and self.dataset[dim].dtype.kind == "f"
@@ -174,6 +183,8 @@ class Drawing:
             if dim not in counts:
                 places[dim] = self.best[dim] if dim in self.best else reference_place(dataset, dim)
                 continue
+            if self._is_crowded(dim):
+                continue
             picked = spread_along(dataset[dim].values, counts[dim])
             if dim in self.best and self.best[dim] not in picked:
                 picked[np.abs(picked - self.best[dim]).argmin()] = self.best[dim]
@@ -181,7 +192,10 @@ class Drawing:
             if len(picked) < size:
                 kind = {"sample": "draws", "case": "cases", "time": "times"}.get(dim, f"values of {display(dim)}")
                 self.notes.append(f"{len(picked):,} of {size:,} {kind} are shown.")
-        part = loaded(dataset.isel(places))
+        part = dataset.isel(places)
+        for dim in filter(self._is_crowded, counts):
+            part = self._ranked(part, dim, counts[dim], roles[dim])
+        part = loaded(part)
         held = [
             setting(
                 name,
@@ -192,6 +206,22 @@ class Drawing:
             if value.ndim == 0
         ]
         return part, ", ".join(held)
+
+    def _ranked(self, part: xr.Dataset, dim: str, count: int, role: str) -> xr.Dataset:
+        """With the most affected labels. Numbers keep their order along an axis, and names get one that shows more."""
+        name = next(name for name in (*self.names, *part.data_vars) if name in part and dim in part[name].dims)
+        size, is_numbered = part.sizes[dim], part[dim].dtype.kind in "fi"
+        places, words = ranking.most_affected(part[name], dim, count)
+        if count < size:
+            within = f" in {display(name)}" if len(self.names) > 1 else ""
+            self.notes.append(f"Of {size:,} values of {display(dim)}, the {count:,} {words}{within} are shown.")
+        if role == "axis" and is_numbered:
+            return part.isel({dim: np.sort(places)})
+        part = loaded(part.isel({dim: places}))
+        if role == "axis" and part.sizes.get("time", 0) > 1:
+            self.notes.append("The rows are in the order of their changes in time.")
+            return part.isel({dim: ranking.order_of_arrival(part[name], dim)})
+        return part.assign_coords({dim: (dim, list(map(str, part[dim].values)), part[dim].attrs)})
 
     def _layers(self, roles: Mapping[str | None, str]) -> tuple[list[Layer], str]:
         """One for each name, and the title."""
@@ -213,6 +243,10 @@ class Drawing:
         groups = list(dict.fromkeys(dim for name in own for dim in group_dims(dataset, name)))
         has_draws = "sample" in grid and "sample" not in (x, y) and bool(is_timed or groups or len(grid) > 1)
         grid = [dim for dim in grid if dim != "sample" or not has_draws]
+        if len(self.names) == 1 and any(map(self._is_crowded, groups)):  # it goes down the side of a map
+            groups.sort(key=lambda dim: not self._is_crowded(dim))
+            across = ["time"] if is_timed else [dim for dim in grid[:1] if not self._is_named(dim)]
+            return [*across, *groups, *(dim for dim in grid if dim not in across)], has_draws
         # Groups take the place of the panels, or among several variables that of the lines.
         before = 0 if len(self.names) > 1 else 1 if is_timed else 2
         return [*(["time"] if is_timed else []), *grid[:before], *groups, *grid[before:]], has_draws
@@ -231,7 +265,8 @@ class Drawing:
         if x is None:
             return self._one_number(look)
         is_fine = bool(others) and not self._is_named(others[0]) and dataset.sizes[others[0]] > 2
-        y = others.pop(0) if y is None and x != "time" and is_fine else y
+        has_many_rows = bool(others) and self._is_crowded(others[0]) and len(self.names) == 1
+        y = others.pop(0) if y is None and (has_many_rows or (x != "time" and is_fine)) else y
         if y and y != x and len(self.names) == 1:
             facet = next(iter(others), None)
             [layer], title = self._layers(roles | {x: "axis", y: "axis", facet: "panels"})

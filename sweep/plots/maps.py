@@ -14,12 +14,14 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from sweep.plots.colours import colour_key, colouring
 from sweep.plots.critical import draw_line, name_sides
 from sweep.plots.layers import NONE_ENOUGH, NONE_NEEDED, OUTSIDE, RISING, Layer
+from sweep.plots.ranking import spaced_out
 from sweep.plots.style import GREY, Look, date_axis, finished, label, literal, panels, setting, short
 
 BEST: dict[str, Any] = {"marker": "*", "markersize": 15, "color": "white", "markeredgecolor": "black", "linestyle": ""}
 BEST |= {"label": "best fit", "zorder": 5, "clip_on": False}
 _HATCH: dict[str, Any] = {"facecolor": GREY, "edgecolor": "#555555", "hatch": "////", "linewidth": 0}
 _FILLS = {NONE_NEEDED: "#cfe8f7", NONE_ENOUGH: "#f6c9b8", OUTSIDE: "#d0d0d0"}
+MOST_NAMES = 80  # along an axis
 _NAME_WIDTH = 30  # characters of a tick's label, which must leave room for the map
 
 
@@ -45,7 +47,7 @@ def make_room(
         figure.set_size_inches(max(width, columns * (each * len(names) + 0.6) + 2), height + rows * reach)
 
 
-def positions(panel: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
+def positions(panel: Axes, which: str, coordinate: xr.DataArray, named: list[int] | slice = slice(None)) -> np.ndarray:
     """Label and scale one axis of the panel, and return where the coordinate's values lie on it."""
     axis = getattr(panel, f"{which}axis")
     if coordinate.name == "time" and "date" in coordinate.coords and coordinate["date"].dtype.kind == "M":
@@ -55,7 +57,7 @@ def positions(panel: Axes, which: str, coordinate: xr.DataArray) -> np.ndarray:
     if coordinate.dtype.kind == "i":
         axis.set_major_locator(MaxNLocator("auto", integer=True))
     if coordinate.dtype.kind not in "fi":
-        axis.set_ticks(range(coordinate.size), _names(coordinate))
+        axis.set_ticks(np.arange(coordinate.size)[named], _names(coordinate[named]))
         axis.set_minor_locator(NullLocator())
         axis.set_gid("names")
         ends = -0.5, coordinate.size - 0.5
@@ -78,6 +80,11 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
+def _ticked(data: xr.DataArray, dim: str) -> list[int] | slice:
+    is_crowded = data[dim].dtype.kind not in "fi" and data.sizes[dim] > MOST_NAMES
+    return spaced_out(data, dim, MOST_NAMES // 2) if is_crowded else slice(None)
+
+
 def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: Look) -> Figure:
     data = (
         layer.data.where(~layer.marks[OUTSIDE]).assign_attrs(layer.data.attrs) if OUTSIDE in layer.marks else layer.data
@@ -86,11 +93,12 @@ def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: 
     if RISING in layer.marks and layer.marks[RISING].any():
         title += f"\nHatched cells are {RISING}: their peaks lie beyond it."
     figure, axes = panels(data.sizes[facet] if facet else 1, title, look)
+    named = {dim: _ticked(data, dim) for dim in (x, y)}
     for which, dim in (("x", x), ("y", y)):
-        make_room(figure, axes, look, which, data[dim], lines=0)
+        make_room(figure, axes, look, which, data[dim][named[dim]], lines=0)
     for place, panel in enumerate(axes):
         own = layer.at({facet: place} if facet else {})
-        across, up = positions(panel, "x", data[x]), positions(panel, "y", data[y])
+        across, up = positions(panel, "x", data[x], named[x]), positions(panel, "y", data[y], named[y])
         edges = _edges(across, panel.get_xscale() == "log"), _edges(up, panel.get_yscale() == "log")
         cells, masked = (array.transpose(y, x).values for array in (own.data, own.flagged))
         if masked.any():  # hatching behind the map shows through its holes

@@ -109,7 +109,7 @@ def _rising(dataset: xr.Dataset, names: list[str], places: dict[str, Any]) -> di
 
 def _fixed(part: xr.Dataset) -> dict[str, float]:
     scenario = scenario_of(part)
-    values = scenario.fixed | {
+    values = {name: x for name, x in scenario.fixed.items() if not np.ndim(x)} | {
         str(name): float(x) for name, x in part.coords.items() if not x.ndim and x.dtype.kind == "f"
     }
     return {spelling: value for name, value in values.items() for spelling in (name, display(name))}

@@ -56,7 +56,8 @@ def report(
 def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
     dataset = as_dataset(store)
     scenario = scenario_of(dataset)
-    document, flat = scenario.to_dict(), ungrouped(dataset)
+    document = scenario.to_dict()
+    flat = ungrouped(dataset, Condition(dataset, where).needs if where else ())
     swept = [axis.name for axis in scenario.grid.axes if axis.name in axis.values and axis.name in dataset.coords]
     # A copy may have been cut down to one value of a dimension.
     reference = {name: float(dataset[name]) for name in swept if name not in dataset.dims}

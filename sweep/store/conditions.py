@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scenarios.errors import SweepError, first_few, nearest, quote
-from scenarios.language.expr import Expr, evaluator, number, put_in
+from scenarios.language.array_numerics import with_rows
+from scenarios.language.arrays import values_of
+from scenarios.language.expr import ZERO, Expr, put_in, symbol
 from scenarios.language.fields import Checker
 from scenarios.language.functions import is_logical
 from scenarios.language.names import base_of
@@ -37,14 +39,27 @@ def formula(scenario: Scenario, key: str, text: str, varying: Collection[str], o
     known = dict.fromkeys(plain, ()) | shapes | dict(scenario.shapes)
     expr = check.expression(key, str(text), Scope(model.groups, known))
     check.raise_any()
+    if model.is_looped:
+        [expr] = put_in([expr], _from_their_arrays(scenario, expr.names))
     [expr] = put_in([expr], {name: x for name, x in model.definitions.items() if x.names <= scenario.parameters.keys()})
     if moving := sorted(expr.names & {*model.variables, *scenario.events.inputs, "t"}):
         fix = f"Use a summary, such as peak_{moving[0]} or final_{moving[0]}."
         raise SweepError(f"{scenario.source}: {key}: {moving[0]} varies in time. {fix}")
     for name, derived in reversed(formulas_of(scenario.parameters).items()):
         [expr] = put_in([expr], {} if name in varying else {name: derived})
-    fixed = {name: number(each.value) for name, each in scenario.parameters.items() if name not in varying}
+    fixed = {name: each.constant for name, each in scenario.parameters.items() if name not in varying}
     return put_in([expr], fixed)[0]
+
+
+def _from_their_arrays(scenario: Scenario, names: Iterable[str]) -> dict[str, Expr]:
+    """The entries of the model's own names. Those that a sparse table does not list are 0."""
+    scope = scenario.scope
+    entries = (name for name in names if "[" in name and name not in scenario.parameters)
+    return {
+        name: ZERO if scope.place_of(name) is None else scope.entry_of(symbol(base_of(name)), name)
+        for name in entries
+        if base_of(name) in scenario.shapes
+    }
 
 
 def condition_of(scenario: Scenario, key: str, text: str, varying: Collection[str], others: Iterable[str] = ()) -> Expr:
@@ -57,7 +72,9 @@ def evaluated(exprs: Sequence[Expr], values: Mapping[str, np.ndarray], status: n
     """A row for each. NaN where a scenario is flagged, or lacks a value that the expression uses."""
     # A first time that never comes is later than any other.
     known = {name: np.where(np.isnan(x) & is_first_time(name), _NEVER, x) for name, x in values.items()}
-    rows = evaluator(exprs)(known | {"@status": status})
+    found = values_of(exprs, known)
+    rows = np.array([np.broadcast_to(with_rows(found[expr], 1)[0], status.shape) for expr in exprs], float)
+    rows = rows.reshape(len(exprs), len(status))
     for row, expr in zip(rows, exprs, strict=True):
         row[np.any([status != Status.OK, *(np.isnan(known[name]) for name in expr.names)], axis=0)] = np.nan
     return rows
@@ -107,7 +124,7 @@ class Condition:
     def flat(self, dataset: xr.Dataset) -> xr.Dataset:
         """The results that it needs, with a group's entries as variables of their own."""
         stored = {name if name in dataset else base_of(name) for name in self.needs}
-        entries = ungrouped(dataset[[*sorted(stored), "status"]])
+        entries = ungrouped(dataset[[*sorted(stored), "status"]], self.needs)
         for name in (name for name in self.needs if name not in entries):
             raise not_stored(entries, name)
         return entries[[*self.needs, "status"]]
@@ -135,7 +152,7 @@ class Condition:
     def diagnostics(self, dataset: xr.Dataset) -> list[str]:
         """Where the answer rests on a peak that is low, or early, only because the run ends before it."""
         found, names = [], list(self._stored.values())
-        flat = ungrouped(dataset) if any("[" in name for name in names) else dataset
+        flat = ungrouped(dataset, names) if any("[" in name for name in names) else dataset
         for name in filter(peaked, sorted(names)):
             whole, count = with_ends(flat, name), 0
             needed = {*(each for each in names if each in whole.data_vars), *witnesses(whole, name), "status"}

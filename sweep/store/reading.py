@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
     from scenarios.scenario import Scenario
 
+_FEW_ENTRIES = 200  # more take xarray seconds to part
+
 
 def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = None, **options: Any) -> xr.Dataset:
     """A store as a lazy dataset, with a warning if it is unfinished. `options` go to `xarray.open_zarr`."""
@@ -143,27 +145,34 @@ def group_dims(dataset: xr.Dataset, name: str) -> list[str]:
     return [str(dim) for dim in dataset[name].dims if dim not in (*dataset["status"].dims, "time")]
 
 
-def ungrouped(dataset: xr.Dataset, names: Collection[str] | None = None) -> xr.Dataset:
-    """With each entry of the variables that have groups as a variable of its own, such as `peak_I[65+]`."""
+def ungrouped(dataset: xr.Dataset, wanted: Collection[str] | None = None) -> xr.Dataset:
+    """With each entry of the variables that have groups as a variable of its own, such as `peak_I[65+]`.
+
+    Of a variable with very many, any `wanted` names say which labels to keep.
+    """
     import xarray as xr
 
-    found = {}
+    found, brackets = {}, {canonical(name).partition("[")[2] for name in wanted or ()}
     for name, data in dataset.data_vars.items():
-        dims = group_dims(dataset, str(name)) if names is None or name in names else []
-        for places in np.ndindex(*(dataset.sizes[dim] for dim in dims)):
-            labels = [dataset[dim].values[place] for dim, place in zip(dims, places, strict=True)]
-            wording = (
-                {"long_name": f"{data.attrs.get('long_name', name)}, {', '.join(map(str, labels))}"} if dims else {}
-            )
-            entry = data.isel(dict(zip(dims, places, strict=True)), drop=True).assign_attrs(wording)
-            found[entry_name(str(name), labels)] = entry
+        dims = group_dims(dataset, str(name))
+        coordinates = [dataset[dim].values for dim in dims]
+        is_whole = wanted is None or math.prod(map(len, coordinates)) <= _FEW_ENTRIES
+        for places in np.ndindex(*map(len, coordinates)) if is_whole or brackets else ():
+            labels = [own[place] for own, place in zip(coordinates, places, strict=True)]
+            if (key := entry_name(str(name), labels)).partition("[")[2] in brackets or is_whole:
+                title = f"{data.attrs.get('long_name', name)}, {', '.join(map(str, labels))}"
+                entry = data.isel(dict(zip(dims, places, strict=True)), drop=True)
+                found[key] = entry.assign_attrs(long_name=title) if dims else entry
     return xr.Dataset(found, attrs=dataset.attrs)
 
 
 def with_entry(dataset: xr.Dataset, name: str) -> xr.Dataset:
     """The dataset such that `name` is in it, if that is an entry of one of its variables."""
     base = base_of(canonical(name))
-    return ungrouped(dataset, [base]) if canonical(name) not in dataset and base in dataset.data_vars else dataset
+    if canonical(name) in dataset or base not in dataset.data_vars:
+        return dataset
+    entries = ungrouped(dataset[[base, "status"]], [name])
+    return dataset if len(entries) == 1 else dataset.drop_vars(base).assign(entries.data_vars)
 
 
 def r0_name(dataset: xr.Dataset) -> str | None:

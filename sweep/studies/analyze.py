@@ -125,6 +125,9 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
     if scenario.events.derived and scenario.model.new_infections:
         scenario = at_one_point(draft).replacing(outputs={"sensitivity": list(scenario.events.derived)}).checked()
     engine, notes = Engine(scenario), [*scenario.warnings, *left_out(draft)]
+    if scenario.model.is_looped:
+        return _of_many_places(engine, notes)
+    engine.sparse = None  # the equilibria need the dense matrices anyway
     regime = engine.space.usual
     radius, written, contributions, indices, own = None, None, {}, {}, None
     try:
@@ -168,6 +171,25 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
     )
 
 
+def _of_many_places(engine: Engine, notes: list[str]) -> Analysis:
+    """R0, and its index for each whole parameter: that of a change in all its entries together."""
+    scenario = engine.scenario
+    notes += [*warned(engine.reproduction.check()), *filter(None, [engine.time_note])]
+    radius = engine.reproduction(_POINT)
+    rows = engine.reproduction.sensitivity(_POINT, radius, list(scenario.parameters))
+    indices = {name: float(row.sum()) for name, row in zip(scenario.parameters, rows, strict=True)}
+    notes += _without_an_index(float(radius[0]), indices)
+    notes.append(
+        "The index of a parameter with groups is for all its entries together. For each entry's own, name it in "
+        "`sensitivity` in [outputs]."
+    )
+    try:
+        scenario.require_unrolled("the rest of the analysis, with the formula, the equilibria and any strains,")
+    except SweepError as error:
+        notes.append(str(error))
+    return Analysis(scenario.title, float(radius[0]), None, {}, indices, [], notes, {}, labels_of(scenario, indices))
+
+
 def _strains(engine: Engine, notes: list[str]) -> dict[str, dict[str, float]]:
     if engine.space.dynamics.forcing.period is not None:
         notes.append(NOT_FOR_PERIODS)
@@ -187,6 +209,11 @@ def _diagnostics(own: RegimeR0, radius: float, indices: dict[str, float]) -> lis
     if own.misleads(_POINT, np.array([radius]))[0]:
         verdict = "below 1, but the disease-free state is unstable" if radius < 1 else "above 1, but it does not spread"
         notes += warned([f"{own.dynamics.source}: R0 is {verdict}. Check `infected` and [disease_free]."])
+    return notes + _without_an_index(radius, indices)
+
+
+def _without_an_index(radius: float, indices: dict[str, float]) -> list[str]:
+    notes = []
     if radius > 0 and (missing := [name for name, index in indices.items() if np.isnan(index)]):
         notes.append(
             f"R0 has no index for {', '.join(missing)}: it has a corner or a jump here, as where two strains tie or "

@@ -144,6 +144,7 @@ def _problem(draft: Draft, method: str | None) -> Draft:
         if (
             not scenario.grid.axes
             and name in used
+            and parameter.entries is None
             and parameter.value
             and not parameter.objection(0.9 * parameter.value)
         ):
@@ -154,7 +155,7 @@ def _problem(draft: Draft, method: str | None) -> Draft:
 
 
 def _throughput(solver: Solver, plan: SolverPlan, workers: int, seconds: float) -> float:
-    probe = solver.scenario.grid.probe()
+    probe = solver.scenario.probe
 
     def timed(count: int, threads: int) -> float:
         points = Points.of(probe[:, np.arange(count) * probe.shape[1] // count])
@@ -164,7 +165,7 @@ def _throughput(solver: Solver, plan: SolverPlan, workers: int, seconds: float) 
 
     solver.solve(Points.of(probe), plan)  # compiles
     with ThreadPoolExecutor(workers) as pool:
-        count = 64
+        count = probe.shape[1] if solver.system.sizes else 64
         while count < 2**22 and timed(count, 1) < seconds / (2 * _REPEATS):
             count *= 2
         return workers * count / min(timed(count, workers) for _ in range(_REPEATS))

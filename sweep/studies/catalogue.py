@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
 from dataclasses import dataclass
@@ -82,21 +83,28 @@ def diagram(source: ScenarioLike, out: PathLike | None = None, *, overwrite: boo
 def new(name: PathLike = "my-sweep", template: str = "basic") -> tuple[Path, Path]:
     """Write a commented scenario, NAME.toml, and its model, NAME-model.toml. Returns their paths.
 
-    The `template` is "basic", "age" for groups, flows and a trigger, or a built-in scenario to copy.
+    The `template` is "basic", "age" for groups, flows and a trigger, "regions" for many places with their tables
+    beside them, or a built-in scenario to copy.
     """
     templates = library.templates()
     if template not in templates:
         raise SweepError(f"unknown template {quote(template)}. {nearest(str(template), templates)}")
     scenario = Path(f"{name}".removesuffix(".toml") + ".toml")
     model = scenario.with_stem(f"{scenario.stem}-model")
-    texts = {
-        path: file.read_text(encoding="utf-8")
-        for path, file in zip((scenario, model), templates[template], strict=True)
-    }
+    first, second = (file.read_text(encoding="utf-8") for file in templates[template])
+    line = f"model = {_quoted(model.name)}"
+    texts = {scenario: re.sub(r"(?m)^model = .*$", lambda _: line, first), model: second}
+    for table in sorted(templates[template][1].parent.glob("*.csv")):
+        copy = scenario.with_name(f"{scenario.stem}-{table.name}")
+        texts[copy] = table.read_text(encoding="utf-8")
+        texts[model] = texts[model].replace(_quoted(table.name), _quoted(copy.name))
     if taken := [str(path) for path in texts if path.exists()]:
         raise SweepError(f"{' and '.join(taken)} would be overwritten. Choose another name.")
-    with replacing(scenario, overwrite=False) as first, replacing(model, overwrite=False) as second:
-        for partial, text in zip((first, second), texts.values(), strict=True):
-            line = f"model = {json.dumps(model.name, ensure_ascii=False)}"
-            partial.write_text(re.sub(r"(?m)^model = .*$", line.replace("\\", r"\\"), text), encoding="utf-8")
+    with contextlib.ExitStack() as stack:
+        for path, text in texts.items():
+            stack.enter_context(replacing(path, overwrite=False)).write_text(text, encoding="utf-8")
     return scenario, model
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)

@@ -57,7 +57,12 @@ def convert(
     else:
         checked = Model.load(model)
         document = checked.to_dict()
-    text = to_sbml(checked, Scenario(model=checked).events) if is_sbml(path) else to_toml(document, notes)
+    if is_sbml(path):
+        scenario = Scenario(checked.source, model=checked)
+        scenario.require_unrolled("SBML, which has no groups,")
+        text = to_sbml(checked, scenario.events)
+    else:
+        text = to_toml(document, notes)
     with replacing(path, overwrite) as partial:
         partial.write_text(text, encoding="utf-8")
     return Conversion(checked.title, str(path), radius, notes)
@@ -73,14 +78,13 @@ def _with_r0(model: Model, document: dict[str, Any], notes: list[str]) -> tuple[
     """Where the disease-free state is left open, the document gains the lines that are known to work."""
     import numpy as np
 
-    from sweep.analysis.structure.caveats import time_note
     from sweep.engine.block import Engine
 
     for _ in range(2):
         engine = Engine(Scenario(model=model))
         try:
             notes += engine.reproduction.check()
-            notes += filter(None, [time_note(engine.space.dynamics)])
+            notes += filter(None, [engine.time_note])
             return model, float(engine.reproduction(np.empty((0, 1)))[0])
         except SweepError as error:
             if not (lines := engine.space.usual.suggested):

@@ -13,7 +13,7 @@ from scenarios.errors import SweepError, recorded_warnings, warned
 from scenarios.model import calendar
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.tables.sources import source_of
-from sweep.analysis.structure.caveats import omissions, time_note
+from sweep.analysis.structure.caveats import omissions
 from sweep.engine.block import Engine
 from sweep.engine.progress import is_watched, progress_bar
 from sweep.engine.run import prepare, require_counts
@@ -162,8 +162,11 @@ def _r0(base: Scenario, free: Free, columns: np.ndarray) -> tuple[np.ndarray | N
         return None, [f"No R0 is given. {error}"], []
     if np.isnan(radius).any() or engine.reproduction.misleads(columns, radius).any():
         return None, ["No R0 is given, since it is undefined or misleading here. `sweep analyze` says why."], []
-    dynamics = engine.space.dynamics
-    return radius, list(filter(None, [time_note(dynamics)])), [*found, *omissions(dynamics)]
+    return (
+        radius,
+        list(filter(None, [engine.time_note])),
+        found + ([] if engine.sparse else omissions(engine.space.dynamics)),
+    )
 
 
 class _Drawing:

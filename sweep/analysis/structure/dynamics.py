@@ -35,7 +35,7 @@ class Dynamics:
     """
 
     def __init__(self, scenario: Scenario, free: Mapping[str, tuple[float, float]] | None = None) -> None:
-        scenario.require_unrolled("this analysis")
+        scenario.require_unrolled("the analysis of equilibria, cycles and stability")
         model, free = scenario.model, free or {}
         self.scenario, self.source = scenario, model.source
         self.fixed = {name: value for name, value in scenario.fixed.items() if name not in free}
