@@ -15,6 +15,7 @@ EXPRESSION_DEPTH = 60  # which the parser can reach within Python's limit on rec
 LABELS = 10_000
 COMPARTMENTS = 200_000
 LINKS = 5_000_000  # the entries of a sparse table that are listed, or all those of any other name
+COUPLED_PAIRS = 20_000_000  # entries of a sparse matrix of derivatives, as the checks and indices of R0 need
 TERMS = 20_000_000  # that one sum or flow may stand for, where it is no product of a matrix and an array
 INPUT_VALUES = 5_000_000  # of one input, for all its labels and times
 VARIED_ENTRIES = 200  # of the arrays of a model that is not unrolled

@@ -128,6 +128,9 @@ class Arrays:
             start, stop = (self._looked_up(node.args[1], each) for each in (entry, self._moved(entry, 1)))
             return self._reduced(node.op, start, stop, lambda k: self.at(k)(operand))
         count = int(node.args[1].data[-1]) if node.op == "sum_by" else self.sizes(operand)
+        # Only a condition has such a loop left within it, whose length differs from one entry to the next.
+        if any(part.op in ARRAY_OPERATIONS - {"take"} and self.sizes(part) > 1 for part in walk([operand])):
+            return self._reduced(node.op, INTEGER(0), INTEGER(count), lambda k: self.at(k)(operand))
         return self._reduced_in_runs(node.op, count, lambda k: self.at(k)(operand))
 
     def entries(self, count: int, width: int | None = None) -> Iterator[Entry]:

@@ -3,6 +3,7 @@
 An entry of a name with groups is itself a name, such as `I[65+]` or `C[0-19,65+]`.
 """
 
+import functools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
@@ -57,7 +58,12 @@ def unquoted(text: str) -> str:
 
 def label_key(label: object) -> str:
     """A label as it stands in the name of an entry."""
-    text = " ".join(unicodedata.normalize("NFC", str(label)).split())
+    return _key_of(str(label))
+
+
+@functools.lru_cache(2**16)  # unrolling asks for the same few again and again
+def _key_of(label: str) -> str:
+    text = " ".join(unicodedata.normalize("NFC", label).split())
     return _UNSAFE.sub("_", re.sub("[−–‐‑]", "-", text))
 
 
@@ -66,6 +72,7 @@ def entry_name(name: str, labels: Iterable[object]) -> str:
     return f"{name}[{inside}]" if inside else name
 
 
+@functools.lru_cache(2**16)
 def canonical(name: str) -> str:
     """The one spelling of a name: `β₁` gives `beta1`, and `N["65+"]` gives `N[65+]`."""
     base, inside = split_entry(name)

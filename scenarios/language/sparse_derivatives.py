@@ -1,16 +1,23 @@
 """Derivatives of arrays at one point, as scipy's sparse matrices, and which entries depend on each other at all."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from scenarios import limits
+from scenarios.errors import SweepError
 from scenarios.language.array_numerics import matrix_of, with_rows
-from scenarios.language.arrays import Sizes, values_of
+from scenarios.language.arrays import Sizes, terms_in, values_of
 from scenarios.language.expr import ONE, ZERO, Expr, dependents
 from scenarios.language.operations import ARRAY_OPERATIONS, OPERATIONS
+
+
+class TooDenseError(SweepError):
+    """A sum over all places, or a table with no gaps, links every pair of them."""
 
 
 class Jacobian:
@@ -36,8 +43,27 @@ class Jacobian:
             return {0: ONE}
         return {k: rule(node, *node.args, *(ONE if j == k else ZERO for j in range(len(node.args)))) for k in places}
 
+    @cached_property
+    def entries(self) -> int:
+        """About how many are not 0 by their form."""
+        in_a_row: dict[Expr, float] = {}
+        for node in self.moving:
+            operands = sum(in_a_row[node.args[place]] for place in self._partials.get(node, ()))
+            terms = 1 if node.op == "take" else terms_in(node, self.sizes(node)) / self.sizes(node)
+            columns = sum(self.sizes.named[name] for name in node.names & self._starts.keys())
+            in_a_row[node] = 1 if node.name else min(terms * operands, columns)
+        return round(sum(rows * in_a_row.get(root, 0) for root, rows in zip(self.roots, self.rows, strict=True)))
+
+    def require_sparse(self) -> None:
+        if self.entries > limits.COUPLED_PAIRS:
+            raise TooDenseError(
+                f"about {self.entries:,} pairs of entries act on each other, and the limit is {limits.COUPLED_PAIRS:,}"
+            )
+
     def __call__(self, values: Mapping[str, Any]) -> sparse.csr_array:
+        self.require_sparse()
         numbers, found = values_of(self._needed, values), dict[Expr, sparse.csr_array]()
+        last_reader = {arg: node for node in self.moving for arg in node.args} | dict.fromkeys(self.roots)
         for node in self.moving:
             if node.name:
                 found[node] = sparse.eye_array(self.sizes(node), self.width, k=self._starts[node.name], format="csr")
@@ -46,6 +72,8 @@ class Jacobian:
             for place, partial in self._partials[node].items():
                 term = self._local(node, place, numbers[partial]) @ found[node.args[place]]
                 found[node] = found[node] + term if found[node].nnz else term
+            for spent in {arg for arg in node.args if arg in found and last_reader[arg] is node}:
+                del found[spent]
         blocks = [
             _repeated(found[root], rows) if root in found else sparse.csr_array((rows, self.width))
             for root, rows in zip(self.roots, self.rows, strict=True)

@@ -46,21 +46,24 @@ def with_values(parameters: Mapping[str, Parameter], values: Mapping[str, float]
     return found
 
 
-def with_varied_entries(
-    words: Vocabulary, parameters: Mapping[str, Parameter], singles: Mapping[str, Parameter], varied: Collection[str]
-) -> dict[str, Parameter]:
-    """Each varied entry is a parameter of its own, which its array takes in by a formula."""
-    found, entries = dict(parameters), [name for name in varied if name not in parameters and name in singles]
+def require_few_varied(words: Vocabulary, varied: Collection[str]) -> None:
     if words.is_looped and sum("[" in name for name in varied) > limits.VARIED_ENTRIES:
         words.check.refuse_size(
             "sweep",
             f"in a model this large, the limit is {limits.VARIED_ENTRIES} single entries that vary. To move many "
             "together, multiply them by a parameter of your own.",
         )
+
+
+def with_varied_entries(
+    scope: Scope, parameters: Mapping[str, Parameter], singles: Mapping[str, Parameter], varied: Collection[str]
+) -> dict[str, Parameter]:
+    """Each varied entry is a parameter of its own, which its array takes in by a formula."""
+    found, entries = dict(parameters), [name for name in varied if name not in parameters and name in singles]
     for entry in entries:
         whole, formula = found[base_of(entry)], parameters[base_of(entry)].formula
-        found[entry] = dataclasses.replace(singles[entry], formula=formula and words.scope.entry_of(formula, entry))
-        taking_it = with_entry(whole.formula or whole.constant, entry, symbol(entry), words.scope)
+        found[entry] = dataclasses.replace(singles[entry], formula=formula and scope.entry_of(formula, entry))
+        taking_it = with_entry(whole.formula or whole.constant, entry, symbol(entry), scope)
         found[base_of(entry)] = dataclasses.replace(whole, formula=taking_it)
     return found
 

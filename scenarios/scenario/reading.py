@@ -26,7 +26,7 @@ from scenarios.model.strains import read_strains
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import read_sweep
 from scenarios.scenario.cases import read_cases
-from scenarios.scenario.entries import single_parameters, with_values, with_varied_entries
+from scenarios.scenario.entries import require_few_varied, single_parameters, with_values, with_varied_entries
 from scenarios.scenario.grid import Axis, Grid
 from scenarios.scenario.observations import read_observations
 from scenarios.scenario.originals import note_original_values
@@ -107,7 +107,8 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     used_starts = varied_starts.among(named, initial, {**model.parameters, **parameters})
     initial = varied_starts.taking_in(used_starts, initial)
     varied = dict.fromkeys([*named, *outputs.thresholds])
-    parameters = with_varied_entries(words, parameters | used_starts, singles, varied)
+    require_few_varied(words, varied)
+    parameters = with_varied_entries(words.scope, parameters | used_starts, singles, varied)
     grid = Grid((*axes, *([_case_axis(written["cases"], parameters)] if written["cases"] else [])))
     _check_grid(check, grid, values.keys() & map(canonical, file.set), outputs)
     written["set"] = {name: value for name, value in values.items() if name not in _swept(grid)}

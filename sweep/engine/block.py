@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from scenarios.errors import SweepError
 from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
 from sweep.analysis.equilibria.endemic import EndemicMap
@@ -24,6 +26,8 @@ from sweep.store.statistics import Statistics
 if TYPE_CHECKING:
     from sweep.analysis.sparse.r0 import SparseReproduction
 
+# Past so many compartments, setting up the dense analysis takes longer than the sparse one does for so many points.
+_QUICK_TO_ANALYSE, _FEW_POINTS = 100, 4096
 _ANALYSIS = "space", "sparse", "reproduction", "endemic", "strains", "thresholds"
 
 
@@ -46,11 +50,27 @@ class Engine:
     @cached_property
     def sparse(self) -> Scenario | None:
         """The looped scenario, if R0 is to come from sparse matrices."""
-        return looped.sparse_form(self.scenario)
+        scenario = self.scenario
+        if needed := looped.sparse_form(scenario):
+            return needed
+        is_brief = scenario.grid.size <= _FEW_POINTS and not (
+            scenario.outputs.thresholds or scenario.outputs.sensitivity
+        )
+        quicker = looped.sparse_form(scenario, _QUICK_TO_ANALYSE) if is_brief else None
+        with contextlib.suppress(SweepError):  # where it has any doubt, the dense analysis can say more
+            if quicker and not (reproduction := sparse_reproduction(quicker)).check():
+                self._sparse_reproduction = reproduction
+                return quicker
+        return None
+
+    @cached_property
+    def _sparse_reproduction(self) -> SparseReproduction:
+        assert self.sparse
+        return sparse_reproduction(self.sparse)
 
     @cached_property
     def reproduction(self) -> Reproduction | SparseReproduction:
-        return sparse_reproduction(self.sparse) if self.sparse else Reproduction(self.space)
+        return self._sparse_reproduction if self.sparse else Reproduction(self.space)
 
     @cached_property
     def endemic(self) -> EndemicMap:

@@ -18,7 +18,7 @@ _GPU_BLOCK_SCENARIOS = 2**20  # as many as one launch takes
 _ENOUGH_BLOCKS = 16  # to keep a laptop's threads busy to the end
 _WIDEST_VECTOR = 16
 _MOST_BLOCKS = 10**7  # each is a file of every variable
-_STATE_BYTES, _SPARSE_BYTES = 300, 600  # for each compartment of a looped model: in a kernel, and in R0's matrices
+_STATE_BYTES, _MATRIX_BYTES = 300, 25  # of a looped model: for a compartment in a kernel, and an entry of R0's matrices
 
 # Operations for one scenario, as measured on the built-in models.
 _BASE_WORK, _STRAIN_WORK, _ENDEMIC_WORK, _THRESHOLD_WORK, _PERIODIC_WORK = 100, 1e5, 3e4, 2e4, 1e6
@@ -89,7 +89,8 @@ def thread_bytes(engine: Engine, layout: Layout) -> int:
     """What a thread needs for a large model, however few scenarios it has."""
     system = engine.solver.system if engine.scenario.time else None
     integrating = _STATE_BYTES * system.state_count * lanes_if_looped(system) if system and system.sizes else 0
-    return integrating + _SPARSE_BYTES * engine.scenario.model.size * bool(layout.r0_name and engine.sparse)
+    reproduction = engine.reproduction if layout.r0_name and engine.sparse else None
+    return integrating + _MATRIX_BYTES * getattr(reproduction, "matrix_entries", 0)
 
 
 def working_bytes(engine: Engine, layout: Layout) -> int:
@@ -97,10 +98,11 @@ def working_bytes(engine: Engine, layout: Layout) -> int:
     integrating = engine.solver.problem.bytes_each if engine.scenario.time else 0
     if integrating and engine.solver.system.sizes:  # mostly run twice, to be checked
         integrating *= 2
+    model = engine.scenario.model
     searching = 16 * len(layout.endemic_states) + 400 * len(engine.scenario.outputs.thresholds)
     return (
         max(integrating, layout.bytes_each)
-        + (layout.bytes_each if engine.scenario.model.groups else 0)  # entries are copied into their variables
+        + (layout.bytes_each if model.groups and not model.is_looped else 0)  # entries are copied into their variables
         + layout.bytes_each // 3
         + searching
         + 8 * len(engine.scenario.grid.values)

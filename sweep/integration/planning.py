@@ -57,7 +57,7 @@ class _Chooser:
         self._probed_plans: dict[SolverPlan, SolverPlan] = {}
 
     def _fitting(self, count: float) -> int:
-        return int(np.clip(_PROBE_BYTES // self.problem.bytes_each, 4, count))
+        return int(np.clip(_PROBE_BYTES // self.problem.bytes_each, 1 if self.problem.system.sizes else 4, count))
 
     def points(self, count: int) -> np.ndarray:
         return self.grid.probe(self._fitting(count))
@@ -114,7 +114,7 @@ class _Chooser:
         reason = f"{share:.0%} of the pilot is stiff" if share else "the pilot is not stiff"
         if share and self.problem.has_stiff_kernel and (patient := self._patient_explicit(checking)):
             checking, reason = patient, "the pilot is a little stiff, but the stiff method took more work"
-        if self.grid.size <= SMALL_GRID:
+        if self.grid.size <= SMALL_GRID or (self.problem.system.sizes and self.size < _PROBE):  # no room for a pilot
             best = self._probed(checking)
         else:
             best, *others = sorted(self._candidates(checking), key=lambda plan: plan.cost)

@@ -17,6 +17,7 @@ from scenarios.language.names import base_of
 from scenarios.language.scope import Scope
 from scenarios.model.parameters import formulas_of
 from scenarios.scenario import Scenario
+from scenarios.scenario.entries import single_parameters, with_varied_entries
 from scenarios.scenario.summaries import SUMMARIES, is_first_time, summary_named
 from sweep.store.flags import Status
 from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
@@ -39,26 +40,28 @@ def formula(scenario: Scenario, key: str, text: str, varying: Collection[str], o
     known = dict.fromkeys(plain, ()) | shapes | dict(scenario.shapes)
     expr = check.expression(key, str(text), Scope(model.groups, known))
     check.raise_any()
+    parameters = scenario.parameters
     if model.is_looped:
-        [expr] = put_in([expr], _from_their_arrays(scenario, expr.names))
-    [expr] = put_in([expr], {name: x for name, x in model.definitions.items() if x.names <= scenario.parameters.keys()})
+        singles = single_parameters(scenario.scope, parameters, varying)
+        parameters = with_varied_entries(scenario.scope, parameters, singles, varying)
+        [expr] = put_in([expr], _from_their_arrays(scenario, expr.names - parameters.keys()))
+    [expr] = put_in([expr], {name: x for name, x in model.definitions.items() if x.names <= parameters.keys()})
     if moving := sorted(expr.names & {*model.variables, *scenario.events.inputs, "t"}):
         fix = f"Use a summary, such as peak_{moving[0]} or final_{moving[0]}."
         raise SweepError(f"{scenario.source}: {key}: {moving[0]} varies in time. {fix}")
-    for name, derived in reversed(formulas_of(scenario.parameters).items()):
+    for name, derived in reversed(formulas_of(parameters).items()):
         [expr] = put_in([expr], {} if name in varying else {name: derived})
-    fixed = {name: each.constant for name, each in scenario.parameters.items() if name not in varying}
+    fixed = {name: each.constant for name, each in parameters.items() if name not in varying}
     return put_in([expr], fixed)[0]
 
 
 def _from_their_arrays(scenario: Scenario, names: Iterable[str]) -> dict[str, Expr]:
     """The entries of the model's own names. Those that a sparse table does not list are 0."""
     scope = scenario.scope
-    entries = (name for name in names if "[" in name and name not in scenario.parameters)
     return {
         name: ZERO if scope.place_of(name) is None else scope.entry_of(symbol(base_of(name)), name)
-        for name in entries
-        if base_of(name) in scenario.shapes
+        for name in names
+        if "[" in name and base_of(name) in scenario.shapes
     }
 
 

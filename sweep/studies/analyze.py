@@ -20,6 +20,7 @@ from sweep.analysis.reproduction.strains import NOT_FOR_PERIODS
 from sweep.analysis.structure import formula
 from sweep.analysis.structure.caveats import omissions, time_note
 from sweep.analysis.structure.dynamics import NoR0Error, flat, stacked
+from sweep.analysis.structure.looped import FOR_SMALLER_MODELS, is_too_coupled
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
 from sweep.store.contents import labels_of
@@ -30,6 +31,10 @@ from sweep.studies.results import Result, Section, at_one_point, left_out
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_OF_WHOLE_ARRAYS = (
+    "The index of a parameter with groups is for all its entries together. For each entry's own, name it in "
+    "`sensitivity` in [outputs]."
+)
 _POINT = np.empty((0, 1))
 _LARGEST_POLYNOMIAL = 20  # past this degree the coefficients say nothing that rounding has not spoiled
 
@@ -125,7 +130,7 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
     if scenario.events.derived and scenario.model.new_infections:
         scenario = at_one_point(draft).replacing(outputs={"sensitivity": list(scenario.events.derived)}).checked()
     engine, notes = Engine(scenario), [*scenario.warnings, *left_out(draft)]
-    if scenario.model.is_looped:
+    if scenario.model.is_looped or (is_too_coupled(scenario) and engine.sparse):
         return _of_many_places(engine, notes)
     engine.sparse = None  # the equilibria need the dense matrices anyway
     regime = engine.space.usual
@@ -173,20 +178,19 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
 
 def _of_many_places(engine: Engine, notes: list[str]) -> Analysis:
     """R0, and its index for each whole parameter: that of a change in all its entries together."""
-    scenario = engine.scenario
+    scenario = engine.sparse
+    assert scenario
     notes += [*warned(engine.reproduction.check()), *filter(None, [engine.time_note])]
     radius = engine.reproduction(_POINT)
-    rows = engine.reproduction.sensitivity(_POINT, radius, list(scenario.parameters))
-    indices = {name: float(row.sum()) for name, row in zip(scenario.parameters, rows, strict=True)}
-    notes += _without_an_index(float(radius[0]), indices)
-    notes.append(
-        "The index of a parameter with groups is for all its entries together. For each entry's own, name it in "
-        "`sensitivity` in [outputs]."
-    )
     try:
-        scenario.require_unrolled("the rest of the analysis, with the formula, the equilibria and any strains,")
+        rows = engine.reproduction.sensitivity(_POINT, radius, list(scenario.parameters))
     except SweepError as error:
+        indices = dict[str, float]()
         notes.append(str(error))
+    else:
+        indices = {name: float(row.sum()) for name, row in zip(scenario.parameters, rows, strict=True)}
+        notes += [*_without_an_index(float(radius[0]), indices), _OF_WHOLE_ARRAYS]
+    notes.append(f"The formula, the equilibria and any strains are left out. {FOR_SMALLER_MODELS}")
     return Analysis(scenario.title, float(radius[0]), None, {}, indices, [], notes, {}, labels_of(scenario, indices))
 
 

@@ -161,6 +161,7 @@ def bifurcate(
     axes = {each: {"from": ends[0], "to": ends[1], "count": count} for each, ends in ranges.items()}
     scenario = at_one_point(draft).amended("sweep", axes).checked()
     engine, notes = Engine(scenario), [*scenario.warnings, *left_out(draft, ranges)]
+    engine.sparse = None  # the branches need the dense matrices anyway
     engine.space.usual.require_no_fault()
     own = _checked_r0(engine, notes)
     notes += warned(omissions(engine.space.dynamics))

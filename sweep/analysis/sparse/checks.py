@@ -8,6 +8,7 @@ from scipy import sparse
 
 from scenarios.language.expr import ZERO, substitute
 from scenarios.language.scope import entry_at, pattern_of
+from scenarios.language.sparse_derivatives import TooDenseError
 from scenarios.scenario import Scenario
 from sweep.analysis.equilibria.splitting import UnlistedError, transitions
 from sweep.analysis.sparse.disease_free import Solved, SparseDiseaseFree
@@ -49,7 +50,13 @@ class Checks:
             raise NoR0Error(f"{source}: the disease-free equilibrium is negative, so there is no R0.")
 
     def diagnostics(self) -> list[str]:
-        jacobian = self.free.jacobian(self.free.rates, self.names)(self.values)
+        try:
+            jacobian = self.free.jacobian(self.free.rates, self.names)(self.values)
+        except TooDenseError as error:
+            return [
+                f"{self.source}: R0 is given without the checks that `infected` and the new infections are complete, "
+                f"since {error}. Run the model once with fewer labels to have them checked."
+            ]
         self._require_all_infected_listed(jacobian)
         return [f"{self.source}: {text}" for text in (*self._stability(jacobian), *self._left_out())]
 

@@ -93,6 +93,10 @@ class SparseGenerations:
                 self._radii[key] = radius
         return scale * radius if scale and radius is not None else 0.0
 
+    def require_matrices(self) -> None:
+        self._F.require_sparse()
+        self._V.require_sparse()
+
     def matrices(self, values: Values) -> tuple[Any, Any]:
         """F and V, without what is left in V of new infections that cancel."""
         F, V = self._F(values), self._V(values)

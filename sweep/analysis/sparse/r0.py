@@ -1,13 +1,16 @@
 """R0 of a looped model over a grid, with its sensitivity indices."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from scenarios import limits
+from scenarios.errors import SweepError
 from scenarios.language.arrays import as_column
 from scenarios.language.expr import ZERO, names_in, put_in, symbol
 from scenarios.language.names import base_of
-from scenarios.language.sparse_derivatives import Jacobian
+from scenarios.language.sparse_derivatives import Jacobian, TooDenseError
 from scenarios.scenario import Scenario
 from sweep.analysis.equilibria.splitting import transitions
 from sweep.analysis.sparse.checks import Checks
@@ -57,10 +60,9 @@ class SparseReproduction:
         )
         order = np.argsort(kinds, kind="stable")
         for places in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1) if len(order) else ():
-            solved = self._solved(points[:, places[0]])
             try:
-                Checks(self.scenario, self.free, solved).require_equilibrium()
-            except NoR0Error:
+                Checks(self.scenario, self.free, solved := self._solved(points[:, places[0]])).require_equilibrium()
+            except (NoR0Error, TooDenseError):
                 continue
             for place in places.tolist():
                 values = {**solved.values, **dict(zip(self.varying, points[:, place], strict=True))}
@@ -71,11 +73,13 @@ class SparseReproduction:
 
     def check(self) -> list[str]:
         """Raise the reason if none of a few points has an R0. Otherwise, return any warnings."""
+        if self.scenario.outputs.sensitivity:
+            self.require_indices()
         probe, obstacles = self.scenario.probe, []
         middles = np.array([low + 1e-3 * (high - low) for low, high in self._ranges.values()])
         for point in (np.append(column, middles) for column in probe.T[::-1]):
-            checks = Checks(self.scenario, self.free, solved := self._solved(point))
             try:
+                checks = Checks(self.scenario, self.free, solved := self._solved(point))
                 checks.require_equilibrium()
                 diagnostics = checks.diagnostics()
                 if np.isnan(self.generations.radius(solved.values)):
@@ -84,6 +88,11 @@ class SparseReproduction:
                         "people from another, and [new_infections] must hold all transmission and nothing negative."
                         + "".join(f"\n{diagnostic}" for diagnostic in diagnostics)
                     )
+            except TooDenseError as error:
+                raise NoR0Error(
+                    f"{self.source}: there is no R0: {error}. A model this closely coupled needs a line in "
+                    "[disease_free] for each uninfected compartment, and no flows of the infected between places."
+                ) from None
             except NoR0Error as error:
                 obstacles.append(error)
             else:
@@ -95,8 +104,21 @@ class SparseReproduction:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         radius = np.full(points.shape[1], np.nan)
         for place, solved in self._states(points):
-            radius[place] = self.generations.radius(solved.values)
+            with contextlib.suppress(TooDenseError):
+                radius[place] = self.generations.radius(solved.values)
         return radius
+
+    @property
+    def matrix_entries(self) -> int:
+        """Of the largest matrix that is made."""
+        entries = self.free.jacobian(self.free.rates, list(self.free.rates)).entries
+        return entries if entries <= limits.COUPLED_PAIRS else 0
+
+    def require_indices(self) -> None:
+        try:
+            self.generations.require_matrices()
+        except TooDenseError as error:
+            raise SweepError(f"{self.source}: R0 has no sensitivity indices: {error}. Use fewer labels.") from None
 
     def is_unknown(self, points: np.ndarray) -> np.ndarray:
         return np.zeros(points.shape[1], bool)
@@ -111,6 +133,7 @@ class SparseReproduction:
         It comes from w (F - R0 V) z with the eigenvectors w and z held still, and the disease-free state moving.
         """
         scenario, generations, free = self.scenario, self.generations, self.free
+        self.require_indices()
         wholes = [name if name in scenario.parameters else base_of(name) for name in parameters]
         levers = list(dict.fromkeys(map(scenario.lever, wholes)))
         sizes = generations.sizes

@@ -1,22 +1,34 @@
 """Which scenarios are analysed with sparse matrices, and how their rates depend on time."""
 
-from scenarios.language.expr import TIME, Expr, dependents, names_in, substitute, symbol
+from scenarios import limits
+from scenarios.language.expr import TIME, Expr, dependents, names_in, substitute, symbol, walk
 from scenarios.language.names import NOW
 from scenarios.language.operations import Trait, having
 from scenarios.model.event_times import SINCE, with_event_times
 from scenarios.scenario import Scenario
 
 _MOST_DENSE = 400  # compartments. The analysis of an unrolled model writes out matrices of this size squared.
+_MOST_OPERATIONS = 30_000  # in the equations of a larger one. With more, its dense analysis would take many minutes.
+FOR_SMALLER_MODELS = (
+    f"They are for models of at most {_MOST_DENSE} compartments, or {limits.UNROLLED['equations']:,} with no sparse "
+    f"table and at most {_MOST_OPERATIONS:,} operations in their equations."
+)
 
 
-def sparse_form(scenario: Scenario) -> Scenario | None:
+def sparse_form(scenario: Scenario, most_dense: int = _MOST_DENSE) -> Scenario | None:
     """The looped scenario to analyse, unless the unrolled one is small, or needs what only that has."""
     outputs = scenario.outputs
     if scenario.model.is_looped:
         return scenario
-    if scenario.model.size <= _MOST_DENSE or scenario.strains or outputs.equilibria or outputs.long_run:
+    if scenario.model.size <= most_dense or scenario.strains or outputs.equilibria or outputs.long_run:
         return None
     return scenario.looped if scenario.looped and not is_periodic(scenario.looped) else None
+
+
+def is_too_coupled(scenario: Scenario) -> bool:
+    """For the dense analysis, although it could be unrolled."""
+    model = scenario.model
+    return bool(model.groups) and model.size > _MOST_DENSE and len(walk(model.equations.values())) > _MOST_OPERATIONS
 
 
 def is_periodic(scenario: Scenario) -> bool:

@@ -12,9 +12,11 @@ import traceback
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import sweep
 from benchmarks.dynamics import CONVEX
@@ -23,7 +25,7 @@ from kernels.methods import METHODS
 from sweep.engine.run import Options, execute
 from sweep.integration.solver import Solver
 from sweep.solve.plan import SolverPlan
-from tests.helpers import IN_CI, by_age, contents, ode, output_of, sir, span, start_python
+from tests.helpers import CONTACTS, IN_CI, by_age, contents, ode, output_of, sir, span, start_python
 from tests.kernels.backends.cuda import stand_in
 
 pytestmark = pytest.mark.skipif(find_spec("numba_cuda") is None, reason="needs the cuda extra")
@@ -70,6 +72,15 @@ FUNCTIONS = {
     "sweep": {"start": [0.01, 0.3, 0.7, 1, 2, 5, 9]},
     "outputs": {"summaries": []},
 }
+LOOPED = {
+    "model": by_age(
+        parameters={"C[age, age]": sparse.csr_array(np.triu(CONTACTS)), "open[age]": 1},
+        flows={"S[age] -> I[age]": "open[age]*force[age]*S[age]"},
+    ),
+    "sweep": {"beta": [0.01, 0.04, 0.05]},
+    "change": [{"when": "I[age] > 3", "lasts": 2, "set": {"open[age]": 0.5}}],
+    "outputs": {"trajectories": ["I"], "summaries": ["peak_I", "total_infectious"]},
+}
 SAVING = {"end": 20, "save_every": 5}
 SCENARIOS = {
     "everything": EVERYTHING,
@@ -94,6 +105,10 @@ SCENARIOS = {
     "dop853": PLAIN | {"time": SAVING | {"method": "adaptive"}},
     "dopri5": SWITCHING | {"time": SAVING | {"method": "adaptive", "tolerance": 1e-3}},
     "rodas5p": PLAIN | {"time": SAVING | {"method": "stiff", "precision": "float32"}},
+    "looped, rk4": LOOPED | {"time": {"end": 8, "step": 0.5, "save_every": 4}},
+    "looped, taylor": LOOPED | {"time": {"end": 8, "save_every": 4, "tolerance": 1e-3}},
+    "looped, rodas5p": LOOPED
+    | {"change": [], "time": {"end": 2, "save_every": 1, "method": "stiff", "tolerance": 1e-3}},
 }
 
 
@@ -105,7 +120,8 @@ def has_gpu():
 
 
 def compare_with_cpu(name):
-    with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
+    looping = mock.patch("sweep.integration.solver.is_worth_looping", return_value="looped" in name)
+    with looping, warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
         on_cpu = sweep.run(SCENARIOS[name])
         on_gpu = sweep.run(SCENARIOS[name], f"{name}.zarr", backend="cuda", workers=1, block_size=5)
         whole = contents(f"{name}.zarr")
