@@ -116,7 +116,10 @@ class Lowering(ABC):
         with builder.if_then(builder.icmp_signed("<", index, stop)):
             yield index
             index.add_incoming(builder.add(index, INTEGER(1), flags=["nsw"]), builder.block)
-            builder.branch(top)
+            self.repeat(top)
+
+    def repeat(self, top: Any) -> None:
+        self.builder.branch(top)
 
     def assign(self, statement: ir.Assign) -> None:
         real = TYPES[self.program.precision] if statement.is_narrow else DOUBLE

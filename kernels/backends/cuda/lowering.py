@@ -9,9 +9,18 @@ from llvmlite import ir as llvm
 
 from kernels.backends.cuda.thread import CARRIED, THREAD
 from kernels.backends.lowering import Lowering
-from kernels.backends.values import INTEGER, SINGLE, TYPES, Value, call, call_intrinsic, constant
+from kernels.backends.values import DOUBLE, INTEGER, SINGLE, TYPES, Value, call, call_intrinsic, constant
+from kernels.ir import statements as ir
 from kernels.ir.program import Home, Program
 from scenarios.language.operations import OPERATIONS
+
+
+class _LoopId(llvm.MDValue):  # type: ignore[misc]
+    """The metadata of a loop begins with itself, which llvmlite has no way to say."""
+
+    def __init__(self, module: Any, hint: Any) -> None:
+        super().__init__(module, [], name=str(len(module.metadata)))
+        self.operands = (self, hint)
 
 
 class ThreadLowering(Lowering):
@@ -22,7 +31,7 @@ class ThreadLowering(Lowering):
 
     def __init__(self, program: Program, builder: Any, arguments: Sequence[Value], is_on_gpu: bool = True) -> None:
         super().__init__(program, builder)
-        self.is_on_gpu = is_on_gpu
+        self.is_on_gpu, self._arguments = is_on_gpu, arguments
         self._cells: dict[str, Value] = {}
         for (name, declared), value in zip(program.arguments.items(), arguments, strict=True):
             (self._cells if declared.shape else self.indices)[name] = value
@@ -32,7 +41,7 @@ class ThreadLowering(Lowering):
             first.position_at_start(entry)
         own = {name: each for name, each in program.variables.items() if each.home is not Home.ARGUMENT}
         starts = itertools.accumulate((each.size for each in own.values()), initial=1)
-        self._rows = dict(zip(own, starts, strict=False)) if program.sizes else {}
+        self._rows = dict(zip(own, map(INTEGER, starts), strict=False)) if program.sizes else {}
         for name, declared in own.items():
             if name not in self._rows:
                 element = TYPES[declared.type]
@@ -42,9 +51,9 @@ class ThreadLowering(Lowering):
 
     def _address(self, variable: str, indices: Sequence[Value]) -> Value:
         if variable in self._rows:
-            row = functools.reduce(self.builder.add, indices, INTEGER(self._rows[variable]))
+            row = functools.reduce(self.builder.add, indices, self._rows[variable])
             cell = self._address(CARRIED.name, [row, self.indices[THREAD.name]])
-            return self.builder.bitcast(cell, TYPES[self.program.variables[variable].type].as_pointer())
+            return self.builder.bitcast(cell, self._element(variable).as_pointer())
         cell = self._cells[variable]
         return self.builder.gep(cell, [self.offset(variable, indices)], inbounds=True) if indices else cell
 
@@ -52,8 +61,36 @@ class ThreadLowering(Lowering):
         return self.builder.load(self._address(variable, indices))
 
     def store(self, variable: str, indices: Sequence[Value], value: Value) -> None:
-        element = TYPES[self.program.variables[variable].type]
-        self.builder.store(self.cast(value, element), self._address(variable, indices))
+        self.builder.store(self.cast(value, self._element(variable)), self._address(variable, indices))
+
+    def _element(self, variable: str) -> Any:
+        return DOUBLE if variable in (ir.SOURCE.name, ir.TARGET.name) else TYPES[self.program.variables[variable].type]
+
+    def repeat(self, top: Any) -> None:
+        """NVIDIA's compiler would unroll every loop over entries, and take minutes."""
+        branch, module = self.builder.branch(top), self.builder.module
+        if self._rows:
+            branch.set_metadata("llvm.loop", _LoopId(module, module.add_metadata(["llvm.loop.unroll.disable"])))
+
+    def statement(self, statement: ir.Statement) -> None:
+        if not (self._rows and isinstance(statement, ir.Call)):
+            super().statement(statement)
+            return
+        # A routine of loops is compiled once, and is told the rows of its two arrays.
+        module, name = self.builder.module, f"routine_{statement.routine}"
+        args = [self._rows[statement.source.name], self._rows[statement.target.name], *self._arguments]
+        if name not in module.globals:
+            function = llvm.Function(module, llvm.FunctionType(llvm.VoidType(), [arg.type for arg in args]), name)
+            function.linkage = "internal"
+            function.attributes.add("noinline")
+            source, target, *arguments = function.args
+            inner = ThreadLowering(
+                self.program, llvm.IRBuilder(function.append_basic_block()), arguments, self.is_on_gpu
+            )
+            inner._rows |= {ir.SOURCE.name: source, ir.TARGET.name: target}
+            inner.run(self.program.routines[statement.routine])
+            inner.builder.ret_void()
+        self.builder.call(module.globals[name], args)
 
     def multiply(self, a: Value, b: Value) -> Value:
         """NVIDIA's compiler would fuse a plain product with a sum, and `0.5 % 0.1` would then be -2.8e-17."""
