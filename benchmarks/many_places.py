@@ -102,7 +102,7 @@ def contest(places: int, is_dense: bool) -> dict[str, dict[str, Any]]:
     country = Country.of(places, is_dense)
     ours = _Default(country)
     peers = {("scipy", method): scipy_loop(country, method) for method in ("RK45", "DOP853")}
-    for method, batch in itertools.product(("Tsit5", "Dopri8"), (1, 4, 16)):
+    for method, batch in itertools.product(("Tsit5", "Dopri8"), (1, 16) if is_dense else (1, 4)):
         peers["diffrax", f"{method} in batches of {batch}"] = diffrax_vmap(country, method, batch)
     rows, calls = [ours.row | {"name": "auto"}], [ours.call]
     for (name, variant), solve in peers.items():
@@ -162,11 +162,11 @@ def r0_maps(places: int = 600) -> dict[str, dict[str, float]]:
 def whole_runs() -> dict[str, dict[str, float]]:
     """Of a process with an empty cache that writes a store, with R0 and the default summaries.
 
-    The first two have 16 scenarios with trajectories, and the last 256 without.
+    The first two have 16 scenarios with trajectories, and the last 64 without.
     """
     axes = {name: {"from": 0, "to": 0.6, "count": 4} for name in ("eta", "zeta")}
     scenarios = {"seihcrd": repr({"model": "seihcrd", "sweep": axes, "time": {"end": END}})}
-    scenarios |= {"100": "Country.of(100).scenario(4, outputs={})", "5000": "Country.of(5000).scenario(16)"}
+    scenarios |= {"100": "Country.of(100).scenario(4, outputs={})", "5000": "Country.of(5000).scenario(8)"}
     kept, found = os.environ["EPISWEEP_CACHE_DIR"], {}
     for name in ["seihcrd", "100"] * 3 + ["5000"]:
         with tempfile.TemporaryDirectory() as os.environ["EPISWEEP_CACHE_DIR"]:

@@ -10,6 +10,7 @@ PARTS = (
     "dynamics",
     "earlier",
     "language",
+    "places",
     "sbml",
     "elementary",
     "policy",
@@ -33,6 +34,7 @@ def on_one_core(part: str) -> Any:
         imported,
         interventions,
         language,
+        many_places,
         race,
     )
     from benchmarks.problems import PROBLEMS
@@ -41,6 +43,7 @@ def on_one_core(part: str) -> Any:
         "earlier": lambda: list(against_commit.compared(EARLIER)),
         "interventions": interventions.interventions,
         "language": language.language,
+        "places": many_places.many_places,
         "calibration": calibration.calibration,
         "dynamics": dynamics.dynamics,
         "decisions": decisions.decisions,

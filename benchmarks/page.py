@@ -20,6 +20,7 @@ from benchmarks.targets import (
     kernel_targets,
     language_targets,
     over,
+    place_targets,
     run_targets,
     study_targets,
 )
@@ -56,6 +57,14 @@ def _event_table(found: dict[str, Any]) -> str:
         for model, measured in found["interventions"].items()
     )
     return _table(("Model", "One trigger", "On and off", "365 knots"), rows)
+
+
+def _place_table(found: dict[str, Any]) -> str:
+    rows = (
+        [f"{int(places):,}", f"{16 * int(places):,}", row["setting"], _short(1 / row["seconds"]), f"{row['error']:.0e}"]
+        for places, row in found["places"]["growth"].items()
+    )
+    return _table(("Places", "Equations", "`auto` chose", "Scenarios/s", "Error"), rows)
 
 
 def _earlier_table(found: dict[str, Any]) -> str:
@@ -159,6 +168,8 @@ def write_pages(found: dict[str, Any]) -> None:
         defaults=_default_table(found),
         targets=_verdicts([*default_targets(found), *run_targets(found)]),
         language_targets=_verdicts(language_targets(found)),
+        place_targets=_verdicts(place_targets(found)),
+        places=_place_table(found),
         study_targets=_verdicts([*study_targets(found), *dynamics_targets(found)]),
         draws=_short(found["calibration"]["sampler"]["episweep"]),
         coverage=", ".join(f"{name} {share:.0%}" for name, share in found["calibration"]["coverage"].items()),

@@ -1,10 +1,12 @@
 """Each target with what was measured for it: its name, the value, and the sign and size of its bound."""
 
+from itertools import pairwise
 from statistics import geometric_mean
 from typing import Any
 
 from benchmarks.defaults import FIRST_RELEASE
 from benchmarks.interventions import VARIANTS
+from benchmarks.policy_models import POLICY
 from benchmarks.problems import END, PROBLEMS, SEIHCRD, SIR
 from benchmarks.race import DIFFRAX, HEYOKA, NUMBA, OURS, SCIPY, C, best
 
@@ -55,7 +57,7 @@ def language_targets(found: dict[str, Any]) -> list[Target]:
     targets: list[Target] = [
         ("64 equations with groups ÷ written out", round(grouped["grouped"] / grouped["written"], 2), "≥", 1),
         ("384 equations: 1,024 scenarios from cold to result, s", found["runs"]["large cold"], "≤", 60),
-        ("384 equations ÷ heyoka, final states", over(measured["heyoka"], "heyoka"), "≥", 1),
+        ("384 equations ÷ heyoka, final states", over(measured["heyoka"], "heyoka"), "≥", 2),
         ("Compiling 768 equations ÷ 384, with a banded matrix", larger / smaller, "≤", 2.2),
         (
             "384 equations: R0 map ÷ `eigvals` on 16 × 16",
@@ -79,6 +81,38 @@ def language_targets(found: dict[str, Any]) -> list[Target]:
         targets.append((f"{model} with a swept trigger ÷ without", rates["trigger"] / rates["plain"], "≥", 0.5))
         targets.append((f"{model} with an input of 365 knots ÷ without", rates["input"] / rates["plain"], "≥", 0.5))
     return targets
+
+
+def place_targets(found: dict[str, Any]) -> list[Target]:
+    measured = found["places"]
+    runs, compiling, growth = measured["runs"], measured["compile"], measured["growth"]
+    maps = {"scaled": "over β and η", "reshaped": "over closed schools and travel"}
+    return [
+        (
+            "100 places, 16 scenarios: time from cold ÷ `seihcrd`",
+            runs["100"]["seconds"] / runs["seihcrd"]["seconds"],
+            "≤",
+            3,
+        ),
+        ("Compiling 5,000 places ÷ 100", compiling["5000"] / compiling["100"], "≤", 1.5),
+        *(
+            (
+                f"Time for a scenario, {int(more):,} places ÷ {fewer}",
+                growth[more]["seconds"] / growth[fewer]["seconds"],
+                "≤",
+                13,
+            )
+            for fewer, more in pairwise(growth)
+        ),
+        ("600 places ÷ diffrax", over(measured["sparse"], "diffrax"), "≥", 3),
+        ("600 places ÷ scipy with sparse matrices", over(measured["sparse"], "scipy"), "≥", 20),
+        ("400 places with a dense matrix ÷ diffrax", over(measured["dense"], "diffrax"), "≥", 1),
+        *(
+            (f"R0 map of 600 places {maps[name]} ÷ `eigs`", rates["episweep"] / rates["eigs"], "≥", 5)
+            for name, rates in measured["r0"].items()
+        ),
+        ("Peak memory for 5,000 places with summaries, MB", runs["5000"]["bytes"] / 1e6, "≤", 1000),
+    ]
 
 
 def study_targets(found: dict[str, Any]) -> list[Target]:
@@ -105,7 +139,7 @@ def dynamics_targets(found: dict[str, Any]) -> list[Target]:
 
 def earlier_targets(found: dict[str, Any]) -> list[Target]:
     gains = {name: then / now for kind, name, then, now in found["earlier"] if kind == "rate"}
-    cold = [now / then for kind, _, then, now in found["earlier"] if kind == "cold"]
+    cold = {name: now / then for kind, name, then, now in found["earlier"] if kind == "cold"}
     finals = geometric_mean(gains[f"{problem.name}, finals"] for problem in PROBLEMS)
     with_changes = {
         f"{problem.name}, {name}": bound
@@ -116,8 +150,9 @@ def earlier_targets(found: dict[str, Any]) -> list[Target]:
         ("`policy-grid`", gains["policy-grid"], "≥", 1.3),
         ("Final states, geometric mean of four models", finals, "≥", 1.5),
         *((name, gains[name], "≥", bound) for name, bound in with_changes.items()),
+        (f"{POLICY.name}: time from cold ÷ what it was", cold[POLICY.name], "≤", 0.25),
         ("The least of all the rows below", min(gains.values()), "≥", 1),
-        ("Time from cold ÷ what it was, the most of all", max(cold), "≤", 1.5),
+        ("Time from cold ÷ what it was, the most of all", max(cold.values()), "≤", 1.5),
     ]
 
 

@@ -26,7 +26,7 @@ from sweep.solve.verification.tightening import first_tolerance
 from sweep.solve.verify import solve_verified
 from sweep.store.flags import Status
 
-_PROBE_BYTES = 2**24  # of a pilot's results, of which several runs are held at once
+_PROBE_BYTES, _LOOPED_BYTES = 2**24, 2**25  # of a pilot's results, of which several runs are held at once
 _PROBE, _PILOT, _LARGEST_PILOT = 32, 256, 2048  # points
 _LOOPED_PROBE = 4  # each point of which is as much work as a whole probe of a small model
 _PILOT_SHARE = 1 / 1024  # of the grid. A point is run about ten times, so this costs 1%.
@@ -57,7 +57,8 @@ class _Chooser:
         self._probed_plans: dict[SolverPlan, SolverPlan] = {}
 
     def _fitting(self, count: float) -> int:
-        return int(np.clip(_PROBE_BYTES // self.problem.bytes_each, 1 if self.problem.system.sizes else 4, count))
+        room, fewest = (_LOOPED_BYTES, 1) if self.problem.system.sizes else (_PROBE_BYTES, 4)
+        return int(np.clip(room // self.problem.bytes_each, fewest, count))
 
     def points(self, count: int) -> np.ndarray:
         return self.grid.probe(self._fitting(count))

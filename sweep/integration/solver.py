@@ -19,7 +19,7 @@ from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
 from scenarios.scenario.outputs import EFFECTIVE
 from scenarios.scenario.summaries import is_first_time
-from scenarios.scenario.timing import AUTOMATIC
+from scenarios.scenario.timing import AUTOMATIC, FIXED_FAMILY
 from sweep.analysis.reproduction.effective import effective_of
 from sweep.integration import misfit, summaries
 from sweep.integration.equations import system_of
@@ -35,7 +35,7 @@ from sweep.store.peaks import is_at_end
 FADING, SAMPLES, RISING = "@fading", "@samples", "@rising "
 
 # Nodes in the graph of the equations, and what a change counts for among them.
-_MOST_UNROLLED, _MOST_UNROLLED_WITH_A_STEP, _TRIGGER = 1_500, 10_000, 100
+_MOST_UNROLLED, _MOST_UNROLLED_FOR_RK4, _TRIGGER = 600, 10_000, 100
 
 
 class Solver:
@@ -204,12 +204,15 @@ class Solver:
 
 
 def is_worth_looping(scenario: Scenario) -> bool:
-    """Unrolled code is faster for a small model. With a step of the user's it is kept for longer, for its bits."""
+    """Unrolled code is faster for a small model. Where RK4 is asked for it is kept for longer, for its bits."""
     assert scenario.time
     if scenario.model.is_looped or not scenario.model.groups or scenario.outputs.long_run:
         return scenario.model.is_looped
     operations = len(walk(scenario.model.equations.values())) + _TRIGGER * len(scenario.changes)
-    return operations > (_MOST_UNROLLED if scenario.time.step is None else _MOST_UNROLLED_WITH_A_STEP)
+    is_rk4 = (
+        scenario.time.step is not None or scenario.time.method == FIXED_FAMILY or scenario.time.precision != "float64"
+    )
+    return operations > (_MOST_UNROLLED_FOR_RK4 if is_rk4 else _MOST_UNROLLED)
 
 
 def _is_spoilt(values: np.ndarray, is_series: bool) -> np.ndarray:

@@ -42,10 +42,14 @@ def pilot_of(problem: Problem, grid: Grid, count: int, checking: SolverPlan) -> 
     if seen.grazing > _MANY_GRAZE * count and problem.system.can_fire_again:
         return seen.pilot(is_representative=False)
     ordinary = seen.errors.max()
-    seen.add(_beside_fronts(problem, grid, seen.places, checking))
+    # The results of a looped model are large, so its search shrinks with its sample.
+    lines, followers = (
+        (min(_LINES, count // 8), min(_FOLLOWERS, count // 16)) if problem.system.sizes else (_LINES, _FOLLOWERS)
+    )
+    seen.add(_beside_fronts(problem, grid, seen.places, checking, lines))
     for reach in _REACHES:
         leads = seen.places[np.argsort(seen.errors, kind="stable")[-_LEADS:]]
-        seen.add(grid.places_near(leads, reach, _FOLLOWERS))
+        seen.add(grid.places_near(leads, reach, followers))
     is_tipping = seen.errors.max() > max(_STEEP * ordinary, _MAGNIFIED * checking.local_tolerance)
     return seen.pilot(is_representative=seen.have_converged and not is_tipping)
 
@@ -71,7 +75,7 @@ class _Seen:
         return Pilot(self.points.take(self.places), Solution.joined(self.references), is_representative)
 
 
-def _beside_fronts(problem: Problem, grid: Grid, indices: np.ndarray, checking: SolverPlan) -> np.ndarray:
+def _beside_fronts(problem: Problem, grid: Grid, indices: np.ndarray, checking: SolverPlan, lines: int) -> np.ndarray:
     """Pairs of neighbours between which the outcome changes most, found by bisecting lines between the sample's points.
 
     Where a model is bistable, the errors on either side of the front are ordinary and give no sign of those on it.
@@ -82,7 +86,7 @@ def _beside_fronts(problem: Problem, grid: Grid, indices: np.ndarray, checking: 
         solution = problem.run_float64(points, timing_of(problem, checking))
         return np.arcsinh(np.nan_to_num(solution.values / solution.floor))  # relative above the floor
 
-    pairs = np.random.default_rng(0).choice(indices, (2, _LINES))
+    pairs = np.random.default_rng(0).choice(indices, (2, lines))
     near, far = (np.array(np.unravel_index(side, grid.shape)) for side in pairs)
     at_near, at_far = outcome(near), outcome(far)
     while np.abs(far - near).max() > 1:

@@ -9,7 +9,7 @@ from kernels.system import System
 from scenarios.language.expr import number, smaller, symbol
 
 LANES = 64  # the most: enough to spread the cost of what they share, and few enough for the fastest cache
-ACROSS_FROM = 1000  # states, from which those of a vector of points no longer fit the second cache
+ACROSS_FROM = 320  # states, from which the terms of a vector of points crowd the second cache
 WIDTH = symbol("@width")  # the lanes in use
 FIRST = symbol("@first")  # the point in the first lane, where they take the points in order
 POINT = symbol("@point")  # a lane's own, where they do not
