@@ -27,7 +27,7 @@ def matrix_of(values: Any, starts: np.ndarray, columns: np.ndarray, width: int) 
     from scipy.sparse import csr_array  # slow to import
 
     entries, shape = with_rows(values, starts[-1])[:, 0], (len(starts) - 1, width)
-    return csr_array((entries.copy(), columns, starts), shape) if len(columns) else entries.reshape(shape)
+    return csr_array((entries, columns, starts), shape, copy=True) if len(columns) else entries.reshape(shape)
 
 
 def contract(matrix: Any, x: Any, starts: np.ndarray, columns: np.ndarray, shape: np.ndarray) -> np.ndarray:

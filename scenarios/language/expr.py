@@ -145,7 +145,9 @@ def symbol(name: str) -> Expr:
 
 
 def data_leaf(op: str, data: np.ndarray) -> Expr:
-    return _node(op, data=np.ascontiguousarray(data))
+    shared = np.ascontiguousarray(data).view()
+    shared.flags.writeable = False  # every model with the same table has this node
+    return _node(op, data=shared)
 
 
 def lookup(values: np.ndarray, index: Expr) -> Expr:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from scenarios import limits
 from scenarios.language import arrays
 from scenarios.language.expr import Expr, symbol
 from scenarios.language.names import base_of, canonical
-from scenarios.language.scope import Scope
+from scenarios.language.scope import Scope, place_of_entry
 from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
 
@@ -44,6 +45,16 @@ def with_values(parameters: Mapping[str, Parameter], values: Mapping[str, float]
         formula = each.formula and arrays.placed(new, places, scope.size(name), each.formula)
         found[name] = dataclasses.replace(moved, formula=formula if formula and formula.names else None)
     return found
+
+
+def require_listed(words: Vocabulary, key: str, named: Iterable[Any]) -> None:
+    for name in (canonical(str(text)) for text in named):
+        is_entry = (
+            base_of(name) in words.listed_places and place_of_entry(name, words.shapes[base_of(name)]) is not None
+        )
+        if is_entry and words.scope.place_of(name) is None:
+            words.check.add(f"{key}.{name}", "its table does not list that link. Add a row for it, with the value 0.")
+            words.check.raise_any()
 
 
 def require_few_varied(words: Vocabulary, varied: Collection[str]) -> None:

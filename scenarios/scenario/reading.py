@@ -26,7 +26,13 @@ from scenarios.model.strains import read_strains
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import read_sweep
 from scenarios.scenario.cases import read_cases
-from scenarios.scenario.entries import require_few_varied, single_parameters, with_values, with_varied_entries
+from scenarios.scenario.entries import (
+    require_few_varied,
+    require_listed,
+    single_parameters,
+    with_values,
+    with_varied_entries,
+)
 from scenarios.scenario.grid import Axis, Grid
 from scenarios.scenario.observations import read_observations
 from scenarios.scenario.originals import note_original_values
@@ -98,6 +104,8 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
 
     initial, notes = {**model.initial, **initial}, list[str]()
     outputs = read_outputs(words, wanted, model, parameters, timed)
+    require_listed(words, "sweep", file.sweep)
+    require_listed(words, "sample", file.sample)
     singles = single_parameters(words.scope, parameters, [*file.sweep, *file.sample, *outputs.thresholds])
     axes, sample = _read_axes(varied_starts, file, singles, written, notes)
     named = [

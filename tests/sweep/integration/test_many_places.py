@@ -110,6 +110,16 @@ def test_r0_its_indices_and_rt_with_travel_and_a_state_that_is_not_stated():
     assert sweep.analyze(model).sensitivity["rate"] == pytest.approx(1)
 
 
+def test_a_link_that_is_swept_through_0():
+    _, rates, links = ring_tables(150)
+    result = sweep.run({"model": ring(150), "sweep": {"M[1,2]": [0.5, 0]}, "outputs": {"sensitivity": ["gamma"]}})
+    for share, found in zip((0.5, 0), result.R0.values, strict=True):
+        links[0, 1] = share
+        assert found == pytest.approx(radius(rates[:, None] * links.toarray() / 0.1), rel=1e-10)
+    with pytest.raises(sweep.SweepError, match="does not list that link"):
+        sweep.run({"model": ring(150), "sweep": {"M[1,50]": [0.5, 0]}})
+
+
 def test_an_r0_map_over_near_ties():
     country, travel = Country.of(120), np.linspace(0.02, 1, 12)
     result = sweep.run({"model": country.model_with_levers(), "sweep": {"travel": travel}})
