@@ -124,11 +124,11 @@ def growth() -> dict[str, dict[str, Any]]:
 
 
 def compile_times() -> dict[str, float]:
-    """Seconds from the scenario to its default kernel. Each size is new to the process."""
+    """Seconds from the scenario to its default kernel, with one trivial run. Each size is new to the process."""
 
     def seconds(places: int) -> float:
         problem = Solver(sweep.Scenario(**Country.of(places).scenario(4))).problem
-        return timed(lambda: problem.run_float64(np.empty((2, 0)), problem.control(problem.explicit, 1e-6)))[0]
+        return timed(lambda: problem.run_float64(np.zeros((2, 1)), problem.control(problem.explicit, 1e-3)))[0]
 
     turns = [{str(places): seconds(places + turn) for places in (100, 5000)} for turn in (1, 2, 3)]
     return {places: min(turn[places] for turn in turns) for places in turns[0]}
