@@ -67,6 +67,8 @@ class System:
     method: Method = FIXED_STEP
     system_math: bool = False  # exp and the like from the system's library, one lane at a time
     lengths: Mapping[str, int] = field(default_factory=dict)  # of each state and parameter, if the model is looped
+    # Of each state, final or series that is a derivative, the name of its quantity, beside which its error counts.
+    derivatives: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -168,6 +170,16 @@ class System:
     @cached_property
     def series_rows(self) -> int:
         return sum(map(count_of, self.series_places.values()))
+
+    @cached_property
+    def rows_differentiated(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of the summaries, and then of the series, that of which it is a derivative, or else itself."""
+        finals = {name: place for (kind, name), place in self.rows.items() if kind == "final"}
+        found = np.arange(self.summary_rows), np.arange(self.series_rows)
+        for rows, places in zip(found, (finals, self.series_places), strict=True):
+            for name in places.keys() & self.derivatives.keys():
+                rows[_index(places[name])] = np.resize(places[self.derivatives[name]], np.shape(places[name]))
+        return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,10 +63,12 @@ class FixedSchedule(Controller):
     def _estimate_error(self) -> list[Statement]:
         states = [self.stepper.state[name] for name in self.system.rates]
         errors, factor = self.stepper.errors()
-        sizes, shares = (
-            self.system.sizes,
-            (abs(x) / (abs(y) + ERROR_FLOOR) for x, y in zip(errors, states, strict=True)),
+        sizes, owners = self.system.sizes, self.system.derivatives
+        scales = (
+            abs(y) + abs(self.stepper.state[owners[name]]) if name in owners else abs(y)
+            for name, y in zip(self.system.rates, states, strict=True)
         )
+        shares = (abs(x) / (scale + ERROR_FLOOR) for x, scale in zip(errors, scales, strict=True))
         error = reduce(larger, map(sizes.highest, shares)) * factor
         # With fewer than two steps to a cycle the estimate can see a constant, so the error is taken to be total.
         error = where(wave_speed(self.system) * STEP > math.pi, 1, error)

@@ -5,7 +5,7 @@ finds the groups of compartments that can pass through such a trough.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -73,6 +73,8 @@ def groups_of(system: System) -> list[Group]:
     """The cycles of the equations near the disease-free states."""
     if system.infected is None:
         return []
+    if system.derivatives:  # which follow their own states
+        system = replace(system, rates={name: x for name, x in system.rates.items() if name not in system.derivatives})
     groups = _cycles(system, list(system.infected)) if system.infected else _guessed(system)
     return [_in_parts(system, groups)] if system.sizes and groups else groups
 

@@ -5,6 +5,7 @@ holds z = y / exp(log_scale), at a fixed small size, and follows z' = f(z) - shi
 at the start of the step. z hardly changes, so such a step is long, and a log scale of -1000 is no underflow.
 """
 
+import math
 from collections.abc import Mapping
 
 from kernels.controllers.infected import TINY, Group, groups_of
@@ -50,11 +51,19 @@ class LogRescaling:
         self.variables = [variable for group in self.groups for variable in (_log_scale(group), _shift(group))]
         self._held, self._next = STATE.entries(self.places), NEXT.entries(self.places)
 
+    def _members(self, group: Group) -> dict[str, str]:
+        """Its states and their tangents, which are as small and as linear, each with the state that it goes by."""
+        tangents = {name: owner for name, owner in self.system.derivatives.items() if name in self.system.rates}
+        return {name: name for name in group.names} | {name: x for name, x in tangents.items() if x in group.names}
+
+    def _spread(self, group: Group, value: Expr) -> dict[str, Expr]:
+        return {name: group.spread(owner, value) for name, owner in self._members(group).items()}
+
     def _size(self, group: Group) -> Expr:
         return ERROR_FLOOR * self.tolerance * _NEGLIGIBLE if group.is_negligible else number(_LAST_RESORT)
 
     def shifted(self, rates: Mapping[str, Expr]) -> dict[str, Expr]:
-        shifts = {name: group.spread(name, _shift(group)) for group in self.groups for name in group.names}
+        shifts = {name: x for group in self.groups for name, x in self._spread(group, _shift(group)).items()}
         return {name: rate - shifts.get(name, ZERO) * symbol(name) for name, rate in rates.items()}
 
     def true_values(self, held: Mapping[str, Expr], time: Expr | None = None) -> dict[str, Expr]:
@@ -62,17 +71,23 @@ class LogRescaling:
         scales: dict[str, Expr] = {}
         for group in self.groups:
             exponent = _log_scale(group) if time is None else fma(_shift(group), time - NOW, _log_scale(group))
-            scales |= {name: rare_exp(group.spread(name, exponent)) for name in group.names}
+            scales |= {name: rare_exp(x) for name, x in self._spread(group, exponent).items()}
         return {name: value * scales.get(name, ONE) for name, value in held.items()}
 
     def jump(self, doses: Mapping[str, Expr]) -> dict[Expr, Expr]:
         """A group in which a state is given a new true value is no longer rescaled."""
-        held, values = self._held, dict[Expr, Expr]()
-        for group in (group for group in self.groups if not doses.keys().isdisjoint(group.names)):
-            values |= {
-                held[name]: held[name] * group.spread(name, apply("exp", _log_scale(group))) for name in group.names
-            }
-            values |= {_log_scale(group): ZERO, _shift(group): ZERO}
+        held, values, doses = self._held, dict[Expr, Expr](), dict(doses)
+        for group in self.groups:
+            scales = self._spread(group, apply("exp", _log_scale(group)))
+            if not doses.keys().isdisjoint(group.names):
+                values |= {held[name]: held[name] * scale for name, scale in scales.items()}
+                values |= {_log_scale(group): ZERO, _shift(group): ZERO}
+            else:  # a tangent stays rescaled. Where its true value has underflowed, it is lost.
+                doses |= {
+                    name: where(x * self._size(group) > TINY, doses[name] / x, math.nan)
+                    for name, x in scales.items()
+                    if name in doses
+                }
         return values | {held[name]: value for name, value in doses.items()}
 
     def floors(self, end: Array) -> dict[Place, Expr]:
@@ -83,6 +98,10 @@ class LogRescaling:
         for group in self.groups:
             size = larger(group.total(self._held), group.total(ends))
             floors |= {self.places[name]: group.spread(name, smaller(ERROR_FLOOR, size + TINY)) for name in group.names}
+        for name, owner in self.system.derivatives.items():
+            if name in self.places:
+                size = larger(abs(self._held[owner]), abs(ends[owner]))
+                floors[self.places[name]] = size + floors.get(self.places[owner], ERROR_FLOOR)
         return floors
 
     def limited(self, step: Expr) -> Expr:
@@ -108,15 +127,19 @@ class LogRescaling:
         for group in self.groups:
             present, wanted, old_scale = group.total(held), self._size(group), _log_scale(group)
             log_scale = old_scale + apply("log", present / wanted)
-            inflows = substitute({name: rates[name] for name in group.names}, dict.fromkeys(group.names, ZERO))
-            imports = group.added_up({name: self._imports(rate, rates) for name, rate in inflows.items()})
+            members = self._members(group)
+            inflows = substitute({name: rates[name] for name in members}, dict.fromkeys(members, ZERO))
+            each = {name: self._imports(rate, rates) for name, rate in inflows.items()}
+            imports = group.added_up(each) + total(
+                self._highest(each[x]) for x in members if x not in group.names and each[x] is not ZERO
+            )
             is_rescaled = every([log_scale < 0, present > 0, imports <= 0])
             growth = (
                 group.added_up({name: where(held[name] < 0, -growing[name], growing[name]) for name in group.names})
                 / present
             )
             factor = where(is_rescaled, wanted / present, apply("exp", old_scale))
-            values = {held[name]: held[name] * group.spread(name, factor) for name in group.names}
+            values = {held[name]: held[name] * x for name, x in self._spread(group, factor).items()}
             values[old_scale] = where(is_rescaled, log_scale, 0)
             values[_shift(group)] = where(is_rescaled, _shift(group) + growth, 0)
             is_small = abs(old_scale) + abs(_shift(group)) + (present < wanted) > 0

@@ -73,7 +73,7 @@ class Switches:
         self._kinks: dict[Expr, Expr] = {}
         for node in nodes:
             if node.op in KINKS and node not in guards and self._is_hidden(node):
-                self._kinks[node] = _as_choice(node.op, *replace(node.args, self._kinks))
+                self._kinks[node] = as_choice(node.op, *replace(node.args, self._kinks))
         guards = set(replace(guards, self._kinks))
         everything = walk(replace([*rates.values(), *watched], self._kinks))
         found = (node for node in everything if node.op in ("lt", "le", "floor"))
@@ -290,7 +290,7 @@ class Switches:
         return [*search(least), *found]
 
 
-def _as_choice(op: str, a: Expr, b: Expr = ZERO) -> Expr:
+def as_choice(op: str, a: Expr, b: Expr = ZERO) -> Expr:
     if op == "abs":
         return where(a < 0, -a, a)
     return where(a < b, a, b) if op == "min" else where(a < b, b, a)

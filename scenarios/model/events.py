@@ -34,6 +34,7 @@ class Timeline:
     exprs: dict[str, Expr]
     literal: dict[str, Expr]  # with switches on t as they are written, which matters at the very time of one
     events: tuple[Expr, ...]  # times at which to stop
+    continuous: tuple[Expr, ...]  # those at which a rate only bends
     repeats: bool  # some of them come again and again
     knots: tuple[float, ...]  # the times of the inputs' events
     hidden_switch: bool  # a switch on t whose time has no formula
@@ -101,7 +102,8 @@ class Events:
         return Timeline(
             exprs={name: line.exprs[name] for name in exprs},
             literal=substitute(exprs, current),
-            events=tuple(dict.fromkeys([*ats, *memory.events, *line.events, *(s.next_knot(SINCE) for s in series)])),
+            events=tuple(dict.fromkeys([*ats, *memory.events, *line.events, *map(_next_knot, series)])),
+            continuous=tuple(set(map(_next_knot, series)) - {_next_knot(s) for s in series if s.between == "steps"}),
             repeats=line.repeats or any(change.every is not None for change in self.changes),
             knots=tuple(sorted({knot for each in series for knot in each.knots.tolist()})),
             hidden_switch=line.hidden_switch,
@@ -158,6 +160,10 @@ class Events:
         swaps |= {NOW + name: value for name, value in values.items()}
         doses = [Change({}, c.doses, at=c.at, every=c.every, key=c.key).substituted(swaps) for c in cycling if c.doses]
         return values, doses
+
+
+def _next_knot(series: Input) -> Expr:
+    return series.next_knot(SINCE)
 
 
 def _unprefixed(exprs: Sequence[Expr]) -> dict[str, Expr]:

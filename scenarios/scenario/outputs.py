@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from scenarios import limits
 from scenarios.errors import SweepError
 from scenarios.language.fields import Checker, Entries, Schema, Texts
 from scenarios.language.names import base_of, canonical, shortened
@@ -12,9 +13,11 @@ from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import Interval, ranged
 from scenarios.scenario.entries import single_parameters
+from scenarios.scenario.starts import Starts
 from scenarios.scenario.summaries import SUMMARIES
 
 EFFECTIVE = "Rt"
+GRADIENT, WRT = "gradient_", "wrt"  # before the name of a result, and the dimension that this adds
 
 
 class OutputsTable(Schema):
@@ -23,6 +26,7 @@ class OutputsTable(Schema):
     equilibria: bool = False
     long_run: bool = False
     sensitivity: Texts = []
+    gradients: Texts = []
     thresholds: Entries = {}
     dtype: Literal["float64", "float32"] | None = None
 
@@ -38,18 +42,19 @@ class Outputs:
     dtype: str | None
     long_run: bool
     summary_names: tuple[str, ...] = field(default=(), compare=False)  # with a name in place of all its entries
+    gradients: Mapping[str, str] = field(default_factory=dict)  # by its label, each parameter to differentiate by
 
     @property
     def levers(self) -> set[str]:
         """The parameters whose sensitivity is wanted. In a looped model, an entry's comes with its whole array's."""
-        return {*self.sensitivity, *map(base_of, self.sensitivity)}
+        return {*self.sensitivity, *map(base_of, self.sensitivity), *self.gradients.values()}
 
 
 def read_outputs(
     words: Vocabulary, table: OutputsTable, model: Model, parameters: Mapping[str, Parameter], timed: bool
 ) -> Outputs:
     check, trajectories, summaries = words.check, table.trajectories, table.summaries
-    for key in ("trajectories", "summaries", "long_run"):
+    for key in ("trajectories", "summaries", "long_run", "gradients"):
         if getattr(table, key) and not timed:
             check.add(f"outputs.{key}", "needs a time span. Add [time] with end = 365.")
     for key in ("sensitivity", "thresholds"):
@@ -85,6 +90,25 @@ def read_outputs(
         table.long_run,
         tuple(shortened(summarised, (f"{kind}_{name}" for kind in SUMMARIES for name in model.variables))),
     )
+
+
+def read_gradients(starts: Starts, wanted: list[str], parameters: Mapping[str, Parameter]) -> dict[str, str]:
+    """A whole name stands for all its entries, and a compartment for its starting value."""
+    words, found = starts.words, dict[str, str]()
+    known = dict.fromkeys(map(base_of, [*parameters, *starts.offered]))
+    for text in wanted:
+        name, key = canonical(starts.parameter_of(text)), f"outputs.gradients.{text}"
+        if words.tables.get(base_of(name)) is None and base_of(name) in words.shapes and base_of(name) not in known:
+            words.check.add(key, "is not a parameter. Name one that it is made of; an input's knots can be parameters.")
+        elif base_of(name) not in known:
+            words.check.unknown(key, "parameter", name, known)
+        elif "[" in name and words.scope.place_of(name) is None:
+            words.check.add(key, f"{base_of(canonical(text))} has no such entry. Check its labels.")
+        elif len(found) + words.scope.size(name) > limits.GRADIENTS:
+            words.check.add(key, f"passes the limit of {limits.GRADIENTS} parameters. Name single entries, or fewer.")
+        else:
+            found |= {starts.compartment_of(x) if x in starts.offered else x: x for x in words.scope.entries(name)}
+    return found
 
 
 def _summaries(words: Vocabulary, wanted: list[str], model: Model) -> dict[str, tuple[str, str]]:

@@ -36,7 +36,7 @@ from scenarios.scenario.entries import (
 from scenarios.scenario.grid import Axis, Grid
 from scenarios.scenario.observations import read_observations
 from scenarios.scenario.originals import note_original_values
-from scenarios.scenario.outputs import Outputs, OutputsTable, read_outputs
+from scenarios.scenario.outputs import Outputs, OutputsTable, read_gradients, read_outputs
 from scenarios.scenario.sampling import Sample, read_sample
 from scenarios.scenario.starts import Starts
 from scenarios.scenario.timing import has_span, read_start, read_time
@@ -104,13 +104,17 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
 
     initial, notes = {**model.initial, **initial}, list[str]()
     outputs = read_outputs(words, wanted, model, parameters, timed)
+    outputs = dataclasses.replace(outputs, gradients=read_gradients(varied_starts, wanted.gradients, parameters))
     require_listed(words, "sweep", file.sweep)
     require_listed(words, "sample", file.sample)
-    singles = single_parameters(words.scope, parameters, [*file.sweep, *file.sample, *outputs.thresholds])
+    singles = single_parameters(
+        words.scope, parameters, [*file.sweep, *file.sample, *outputs.thresholds, *outputs.gradients]
+    )
     axes, sample = _read_axes(varied_starts, file, singles, written, notes)
     named = [
         *(name for axis in axes for name in axis.values),
         *(name for row in written["cases"].values() for name in row),
+        *outputs.gradients.values(),
     ]
     used_starts = varied_starts.among(named, initial, {**model.parameters, **parameters})
     initial = varied_starts.taking_in(used_starts, initial)

@@ -17,6 +17,7 @@ from sweep.analysis.reproduction.r0 import Reproduction, sparse_reproduction
 from sweep.analysis.reproduction.strains import Strains
 from sweep.analysis.reproduction.threshold import Threshold
 from sweep.analysis.structure import caveats, looped
+from sweep.integration.gradients import GradientSolver
 from sweep.integration.solver import FADING, Solver
 from sweep.solve.plan import SolverPlan
 from sweep.store.flags import Fate, Status
@@ -42,6 +43,10 @@ class Engine:
     @cached_property
     def solver(self) -> Solver:
         return Solver(self.scenario, self.backend, self.system_math, is_looped=self.is_looped)
+
+    @cached_property
+    def gradient_solver(self) -> GradientSolver:
+        return GradientSolver(self.scenario, self.backend, self.is_looped)
 
     @cached_property
     def space(self) -> StateSpace:
@@ -102,7 +107,8 @@ class Engine:
         """By flat name, with a row for each point, and how many scenarios were rerun."""
         results, reruns = {"status": np.zeros(points.count, np.int8)}, 0
         if self.scenario.time:
-            results, reruns = self.solver.solve(points, SolverPlan.of(layout.solver_plan))
+            results, reruns = self.solver.solve(points, plan := SolverPlan.of(layout.solver_plan))
+            results |= self.gradient_solver.gradients(points, plan.gradients, results) if plan.gradients else {}
         results |= self.analysed(layout, points.as_array(), results["status"])
         if FADING in results and layout.r0_name:
             self.judge_fading(results, results[layout.r0_name])

@@ -98,6 +98,8 @@ def working_bytes(engine: Engine, layout: Layout) -> int:
     integrating = engine.solver.problem.bytes_each if engine.scenario.time else 0
     if integrating and engine.solver.system.sizes:  # mostly run twice, to be checked
         integrating *= 2
+    if engine.scenario.outputs.gradients:  # likewise, and then put in order
+        integrating += 4 * engine.gradient_solver.problem.bytes_each
     model = engine.scenario.model
     searching = 16 * len(layout.endemic_states) + 400 * len(engine.scenario.outputs.thresholds)
     return (

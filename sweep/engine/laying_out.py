@@ -16,6 +16,7 @@ from sweep.analysis.structure.dynamics import NoR0Error
 from sweep.engine.block import Engine
 from sweep.engine.blocks import with_blocks
 from sweep.engine.progress import working_on
+from sweep.integration.gradients import GradientSolver
 from sweep.integration.planning import choose_plan
 from sweep.integration.solver import Solver
 from sweep.store.layout import Layout
@@ -56,9 +57,16 @@ def _laid_out(engine: Engine, block_size: int | None, is_shown: bool) -> Layout:
         raise SweepError(f"{scenario.source}: time.save_every: even a few scenarios would not fit in memory. Raise it.")
     with working_on("Compiling, and choosing the method", is_shown):
         solver_plan = choose_plan(solver)
+        work = solver_plan.cost * solver.system.operations
+        if scenario.outputs.gradients:
+            larger = engine.gradient_solver if engine.backend == "cpu" else GradientSolver(scenario)
+            solver_plan = dataclasses.replace(solver_plan, gradients=(plan := choose_plan(larger)))
+            work += plan.cost * larger.system.operations
+    if scenario.outputs.gradients and scenario.outputs.effective:
+        warn(f"{scenario.source}: outputs.gradients: Rt has none. For R0's, use `sensitivity`.")
     layout = dataclasses.replace(layout, solver_plan=solver_plan.record)
     _warn_of_accuracy(solver, layout)
-    return with_blocks(engine, layout, solver_plan.cost * solver.system.operations, block_size)
+    return with_blocks(engine, layout, work, block_size)
 
 
 def _r0_name(engine: Engine) -> str | None:

@@ -8,12 +8,13 @@ import numpy as np
 from kernels.methods.contract import Method
 from kernels.methods.pulses import is_sharp
 from kernels.methods.recurrences import is_linear
-from kernels.system import Schedule, Solution
+from kernels.system import Schedule, Solution, System
 from scenarios.errors import SweepError
 from scenarios.language.expr import TIME, dependents, walk
 from scenarios.language.names import NOW, base_of
 from scenarios.language.operations import EXTREMES, JUMPS, KINKS
 from scenarios.language.scope import entries_of
+from scenarios.model.events import Timeline
 from scenarios.model.rules import NOT_YET
 from scenarios.scenario import Scenario
 from scenarios.scenario.grid import Points
@@ -61,8 +62,8 @@ class Solver:
         needs = self.effective.needs if self.effective else []
         self._needed = list(dict.fromkeys(map(base_of, needs))) if scenario.model.is_looped else needs
         system, line = system_of(scenario, self._needed)
-        self.long_run = LongRun(scenario, followed) if scenario.outputs.long_run else None
-        system, self.hidden_switch = self.long_run.watching(system) if self.long_run else system, line.hidden_switch
+        self.long_run: LongRun | None = None
+        system, self.hidden_switch = self._extended(system, line, followed), line.hidden_switch
         self.system = dataclasses.replace(system, system_math=True) if system_math else system
         self.saved = self.time.saved() if scenario.outputs.trajectories else np.array([0, self.time.end])
         stops, fixed = np.union1d(self.saved, misfit.times_needed(scenario)), np.hstack([[], *scenario.fixed.values()])
@@ -76,6 +77,11 @@ class Solver:
             self.problem.is_beyond_help = functools.partial(self.long_run.agree, is_all_that_counts=is_alone)
             if is_alone and scenario.grid.size > SMALL_GRID:
                 self.problem.has_nothing_to_check = self.long_run.is_restless
+
+    def _extended(self, system: System, line: Timeline, followed: tuple[str, ...]) -> System:
+        """With whatever else the run must follow."""
+        self.long_run = LongRun(self.integrated, followed) if self.integrated.outputs.long_run else None
+        return self.long_run.watching(system) if self.long_run else system
 
     def _switches_on_state(self, ops: frozenset[str]) -> bool:
         system = self.system

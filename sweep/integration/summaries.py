@@ -25,18 +25,23 @@ def followed(outputs: Outputs, quantities: Mapping[str, Expr], *measures: Measur
     }
 
 
+def row_of(kind: str, quantity: str) -> tuple[str, str]:
+    """A summary's key among the system's rows."""
+    key = _key(kind, quantity)
+    rows = {
+        Measure.FINAL: ("final", key),
+        Measure.MAXIMUM: ("peak", key),
+        Measure.TIME_OF_MAXIMUM: ("peak_time", key),
+        Measure.INTEGRAL: ("final", misfit.integral(key)),
+        Measure.FIRST_TIME: ("final", first_time(key).name),
+    }
+    return rows[SUMMARIES[kind].measure]
+
+
 def read(outputs: Outputs, solution: Solution) -> dict[str, np.ndarray]:
     """A first time that has not come is still `NOT_YET`. An array has a column for each entry."""
     results = {}
     for name, (kind, quantity) in outputs.summaries.items():
-        summary, key = SUMMARIES[kind], _key(kind, quantity)
-        rows = {
-            Measure.FINAL: ("final", key),
-            Measure.MAXIMUM: ("peak", key),
-            Measure.TIME_OF_MAXIMUM: ("peak_time", key),
-            Measure.INTEGRAL: ("final", misfit.integral(key)),
-            Measure.FIRST_TIME: ("final", first_time(key).name),
-        }
-        values = solution.summary(*rows[summary.measure]).T
+        summary, values = SUMMARIES[kind], solution.summary(*row_of(kind, quantity)).T
         results[name] = 0.0 - values if summary.is_of_negative and not summary.is_time else values
     return results

@@ -23,17 +23,26 @@ def difference(solution: Solution, reference: Solution) -> np.ndarray:
     """For each point, the largest |x - ref| / (|ref| + floor) of any value but the times of peaks."""
     worst = np.zeros(len(reference.floor))
     with np.errstate(all="ignore"):
-        for x, ref in [(solution.values[..., None], reference.values[..., None]), *_in_parts(solution, reference)]:
-            gaps = np.abs(x - ref) / (np.abs(ref) + reference.floor[:, None])
+        for x, ref, size in _in_parts(solution, reference):
+            gaps = np.abs(x - ref) / (size + reference.floor[:, None])
             worst = np.fmax(worst, np.fmax.reduce(gaps, axis=(0, 2)))  # a definition may be undefined in both
     return np.where(solution.succeeded & reference.succeeded, worst, np.inf)
 
 
-def _in_parts(*solutions: Solution) -> Iterator[list[np.ndarray]]:
-    """A few series at a time, so that the work stays in the cache."""
-    rows = max(1, _CACHED // max(1, solutions[0].series[:1].size))
-    for first in range(0, len(solutions[0].series), rows):
-        yield [each.series[first : first + rows] for each in solutions]
+def _in_parts(solution: Solution, reference: Solution) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Values of both, and the size of the second. A few series come at a time, so that the work stays in the cache.
+
+    A derivative passes through 0 where its quantity is large, so it is taken to be at least that size.
+    """
+    system = reference.system
+    pairs = (solution.values[..., None], reference.values[..., None]), (solution.series, reference.series)
+    for kind, (x, ref) in enumerate(pairs):
+        count = max(1, _CACHED // max(1, x[:1].size)) if kind else len(x)
+        for rows in (slice(first, min(first + count, len(x))) for first in range(0, len(x), count)):
+            size = np.abs(ref[rows])
+            if system.derivatives:
+                size = np.fmax(size, np.abs(ref[system.rows_differentiated[kind][rows]]))
+            yield x[rows], ref[rows], size
 
 
 def disagreement(coarse: Solution, fine: Solution, tolerance: float = 0) -> np.ndarray:

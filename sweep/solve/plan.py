@@ -46,19 +46,24 @@ class SolverPlan:
     reason: str = ""
     cost: float = 0.0  # of an average scenario, in steps of RK4
     is_looped: bool = False  # the kernel keeps the model's groups as loops
+    gradients: SolverPlan | None = None  # of the run that gives them
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> SolverPlan:
         fields = {field: record[key] for key, field in _STORED.items() if key in record}
         fields["method"] = METHODS[fields.get("method", FIXED_STEP.name)]
-        return cls(**fields, is_looped=record.get("loops", False))
+        return cls(
+            **fields,
+            is_looped=record.get("loops", False),
+            gradients=record.get("gradients") and cls.of(record["gradients"]),
+        )
 
     @property
     def record(self) -> dict[str, Any]:
         stored = {key: getattr(self, field) for key, field in _STORED.items()}
-        return {"method": self.method.family, **stored, "kernel": self.method.name} | (
-            {"loops": True} if self.is_looped else {}
-        )
+        stored = {"method": self.method.family, **stored, "kernel": self.method.name}
+        stored |= {"loops": True} if self.is_looped else {}
+        return stored | ({"gradients": self.gradients.record} if self.gradients else {})
 
     @property
     def title(self) -> str:

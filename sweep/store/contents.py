@@ -15,7 +15,7 @@ from scenarios.language.scope import Group, entries_of
 from scenarios.model import calendar
 from scenarios.model.parameters import Parameter
 from scenarios.scenario import Scenario
-from scenarios.scenario.outputs import EFFECTIVE
+from scenarios.scenario.outputs import EFFECTIVE, GRADIENT, WRT
 from scenarios.scenario.summaries import SUMMARIES
 from sweep.store.flags import Fate, Status, as_flags
 
@@ -43,12 +43,15 @@ class Contents:
         self._coordinates = list(self._of_the_grid())
         self._along_the_grid = [name for name, _ in self._coordinates if name not in scenario.grid.dims]
         _require_distinct(scenario, ["time", *(name for name, _ in self._coordinates)])
+        _require_distinct(scenario, [WRT, *self.model.groups] if scenario.outputs.gradients else [])
         self._groups: dict[str, Group] = {}
         self._variables: list[tuple[str, Variable]] = []
         if r0_name:
             self._add("", r0_name, _wording("basic reproduction number") | self._remark)
+        first = len(self._variables)
         self._add_trajectories()
         self._add_summaries()
+        self._add_gradients(self._variables[first:] if scenario.outputs.gradients else [])
         self._add_analyses(endemic_states)
         if r0_name and not is_forced:
             self._add_strains()
@@ -142,6 +145,17 @@ class Contents:
             )
         if observations := self.scenario.observations:
             self._add("", "misfit", _wording(f"misfit to the data ({observations.loss} loss)"))
+
+    def _add_gradients(self, results: list[tuple[str, Variable]]) -> None:
+        """Their units differ from one parameter to the next."""
+        outputs = self.scenario.outputs
+        for name, variable in (item for item in results if item[0] != EFFECTIVE or not outputs.effective):
+            self._groups[WRT] = Group(WRT, tuple(outputs.gradients))
+            is_timed = variable.dims[-1:] == ("time",)
+            dims = (*variable.dims[:-1], WRT, "time") if is_timed else (*variable.dims, WRT)
+            attrs = {**variable.attrs, **_wording(f"derivative of {variable.attrs['long_name']}")}
+            entries = tuple(GRADIENT + entry for entry in variable.entries)
+            self._variables.append((GRADIENT + name, Variable(dims, variable.dtype, attrs, entries)))
 
     def _add_analyses(self, endemic_states: Collection[str]) -> None:
         scenario = self.scenario

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from scenarios.language.names import shortened
+from scenarios.scenario.outputs import GRADIENT, WRT
 from sweep.store.flags import NO_INVASION_NUMBER, Fate, Status, advice
 from sweep.store.layout import Layout
 
@@ -24,7 +25,23 @@ def counted(layout: Layout) -> list[str]:
     """The variables that the statistics are made from."""
     indices = (f"sensitivity_{name}" for name in _levers(layout))
     others = [name for name in layout.variables if name in ("long_run", *_invasions(layout))]
+    others += [each for name in _differentiated(layout) for each in (name, GRADIENT + name)]
     return [*([layout.r0_name, *indices] if layout.r0_name else []), *others, "status"]
+
+
+def _differentiated(layout: Layout) -> list[str]:
+    names = layout.variables if layout.scenario.outputs.gradients else {}
+    return [name for name in names if GRADIENT + name in names and WRT in names[GRADIENT + name].dims]
+
+
+def _without_gradient(layout: Layout, results: Mapping[str, np.ndarray]) -> Counter[str]:
+    """By parameter, the sound scenarios that lack the derivative of a value."""
+    status, labels = results["status"], list(layout.scenario.outputs.gradients)
+    is_missing = np.zeros((len(labels), status.size), bool)
+    for name in _differentiated(layout):
+        slopes = np.moveaxis(results[GRADIENT + name], layout.variables[GRADIENT + name].dims.index(WRT), 0)
+        is_missing |= (np.isnan(slopes) & ~np.isnan(results[name])).reshape(*is_missing.shape, -1).any(axis=-1)
+    return +Counter(dict(zip(labels, (is_missing & (status.ravel() == Status.OK)).sum(axis=1).tolist(), strict=True)))
 
 
 def _invasions(layout: Layout) -> list[str]:
@@ -42,6 +59,7 @@ class Statistics:
     no_r0: int = 0  # points that are sound, but whose waves have no common period
     no_index: Counter[str] = field(default_factory=Counter)  # by parameter: points with an R0 but no slope
     no_invasion: Counter[str] = field(default_factory=Counter)
+    no_gradient: Counter[str] = field(default_factory=Counter)
     fates: Counter[Fate] = field(default_factory=Counter)
 
     @classmethod
@@ -69,6 +87,8 @@ class Statistics:
                 statistics.no_index += Counter({name: int(np.sum(is_missing & (r0 > 0)))})
             for name in _invasions(layout):
                 statistics.no_invasion += Counter({name: int(np.sum(np.isnan(results[name]) & (r0 >= 0)))})
+        if layout.scenario.outputs.gradients:
+            statistics.no_gradient = _without_gradient(layout, results)
         if layout.scenario.outputs.long_run:
             statistics.fates += Counter({fate: int(np.sum(results["long_run"] == fate)) for fate in Fate})
         return statistics
@@ -86,6 +106,7 @@ class Statistics:
         self.no_r0 += other.no_r0
         self.no_index += other.no_index
         self.no_invasion += other.no_invasion
+        self.no_gradient += other.no_gradient
         self.fates += other.fates
 
     @property
@@ -118,6 +139,12 @@ class Statistics:
             f"R0 has no index for {name} at {count:,} of the points: it has a corner or a jump there, as where two "
             "strains tie or two periods come back together."
             for name, count in self.no_index.items()
+        ]
+        notes += [
+            f"Some gradients by {name} are NaN in {count:,} of the scenarios. There is none at the very time of an "
+            "event that it moves, after two events at one time that it parts, on a corner such as max(0, 0), while "
+            "sliding along a switch, or where they could not be resolved."
+            for name, count in self.no_gradient.items()
         ]
         if self.no_r0:
             notes.append(f"R0 has no value at {self.no_r0:,} of the points: the rates have no common period there.")
