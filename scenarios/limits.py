@@ -25,6 +25,7 @@ UNROLLED = {"equations": 2_000, "parameters": 20_000, "definitions": 10_000, "in
 UNROLLED_IF_SPARSE = 400  # compartments. Unrolling goes through the pairs that are not linked too.
 EXPANSION = 1_000_000  # terms that groups and sums are unrolled into
 KNOTS = 100_000
+FORMULA_KNOTS = 400  # different formulas among the values of one input
 FLOWS = 20_000
 OPERATIONS = 200_000
 CHANGES = 200

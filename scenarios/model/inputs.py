@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+import operator
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -15,8 +17,22 @@ import numpy as np
 from scenarios import limits
 from scenarios.errors import SweepError, quote, warn
 from scenarios.language.arrays import constant, folded
-from scenarios.language.expr import ZERO, Expr, floor, larger, lookup, number, smaller, where
+from scenarios.language.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    floor,
+    larger,
+    lookup,
+    number,
+    put_in,
+    smaller,
+    symbol,
+    total,
+    where,
+)
 from scenarios.language.fields import Entries, to_number
+from scenarios.language.names import base_of
 from scenarios.language.scope import Group
 from scenarios.model import calendar
 from scenarios.model.keys import Key, is_many, written_out
@@ -44,7 +60,7 @@ class Input:
     """Values at rising times, which are day numbers if it `is_dated`. The first and the last hold beyond them."""
 
     times: tuple[float, ...]
-    values: tuple[Any, ...]  # a number for each time or, in a looped model, those of each entry
+    values: tuple[Any, ...]  # a number or a formula for each time or, in a looped model, those of each entry
     between: str
     is_dated: bool = False
 
@@ -53,9 +69,31 @@ class Input:
         return dataclasses.replace(self, times=times, is_dated=False)
 
     @cached_property
+    def formulas(self) -> list[Expr]:
+        """The values that are expressions of parameters."""
+        rows = self.values if isinstance(self.values[0], tuple) else [self.values]
+        return list(dict.fromkeys(value for row in rows for value in row if isinstance(value, Expr)))
+
+    def _mapped(self, new: Callable[[Any], Any]) -> tuple[Any, ...]:
+        return tuple(tuple(map(new, x)) if isinstance(x, tuple) else new(x) for x in self.values)
+
+    def substituted(self, values: Mapping[str, Expr]) -> Input:
+        new = dict(zip(self.formulas, put_in(self.formulas, values), strict=True))
+        return dataclasses.replace(self, values=self._mapped(lambda x: new.get(x, x))) if new else self
+
+    @cached_property
+    def _tables(self) -> dict[Expr, np.ndarray]:
+        """The values as a sum of tables, each times a factor, with a row for each entry."""
+        numbers = self._mapped(lambda x: 0.0 if isinstance(x, Expr) else x) if self.formulas else self.values
+        tables = {ONE: np.atleast_2d(numbers)}
+        for formula in self.formulas:
+            tables[formula] = tables.get(formula, 0) + np.atleast_2d(self._mapped(partial(operator.is_, formula))) * 1.0
+        return tables
+
+    @cached_property
     def knots(self) -> np.ndarray:
         """The times at which the value jumps or bends."""
-        times, values = np.array(self.times), np.atleast_2d(self.values)
+        times, values = np.array(self.times), np.vstack(list(self._tables.values()))
         if self.between == "steps":
             return np.asarray(times[np.diff(values, prepend=values[:, :1]).any(axis=0)])
         return np.asarray(times[np.diff(np.diff(values) / np.diff(times), prepend=0, append=0).any(axis=0)])
@@ -74,18 +112,20 @@ class Input:
 
     def value(self, since: Expr, time: Expr) -> Expr:
         """At a time with no knot between `since` and it."""
-        times, values = np.array(self.times), np.atleast_2d(self.values)
+        times, tables = np.array(self.times), self._tables
         if not len(self.knots):
-            return constant(values[:, 0])
+            return total(factor * constant(values[:, 0]) for factor, values in tables.items())
         passed = self._passed(since)
-        place = passed + constant(
-            np.arange(len(values)) * (len(times) + 1)
-        )  # each entry has its own stretch of a table
-        level = folded(lookup(np.hstack([values[:, :1], values]).ravel(), place))
+        place = passed + constant(np.arange(len(tables[ONE])) * (len(times) + 1))  # each entry has its own stretch
+
+        def looked_up(column: Callable[[np.ndarray], np.ndarray]) -> Expr:
+            return folded(total(factor * lookup(column(values).ravel(), place) for factor, values in tables.items()))
+
+        level = looked_up(lambda values: np.hstack([values[:, :1], values]))
         if self.between == "steps":
             return level
-        gradients = np.pad(np.diff(values) / np.diff(times), [(0, 0), (1, 1)]).ravel()
-        return folded(level + lookup(gradients, place) * (time - lookup(np.append(times[0], times), passed)))
+        slope = looked_up(lambda values: np.pad(np.diff(values) / np.diff(times), [(0, 0), (1, 1)]))
+        return folded(level + slope * (time - lookup(np.append(times[0], times), passed)))
 
     def next_knot(self, since: Expr) -> Expr:
         following = np.append(self.knots, np.inf)[np.searchsorted(self.knots, np.append(self.times, np.inf))]
@@ -103,7 +143,7 @@ def read_inputs(
         try:
             if check.count == problems:
                 times, values = _read(words, place, key, table, time_unit)
-                series[text] = _inputs(times, values, table.between, len(key.indices))
+                series[text] = _inputs(times, _parsed(words, place, values), table.between, len(key.indices))
                 stamps = [calendar.written(time) if isinstance(time, datetime) else time for time in times]
                 document[text] = {"times": stamps, "values": values, "between": table.between}
         except SweepError as error:
@@ -126,6 +166,9 @@ def _joined(words: Vocabulary, entry: ArrayEntry) -> Input:
         return first  # type: ignore[no-any-return]
     if len({(series.between, series.is_dated) for series in each}) > 1:
         words.check.add(entry.key, "in a model this large, its lines need the same `between`, and all dates or none.")
+    if any(series.formulas and len(series.times) < len(times) for series in each):
+        words.check.add(entry.key, "in a model this large, lines with formulas need all the times of the others.")
+        return first  # type: ignore[no-any-return]
     if len(each) * len(times) > limits.INPUT_VALUES:
         words.check.refuse_size(entry.key, f"more than the limit of {limits.INPUT_VALUES:,} values. Thin it out.")
     rows = (
@@ -194,7 +237,38 @@ def _number(key: str, item: Any) -> float:
 
 
 def _numbers(values: Any) -> Any:
-    return list(map(_numbers, values)) if isinstance(values, list) else _number("values", values)
+    """Text with a name in it is kept, as a formula."""
+    if isinstance(values, list):
+        return list(map(_numbers, values))
+    try:
+        return _number("values", values)
+    except SweepError:
+        if isinstance(values, str) and re.search(r"[^\W\d]", values):
+            return values
+        raise
+
+
+def _parsed(words: Vocabulary, place: str, values: list[Any]) -> list[Any]:
+    texts = dict.fromkeys(x for x in np.array(values, object).flat if isinstance(x, str))
+    if len(texts) > limits.FORMULA_KNOTS:
+        raise SweepError(f"more than the limit of {limits.FORMULA_KNOTS} different formulas. Use fewer times.")
+    formulas = {text: _formula(words, f"{place}.values", text) for text in texts}
+
+    def swapped(item: Any) -> Any:
+        return list(map(swapped, item)) if isinstance(item, list) else formulas.get(item, item)
+
+    return list(map(swapped, values)) if formulas else values
+
+
+def _formula(words: Vocabulary, place: str, text: str) -> Expr:
+    formula = words.check.expression(place, text, words.scope)
+    if others := sorted(name for name in formula.names if words.tables.get(base_of(name)) != "parameters"):
+        raise SweepError(f"values: {quote(text)} may use only parameters, and {others[0]} is none.")
+    if not words.is_looped:
+        return formula
+    scope, entries = words.scope, [name for name in formula.names if "[" in name]
+    wholes = {x: ZERO if scope.place_of(x) is None else scope.entry_of(symbol(base_of(x)), x) for x in entries}
+    return put_in([formula], wholes)[0]
 
 
 def _disorder(times: Sequence[Any]) -> tuple[int, str] | None:

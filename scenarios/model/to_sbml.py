@@ -161,8 +161,8 @@ class _Writer:
         return False, min(float(evaluator([change.at])(values)[0]), 0) if change.every is None else 0
 
     def _input(self, series: Input) -> Element:
-        times, values = np.array(series.times), np.array(series.values)
-        gradients = np.diff(values) / np.diff(times) * (series.between == "linear")
+        times, values = np.array(series.times), np.array(series.values, object if series.formulas else float)
+        gradients = np.diff(values) / np.diff(times) * float(series.between == "linear")
         levels = [
             ONE * values[0],
             *(v + s * (TIME - t) for t, v, s in zip(times.tolist(), values.tolist(), gradients.tolist(), strict=False)),
@@ -171,7 +171,7 @@ class _Writer:
             (self.formulas.number(x), self.formulas.condition(end > TIME))
             for x, end in zip(levels, series.times, strict=True)
         ]
-        return piecewise(pieces, numeral(values[-1]))
+        return piecewise(pieces, self.formulas.number(ONE * values[-1]) if series.formulas else numeral(values[-1]))
 
     def _add_compartments(self) -> None:
         model, place = self.model, self._fresh("population")

@@ -283,6 +283,12 @@ def _events(
         inputs |= {name: series.from_day(origin, calendar.days_in(model.time_unit)) for name, series in dated.items()}
     except SweepError as error:
         check.add("inputs", str(error))
+    in_full = _written_out(derived, {})
+    moving = {*inputs, *(name for change in changes for name in change.values)}
+    for name, series in inputs.items():
+        inputs[name] = series.substituted(in_full)
+        for other in sorted(moving & names_in([*series.formulas, *inputs[name].formulas]))[:1]:
+            check.add(f"inputs.{name}", f"its values use {other}, which changes in time. Multiply by that elsewhere.")
     replaced = {name: inputs[name].value(ZERO, ZERO) for name in model.parameters if name in inputs}
     missing = [
         name
@@ -301,7 +307,7 @@ def _events(
             check.add(change.key, f"sets or uses the parameter {name}, which an input replaces. Remove one of the two.")
     notes += note_original_values(changes, model.definitions, derived, inputs)
     originals, origins = _written_out(derived, replaced), {calendar.START.name: number(origin)}
-    in_doses = _written_out(derived, {}) | {name: originals[name] for name, each in derived.items() if each.frozen}
+    in_doses = in_full | {name: originals[name] for name, each in derived.items() if each.frozen}
     changes = [
         dataclasses.replace(c.substituted(origins | originals), when=c.when, doses=substitute(c.doses, in_doses))
         for c in changes

@@ -41,7 +41,7 @@ def check_start(problems: Problems, model: Model, events: Events, values: Mappin
         if node.op == "div"
     }
     inputs = events.inputs_at(ZERO, ZERO)
-    at_start = {**values, **start, "t": 0.0} | dict(zip(inputs, _evaluated(list(inputs.values()), {}), strict=True))
+    at_start = {**values, **start, "t": 0.0} | dict(zip(inputs, _evaluated(list(inputs.values()), values), strict=True))
     for divisor, value in zip(divisors, _evaluated(list(divisors), at_start), strict=True):
         if (is_wrong := (value == 0).all(axis=1)).any() and not problems.found:
             is_whole = (
@@ -67,7 +67,11 @@ def check_changes(
             if objection := _objection(key, value, parameters, end):
                 problems.add(f"{change.key}.{key}", objection)
     for name, series in events.inputs.items():
-        if name in parameters and (objection := parameters[name].objection(np.array(series.values))):
+        stated = np.ravel(
+            [x for x in np.ravel(series.values) if not isinstance(x, Expr)] if series.formulas else series.values
+        )
+        levels = np.hstack([stated, *map(np.ravel, _evaluated(series.formulas, values))])
+        if name in parameters and (objection := parameters[name].objection(levels)):
             problems.add(f"inputs.{name}", objection)
         first, last = series.times[0], series.times[-1]
         if end > 0 and len(series.knots) and (first > end or last < 0):

@@ -119,7 +119,8 @@ def _warn_of_unused(scenario: Scenario) -> None:
     tables = [model.equations, model.definitions, scenario.initial, model.disease_free, model.new_infections]
     tables += [{"": model.period}] if model.period else []
     tables += [{name: each.formula for name, each in scenario.events.derived.items()}]
-    changes = (expr for change in scenario.events.changes for expr in change.exprs)
+    changes = [expr for change in scenario.events.changes for expr in change.exprs]
+    changes += (formula for series in scenario.events.inputs.values() for formula in series.formulas)
     used = {name.removeprefix(NOW) for name in names_in([*changes, *(x for table in tables for x in table.values())])}
     for name in scenario.grid.values:
         if name not in used:

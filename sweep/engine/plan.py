@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from scenarios.errors import SweepError
+from scenarios.errors import SweepError, first_few
 from scenarios.model.sbml.document import is_sbml
 from sweep.analysis.structure.guessing import how_to_get_r0
 from sweep.solve.plan import SolverPlan
@@ -67,6 +67,8 @@ class Plan:
         if scenario.time:
             rows += [("Method", self._method_text()), ("Step", self._step_text())]
             rows += [("Groups", self._groups_text())] if scenario.model.groups else []
+            if own := SolverPlan.of(layout.solver_plan).gradients:
+                rows.append(("Gradients", f"by {first_few(list(scenario.outputs.gradients), 8)}, with {own.title}"))
         rows.append(
             ("Blocks", f"{layout.blocks:,} of up to {math.prod(layout.block_shape):,} scenarios, on {self.workers}")
         )

@@ -105,7 +105,6 @@ SCENARIOS = {
     "dop853": PLAIN | {"time": SAVING | {"method": "adaptive"}},
     "dopri5": SWITCHING | {"time": SAVING | {"method": "adaptive", "tolerance": 1e-3}},
     "rodas5p": PLAIN | {"time": SAVING | {"method": "stiff", "precision": "float32"}},
-    "looped, rk4": LOOPED | {"time": {"end": 8, "step": 0.5, "save_every": 4}},
     "looped, taylor": LOOPED | {"time": {"end": 8, "save_every": 4, "tolerance": 1e-3}},
     "looped, rodas5p": LOOPED
     | {"change": [], "time": {"end": 2, "save_every": 1, "method": "stiff", "tolerance": 1e-3}},

@@ -1,0 +1,178 @@
+"""Gradients against known values, closed forms, and differences of tight runs."""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+
+import sweep
+from sweep.store.reading import ungrouped
+from tests.helpers import ode, run_flagged, sir
+from tests.sweep.solve.test_random_groups import random_scenario as random_groups
+
+SEEDS = range(int(os.environ["EPISWEEP_SEEDS"])) if "EPISWEEP_SEEDS" in os.environ else (0, 1, 2, 7)
+CUT = {"set": {"beta": "0.4*beta"}}
+
+
+def scenario(model, wrt, summaries, end=200, trajectories=(), **tables):
+    outputs = {"gradients": wrt, "summaries": summaries, "trajectories": list(trajectories)}
+    return {"model": model, "outputs": outputs} | tables | {"time": {"end": end} | tables.get("time", {})}
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({"at": "x"}, (40, 622786.92132, -14942.8054, -6609412.28)),
+        ({"when": "I > x"}, (20_000, 648387.28767, -3.70642658, -3974019.37)),
+    ],
+)
+def test_a_lockdown_moves_with_its_day_or_its_threshold(change, expected):
+    result = sweep.run(
+        scenario(sir(), ["x", "beta"], ["final_S"], change=[change | CUT], parameters={"x": expected[0]})
+    )
+    assert [float(result.final_S), *result.gradient_final_S.values] == pytest.approx(expected[1:], rel=1e-7)
+
+
+def test_a_peak_and_no_other_result_changes():
+    asked = scenario(sir(), ["beta"], ["peak_I"])
+    result = sweep.run(asked)
+    assert [float(result.peak_I), result.gradient_peak_I.item()] == pytest.approx([300465.90379, 1220669.21], rel=1e-7)
+    assert result.peak_I == sweep.run(scenario(sir(), [], ["peak_I"])).peak_I
+
+
+def test_where_there_is_no_derivative_there_is_nan_and_a_note():
+    """y' = a b + max(0, c), where a and b are doubled on two days. y stops at a ceiling and slides along it."""
+    model = ode({"y": "(a*b + max(0, c))*(1 if y < top else -1)"}, a=1, b=1, c=1, day=2, top=100)
+    change = [{"at": "day", "set": {"a": 2}}, {"at": 3, "set": {"b": 2}}]
+    cases = {
+        "plain": {},
+        "same day": {"day": 3},
+        "corner": {"c": 0},
+        "slides": {"top": 4.5},
+        "at the start": {"day": 0},
+    }
+    asked = scenario(model, ["day", "c"], ["final_y"], 4, ["y"], change=change, cases=cases, time={"save_every": 1})
+    result, _ = run_flagged(asked, "gradients by day are NaN in")
+    assert (result.status == 0).all()
+    nan = np.nan
+    np.testing.assert_allclose(result.gradient_final_y, [[-1, 4], [nan, 4], [-1, nan], [nan, nan], [nan, 4]])
+    np.testing.assert_allclose(result.gradient_y.sel(case="plain", wrt="day"), [0, 0, nan, -1, -1], atol=1e-12)
+
+
+def test_through_a_trough_that_no_number_could_hold():
+    """I falls to exp(-1000) of its start and grows back, so its logarithm is linear in both rates."""
+    model = ode({"I": "(up if t > 100 else -down)*I"}, {"I": 1}, up=10, down=10) | {"infected": ["I"]}
+    result = sweep.run(scenario(model, ["up", "down", "I"], ["final_I"]))
+    assert result.gradient_final_I.values == pytest.approx([100, -100, 1], rel=1e-5)
+
+
+def test_knots_that_are_parameters():
+    """The integral of an input is linear in its values."""
+    knots = {"times": [0, 2, 6, 8], "values": ["a", "b[2]", 3, "twice"]}
+    model = ode({"y": "u", "z": "v"}, a=1, twice="2*a") | {"groups": {"k": 2}}
+    model["parameters"]["b[k]"] = [0, 5]
+    model["inputs"] = {"u": knots, "v": knots | {"between": "steps"}}
+    result = sweep.run(scenario(model, ["a", "b"], ["final_y", "final_z"], 10, sweep={"a": [1, 2]}))
+    assert result.final_y.values == pytest.approx([31, 38])
+    assert result.gradient_final_y[0].values == pytest.approx([7, 0, 3])
+    assert result.gradient_final_z[0].values == pytest.approx([6, 0, 4])
+    sweep.convert(model, "knots.xml")
+    assert "twice" in sweep.show("knots.xml")
+
+
+@pytest.mark.parametrize(
+    ("tables", "expected"),
+    [
+        ({"outputs": {"gradients": ["bet"]}}, "Did you mean 'beta'"),
+        ({"outputs": {"gradients": ["incidence"]}}, "is not a parameter"),
+        ({"outputs": {"gradients": ["beta"]}, "time": None}, "needs a time span"),
+        ({"inputs": {"beta": {"times": [0, 1], "values": ["I", 1]}}}, "may use only parameters, and I is none"),
+        ({"inputs": {"beta": {"times": [0, 1], "values": ["gama", 1]}}}, "Did you mean 'gamma'"),
+        (
+            {"inputs": {"beta": {"times": [0, 1], "values": ["gamma", 1]}}, "change": [{"at": 1, "set": {"gamma": 1}}]},
+            "use gamma, which changes in time",
+        ),
+    ],
+)
+def test_bad_requests(tables, expected):
+    with pytest.raises(sweep.SweepError, match=expected):
+        sweep.Scenario(**{"model": sir(), "time": {"end": 9}} | tables)
+
+
+def random_events(random):
+    """SEIR with some of: a timed cut that may end, repeated doses, a trigger that may be lifted, a switch and a corner
+    in a rate, a pulse, a ramp, knots that are parameters, a parameter with a formula, and data.
+    """
+
+    def maybe(item, otherwise=""):
+        return item if random.random() < 0.5 else otherwise
+
+    parameters = {"b": random.uniform(0.4, 0.7), "g": 0.2, "open": 1, "cut": 0.6, "u": 1, "k": 1.2, "c": "b/2"}
+    parameters |= {"day": random.uniform(10, 30), "gap": random.uniform(12, 18), "level": random.uniform(0.01, 0.03)}
+    new = "(b/2 + c)*open*u*S*I" + maybe("*(0.9 if R > 3*level else 1)") + maybe("*(1.3 if day < t < 2*day else 1)")
+    new += maybe("*max(0.7, 1 - t/(4*day))") + maybe("*(1 + 0.2*(sin(t/gap) > 0.5))")
+    recovery = "g*I" + maybe(" + 0.1*min(I, level/2)")
+    model = {"infected": ["E", "I"], "parameters": parameters, "definitions": {"new": new, "many": "R > 2*level"}}
+    model |= {"flows": {"S -> E": "new", "E -> I": "E/3", "I -> R": recovery}, "initial": {"S": "1 - I0", "I": "I0"}}
+    parameters["I0"] = 1e-3
+    change = maybe([{"at": "day + 3.3", "set": {"open": "cut"}} | maybe({"lasts": "gap"}, {})], [])
+    change += maybe([{"at": "day/3", "every": "gap", "set": {"S": "(1 - cut/20)*S", "E": "E + level*I"}}], [])
+    change += maybe([{"when": "I > level", "set": {"g": "now(g)*k"}} | maybe({"lasts": "gap/1.7"}, {})], [])
+    change += maybe([{"when": "E < level/4", "set": {"open": 0.9}}], [])
+    knots = {"times": [0, 25, 50], "values": ["k", 0.9, "2*cut"], "between": maybe("steps", "linear")}
+    data = {"times": [20, 40, 60], "values": {"R": [0.02, 0.1, 0.3]}}
+    summaries = ["final_S", "peak_I", "peak_new", "lowest_S", "total_new", "first_time_many", "peak_time_I"]
+    wrt = random.permutation(["b", "c", "cut", "k", "day", "gap", "level", "S", "g"])[: random.choice([3, 9])]
+    tables = {"change": change, "inputs": maybe({"u": knots}, {}), "observations": maybe(data, None)}
+    return scenario(model, wrt.tolist(), summaries, 80, ["I", "new"], time={"save_every": 20}, **tables)
+
+
+def quietly(document, **time):
+    with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
+        return sweep.run(document | {"time": document["time"] | time}, workers=1)
+
+
+def differences(document, values):
+    """Each result's change for a share of each parameter, and its size."""
+    shares = {"down": 1 - 1e-5, "up": 1 + 1e-5}
+    cases = {f"{name} {way}": values | {name: x * share} for name, x in values.items() for way, share in shares.items()}
+    plain = document | {"cases": cases, "outputs": document["outputs"] | {"gradients": []}}
+    moved = quietly(plain, method="adaptive", tolerance=1e-12)
+    assert (moved.status == 0).all()
+    for result, data in ungrouped(moved).drop_vars(["status", "R0"], errors="ignore").items():
+        for name, (down, up) in zip(values, data.values.reshape(len(values), 2, *data.shape[1:]), strict=True):
+            yield result, name, (up - down) / 2e-5, np.abs(up).max()
+
+
+def compare_with_differences(document, method, *groups_of_values):
+    found = quietly(document, method=method)
+    if method == "rk4" and found.status:
+        pytest.skip("RK4 does not follow a switch in a rate, and flags the scenario")
+    for values in filter(None, groups_of_values):
+        by = {name: ungrouped(found.sel(wrt=name, drop=True)) for name in values}
+        for result, name, expected, size in differences(document, values):
+            slope = by[name][f"gradient_{result}"] * values[name]
+            np.testing.assert_allclose(slope, expected, 2e-5, 2e-5 * size + 1e-8, err_msg=f"{result} by {name}")
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_random_models_with_events(seed):
+    document = random_events(np.random.default_rng(seed))
+    known = sweep.Scenario(**document).parameters
+    values = {name: known.get(name, known.get(f"initial_{name}")).value for name in document["outputs"]["gradients"]}
+    derived = {"c": values.pop("c")} if "c" in values else {}  # which must follow b while that is moved
+    compare_with_differences(document, ("auto", "adaptive", "stiff", "rk4")[seed % 4], values, derived)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::4])
+def test_random_looped_models(seed):
+    document = random_groups(np.random.default_rng(seed))
+    document["model"]["definitions"] = {
+        k: x.replace("max(", "sum(") for k, x in document["model"]["definitions"].items()
+    }
+    model = sweep.Model(**document["model"]).looped
+    values = {"rate[2]": model.parameters["rate"].entries[1], "alarm": model.parameters["alarm"].value}
+    summaries = ["peak_share", "peak_everyone", "final_R", "first_time_high"]
+    tables = {key: document[key] for key in ("change", "inputs")} | {"time": {"save_every": 40}}
+    compare_with_differences(scenario(model, list(values), summaries, 80, ["share"], **tables), "auto", values)
