@@ -14,14 +14,15 @@ from scenarios.language.expr import ZERO, Expr, put_in, symbol
 from scenarios.language.fields import Checker
 from scenarios.language.functions import is_logical
 from scenarios.language.names import base_of
-from scenarios.language.scope import Scope
+from scenarios.language.scope import Group, Scope
 from scenarios.model.parameters import formulas_of
 from scenarios.scenario import Scenario
 from scenarios.scenario.entries import single_parameters, with_varied_entries
+from scenarios.scenario.outputs import GRADIENT, WRT
 from scenarios.scenario.summaries import SUMMARIES, is_first_time, summary_named
 from sweep.store.flags import Status
 from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
-from sweep.store.reading import loaded, name_of, r0_name, scenario_of, ungrouped
+from sweep.store.reading import holding, loaded, name_of, r0_name, scenario_of, ungrouped
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,6 +37,8 @@ def formula(scenario: Scenario, key: str, text: str, varying: Collection[str], o
     """In terms of results, stored or not, and of the parameters that are `varying`."""
     model, check = scenario.model, Checker(scenario.source)
     shapes = {f"{prefix}_{name}": shape for name, shape in scenario.shapes.items() for prefix in _PREFIXES}
+    wrt = Group(WRT, tuple(scenario.outputs.gradients))
+    shapes |= {GRADIENT + name: (*shape, wrt) for name, shape in shapes.items() if wrt.labels}
     plain = [*others, *_PLAIN, *(f"{kind}_{name}" for kind in ("R0", "invasion") for name in scenario.strains)]
     known = dict.fromkeys(plain, ()) | shapes | dict(scenario.shapes)
     expr = check.expression(key, str(text), Scope(model.groups, known))
@@ -90,6 +93,7 @@ def how_to_store(name: str) -> str | None:
         return f'"{name}" to summaries in [outputs], with a time span'
     lines = {
         "endemic": "equilibria = true to [outputs]",
+        "gradient": 'gradients = ["beta"] to [outputs]',
         "sensitivity": f'sensitivity = ["{rest}"] to [outputs]',
         "threshold": f"thresholds = {{ {rest} = {{}} }} to [outputs]",
         "cycle": "long_run = true to [outputs]",
@@ -121,12 +125,12 @@ class Condition:
         if "R0" in self._stored and "R0" not in dataset.coords:
             self._stored["R0"] = r0_name(dataset) or "R0"
         self.needs = sorted(name for name in self._stored.values() if name not in dataset.coords)
-        for name in (name for name in self.needs if base_of(name) not in dataset and name not in dataset):
+        for name in (name for name in self.needs if name not in dataset and not holding(dataset, name)):
             raise not_stored(dataset, base_of(name))
 
     def flat(self, dataset: xr.Dataset) -> xr.Dataset:
         """The results that it needs, with a group's entries as variables of their own."""
-        stored = {name if name in dataset else base_of(name) for name in self.needs}
+        stored = {each for name in self.needs for each in ([name] if name in dataset else holding(dataset, name))}
         entries = ungrouped(dataset[[*sorted(stored), "status"]], self.needs)
         for name in (name for name in self.needs if name not in entries):
             raise not_stored(entries, name)

@@ -13,7 +13,7 @@ import numpy as np
 
 from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.language.fields import to_number
-from scenarios.language.names import base_of, canonical, entry_name, label_key
+from scenarios.language.names import base_of, canonical, entry_name, label_key, split_entry
 from scenarios.model import calendar
 from sweep.store.flags import Status
 from sweep.store.layout import Layout, stored_scenario, stored_warnings
@@ -159,20 +159,31 @@ def ungrouped(dataset: xr.Dataset, wanted: Collection[str] | None = None) -> xr.
         is_whole = wanted is None or math.prod(map(len, coordinates)) <= _FEW_ENTRIES
         for places in np.ndindex(*map(len, coordinates)) if is_whole or brackets else ():
             labels = [own[place] for own, place in zip(coordinates, places, strict=True)]
-            if (key := entry_name(str(name), labels)).partition("[")[2] in brackets or is_whole:
+            if (key := _joined(str(name), labels)).partition("[")[2] in brackets or is_whole:
                 title = f"{data.attrs.get('long_name', name)}, {', '.join(map(str, labels))}"
                 entry = data.isel(dict(zip(dims, places, strict=True)), drop=True)
                 found[key] = entry.assign_attrs(long_name=title) if dims else entry
     return xr.Dataset(found, attrs=dataset.attrs)
 
 
+def _joined(name: str, labels: list[Any]) -> str:
+    """The gradient of one entry has a label in its name already."""
+    base, own = split_entry(name)
+    return entry_name(base, [*own, *labels]) if labels else name
+
+
+def holding(dataset: xr.Dataset, entry: str) -> list[str]:
+    """The variables with groups of which a name could be an entry."""
+    names = map(str, dataset.data_vars)
+    return [name for name in names if base_of(name) == base_of(entry) and group_dims(dataset, name)]
+
+
 def with_entry(dataset: xr.Dataset, name: str) -> xr.Dataset:
     """The dataset such that `name` is in it, if that is an entry of one of its variables."""
-    base = base_of(canonical(name))
-    if canonical(name) in dataset or base not in dataset.data_vars:
+    if canonical(name) in dataset or not (wholes := holding(dataset, canonical(name))):
         return dataset
-    entries = ungrouped(dataset[[base, "status"]], [name])
-    return dataset if len(entries) == 1 else dataset.drop_vars(base).assign(entries.data_vars)
+    entries = ungrouped(dataset[[*wholes, "status"]], [name])
+    return dataset if len(entries) == 1 else dataset.drop_vars(wholes).assign(entries.data_vars)
 
 
 def r0_name(dataset: xr.Dataset) -> str | None:

@@ -8,7 +8,7 @@ import pytest
 
 import sweep
 from sweep.store.reading import ungrouped
-from tests.helpers import ode, run_flagged, sir
+from tests.helpers import by_age, ode, run_flagged, sir
 from tests.sweep.solve.test_random_groups import random_scenario as random_groups
 
 SEEDS = range(int(os.environ["EPISWEEP_SEEDS"])) if "EPISWEEP_SEEDS" in os.environ else (0, 1, 2, 7)
@@ -79,6 +79,17 @@ def test_knots_that_are_parameters():
     assert result.gradient_final_z[0].values == pytest.approx([6, 0, 4])
     sweep.convert(model, "knots.xml")
     assert "twice" in sweep.show("knots.xml")
+
+
+def test_with_groups_in_a_store_a_condition_and_a_figure(rough_figures):
+    asked = scenario(by_age(), ["v", "I[65+]"], ["peak_I", "final_R[65+]"], 100, sweep={"v": [0.1999, 0.2, 0.2001]})
+    result = sweep.run(asked, "ages.zarr").load()
+    assert result.gradient_peak_I.dims == ("v", "age", "wrt")
+    expected = (result.peak_I[2] - result.peak_I[0]).values / 2e-4
+    assert result.gradient_peak_I.sel(v=0.2, wrt="v").values == pytest.approx(expected, rel=1e-5)
+    figure = sweep.plot(result, "gradient_final_R[65+,v]", where=f"gradient_peak_I[65+,v] < {expected[2] + 1}")
+    np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), result["gradient_final_R[65+]"].sel(wrt="v"))
+    assert "in 2 of 3 scenarios" in " ".join(figure.get_suptitle().split())
 
 
 @pytest.mark.parametrize(

@@ -230,7 +230,7 @@ def test_sizes_past_the_limits_are_refused_within_a_gigabyte():
         assert f"limit {limit}" in text or limit in text
 
 
-def test_the_regions_template_and_its_figures(cli):
+def test_the_regions_template_and_its_figures(cli, rough_figures):
     cli("new", "land", "--template", "regions")
     assert "kept as loops" in cli("run", "land.toml", "--sweep", "alarm=0.01,0.02,0.03", "--no-plot").err
     result = sweep.open("land.zarr").load()

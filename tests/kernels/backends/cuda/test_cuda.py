@@ -105,6 +105,13 @@ SCENARIOS = {
     "dop853": PLAIN | {"time": SAVING | {"method": "adaptive"}},
     "dopri5": SWITCHING | {"time": SAVING | {"method": "adaptive", "tolerance": 1e-3}},
     "rodas5p": PLAIN | {"time": SAVING | {"method": "stiff", "precision": "float32"}},
+    "gradients": {
+        "model": "sir",
+        "sweep": {"beta": [0.25, 0.3, 0.9]},
+        "change": [{"when": "I > 20", "set": {"gamma": "2*gamma"}}],
+        "time": {"end": 8, "step": 0.5},
+        "outputs": {"trajectories": [], "summaries": ["final_I"], "gradients": ["beta"]},
+    },
     "looped, taylor": LOOPED | {"time": {"end": 8, "save_every": 4, "tolerance": 1e-3}},
     "looped, rodas5p": LOOPED
     | {"change": [], "time": {"end": 2, "save_every": 1, "method": "stiff", "tolerance": 1e-3}},
