@@ -183,13 +183,13 @@ class _Layout:
             titles = [cell_text(self.header[k]) for k in numbers if self.header]
             self._fail(f'it has several columns of numbers {titles or ""}. Choose one with column = "…".')
         places = {axis: self._places(axis, [(n, cells[k]) for n, cells in self.rows]) for axis, k in labelled.items()}
+        if left and (self.sheet.is_head or (labelled and self.missing is not None)):
+            self._fail("a long table needs a column of labels for each group. Add the one that is missing.")
         order = None if across is None else self._column_order(across, numbers, places)
         for axis in left:
             self._require_count(axis, len(self.rows), "rows")
             is_square = across is not None and self.groups[across] == self.groups[axis]
             places[axis] = list(order or ()) if is_square else list(range(len(self.rows)))
-        if self.sheet.is_head and left:
-            self._fail("a table this long needs a column of labels for each group.")
         if self.sheet.is_head:
             batches = self._all_rows(numbers, labelled, across, order or [0])
         else:
@@ -284,6 +284,9 @@ class _Layout:
             len(self.rows) == math.prod(sizes[:-1]) and width == len(sizes) - 1 + sizes[-1] and axis < len(sizes) - 1
         )
         if self.missing is not None and width > len(sizes) and not is_wide and width != sizes[-1]:
+            ends = [k for k, each in enumerate(self.header) if _rowness(cell_text(each))]
+            if len(ends) == len(sizes) or hits == {None}:  # such as `from` and `to`, wherever they stand
+                return place in ends
             is_counted = bool(self.header) and self.header[0] == ""  # by pandas or R
             return is_counted <= place < len(sizes) + is_counted and title != column
         return hits == set(range(sizes[axis])) and place < len(sizes) and title != column and (is_long or is_wide)

@@ -78,6 +78,16 @@ def test_a_bad_row_of_links_is_named(row, expected):
         sweep.Model(**ring(150, parameters={"M[a in town, b in town]": {"file": "links.csv", "missing": 0}}))
 
 
+def test_columns_of_links_go_by_their_titles_and_none_is_guessed():
+    table = {"M[k, k]": {"file": "links.csv", "missing": 0}}
+    Path("links.csv").write_text("people,to,from\n3,1,2\n1,4,4\n")
+    links = sweep.Model(groups={"k": 4}, parameters=table, equations={"x": 0}).parameters
+    assert {name: each.value for name, each in links.items() if each.value} == {"M[2,1]": 3, "M[4,4]": 1}
+    Path("links.csv").write_text("to,people\na,5\nb,7\n")
+    with pytest.raises(sweep.SweepError, match="a column of labels for each group"):
+        sweep.Model(groups={"k": ["a", "b"]}, parameters=table, equations={"x": 0})
+
+
 def test_r0_its_indices_and_rt_with_travel_and_a_state_that_is_not_stated():
     """The infected move, so V is not diagonal, and vaccination leaves the susceptible to be solved for."""
     people, rates, links = ring_tables(150)
