@@ -42,37 +42,42 @@ class Sensitivities:
         self.system = self._with_rules(self._smooth()) if self.has_rules else self._smooth()
 
     def _smooth(self) -> System:
+        """As it is between events. The peaks become finals, which the rules keep."""
         primal = self.primal
         rates, integrals = ({name: self.jumps.rates[name] for name in x} for x in (primal.rates, primal.integrals))
-        peaks = {name: value for peak in self.peaks for name, value in peak.at_the_end().items()}
-        finals = {**primal.finals, **{key: peaks[key] for peak in self.peaks for key in peak.keys}}
-        fields = {"rates": rates, "integrals": integrals, "initial": primal.initial, "series": primal.series}
-        found = {field: dict(named) for field, named in (fields | {"finals": finals}).items()}
-        lengths = dict(primal.lengths)
-        if self.directions[0].size > 1:
-            lengths = dict.fromkeys([*primal.rates, *primal.fixed, *primal.swept], 1)
+        peaks = _joined([peak.at_the_end() for peak in self.peaks])
+        keys = [key for peak in self.peaks for key in peak.keys]
+        finals, series = {**primal.finals, **{key: peaks[key] for key in keys}}, dict(primal.series)
+        owners: dict[str, str] = {}
         for each in self.directions:
-            for field in ("rates", "integrals", "initial"):
-                found[field] |= each.of_each(fields[field])
-            found["series"] |= self._reported(each, primal.series)
-            found["finals"] |= self._reported(each, {**{name: symbol(name) for name in rates}, **primal.finals})
-            found["finals"] |= {
-                _result(each, key): self._unless_undefined(each, peaks[each.name(key)])
-                for peak in self.peaks
-                for key in peak.keys
-            }
-            lengths |= {each.name(name): lengths[name] * each.size for name in rates if lengths}
-        owners = {each.name(name): name for each in self.directions for name in self.jumps.rates}
-        owners |= {_result(each, name): name for each in self.directions for name in (*rates, *finals, *primal.series)}
+            series |= self._reported(each, primal.series)
+            finals |= self._reported(each, {**{name: symbol(name) for name in rates}, **primal.finals})
+            finals |= {_result(each, key): self._unless_undefined(each, peaks[each.name(key)]) for key in keys}
+            owners |= {each.name(name): name for name in (*rates, *integrals)}
+            owners |= {_result(each, name): name for name in (*rates, *primal.finals, *keys, *primal.series)}
         return dataclasses.replace(
             primal,
-            **found,  # type: ignore[arg-type]
+            rates=self._with_tangents(rates),
+            integrals=self._with_tangents(integrals),
+            initial=self._with_tangents(primal.initial),
+            series=series,
+            finals=finals,
             events=tuple(dict.fromkeys([*primal.events, *self.jumps.corners])),
             peaks={},
-            lengths=lengths,
+            lengths=self._lengths(),
             derivatives=owners,
             precision="float64",
         )
+
+    def _with_tangents(self, named: Mapping[str, Expr]) -> dict[str, Expr]:
+        return _joined([named, *(each.of_each(named) for each in self.directions)])
+
+    def _lengths(self) -> dict[str, int]:
+        primal, size = self.primal, self.directions[0].size
+        lengths = dict.fromkeys([*primal.rates, *primal.fixed, *primal.swept], 1) if size > 1 else dict(primal.lengths)
+        return lengths | {
+            x.name(name): lengths[name] * size for x in self.directions for name in primal.rates if lengths
+        }
 
     def _reported(self, direction: Direction, named: Mapping[str, Expr]) -> dict[str, Expr]:
         totals = {

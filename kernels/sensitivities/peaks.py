@@ -14,6 +14,8 @@ from scenarios.model.event_times import SINCE
 
 Values = dict[str, Expr]
 
+_SAME = 1e-6  # how nearly two slopes must agree
+
 
 def peak_key(name: str, of_time: bool = False) -> str:
     return f"@{'time of the peak' if of_time else 'peak'} {name}"
@@ -56,4 +58,10 @@ class MovingPeak:
         return self._at_the_event(self.expr) | {self._falls.name: self._slope < 0}
 
     def at_the_end(self) -> Values:
-        return self._if_higher(self.expr, {each: [*each.of([self.expr]), ZERO] for each in self.jumps.directions})
+        """A quantity that stays level at its peak, as one that is 0 throughout does, could rise or fall from there."""
+        slopes = {each: [*each.of([self.expr]), ZERO] for each in self.jumps.directions}
+        values, is_level = self._if_higher(self.expr, slopes), equal(self.expr, symbol(self.keys[0]))
+        for each, (slope, _) in slopes.items():
+            parts = abs(slope - each.variable(self.keys[0])) > _SAME * (abs(slope) + abs(self.expr))
+            values |= {x: where(every([is_level, parts]), math.nan, values[x]) for x in map(each.name, self.keys)}
+        return values

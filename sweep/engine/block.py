@@ -58,24 +58,23 @@ class Engine:
         scenario = self.scenario
         if needed := looped.sparse_form(scenario):
             return needed
-        is_brief = scenario.grid.size <= _FEW_POINTS and not (
-            scenario.outputs.thresholds or scenario.outputs.sensitivity
-        )
+        outputs = scenario.outputs
+        is_brief = scenario.grid.size <= _FEW_POINTS and not (outputs.thresholds or outputs.sensitivity)
         quicker = looped.sparse_form(scenario, _QUICK_TO_ANALYSE) if is_brief else None
         with contextlib.suppress(SweepError):  # where it has any doubt, the dense analysis can say more
             if quicker and not (reproduction := sparse_reproduction(quicker)).check():
-                self._sparse_reproduction = reproduction
+                self.sparse_reproduction = reproduction
                 return quicker
         return None
 
     @cached_property
-    def _sparse_reproduction(self) -> SparseReproduction:
+    def sparse_reproduction(self) -> SparseReproduction:
         assert self.sparse
         return sparse_reproduction(self.sparse)
 
     @cached_property
     def reproduction(self) -> Reproduction | SparseReproduction:
-        return self._sparse_reproduction if self.sparse else Reproduction(self.space)
+        return self.sparse_reproduction if self.sparse else Reproduction(self.space)
 
     @cached_property
     def endemic(self) -> EndemicMap:

@@ -89,8 +89,8 @@ def thread_bytes(engine: Engine, layout: Layout) -> int:
     """What a thread needs for a large model, however few scenarios it has."""
     system = engine.solver.system if engine.scenario.time else None
     integrating = _STATE_BYTES * system.state_count * lanes_if_looped(system) if system and system.sizes else 0
-    reproduction = engine.reproduction if layout.r0_name and engine.sparse else None
-    return integrating + _MATRIX_BYTES * getattr(reproduction, "matrix_entries", 0)
+    entries = engine.sparse_reproduction.matrix_entries if layout.r0_name and engine.sparse else 0
+    return integrating + _MATRIX_BYTES * entries
 
 
 def working_bytes(engine: Engine, layout: Layout) -> int:

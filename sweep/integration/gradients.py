@@ -37,9 +37,8 @@ class GradientSolver(Solver):
 
     def _extended(self, system: System, line: Timeline, followed: tuple[str, ...]) -> System:
         scenario, outputs = self.integrated, self.integrated.outputs
-        if any(
-            node.op in EXTREMES for node in dependents([*system.peaks.values(), *system.rates.values()], system.rates)
-        ):
+        moving = dependents([*system.peaks.values(), *system.rates.values()], system.rates)
+        if any(node.op in EXTREMES for node in moving):
             raise SweepError(
                 f"{scenario.source}: outputs.gradients: in a model this large, there are none through a min or max "
                 "over a group. Write a smooth one with sum, or use fewer labels."

@@ -60,6 +60,16 @@ def test_where_there_is_no_derivative_there_is_nan_and_a_note():
     np.testing.assert_allclose(result.gradient_y.sel(case="plain", wrt="day"), [0, 0, nan, -1, -1], atol=1e-12)
 
 
+def test_the_peak_of_an_empty_compartment_and_a_period_that_moves():
+    """V rises at the rate v, and y for the first day of each period T."""
+    model = ode({"V": "v", "y": "t*(t % T < 1)"}, v=0, T=3)
+    result, _ = run_flagged(
+        scenario(model, ["v", "T"], ["peak_V", "final_y"], 8, sweep={"v": [0, 1]}), "by v are NaN in 1"
+    )
+    np.testing.assert_allclose(result.gradient_peak_V, [[np.nan, 0], [8, 0]])
+    np.testing.assert_allclose(result.gradient_final_y, [[0, 1 + 2]] * 2)
+
+
 def test_through_a_trough_that_no_number_could_hold():
     """I falls to exp(-1000) of its start and grows back, so its logarithm is linear in both rates."""
     model = ode({"I": "(up if t > 100 else -down)*I"}, {"I": 1}, up=10, down=10) | {"infected": ["I"]}

@@ -162,6 +162,7 @@ def test_a_stiff_model_of_many_towns():
     np.testing.assert_allclose(result.final_I, found.y[400:800, -1], 3e-6, 3e-6)
 
 
+@pytest.mark.long_runs
 def test_a_fit_and_a_policy_move_single_entries():
     model, outputs = ring(150), {"trajectories": ["ever"], "summaries": []}
     truth = sweep.run(
