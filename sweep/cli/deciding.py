@@ -17,6 +17,7 @@ def fit(
     ] = None,
     observe: flags.Observe = None,
     loss: Annotated[str | None, flags.text("Default: scaled.", "squares|scaled|poisson|negbin")] = None,
+    profile: Annotated[bool, typer.Option("--profile", help="Take the intervals from the profile likelihood.")] = False,
     draws: Annotated[int | None, flags.text("Also draw this many times from the posterior.", "N")] = None,
     save: Annotated[Path | None, flags.text("Keep the draws (.csv), or the chains (.nc, .zarr).", "FILE")] = None,
     steps: Annotated[int, typer.Option(metavar="N", help="The longest that the sampler's chains may be.")] = 4096,
@@ -52,6 +53,7 @@ def fit(
         end=end,
         seed=seed,
         where=flags.conditions(where),
+        profile=profile,
         progress=True,
         **options,
     )

@@ -1,6 +1,8 @@
 """The best fit: a global search, then least squares."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -31,6 +33,7 @@ class Optimum:
     dispersion: np.ndarray | None  # for each observed name
     loss: float
     converged: bool
+    residuals_at: Callable[[np.ndarray], np.ndarray]  # all of them, with a row for each point of the unit cube
 
     @property
     def point(self) -> np.ndarray:
@@ -87,6 +90,11 @@ def refined(base: Scenario, free: Free, point: np.ndarray) -> Optimum:
     return optimum
 
 
+def jacobian_at(residuals: Callable[[np.ndarray], np.ndarray], unit: np.ndarray) -> np.ndarray:
+    _, found = finite_differences(lambda x: residuals(x).T, unit[:, None], _DIFFERENCE, _DIFFERENCE, bounds=(0, 1))
+    return found[..., 0]
+
+
 def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
     """The size of the noise is nearly independent of the means, so the two are fitted in turn."""
     from scipy.optimize import least_squares
@@ -107,10 +115,7 @@ def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
         own = misfit.residuals(observations, predicted(unit), dispersion)
         return np.hstack([own, spread * box.scores(unit).T])
 
-    def jacobian(unit: np.ndarray) -> np.ndarray:
-        _, found = finite_differences(lambda x: residuals(x).T, unit[:, None], _DIFFERENCE, _DIFFERENCE, bounds=(0, 1))
-        return found[..., 0]
-
+    jacobian = partial(jacobian_at, residuals)
     dispersion, spread = noise_at(unit)
     for _ in range(_DISPERSION_ROUNDS):
         found = least_squares(
@@ -124,4 +129,4 @@ def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
     fitted = predicted(unit[:, None])
     loss = float(misfit.loss(observations, fitted)[0])
     own = misfit.residuals(observations, fitted, dispersion)[0]
-    return Optimum(box, unit, own, jacobian(unit), fitted, dispersion, loss, bool(found.success))
+    return Optimum(box, unit, own, jacobian(unit), fitted, dispersion, loss, bool(found.success), residuals)

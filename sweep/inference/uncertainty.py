@@ -16,15 +16,19 @@ ASSUMPTIONS = {
 }
 
 
+def allowed_rise(residuals: np.ndarray, loss: str, free: int) -> float:
+    """In the sum of squares, at the end of a 95% interval."""
+    from scipy import stats
+
+    spare = len(residuals) - free
+    variance = residuals @ residuals / spare
+    return float(stats.t.ppf(0.975, spare) ** 2 * {"poisson": max(variance, 1), "negbin": 1}.get(loss, variance))
+
+
 def half_widths(
     jacobian: np.ndarray, residuals: np.ndarray, loss: str, names: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
     """Half of each 95% Wald interval, infinite for a parameter that the data leave open, and warnings about those."""
-    from scipy import stats
-
-    spare = len(residuals) - len(names)
-    variance = residuals @ residuals / spare
-    variance = {"poisson": max(variance, 1), "negbin": 1}.get(loss, variance)
     effects = np.linalg.norm(jacobian, axis=0)
     acting = effects > _NO_EFFECT * effects.max()
     diagnostics = [
@@ -39,7 +43,7 @@ def half_widths(
     determined = singular > _SINGULAR
     spread = np.linalg.norm(directions[determined] / singular[determined, None], axis=0) / effects[acting]
     is_open = (np.abs(directions[~determined]) > 1e-3).any(axis=0)
-    halves[acting] = np.where(is_open, np.inf, stats.t.ppf(0.975, spare) * np.sqrt(variance) * spread)
+    halves[acting] = np.where(is_open, np.inf, np.sqrt(allowed_rise(residuals, loss, len(names))) * spread)
     for size, direction in zip(singular, directions, strict=True):
         if size < _NEARLY_SINGULAR:
             tangled = np.array(names)[acting][np.abs(direction) > 0.1]

@@ -15,7 +15,7 @@ from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.tables.sources import source_of
 from sweep.analysis.structure.caveats import omissions
 from sweep.engine.block import Engine
-from sweep.engine.progress import is_watched, progress_bar
+from sweep.engine.progress import is_watched, progress_bar, working_on
 from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
 from sweep.inference import diagnostics
@@ -23,8 +23,9 @@ from sweep.inference.batches import Predictor
 from sweep.inference.free import Free, FreeLike, read_free
 from sweep.inference.optimum import Optimum, best_fit, costs_of, refined
 from sweep.inference.posterior import DISPERSION_PRIOR, Posterior
+from sweep.inference.profiles import profile_intervals
 from sweep.inference.sampler import GOOD_R_HAT, sample
-from sweep.inference.uncertainty import ASSUMPTIONS, half_widths
+from sweep.inference.uncertainty import ASSUMPTIONS, allowed_rise, half_widths
 from sweep.store.location import PathLike
 from sweep.studies.fitted import BANDS, Drawn, Fit
 from sweep.studies.results import at_one_point, left_out
@@ -35,6 +36,8 @@ _MOST_DRAWS = 1_000_000  # far more than any interval needs. Past it, a quick re
 _REPLICAS = 2000  # draws for the predictive bands, which leaves 50 beyond each edge
 # The chains run on unchecked solutions, and again on checked ones unless that moves no log density by this much.
 _HARMLESS, _CHECKED = 0.01, 512
+_WALD = "The intervals assume that the model is right and near linear across them"
+_PROFILED = "The intervals are of the profile likelihood. They assume that the model is right"
 _GUIDED_REACH = 4  # half-widths of the best fit's intervals
 
 
@@ -48,6 +51,7 @@ def fit(
     set: Mapping[str, Any] | None = None,
     end: float | None = None,
     seed: int = 0,
+    profile: bool = False,
     draws: int | None = None,
     steps: int = 4096,
     save: PathLike | None = None,
@@ -59,9 +63,10 @@ def fit(
     """Fit the `free` parameters to data: the scenario's own `[observations]`, or `data`, a path, DataFrame or Dataset.
 
     `free` is a list of names, or maps each to a range or a distribution (or None for its bounds). A compartment stands
-    for its starting value. `observe` maps model quantities to columns. With `draws`, the posterior is sampled by chains
-    of at most `steps`. `save` is a .csv file for the draws, or a .nc or .zarr for the chains. `table_options` are the
-    other keys of `[observations]`, such as `start`, `where` and `time`.
+    for its starting value. `observe` maps model quantities to columns. With `profile`, the intervals are those of the
+    profile likelihood. With `draws`, the posterior is sampled by chains of at most `steps`. `save` is a .csv file for
+    the draws, or a .nc or .zarr for the chains. `table_options` are the other keys of `[observations]`, such as
+    `start`, `where` and `time`.
     """
     _check_sampling(draws, steps, save, overwrite, workers)
     given = prepare(scenario, set, end=end)
@@ -73,10 +78,10 @@ def fit(
         raise SweepError(f"{base.source}: there are too few observations for {len(names)} free parameters.")
     said, threads = [*base.warnings, *warned(observations.diagnostics)], Threads(workers, "cpu").threads
     optimum, drawn, late_diagnostics = best_fit(base, moved, seed, threads), None, list[str]()
-    notes = [*base.notes, *moved.notes]
+    notes, is_shown = [*base.notes, *moved.notes], is_watched() if progress is None else progress
     if draws:
         drawing = _Drawing(base, moved, optimum, threads)
-        drawn = drawing.run(draws, steps, seed, is_watched() if progress is None else progress)
+        drawn = drawing.run(draws, steps, seed, is_shown)
         optimum, late_diagnostics = drawing.optimum, drawing.diagnostics
         notes += drawing.notes
     halves, found = half_widths(optimum.jacobian, optimum.residuals, observations.loss, names)
@@ -84,7 +89,13 @@ def fit(
     found += diagnostics.of_the_draws(moved, drawn.values, found) if drawn else ()
     if optimum.residuals[1:] @ optimum.residuals[:-1] > 0.5 * (optimum.residuals @ optimum.residuals) > 0:
         notes.append("Successive residuals are strongly alike, so the true intervals are wider than these.")
-    ends = optimum.box.values(np.clip(np.column_stack([optimum.unit - halves, optimum.unit + halves]), 0, 1))
+    unit_ends = np.clip(np.column_stack([optimum.unit - halves, optimum.unit + halves]), 0, 1)
+    if profile:
+        allowed = allowed_rise(optimum.residuals, observations.loss, len(names))
+        with working_on("Following the profiles", is_shown):
+            unit_ends, of_the_profiles = profile_intervals(optimum, allowed, halves, names)
+        found += of_the_profiles
+    ends = optimum.box.values(unit_ends)
     searched = moved.box_of_scores.reaching(optimum.point).values(np.tile([0.0, 1.0], (len(names), 1)))
     radius, r0_notes, r0_diagnostics = _r0(base, moved, optimum.point[:, None])
     found, notes = found + r0_diagnostics, [*notes, *diagnostics.of_the_priors(optimum, names), *r0_notes]
@@ -98,8 +109,7 @@ def fit(
         loss=optimum.loss,
         loss_name=observations.loss,
         bounds=moved.bounds | {names[row]: tuple(searched[row].tolist()) for row in optimum.box.priors},
-        assumptions="The intervals assume that the model is right and near linear across them, and that "
-        f"{ASSUMPTIONS[observations.loss]}.",
+        assumptions=f"{_PROFILED if profile else _WALD}, and that {ASSUMPTIONS[observations.loss]}.",
         warnings=[*said, *warned(found)],
         notes=[*notes, *left_out(given.replacing(sample=unused), names)],
         R0=None if radius is None else float(radius[0]),
