@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -15,7 +15,7 @@ import numpy as np
 from scenarios import limits
 from scenarios.errors import SweepError, nearest, quote
 from scenarios.language.arrays import take
-from scenarios.language.expr import Expr
+from scenarios.language.expr import ZERO, Expr, symbol
 from scenarios.language.names import base_of, canonical, entry_name, label_key, unquoted
 
 Label = str | int | float
@@ -153,6 +153,14 @@ class Scope:
     def entry_of(self, whole: Expr, entry: str) -> Expr:
         """From the array of its name."""
         return take(whole, np.array([self.place_of(entry)]), self.size(base_of(entry)))
+
+    def from_arrays(self, names: Iterable[str]) -> dict[str, Expr]:
+        """The entries among some names, each taken from its array. Those that a sparse table does not list are 0."""
+        return {
+            name: ZERO if self.place_of(name) is None else self.entry_of(symbol(base_of(name)), name)
+            for name in names
+            if "[" in name and self.shape(base_of(name))
+        }
 
     def each(self, indices: Mapping[str, Group], summed: Sequence[Group] = ()) -> Iterator[Scope]:
         """A scope for every combination of the indices' labels."""

@@ -27,7 +27,6 @@ from scenarios.language.expr import (
     number,
     put_in,
     smaller,
-    symbol,
     total,
     where,
 )
@@ -264,11 +263,7 @@ def _formula(words: Vocabulary, place: str, text: str) -> Expr:
     formula = words.check.expression(place, text, words.scope)
     if others := sorted(name for name in formula.names if words.tables.get(base_of(name)) != "parameters"):
         raise SweepError(f"values: {quote(text)} may use only parameters, and {others[0]} is none.")
-    if not words.is_looped:
-        return formula
-    scope, entries = words.scope, [name for name in formula.names if "[" in name]
-    wholes = {x: ZERO if scope.place_of(x) is None else scope.entry_of(symbol(base_of(x)), x) for x in entries}
-    return put_in([formula], wholes)[0]
+    return put_in([formula], words.scope.from_arrays(formula.names))[0] if words.is_looped else formula
 
 
 def _disorder(times: Sequence[Any]) -> tuple[int, str] | None:

@@ -15,7 +15,7 @@ from scenarios.errors import SweepError, quote
 from scenarios.language import arrays
 from scenarios.language.domains import Domain, places_among
 from scenarios.language.expr import ZERO, Expr
-from scenarios.language.names import base_of, canonical
+from scenarios.language.names import base_of
 from scenarios.language.scope import Shape, entry_at, pattern_of
 from scenarios.language.vectorise import entries_at
 from scenarios.model.vocabulary import Declaration, Entry, Vocabulary
@@ -186,16 +186,14 @@ class LoopedVocabulary(Vocabulary):
 
     def listed(self, key: str, raw: Iterable[str], among: Collection[str], kind: str) -> tuple[str, ...]:
         """Whole names, and single entries of those of which only a part is meant."""
-        names: dict[str, None] = {}
-        for text in raw:
-            if canonical(text) in among:
-                names[canonical(text)] = None
-                continue
-            for name, entry in self.entries(key, {text: 0}, among, kind, bare=self.shapes)[0].items():
-                assert isinstance(entry, ArrayEntry)
-                some = (self.entry_at(name, place) for place in np.flatnonzero(entry.is_given).tolist())
-                names |= dict.fromkeys([name] if entry.is_given.all() else some)
+        names = dict.fromkeys(super().listed(key, raw, among, kind))
         return tuple(name for name in names if base_of(name) == name or base_of(name) not in names)
+
+    def _names_of(self, entries: Mapping[str, Entry]) -> Iterable[str]:
+        for name, entry in entries.items():
+            assert isinstance(entry, ArrayEntry)
+            some = (self.entry_at(name, place) for place in np.flatnonzero(entry.is_given).tolist())
+            yield from [name] if entry.is_given.all() else some
 
     def compartments(self, key: str, raw: Iterable[str], among: Collection[str], kind: str) -> tuple[str, ...]:
         names = self.listed(key, raw, among, kind)

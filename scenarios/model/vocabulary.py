@@ -235,8 +235,11 @@ class Vocabulary:
             if canonical(text) in among:
                 names[canonical(text)] = None
             else:
-                names |= dict.fromkeys(self.entries(key, {text: 0}, among, kind, bare=self.shapes)[0])
+                names |= dict.fromkeys(self._names_of(self.entries(key, {text: 0}, among, kind, bare=self.shapes)[0]))
         return tuple(names)
+
+    def _names_of(self, entries: Mapping[str, Entry]) -> Iterable[str]:
+        return entries
 
     def compartments(self, key: str, raw: Iterable[str], among: Collection[str], kind: str) -> tuple[str, ...]:
         return self.listed(key, raw, among, kind)

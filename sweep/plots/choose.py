@@ -111,9 +111,8 @@ class Drawing:
         if var in derived.DERIVED and var not in dataset:
             dataset = ungrouped(dataset)
         self.names = self._names(dataset, var)
-        if "[" in self.names[0] and not group_dims(
-            dataset, self.names[0]
-        ):  # its relatives tell whether a peak has passed
+        # The relatives of a single entry tell whether its peak has passed.
+        if "[" in self.names[0] and not group_dims(dataset, self.names[0]):
             dataset = ungrouped(whole, self.names)
         dataset = with_ends(dataset, self.names[0])
         dataset = dataset.assign(self.condition.flat(whole).data_vars) if self.condition else dataset

@@ -10,7 +10,7 @@ import numpy as np
 from scenarios.errors import SweepError, first_few, nearest, quote
 from scenarios.language.array_numerics import with_rows
 from scenarios.language.arrays import values_of
-from scenarios.language.expr import ZERO, Expr, put_in, symbol
+from scenarios.language.expr import Expr, put_in
 from scenarios.language.fields import Checker
 from scenarios.language.functions import is_logical
 from scenarios.language.names import base_of
@@ -47,7 +47,7 @@ def formula(scenario: Scenario, key: str, text: str, varying: Collection[str], o
     if model.is_looped:
         singles = single_parameters(scenario.scope, parameters, varying)
         parameters = with_varied_entries(scenario.scope, parameters, singles, varying)
-        [expr] = put_in([expr], _from_their_arrays(scenario, expr.names - parameters.keys()))
+        [expr] = put_in([expr], scenario.scope.from_arrays(expr.names - parameters.keys()))
     [expr] = put_in([expr], {name: x for name, x in model.definitions.items() if x.names <= parameters.keys()})
     if moving := sorted(expr.names & {*model.variables, *scenario.events.inputs, "t"}):
         fix = f"Use a summary, such as peak_{moving[0]} or final_{moving[0]}."
@@ -56,16 +56,6 @@ def formula(scenario: Scenario, key: str, text: str, varying: Collection[str], o
         [expr] = put_in([expr], {} if name in varying else {name: derived})
     fixed = {name: each.constant for name, each in parameters.items() if name not in varying}
     return put_in([expr], fixed)[0]
-
-
-def _from_their_arrays(scenario: Scenario, names: Iterable[str]) -> dict[str, Expr]:
-    """The entries of the model's own names. Those that a sparse table does not list are 0."""
-    scope = scenario.scope
-    return {
-        name: ZERO if scope.place_of(name) is None else scope.entry_of(symbol(base_of(name)), name)
-        for name in names
-        if "[" in name and base_of(name) in scenario.shapes
-    }
 
 
 def condition_of(scenario: Scenario, key: str, text: str, varying: Collection[str], others: Iterable[str] = ()) -> Expr:
