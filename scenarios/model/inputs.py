@@ -281,6 +281,7 @@ def _from_file(
 ) -> tuple[Times, list[Any]]:
     """With a group, the file has a column for each label, or one of labels, or one series for them all."""
     labels = [str(label) for group in groups for label in (group.name, *group.labels)]
+    labels += [f"{options.column or name}[{label}]" for group in groups for label in group.labels]
     others = labels if options.column or labels else None
     table, time_column = read_series(options.source(words.folder), options, [options.column or name], others)
     if len(groups) > 1:
@@ -316,7 +317,9 @@ def _parts_by_label(table: Table, group: Group, time_column: TimeColumn, column:
         values = others[0] if len(others) == 1 else table.find(column)
         parts = {k: (dataclasses.replace(table, rows=own), values) for k, own in enumerate(rows) if own}
     else:
-        parts = {found: (table, k) for k, title in enumerate(table.header) if (found := matcher(title)) is not None}
+        entries = {k: x[len(column) + 1 : -1] for k, x in enumerate(table.header) if x.startswith(f"{column}[")}
+        titles = entries or dict(enumerate(table.header))
+        parts = {found: (table, k) for k, title in titles.items() if (found := matcher(title)) is not None}
     if parts and (missing := [label for place, label in enumerate(group.labels) if place not in parts]):
         raise SweepError(f"{table.path}: there are no values for {group.name} {quote(missing[0])}. Add them.")
     return [parts[place] for place in sorted(parts)]

@@ -11,10 +11,10 @@ from sweep.cli import flags
 
 def fit(
     scenario: flags.Source,
-    free: flags.Free,
     data: Annotated[
         Path | None, typer.Argument(help="CSV, TSV or xlsx, zipped or not. Default: the scenario's [observations].")
     ] = None,
+    free: flags.Free = None,
     observe: flags.Observe = None,
     loss: Annotated[str | None, flags.text("Default: scaled.", "squares|scaled|poisson|negbin")] = None,
     profile: Annotated[bool, typer.Option("--profile", help="Take the intervals from the profile likelihood.")] = False,
@@ -46,7 +46,7 @@ def fit(
     found = sweep.fit(
         scenario,
         data,
-        free,
+        free or (),
         flags.pairs("--observe", observe),
         loss,
         set=flags.pairs("--set", values),
@@ -80,10 +80,14 @@ def chance(
 
 def optimize(
     scenario: flags.Source,
-    free: flags.Free,
     minimize: Annotated[list[str], typer.Option(metavar="EXPR", help="The cost. Given twice, their trade-off.")],
+    free: flags.Free = None,
+    control: Annotated[
+        list[str] | None, flags.text("A parameter to vary in time. May be repeated.", "P=FROM:TO")
+    ] = None,
     require: Annotated[list[str] | None, flags.text('Such as "peak_C < beds". May be repeated.', "CONDITION")] = None,
     probability: Annotated[float | None, flags.text("The share of [sample] that must meet them.", "SHARE")] = None,
+    save: Annotated[Path | None, flags.text("Keep the controls as a table that [inputs] reads.", "FILE")] = None,
     values: flags.Set = None,
     end: flags.End = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the global search.")] = 0,
@@ -94,7 +98,10 @@ def optimize(
 ) -> None:
     """The cheapest policy that meets the requirements. Exits with 1 if there is none."""
     options: dict[str, Any] = {"set": flags.pairs("--set", values), "end": end, "seed": seed, "workers": workers}
-    found = sweep.optimize(scenario, free, minimize, require or (), probability, **options)
+    options |= {"control": control or (), "save": save, "overwrite": overwrite}
+    found = sweep.optimize(scenario, free or (), minimize, require or (), probability, **options)
     flags.present(found, as_json, out, f"{flags.stem(scenario)}-optimum", overwrite)
+    if save:
+        flags.tell(f"Controls: {save}")
     if not found.feasible:
         raise typer.Exit(1)

@@ -34,7 +34,7 @@ Vary = Annotated[list[str] | None, _repeated("--vary", "P=FROM:TO", "A range to 
 Observe = Annotated[list[str] | None, _repeated("--observe", "NAME=COLUMN", "Match a model quantity with a column.")]
 Where = Annotated[list[str] | None, _repeated("--where", "COLUMN=VALUE", "Read only those rows.")]
 Free = Annotated[
-    list[str],
+    list[str] | None,
     typer.Option(
         metavar="P,Q", help="The parameters to move, or compartments for their starts. P=FROM:TO gives a range."
     ),

@@ -46,6 +46,11 @@ class Box:
             values[row] = prior.at_score(values[row])
         return np.asarray(values)
 
+    def slopes(self, unit: np.ndarray) -> np.ndarray:
+        """Of the values by the unit cube, where there are no priors and no decades."""
+        ratio = np.divide(self.high, self.low, out=np.ones_like(self.low), where=self._is_log)[:, None]
+        return np.where(self._is_log[:, None], self.values(unit) * np.log(ratio), (self.high - self.low)[:, None])
+
     def scores(self, unit: np.ndarray) -> np.ndarray:
         """A row for each prior."""
         rows = list(self.priors)

@@ -36,12 +36,17 @@ class Free:
         return list(self.priors)
 
     @property
+    def parameters(self) -> list[str]:
+        """Their names in a scenario's grid."""
+        return [START + name.removeprefix(START) if name in self.starts else name for name in self.names]
+
+    @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         return {name: prior.reach for name, prior in self.priors.items()}
 
     @property
     def box(self) -> Box:
-        return Box(*np.transpose(list(self.bounds.values())))
+        return Box(*np.reshape(list(self.bounds.values()), (-1, 2)).T)
 
     @property
     def box_of_scores(self) -> Box:
@@ -63,12 +68,14 @@ def listed(free: FreeLike) -> dict[str, Any]:
     return {canonical(name): "=".join(rest).strip() or None for name, *rest in entries if name.strip()}
 
 
-def read_free(scenario: Scenario, free: FreeLike, sample: Mapping[str, Any], takes_ranges: bool) -> Free:
+def read_free(
+    scenario: Scenario, free: FreeLike, sample: Mapping[str, Any], takes_ranges: bool, flag: str = "free"
+) -> Free:
     """`sample` is the scenario's table. Its distributions are priors, and with `takes_ranges` its plain ranges too."""
     wanted = {entry: ends for name, ends in listed(free).items() for entry in scenario.scope.entries(name)}
     if not wanted:
         raise SweepError("name the parameters to move, as in --free eta,zeta.")
-    parameters, starts = _parameters(scenario, list(wanted))
+    parameters, starts = _parameters(scenario, list(wanted), flag)
     stated = {canonical(str(name)): entry for name, entry in sample.items() if isinstance(entry, Mapping | str)}
     check, priors = Checker(scenario.source), {}
     notes = [
@@ -77,19 +84,21 @@ def read_free(scenario: Scenario, free: FreeLike, sample: Mapping[str, Any], tak
     for name, ends in wanted.items():
         parameter, entry = parameters[name], stated.get(name, stated.get(START + name))
         sampled = read_distribution(check, f"sample.{name}", entry, parameter) if entry else None
-        prior = None if ends is None else read_distribution(check, f"free.{name}", require_pair(name, ends), parameter)
+        prior = (
+            None if ends is None else read_distribution(check, f"{flag}.{name}", require_pair(name, ends), parameter)
+        )
         check.raise_any()
         if sampled and not sampled.is_range and (prior is None or prior.is_range):
             prior = sampled.within(prior.low, prior.high) if prior else sampled
         elif prior is None:
-            prior = sampled if sampled and takes_ranges else _by_its_bounds(check, name, parameter, notes)
+            prior = sampled if sampled and takes_ranges else _by_its_bounds(check, name, parameter, notes, flag)
         if not prior.low < prior.high:
-            raise SweepError(f"free: {name} needs a range whose ends differ, as in --free {name}=FROM:TO.")
+            raise SweepError(f"{flag}: {name} needs a range whose ends differ, as in --{flag} {name}=FROM:TO.")
         priors[name] = prior
     return Free(priors, frozenset(starts), notes)
 
 
-def _parameters(scenario: Scenario, names: list[str]) -> tuple[dict[str, Parameter], list[str]]:
+def _parameters(scenario: Scenario, names: list[str], flag: str) -> tuple[dict[str, Parameter], list[str]]:
     parameters, compartments = (
         single_parameters(scenario.scope, scenario.parameters, names),
         scenario.model.compartments,
@@ -98,17 +107,19 @@ def _parameters(scenario: Scenario, names: list[str]) -> tuple[dict[str, Paramet
         name for name in names if name not in parameters and scenario.model.has_compartment(name.removeprefix(START))
     ]
     for name in (name for name in starts if START + base_of(name) in scenario.shapes):
-        raise SweepError(f"free: {name} is a compartment, and {START}{name} is a name in the model. Free that instead.")
+        raise SweepError(
+            f"{flag}: {name} is a compartment, and {START}{name} is a name in the model. Free that instead."
+        )
     if starts:
         varied = Draft.of(scenario).replacing(observations=None, time=scenario.start and {"start": scenario.start})
         found = varied.replacing(outputs=None).amended("sample", {name: [1.0] for name in starts}).checked().parameters
         parameters |= {name: found[START + name.removeprefix(START)] for name in starts}
     for name in (name for name in names if name not in parameters):
-        raise SweepError(f"free: unknown parameter {quote(name)}. {nearest(name, [*parameters, *compartments])}")
+        raise SweepError(f"{flag}: unknown parameter {quote(name)}. {nearest(name, [*parameters, *compartments])}")
     return parameters, starts
 
 
-def _by_its_bounds(check: Checker, name: str, parameter: Parameter, notes: list[str]) -> Distribution:
+def _by_its_bounds(check: Checker, name: str, parameter: Parameter, notes: list[str], flag: str) -> Distribution:
     low, high = parameter.min, parameter.max
     if math.isinf(high - low) and parameter.value:
         near, far = sorted((parameter.value / _REACH, parameter.value * _REACH))
@@ -116,7 +127,7 @@ def _by_its_bounds(check: Checker, name: str, parameter: Parameter, notes: list[
         notes.append(f"{name} is unbounded, so it was searched within a factor of {_REACH} of {parameter.value:g}.")
     if not 0 < high - low < math.inf:
         raise SweepError(
-            f"free: {name} needs a finite range to search. Give it a min and max, or --free {name}=FROM:TO."
+            f"{flag}: {name} needs a finite range to search. Give it a min and max, or --{flag} {name}=FROM:TO."
         )
     flat = read_distribution(check, f"free.{name}", {"from": low, "to": high}, parameter)
     assert flat

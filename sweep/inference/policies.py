@@ -55,10 +55,10 @@ def margin_of(condition: Expr, scales: Mapping[Expr, float]) -> Expr:
     return smaller(first, second) if condition.op == "mul" else -second
 
 
-def _conjuncts(condition: Expr) -> list[Expr]:
+def conjuncts(condition: Expr) -> list[Expr]:
     """The sides of each `and`. Apart they have smooth margins, where together they would have a corner."""
     is_and = condition.op == "mul" and all(map(is_logical, condition.args))
-    return [part for side in condition.args for part in _conjuncts(side)] if is_and else [condition]
+    return [part for side in condition.args for part in conjuncts(side)] if is_and else [condition]
 
 
 def outputs_for(exprs: Sequence[Expr], parameters: Sequence[str]) -> dict[str, Any]:
@@ -97,7 +97,7 @@ class Judge:
         self.layout = lay_out(self.engine, None)
         self._sides = [node for condition in requirements for node in comparisons(condition)]
         self.scales: Mapping[Expr, float] = like.scales if like else self._scales()
-        self._margins = [margin_of(part, self.scales) for each in requirements for part in _conjuncts(each)]
+        self._margins = [margin_of(part, self.scales) for each in requirements for part in conjuncts(each)]
 
     def _scales(self) -> dict[Expr, float]:
         """A miss is measured against the limit, or where that is 0 or varies against the usual size of both sides."""

@@ -56,3 +56,31 @@ def trade_off(found: Any, labels: Mapping[str, str], seen: Tried, look: Look) ->
     across, up = (literal(labels.get(text, text)) for text in found.minimize)
     panel.set(xlabel=across, ylabel=up)
     return finished(figure, [panel], look, entries)
+
+
+def controlled(
+    found: Any,
+    labels: Mapping[str, str],
+    comparison: tuple[np.ndarray, Mapping[str, tuple[np.ndarray, np.ndarray]]],
+    across: str,
+    look: Look,
+) -> Figure:
+    """A panel for each control, and one for each quantity with and without them."""
+    times, quantities = comparison
+    controls = list(found.controls)[: _MOST_PANELS - len(quantities)]
+    notes = (
+        [f"The first {len(controls)} of {len(found.controls)} controls"] if len(controls) < len(found.controls) else []
+    )
+    heading = "The best policy" if found.feasible else "The nearest miss"
+    figure, axes = panels(len(controls) + len(quantities), "\n".join([found.title, heading, *notes]), look, False)
+    for panel, name in zip(axes, controls, strict=False):
+        for bound in found.bounds[name]:
+            panel.axhline(bound, color=GREY, linewidth=1, linestyle=":")
+        panel.plot(found.controls[name]["times"], found.controls[name]["values"], color=COLOURS[1], linewidth=2)
+        panel.set(xlabel=literal(across), ylabel=literal(labels[name], 36))
+    entries = []
+    for panel, (label, (with_them, without)) in zip(axes[len(controls) :], quantities.items(), strict=True):
+        entries += panel.plot(times, with_them, color=COLOURS[0], linewidth=2, label="with the controls")
+        entries += panel.plot(times, without, color="#333333", linestyle="--", label="without")
+        panel.set(xlabel=literal(across), ylabel=literal(label, 36))
+    return finished(figure, axes, look, entries)

@@ -201,7 +201,17 @@ def labels_of(scenario: Scenario, names: Iterable[str]) -> dict[str, str]:
 
 
 def axis_label(scenario: Scenario, name: str) -> str:
-    wording = parameter_wording(scenario, name)
+    return _with_unit(parameter_wording(scenario, name))
+
+
+def quantity_label(scenario: Scenario, name: str) -> str:
+    variable = scenario.model.variables[name]
+    return _with_unit(
+        _wording(f"{display(name)} ({variable.label})" if variable.label else display(name), variable.unit)
+    )
+
+
+def _with_unit(wording: dict[str, Any]) -> str:
     return str(wording["long_name"] + (f" [{wording['units']}]" if wording["units"] != "1" else ""))
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from scenarios.scenario.timing import DEFAULT_TOLERANCE
 from sweep.engine.laying_out import unused_warning
 from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
+from sweep.files import require_writable
 from sweep.inference.constrained import Goal, Search
 from sweep.inference.free import Free, FreeLike, listed, read_free
 from sweep.inference.policies import Judge, comparisons, outputs_for
@@ -25,10 +26,9 @@ from sweep.integration.solver import RISING
 from sweep.store.conditions import condition_of, formula
 from sweep.store.contents import axis_label
 from sweep.store.location import PathLike
-from sweep.studies.results import Result, Section, at_one_point
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from sweep.studies.control import controlled
+from sweep.studies.policy import Policy, Requirement, still_rising
+from sweep.studies.results import at_one_point
 
 _TIGHTENING = 100  # of the tolerance, for the last check, so that its error cannot hide a missed limit
 _TYPICAL = 64  # points at which the method is chosen
@@ -39,87 +39,16 @@ _NOT_CONVERGED = (
 )
 
 
-@dataclass(frozen=True)
-class Requirement:
-    condition: str
-    met: bool
-    probability: float | None  # the share of the draws that meet it
-    value: float | None  # of a single comparison: the side that varies, or with draws its median
-    limit: float | None
-
-
-@dataclass(frozen=True, repr=False)
-class Policy(Result):
-    """The best that was found: if it is not `feasible`, the nearest miss."""
-
-    title: str
-    feasible: bool
-    parameters: dict[str, float]
-    objective: float
-    requirements: list[Requirement]
-    probability: float | None  # the share of the draws that meet them all
-    minimize: list[str]
-    trade_off: dict[str, Any] | None  # "parameters" and "objectives", each with a list for every name
-    bounds: dict[str, tuple[float, float]]
-    notes: list[str]
-    converged: bool  # no way to a better policy nearby is left
-    _labels: dict[str, str]
-    _tried: tuple[np.ndarray, np.ndarray, np.ndarray]  # policies, their objectives, and whether they were feasible
-
-    def sections(self) -> list[Section]:
-        verdict = (
-            "The best policy" if self.feasible else "No policy that was tried meets the requirements. The nearest miss"
-        )
-        verdict += "" if self.converged else " found (NOT converged)"
-        verdict += f" for {self.minimize[0]} alone" if self.feasible and bool(self.trade_off) else ""
-        rows = [
-            (name, f"{x:z.8g}", "{:.5g} to {:.5g}".format(*self.bounds[name])) for name, x in self.parameters.items()
-        ]
-        is_mean = self.probability is not None and self.minimize[0] not in self.parameters
-        lines = [f"{self.minimize[0]} = {self.objective:z.8g}" + (" on average" if is_mean else "")]
-        lines += (
-            [f"The requirements hold together in {self.probability:.1%} of the draws."]
-            if self.probability is not None
-            else []
-        )
-        checks = [
-            (
-                each.condition,
-                ("met" if each.met else "NOT met")
-                + ("" if each.probability is None else f", in {each.probability:.1%}"),
-                *("" if x is None else f"{x:z.7g}" for x in (each.value, each.limit)),
-            )
-            for each in self.requirements
-        ]
-        curve = {**self.trade_off["objectives"], **self.trade_off["parameters"]} if self.trade_off else {}
-        return [
-            Section(verdict, rows, ("Parameter", "Value", "Searched")),
-            Section("", lines),
-            Section("", checks, ("Requirement", "", "Value" if self.probability is None else "Median", "Limit")),
-            Section(
-                "Trade-off",
-                [tuple(f"{x:z.6g}" for x in row) for row in zip(*curve.values(), strict=True)],
-                tuple(curve),
-            ),
-            Section("Notes", self.notes),
-        ]
-
-    def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
-        """The trade-off curve or, with one objective, the policies that were tried."""
-        from sweep.plots import policies, style
-
-        if self.trade_off:
-            return style.save(policies.trade_off(self, self._labels, self._tried, style.Look(**look)), out)
-        return style.save(policies.tried(self, self._labels, self._tried, style.Look(**look)), out)
-
-
 def optimize(
     scenario: ScenarioLike,
-    free: FreeLike,
-    minimize: str | Sequence[str],
+    free: FreeLike = (),
+    minimize: str | Sequence[str] = (),
     require: str | Sequence[str] = (),
     probability: float | None = None,
     *,
+    control: FreeLike = (),
+    save: PathLike | None = None,
+    overwrite: bool = False,
     set: Mapping[str, Any] | None = None,
     end: float | None = None,
     seed: int = 0,
@@ -129,16 +58,29 @@ def optimize(
 
     Both may use parameters, R0 and summaries. With a `[sample]`, the conditions must hold together in the share
     `probability` of its draws, and the expression is its mean over them. Two expressions give their trade-off.
+    The parameters in `control` vary in time within their ranges, and `save` is a .csv file for their courses.
     """
     require_counts(workers=workers)
     texts, conditions = ([each] if isinstance(each, str) else list(each) for each in (minimize, require))
     if not 1 <= len(texts) <= 2:
         raise SweepError("minimize: give one expression, or two for their trade-off.")
     given = prepare(scenario, set, end=end)
+    if listed(control):
+        if probability is not None or len(texts) > 1:
+            raise SweepError("control: it takes one --minimize and no --probability. For those, use --free with knots.")
+        if save:
+            require_writable(Path(save), overwrite, ".csv")
+        constant, varied = (_with_swept_ranges(given, listed(each)) for each in (free, control))
+        policy = controlled(given, constant, varied, texts[0], conditions, seed)
+        if save:
+            policy.save(save, overwrite=overwrite)
+        return policy
+    if save:
+        raise SweepError("there are no controls to save. Add --control P=FROM:TO.")
     base = at_one_point(given).checked()
     moved = read_free(base, _with_swept_ranges(given, listed(free)), {}, takes_ranges=False)
     draws, notes = _draws(given, moved, probability)
-    varying = [*(START + name.removeprefix(START) if name in moved.starts else name for name in moved.names), *draws]
+    varying = [*moved.parameters, *draws]
     objectives = [formula(base, "minimize", text, varying) for text in texts]
     requirements = [condition_of(base, "require", text, varying) for text in conditions]
     table = np.reshape(list(draws.values()), (len(draws), -1)) if draws else np.empty((0, 1))
@@ -284,8 +226,5 @@ def _still_rising(judge: Judge, policy: np.ndarray) -> list[str]:
     for name in peaks:
         if share := np.mean(judge.at_each_draw([symbol(RISING + name)], policy) == 1):
             among = f" in {share:.0%} of the draws" if len(judge.draws) > 0 else ""
-            notes.append(
-                f"Under this policy {name} is still rising at the end{among}, so peak_{name} is only its highest so "
-                "far. Try a later end."
-            )
+            notes.append(still_rising(name, among))
     return notes

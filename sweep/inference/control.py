@@ -1,0 +1,274 @@
+"""Optimal control: from several starts on a coarse mesh, and then on finer ones until the cost settles."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from scenarios.errors import SweepError
+from sweep.inference.transcription import PRICE, ControlProblem, Scales, Transcription
+from sweep.numerics.interior import InteriorPoint, Minimum
+
+_FIRST_INTERVALS, _TRIED = 20, 128  # and the policies among which a start is sought
+_FLAT_STARTS = 0.1, 0.9  # of the ranges
+_MOST_UNKNOWNS = 1200  # at which an iteration takes about a tenth of a second
+_MOST_MESHES, _MOST_STEPS = 14, 2**16
+_SETTLED = 1e-5  # the change of the cost from one mesh to the next, as a share of its scale
+_CLOSE = 3e-5  # a gain that is left at which one such change is proof enough
+_MARKED_SHARE = 0.9  # of the gain that is left, in the intervals that are halved
+_ROUGH, _ACCURATE = 1e-4, 2e-7  # errors of a run, for ranking starts and for the answer
+_SPARE = 1e-6  # above the error of a run, so that the ordinary solver finds each requirement met
+_COLD, _WARM, _LAST = 1e-2, 1e-4, 1e-8  # barriers. Starts are ranked at the second.
+_LEAST_WEIGHT, _LEAST_BARRIER = 1e-4, 1e-10
+_ROUGH_ITERATIONS, _ITERATIONS = 60, 200  # a dozen is usual
+_SMALLEST_SCALE = 1e-4  # of the usual size of a cost or a peak, for one that comes to 0
+_DENSE = 8  # times in each interval between samples at which a peak is looked for
+_ON_A_BOUND = 1e-5  # of a range. An interior point never quite gets there.
+
+
+@dataclass(frozen=True)
+class OptimalControl:
+    times: np.ndarray
+    controls: np.ndarray  # by control and time
+    parameters: np.ndarray
+    adjoints: np.ndarray  # by compartment and time
+    gap: float  # from the optimality conditions. See `_Solved.gap`.
+    converged: bool  # the last minimisation did, and the cost had settled
+
+
+@dataclass(frozen=True)
+class _Solved:
+    on: Transcription
+    minimum: Minimum
+    is_feasible: bool
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.minimum.point
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of the values, in the Lagrangian."""
+        return np.append(1, -self.minimum.multipliers)
+
+    @property
+    def size(self) -> float:
+        """Of the scaled cost. Where the requirements are missed, the miss is the cost."""
+        return self.on.scales.weight if self.is_feasible else PRICE
+
+    @property
+    def objective(self) -> float:
+        scales = self.on.scales
+        return float((self.minimum.values[0] - PRICE * self.point[-1]) * scales.objective / scales.weight)
+
+    @property
+    def miss(self) -> float:
+        return 0.0 if self.is_feasible else float(self.point[-1])
+
+    def _slopes(self, on: Transcription) -> tuple[np.ndarray, np.ndarray]:
+        """By node and control: how fast the Lagrangian falls as the control moves, and how far that can move."""
+        point = on.taken_from(self.on, self.point)
+        slopes, controls = on.controls_in(on.with_gradients(point[:, None], self.weights)[1][:, 0]), on.controls_in(point)
+        return np.abs(slopes) / self.size, np.where(slopes > 0, controls, 1 - controls)
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        """What a node in the middle of each interval would gain, to first order.
+
+        It would move by about the error of the straight line, which the bends at its ends show. A control that lies on
+        a bound has none, and may yet be hiding a pulse.
+        """
+        mesh, controls = self.on.mesh, self.on.controls_in(self.point)
+        falls, rooms = (each[1::2] for each in self._slopes(replace(self.on, mesh=_halved(mesh))))
+        lengths = np.diff(mesh)[:, None]
+        bends = np.pad(np.abs(np.diff(np.diff(controls, axis=0) / lengths, axis=0)), [(1, 1), (0, 0)], mode="edge")
+        moves = np.where(rooms > 1 - _ON_A_BOUND, 1, lengths * (bends[:-1] + bends[1:]) / 4)
+        return np.asarray((falls * np.minimum(rooms, moves)).sum(axis=1))
+
+    @property
+    def gap(self) -> float:
+        """∫ (H_u u - min H_u v) dt on the mesh, which is 0 where Pontryagin's principle holds, and the gains within."""
+        return float(np.multiply(*self._slopes(self.on)).sum() + self.gains.sum())
+
+    @cached_property
+    def overshoots(self) -> tuple[np.ndarray, np.ndarray]:
+        """By how much each quantity passes its ceiling between the samples, and the times at which any does."""
+        on = self.on
+        if not on.problem.ceilings:
+            return np.empty(0), np.empty(0)
+        times = np.linspace(on.samples[:-1], on.samples[1:], _DENSE + 1).ravel()
+        events = np.array([each.time for each in on.problem.moments])  # a quantity may jump there
+        dense = replace(on, samples=np.unique([*times, *events, *(events * (1 - 1e-9))]))
+        rooms = np.pad(dense.rooms(dense(self.point[:, None]))[..., 0], [(0, 0), (1, 1)], constant_values=np.inf)
+        is_dip = (rooms[:, 1:-1] <= np.minimum(rooms[:, :-2], rooms[:, 2:])) & (rooms[:, 1:-1] < -_SPARE / 4)
+        return np.maximum(-rooms.min(axis=1), 0), dense.samples[is_dip.any(axis=0)]
+
+    def change_from(self, before: "_Solved") -> float:
+        """With a share of what it would cost to hold the quantities under their ceilings at all times."""
+        if not (self.is_feasible or before.is_feasible):
+            return abs(self.miss - before.miss) / 100
+        prices = -self.on.rooms(self.weights).sum(axis=1) / self.size
+        return abs(self.objective - before.objective) / self.on.scales.objective + float(prices @ self.overshoots[0]) / 3
+
+
+def optimal_control(problem: ControlProblem, limits: np.ndarray, seed: int) -> OptimalControl:
+    """`limits` has the size of each margin's limit, or NaN where that says nothing of its scale."""
+    search = _Search(problem, limits, seed)
+    solved, calm = search.accurately(search.best_start()), 0
+    for _ in range(_MOST_MESHES):
+        finer = _refined(solved)
+        if len(finer.mesh) * len(problem.controls.low) > _MOST_UNKNOWNS:
+            break
+        before, solved = solved, search.accurately(solved, finer)
+        calm = calm + 1 if solved.change_from(before) <= _SETTLED else 0
+        if calm > 1 or (calm and solved.gains.sum() <= _CLOSE):
+            return _answer(search.clear_of_the_limits(solved), has_settled=True)
+    return _answer(search.clear_of_the_limits(solved), has_settled=False)
+
+
+class _Search:
+    def __init__(self, problem: ControlProblem, limits: np.ndarray, seed: int) -> None:
+        mesh = np.linspace(0, problem.end, _FIRST_INTERVALS + 1)
+        units = Scales(1, np.ones(problem.margin_count), np.ones(len(problem.ceilings)))
+        on = Transcription(problem, mesh, _halved(mesh), problem.end / (2 * _FIRST_INTERVALS), units)
+        policies = _policies(on, seed)
+        on = _resolved(on, policies, 0.1)  # which only makes the runs stable, as nothing has its scale yet
+        policies = _tight(on, policies)
+        policies[-1] = 0
+        policies = policies[:, np.isfinite(on(policies)).all(axis=0)]
+        values = on(policies)
+        _require_the_right_way(on, policies, values)
+        margins = np.where(np.isnan(limits), _usual(values[1 : 1 + problem.margin_count]), limits)
+        spread = float(_usual(values[:1] - values[0].min())[0])
+        self.usual = Scales(spread, margins, _usual(policies[on.places[0]]), spare=_SPARE)
+        on = replace(on, scales=self.usual)
+        self.policies = _tight(on, policies)
+        self.first = _resolved(on, self.policies, _ROUGH)
+
+    def best_start(self) -> _Solved:
+        on = self.first
+        best = self.policies[:, np.nan_to_num(on(self.policies)[0], nan=np.inf).argmin()]
+        starts = [best, *(np.full(len(best), level) for level in _FLAT_STARTS)]
+        return _solve(on, starts, _COLD, _WARM, _ROUGH_ITERATIONS)
+
+    def accurately(self, solved: _Solved, on: Transcription | None = None) -> _Solved:
+        """Again, perhaps on another mesh, with the scales and the step that suit that solution."""
+        on, usual, scales = on or solved.on, self.usual, solved.on.scales
+        objective = np.clip(abs(solved.objective), _SMALLEST_SCALE * usual.objective, usual.objective)
+        ceilings = np.maximum(np.abs(solved.point[on.places[0]] * scales.ceilings), _SMALLEST_SCALE * usual.ceilings)
+        on = replace(on, scales=replace(on.scales, objective=float(objective), ceilings=ceilings))
+        start = _tight(on, on.taken_from(solved.on, solved.point)[:, None])
+        return _solve(_resolved(on, start, _ACCURATE), [start[:, 0]], _WARM, _LAST, _ITERATIONS)
+
+    def clear_of_the_limits(self, solved: _Solved) -> _Solved:
+        """With so much to spare at the samples that the peaks between them meet the requirements too."""
+        for _ in range(3):
+            scales, overshoot = solved.on.scales, solved.overshoots[0].max(initial=0)
+            if not (solved.is_feasible and solved.on.problem.margin_count) or overshoot < scales.spare:
+                break
+            solved = self.accurately(solved, replace(solved.on, scales=replace(scales, spare=overshoot + _SPARE)))
+        return solved
+
+
+def _usual(rows: np.ndarray) -> np.ndarray:
+    """The size of each, or 1 where it is 0 throughout."""
+    return np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in rows])
+
+
+def _policies(on: Transcription, seed: int) -> np.ndarray:
+    """Constant ones, and ones that have another level for a while."""
+    random, controls = np.random.default_rng(seed), len(on.problem.controls.low)
+    first, last = np.sort(random.uniform(-0.2, 1.2, (2, 1, controls, _TRIED)), axis=0) * on.mesh[-1]
+    within, outside = random.random((2, 1, controls, _TRIED))
+    outside = np.where(np.arange(_TRIED) % 4 == 0, within, outside**3)
+    times = on.mesh[:, None, None]
+    points = np.zeros((len(on.bounds()[0]), _TRIED))
+    points[on.places[1]] = random.random(points[on.places[1]].shape)
+    points[on.places[2]] = np.where((first <= times) & (times <= last), within, outside).reshape(-1, _TRIED)
+    return points
+
+
+def _require_the_right_way(on: Transcription, points: np.ndarray, values: np.ndarray) -> None:
+    """A ceiling comes down onto its quantity only if a higher one is never better."""
+    rows = slice(1 + on.problem.margin_count)
+    for place, key in enumerate(on.problem.ceilings):
+        raised = points.copy()
+        raised[place] += 1e-3 * np.abs(points[place])
+        changes = on(raised)[rows] - values[rows]
+        if (changes[0] < 0).any() or (changes[1:] > 0).any():
+            what = f"lowest_{key[1:]} can only be kept high" if key[0] == "-" else f"peak_{key} can only be kept low"
+            raise SweepError(f"{on.problem.source}: control: {what}. For the other way, use a total or a final value.")
+
+
+def _tight(on: Transcription, points: np.ndarray, room: float = 0) -> np.ndarray:
+    """With the ceilings and the miss as low as the policies allow, but for some room."""
+    points = points.copy()
+    points[on.places[0]] = points[-1] = 0
+    if on.problem.ceilings:
+        points[on.places[0]] = room - on.rooms(on(points)).min(axis=1)
+    margins = on(points)[1 : 1 + on.problem.margin_count]
+    points[-1] = room / PRICE - margins.min(axis=0, initial=0)
+    return points
+
+
+def _solve(on: Transcription, starts: list[np.ndarray], first: float, last: float, iterations: int) -> _Solved:
+    """The best from some starts, between two barriers. A miss is made dearer until it is gone or cannot be helped."""
+    while True:
+        method, barrier = InteriorPoint(on, *on.bounds(), on.shares()), max(last * on.scales.weight, _LEAST_BARRIER)
+        found = [method.minimise(_inside(on, start, first), first, barrier, iterations) for start in starts]
+        best = min(found, key=lambda each: np.nan_to_num(each.values[0], nan=np.inf))
+        is_feasible = bool(PRICE * best.point[-1] <= 100 * barrier)
+        if is_feasible or on.scales.weight < 2 * _LEAST_WEIGHT:
+            return _Solved(on, best, is_feasible)
+        on = replace(on, scales=replace(on.scales, weight=on.scales.weight / 100))
+        starts = [each.point for each in found]
+
+
+def _inside(on: Transcription, point: np.ndarray, room: float) -> np.ndarray:
+    point, unit = point.copy(), slice(on.places[1].start, -1)
+    point[unit] = np.clip(point[unit], room, 1 - room)
+    return _tight(on, point[:, None], room)[:, 0]
+
+
+def _resolved(on: Transcription, points: np.ndarray, tolerance: float) -> Transcription:
+    """With a step that is short enough for most of the points."""
+    while on.steps <= _MOST_STEPS:
+        coarse, fine = on(points), replace(on, parts=2)(points)
+        with np.errstate(all="ignore"):
+            errors = np.nan_to_num((np.abs(coarse - fine) / np.maximum(np.abs(fine), 1)).max(axis=0), nan=np.inf)
+        if (error := np.quantile(errors, 0.75, method="lower")) <= tolerance:
+            return on
+        on = replace(on, step=on.step * float(np.clip(0.9 * (tolerance / error) ** 0.25, 0.25, 0.8)))
+    raise SweepError(
+        f"{on.problem.source}: control: {_MOST_STEPS:,} steps of RK4 give no accurate result, so the model is too "
+        "stiff or is not finite in these ranges. Try it with `sweep run`, or use --free with the knots of an input."
+    )
+
+
+def _halved(times: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+    return np.union1d(times, ((times[:-1] + times[1:]) / 2)[chosen])
+
+
+def _refined(solved: _Solved) -> Transcription:
+    """The intervals that hold most of the gain are halved, as in Dörfler's marking."""
+    on, shares = solved.on, solved.gains
+    order = np.argsort(-shares)
+    count = 1 + np.searchsorted(np.cumsum(shares[order]), _MARKED_SHARE * shares.sum())
+    mesh = _halved(on.mesh, order[:count])
+    samples = np.unique([*on.samples, *_halved(mesh), *solved.overshoots[1]]) if on.problem.ceilings else mesh
+    return replace(on, mesh=mesh, samples=samples)
+
+
+def _answer(solved: _Solved, has_settled: bool) -> OptimalControl:
+    on, point = solved.on, solved.point.copy()
+    unit = point[on.places[1].start : -1]
+    is_beside = np.abs(unit - unit.round()) < _ON_A_BOUND
+    unit[is_beside] = unit[is_beside].round()
+    if solved.is_feasible and _tight(on, point[:, None])[-1, 0] > _SPARE / 2:  # even that spoilt a requirement
+        point = solved.point
+    box, unit_controls = on.problem.controls, on.controls_in(point).T
+    controls = (1 - unit_controls) * box.low[:, None] + unit_controls * box.high[:, None]
+    adjoints = on.costates(solved.point, solved.weights)[:, np.searchsorted(on.samples, on.mesh)]
+    parameters = on.inputs(point[:, None])[on.places[1], 0]
+    converged = has_settled and solved.minimum.converged
+    return OptimalControl(on.mesh, controls, parameters, adjoints, solved.gap, converged)
