@@ -255,8 +255,15 @@ def _refined(solved: _Solved) -> Transcription:
     order = np.argsort(-shares)
     count = 1 + np.searchsorted(np.cumsum(shares[order]), _MARKED_SHARE * shares.sum())
     mesh = _halved(on.mesh, order[:count])
+    # Beside a long interval, a short one would get a spike that makes up for it.
+    while len(uneven := _far_longer_than_a_neighbour(np.diff(mesh))):
+        mesh = _halved(mesh, uneven)
     samples = np.unique([*on.samples, *_halved(mesh), *solved.overshoots[1]]) if on.problem.ceilings else mesh
     return replace(on, mesh=mesh, samples=samples)
+
+
+def _far_longer_than_a_neighbour(lengths: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(lengths > 3 * np.minimum(np.append(lengths[1:], np.inf), np.append(np.inf, lengths[:-1])))
 
 
 def _answer(solved: _Solved, has_settled: bool) -> OptimalControl:
