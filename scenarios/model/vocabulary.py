@@ -145,7 +145,8 @@ class Vocabulary:
                 self.check.hints["parameter", name] = f"{hint}. To move them all, multiply by a parameter of your own."
             for entry in self.entries_of(name) if table in ("equations", "inputs") else ():
                 self.check.hints["parameter", entry] = (
-                    f"{entry} is given by [inputs], so it is no parameter. To scale it, multiply it by one."
+                    f"{entry} is given by [inputs], so it is no parameter. To scale it, multiply it by one. Its first "
+                    f"knot is {entry[:-1] + ',1]' if shape else entry + '[1]'}."
                     if table == "inputs"
                     else f'{entry} is a compartment. To vary its start, write [initial] {name} = "{name}0" with a '
                     f"parameter {name}0."

@@ -8,8 +8,8 @@ from typing import Any
 from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.language.fields import Entries
 from scenarios.model.parameters import Parameter, read_values
-from scenarios.scenario.columns import ColumnsFile, is_text, parameter_columns, titles_of
-from scenarios.scenario.starts import Starts
+from scenarios.scenario.columns import ColumnsFile, is_text, parameter_columns
+from scenarios.scenario.offers import Offers
 from scenarios.tables.reading import read_table
 from scenarios.tables.sources import is_frame
 from scenarios.tables.table import Table, loose
@@ -18,11 +18,11 @@ _NAME_COLUMNS = ("case", "name", "scenario", "label")
 _REMARK_COLUMNS = ("note", "remark", "comment", "description", "source")
 
 
-def read_cases(starts: Starts, raw: Entries, parameters: Mapping[str, Parameter], notes: list[str]) -> dict[str, Any]:
+def read_cases(offers: Offers, raw: Entries, parameters: Mapping[str, Parameter], notes: list[str]) -> dict[str, Any]:
     """Each case's own values. A parameter that a case leaves out keeps the scenario's value."""
-    words, check = starts.words, starts.words.check
+    words, check = offers.words, offers.words.check
     if "file" in raw and (is_frame(raw["file"]) or not isinstance(raw["file"], Mapping)):
-        options, titles = check.table("cases", ColumnsFile, raw), titles_of(parameters, starts.offered)
+        options, titles = check.table("cases", ColumnsFile, raw), offers.titles(parameters)
         if options.file is None:
             return {}
         try:
@@ -32,10 +32,10 @@ def read_cases(starts: Starts, raw: Entries, parameters: Mapping[str, Parameter]
         except SweepError as error:
             check.add("cases.file", str(error))
             return {}
-    cases, settable = {}, {**parameters, **starts.offered}
+    cases, settable = {}, {**parameters, **offers.offered}
     for name, row in raw.items():
         if isinstance(row, Mapping):
-            cases[str(name)] = read_values(words, f"cases.{name}", starts.renamed(row), settable)
+            cases[str(name)] = read_values(words, f"cases.{name}", offers.renamed(row), settable)
         else:
             check.add(f"cases.{name}", 'write each case as name = { eta = 0.5 }, or give file = "cases.csv".')
     return cases

@@ -6,8 +6,6 @@ import numpy as np
 
 from scenarios.errors import SweepError, quote
 from scenarios.language.fields import Texts
-from scenarios.model.parameters import Parameter
-from scenarios.scenario.starts import START
 from scenarios.tables.cells import fraction_readings, is_gap
 from scenarios.tables.sources import TableOptions
 from scenarios.tables.table import Table, match_name
@@ -15,11 +13,6 @@ from scenarios.tables.table import Table, match_name
 
 class ColumnsFile(TableOptions):
     ignore: Texts = []
-
-
-def titles_of(parameters: Mapping[str, Parameter], starts: Mapping[str, Parameter]) -> dict[str, str]:
-    """The parameter that each possible title means."""
-    return {name.removeprefix(START): name for name in starts} | {name: name for name in (*starts, *parameters)}
 
 
 def parameter_columns(

@@ -8,7 +8,9 @@ from typing import Any, Literal
 import numpy as np
 
 from scenarios.errors import SweepError
+from scenarios.language.expr import ZERO, Expr, where
 from scenarios.language.fields import Checker, Number
+from scenarios.language.functions import log
 from scenarios.model.parameters import Parameter
 from scenarios.scenario.axes import Interval, ranged
 
@@ -114,6 +116,23 @@ class Distribution:
     def log_density(self, values: np.ndarray) -> np.ndarray:
         """Of a plain range, but for a constant."""
         return -np.log(values) if self.table.scale == "log" else np.zeros(len(values))
+
+    def log_density_of(self, x: Expr) -> Expr:
+        """As an expression, which has derivatives. A constant is left out."""
+        table: Any = self.table
+        if table.dist == "normal":
+            return -0.5 * ((x - table.mean) / table.sd).apply("pow", 2)
+        if table.dist == "gamma":
+            return ((table.mean / table.sd) ** 2 - 1) * log(x) - x * (table.mean / table.sd**2)
+        if table.dist == "beta":
+            first, second = self._uncut.args
+            return (first - 1) * log(x) + (second - 1) * log(1 - x)
+        if table.dist == "lognormal":
+            return -0.5 * (log(x / table.median) / table.sigma).apply("pow", 2) - log(x)
+        if table.dist == "triangular":
+            low, high = sorted(table.ends())
+            return log(where(x < table.mode, (x - low) / (table.mode - low), (high - x) / (high - table.mode)))
+        return -log(x) if table.scale == "log" else ZERO
 
     @property
     def reach(self) -> tuple[float, float]:

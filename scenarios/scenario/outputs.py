@@ -13,7 +13,7 @@ from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import Interval, ranged
 from scenarios.scenario.entries import single_parameters
-from scenarios.scenario.starts import Starts
+from scenarios.scenario.offers import Offers
 from scenarios.scenario.summaries import SUMMARIES
 
 EFFECTIVE = "Rt"
@@ -92,22 +92,23 @@ def read_outputs(
     )
 
 
-def read_gradients(starts: Starts, wanted: list[str], parameters: Mapping[str, Parameter]) -> dict[str, str]:
-    """A whole name stands for all its entries, and a compartment for its starting value."""
-    words, found = starts.words, dict[str, str]()
-    known = dict.fromkeys(map(base_of, [*parameters, *starts.offered]))
+def read_gradients(offers: Offers, wanted: list[str], parameters: Mapping[str, Parameter]) -> dict[str, str]:
+    """A whole name stands for all its entries, a compartment for its starting value, and an input for its knots."""
+    words, found = offers.words, dict[str, str]()
+    known = dict.fromkeys(map(base_of, [*parameters, *offers.offered]))
     for text in wanted:
-        name, key = canonical(starts.parameter_of(text)), f"outputs.gradients.{text}"
-        if words.tables.get(base_of(name)) is None and base_of(name) in words.shapes and base_of(name) not in known:
-            words.check.add(key, "is not a parameter. Name one that it is made of; an input's knots can be parameters.")
-        elif base_of(name) not in known:
+        name, key = canonical(offers.parameter_of(text)), f"outputs.gradients.{text}"
+        knots = offers.knots.of(name)
+        if not knots and base_of(name) in words.shapes and base_of(name) not in known:
+            words.check.add(key, "is not a parameter, or an input with few knots. Name one that it is made of.")
+        elif not knots and base_of(name) not in known:
             words.check.unknown(key, "parameter", name, known)
-        elif "[" in name and words.scope.place_of(name) is None:
+        elif not knots and "[" in name and words.scope.place_of(name) is None:
             words.check.add(key, f"{base_of(canonical(text))} has no such entry. Check its labels.")
-        elif len(found) + words.scope.size(name) > limits.GRADIENTS:
+        elif len(found) + (len(knots) or words.scope.size(name)) > limits.GRADIENTS:
             words.check.add(key, f"passes the limit of {limits.GRADIENTS} parameters. Name single entries, or fewer.")
         else:
-            found |= {starts.compartment_of(x) if x in starts.offered else x: x for x in words.scope.entries(name)}
+            found |= {offers.written_as(each): each for each in knots or words.scope.entries(name)}
     return found
 
 

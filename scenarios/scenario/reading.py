@@ -35,10 +35,10 @@ from scenarios.scenario.entries import (
 )
 from scenarios.scenario.grid import Axis, Grid
 from scenarios.scenario.observations import read_observations
+from scenarios.scenario.offers import Offers
 from scenarios.scenario.originals import note_original_values
 from scenarios.scenario.outputs import Outputs, OutputsTable, read_gradients, read_outputs
 from scenarios.scenario.sampling import Sample, read_sample
-from scenarios.scenario.starts import Starts
 from scenarios.scenario.timing import has_span, read_start, read_time
 from scenarios.tables.sources import as_file_table
 
@@ -90,8 +90,14 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     changes, written_changes = read_changes(words, file.change, parameters, model.equations, model.time_unit)
     written |= {"inputs": written_inputs or None} | ({"change": written_changes} if written_changes else {})
 
-    varied_starts = Starts(words, model)
-    settings = {varied_starts.compartment_of(text): value for text, value in file.set.items()}
+    offers = Offers(words, model, {**model.inputs, **inputs})
+    settings = {offers.starts.compartment_of(text): value for text, value in file.set.items()}
+    knots = {
+        text: settings.pop(text)
+        for text in list(settings)
+        if offers.parameter_of(canonical(text)) in offers.knots.offered
+    }
+    set_knots = read_values(offers.words, "set", offers.renamed(knots), offers.knots.offered) if knots else {}
     starts = {text: value for text, value in settings.items() if words.tables.get(_base(text)) == "equations"}
     values = read_values(words, "set", {k: x for k, x in settings.items() if k not in starts}, parameters, True)
     parameters = with_values(parameters, values, words.scope)
@@ -104,25 +110,28 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
 
     initial, notes = {**model.initial, **initial}, list[str]()
     outputs = read_outputs(words, wanted, model, parameters, timed)
-    outputs = dataclasses.replace(outputs, gradients=read_gradients(varied_starts, wanted.gradients, parameters))
+    outputs = dataclasses.replace(outputs, gradients=read_gradients(offers, wanted.gradients, parameters))
     require_listed(words, "sweep", file.sweep)
     require_listed(words, "sample", file.sample)
     singles = single_parameters(
         words.scope, parameters, [*file.sweep, *file.sample, *outputs.thresholds, *outputs.gradients]
     )
-    axes, sample = _read_axes(varied_starts, file, singles, written, notes)
+    axes, sample = _read_axes(offers, file, singles, written, notes)
     named = [
         *(name for axis in axes for name in axis.values),
         *(name for row in written["cases"].values() for name in row),
         *outputs.gradients.values(),
     ]
-    used_starts = varied_starts.among(named, initial, {**model.parameters, **parameters})
-    initial = varied_starts.taking_in(used_starts, initial)
+    used_starts = offers.starts.among(named, initial, {**model.parameters, **parameters})
+    initial = offers.starts.taking_in(used_starts, initial)
+    used_knots = offers.knots.among([*named, *set_knots], {**model.parameters, **parameters})
+    parameters |= with_values(used_knots, set_knots, words.scope)
+    values |= set_knots
     varied = dict.fromkeys([*named, *outputs.thresholds])
     require_few_varied(words, varied)
     parameters = with_varied_entries(words.scope, parameters | used_starts, singles, varied)
     grid = Grid((*axes, *([_case_axis(written["cases"], parameters)] if written["cases"] else [])))
-    _check_grid(check, grid, values.keys() & map(canonical, file.set), outputs)
+    _check_grid(check, grid, values.keys() & {*map(canonical, file.set), *set_knots}, outputs)
     written["set"] = {name: value for name, value in values.items() if name not in _swept(grid)}
     strains = read_strains(words, file.strains, model.infected) or model.strains
     if file.observations and not timed:
@@ -134,7 +143,9 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     )
     check.raise_any()
     derived = _derived(check, parameters, grid, written["cases"], outputs)
-    events, event_notes = _events(check, model, changes, inputs, initial, start, derived)
+    events, event_notes = _events(
+        check, model, changes, offers.knots.taking_in(used_knots), inputs, initial, start, derived
+    )
     check.raise_any()
     return {
         "strains": strains,
@@ -204,14 +215,14 @@ def _parameters(words: Vocabulary, model: Model, raw: Entries) -> tuple[dict[str
 
 
 def _read_axes(
-    starts: Starts, file: _ScenarioFile, parameters: Mapping[str, Parameter], written: dict[str, Any], notes: list[str]
+    offers: Offers, file: _ScenarioFile, parameters: Mapping[str, Parameter], written: dict[str, Any], notes: list[str]
 ) -> tuple[list[Axis], Sample | None]:
     """Those of `[sweep]` and `[sample]`. The cases are left in `written`."""
-    check = starts.words.check
-    axes, written["sweep"] = read_sweep(check, starts.renamed(file.sweep), {**parameters, **starts.offered})
-    sample = read_sample(starts, file.sample, parameters, notes) if file.sample else None
+    check = offers.words.check
+    axes, written["sweep"] = read_sweep(check, offers.renamed(file.sweep), {**parameters, **offers.offered})
+    sample = read_sample(offers, file.sample, parameters, notes) if file.sample else None
     written["sample"] = sample and sample.to_dict()
-    written["cases"] = read_cases(starts, file.cases, parameters, notes)
+    written["cases"] = read_cases(offers, file.cases, parameters, notes)
     return [*axes, *([sample.axis()] if sample else [])], sample
 
 
@@ -266,14 +277,15 @@ def _events(
     check: Checker,
     model: Model,
     own_changes: tuple[Change, ...],
-    own_inputs: Mapping[str, Input],
+    inputs: dict[str, Input],
+    own_inputs: Collection[str],
     initial: Mapping[str, Expr],
     start: datetime | None,
     derived: Mapping[str, Derived],
 ) -> tuple[Events, list[str]]:
     """With dates turned into times. Where original values are meant, formulas and inputs are written in."""
     changes = [*(dataclasses.replace(change, key=f"model: {change.key}") for change in model.changes), *own_changes]
-    inputs, notes = {**model.inputs, **own_inputs}, []
+    notes = []
     dated = {name: series for name, series in inputs.items() if series.is_dated}
     origin = calendar.day_number(start) if start else min((series.times[0] for series in dated.values()), default=0)
     if dated and start is None:

@@ -12,10 +12,10 @@ from scenarios.language.fields import Entries, Whole
 from scenarios.model.keys import is_many
 from scenarios.model.parameters import Parameter
 from scenarios.scenario.axes import number_list
-from scenarios.scenario.columns import ColumnsFile, parameter_columns, titles_of
+from scenarios.scenario.columns import ColumnsFile, parameter_columns
 from scenarios.scenario.distributions import Distribution, read_distribution
 from scenarios.scenario.grid import Axis
-from scenarios.scenario.starts import Starts
+from scenarios.scenario.offers import Offers
 from scenarios.tables.reading import read_table
 from scenarios.tables.sources import is_frame
 from scenarios.tables.table import loose
@@ -88,9 +88,9 @@ class Sample:
         return {"method": self.method, "count": self.count, "seed": self.seed, **entries, **ranges}
 
 
-def read_sample(starts: Starts, raw: Entries, own: Mapping[str, Parameter], notes: list[str]) -> Sample | None:
-    check, parameters = starts.words.check, {**own, **starts.offered}
-    before, raw = check.count, starts.renamed(raw)
+def read_sample(offers: Offers, raw: Entries, own: Mapping[str, Parameter], notes: list[str]) -> Sample | None:
+    check, parameters = offers.words.check, {**own, **offers.offered}
+    before, raw = check.count, offers.renamed(raw)
     varied = {key: entry for key, entry in raw.items() if _is_about_a_parameter(key, entry, parameters)}
     settings = check.table("sample", _Settings, {key: entry for key, entry in raw.items() if key not in varied})
     ranges, given = {}, {}
@@ -101,7 +101,7 @@ def read_sample(starts: Starts, raw: Entries, own: Mapping[str, Parameter], note
             ranges[name] = distribution
     if settings.file is not None:
         try:
-            given = _from_file(starts, settings, own, [*ranges, *given], notes) | given
+            given = _from_file(offers, settings, own, [*ranges, *given], notes) | given
         except SweepError as error:
             check.add("sample.file", str(error))
     elif not varied:
@@ -139,10 +139,10 @@ def _is_about_a_parameter(key: str, entry: Any, parameters: Mapping[str, Paramet
 
 
 def _from_file(
-    starts: Starts, settings: _Settings, parameters: Mapping[str, Parameter], replaced: list[str], notes: list[str]
+    offers: Offers, settings: _Settings, parameters: Mapping[str, Parameter], replaced: list[str], notes: list[str]
 ) -> dict[str, Any]:
-    titles = titles_of(parameters, starts.offered)
-    table = read_table(settings.source(starts.words.folder), settings, list(titles))
+    titles = offers.titles(parameters)
+    table = read_table(settings.source(offers.words.folder), settings, list(titles))
     notes += table.notes
 
     def skip(place: int) -> None:

@@ -6,12 +6,10 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from scenarios.language.expr import Expr, put_in, symbol
-from scenarios.language.fields import Entries
 from scenarios.language.names import base_of, canonical
 from scenarios.language.scope import entries_of
 from scenarios.model import Model
 from scenarios.model.parameters import Parameter
-from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.entries import with_entry
 
 START = "initial_"
@@ -20,25 +18,17 @@ START = "initial_"
 class Starts:
     """The parameters on offer. A name that the user has taken stays theirs."""
 
-    def __init__(self, words: Vocabulary, model: Model) -> None:
-        bases = {base for base in map(base_of, model.compartments) if START + base not in words.shapes}
-        self._bases = bases
+    def __init__(self, taken: Collection[str], model: Model) -> None:
+        self._bases = bases = {base for base in map(base_of, model.compartments) if START + base not in taken}
+        self.shapes = {START + base: model.shapes[base] for base in bases}
         self._scope, self.offered = model.scope, dict[str, Parameter]()
         for name in (name for name in model.compartments if base_of(name) in bases):
             least = -math.inf if name in model.allow_negative else 0
             start = Parameter(math.nan, min=least, unit=model.variables[name].unit, label="starting value")
             self.offered |= dict.fromkeys(entries_of(START + name, model.scope.shape(name)), start)
-        # Only the tables of the grid know these names, so no equation can come to depend on one.
-        self.words = type(words)(words.check, words.groups, words.folder)
-        self.words.listed_places |= words.listed_places
-        self.words.shapes |= words.shapes
-        self.words.know("parameters", {START + base: model.shapes[base] for base in bases})
 
     def parameter_of(self, key: Any) -> Any:
         return START + canonical(str(key)) if base_of(canonical(str(key))) in self._bases else key
-
-    def renamed(self, table: Entries) -> dict[str, Any]:
-        return {self.parameter_of(key): entry for key, entry in table.items()}
 
     def compartment_of(self, key: Any) -> Any:
         name = canonical(str(key)).removeprefix(START)

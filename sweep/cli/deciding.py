@@ -1,5 +1,6 @@
 """Commands that go from data to a decision."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,11 +11,15 @@ from sweep.cli import flags
 
 
 def fit(
-    scenario: flags.Source,
+    scenario: Annotated[
+        str, typer.Argument(metavar="SCENARIO|MODEL", help="A built-in's name, a file, a store, or a PEtab .yaml file.")
+    ],
     data: Annotated[
         Path | None, typer.Argument(help="CSV, TSV or xlsx, zipped or not. Default: the scenario's [observations].")
     ] = None,
     free: flags.Free = None,
+    smooth: Annotated[list[str] | None, flags.text("Give these free knots a random-walk prior.", "INPUT")] = None,
+    evaluate: Annotated[bool, typer.Option("--evaluate", help="Only give the likelihood, with no search.")] = False,
     observe: flags.Observe = None,
     loss: Annotated[str | None, flags.text("Default: scaled.", "squares|scaled|poisson|negbin")] = None,
     profile: Annotated[bool, typer.Option("--profile", help="Take the intervals from the profile likelihood.")] = False,
@@ -53,16 +58,21 @@ def fit(
         end=end,
         seed=seed,
         where=flags.conditions(where),
+        smooth=smooth or (),
+        evaluate=evaluate,
         profile=profile,
         progress=True,
         **options,
     )
     flags.present(found, as_json, out, f"{flags.stem(scenario)}-fit", overwrite)
-    if draws:
+    if found.posterior:
         default = None if as_json else f"{flags.stem(scenario)}-pairs"
         flags.draw(found.plot_pairs, out and out.with_stem(f"{out.stem}-pairs"), default, overwrite)
-    if save:
+    if save and found.posterior:
         flags.tell(f"Draws: {save}")
+    if found.interrupted:
+        sys.stdout.flush()
+        raise typer.Exit(130)
 
 
 def chance(

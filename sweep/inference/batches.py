@@ -32,13 +32,19 @@ def in_parallel(
     return {name: np.concatenate([each[name] for each in found]) for name in found[0]}
 
 
+def observing(base: Scenario, free: Free, typical: np.ndarray, tolerance: float) -> Scenario:
+    """The scenario that runs as far as its data, with some `typical` points as its sample."""
+    assert base.observations
+    time = {"end": max(base.observations.times[-1], 1e-9), "tolerance": tolerance, "precision": "float64"}
+    return free.over(Draft.of(base), typical).amended("time", time).checked()
+
+
 class Predictor:
     """The method is chosen at the `typical` points."""
 
     def __init__(self, base: Scenario, free: Free, typical: np.ndarray, tolerance: float, workers: int = 1) -> None:
         assert base.observations
-        time = {"end": max(base.observations.times[-1], 1e-9), "tolerance": tolerance, "precision": "float64"}
-        self.scenario = free.over(Draft.of(base), typical).amended("time", time).checked()
+        self.scenario = observing(base, free, typical, tolerance)
         self.solver, self.observations, self.workers = Solver(self.scenario), base.observations, workers
 
     @cached_property

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -28,13 +29,16 @@ class Box:
     high: np.ndarray
     by_decades: bool = False  # a range from 0 is then logarithmic up to a knee, and linear above
     priors: Mapping[int, Distribution] = field(default_factory=dict)  # by row
+    logarithmic: np.ndarray | None = None  # which ranges are. By default, the wide ones.
 
-    @property
-    def _is_log(self) -> np.ndarray:
+    @cached_property
+    def is_log(self) -> np.ndarray:
+        if self.logarithmic is not None:
+            return self.logarithmic
         return np.asarray((self.low > 0) & (self.high > _WIDE * self.low))
 
     def values(self, unit: np.ndarray) -> np.ndarray:
-        low, high, is_log = self.low[:, None], self.high[:, None], self._is_log[:, None]
+        low, high, is_log = self.low[:, None], self.high[:, None], self.is_log[:, None]
         ratio = np.divide(high, low, out=np.ones_like(low), where=is_log)
         values = np.where(is_log, low * ratio**unit, low + unit * (high - low))
         if self.by_decades:
@@ -48,8 +52,8 @@ class Box:
 
     def slopes(self, unit: np.ndarray) -> np.ndarray:
         """Of the values by the unit cube, where there are no priors and no decades."""
-        ratio = np.divide(self.high, self.low, out=np.ones_like(self.low), where=self._is_log)[:, None]
-        return np.where(self._is_log[:, None], self.values(unit) * np.log(ratio), (self.high - self.low)[:, None])
+        ratio = np.divide(self.high, self.low, out=np.ones_like(self.low), where=self.is_log)[:, None]
+        return np.where(self.is_log[:, None], self.values(unit) * np.log(ratio), (self.high - self.low)[:, None])
 
     def scores(self, unit: np.ndarray) -> np.ndarray:
         """A row for each prior."""
@@ -83,16 +87,18 @@ class Box:
         return self.values(unit.T)
 
     def unit_of(self, point: np.ndarray) -> np.ndarray:
+        """Of one point, or of several in rows."""
         if self.priors:
             point = point.copy()
-            point[list(self.priors)] = self.scores_of(point[:, None])[:, 0]
+            rows = np.atleast_2d(point)
+            rows[:, list(self.priors)] = self.scores_of(rows.T).T
         with np.errstate(all="ignore"):
             logarithmic = np.log(point / self.low) / np.log(self.high / self.low)
-        return np.clip(np.where(self._is_log, logarithmic, (point - self.low) / (self.high - self.low)), 0, 1)
+        return np.clip(np.where(self.is_log, logarithmic, (point - self.low) / (self.high - self.low)), 0, 1)
 
     def log_stretch(self, values: np.ndarray) -> np.ndarray:
         """The log of the volume that a bit of the cube stands for, but for a constant."""
-        return np.asarray(np.log(values[self._is_log]).sum(axis=0))
+        return np.asarray(np.log(values[self.is_log]).sum(axis=0))
 
     def searches(self) -> list[Box]:
         """A range from 0 does not say whether 0.4 or 4e-7 is sought, so both scales are tried."""

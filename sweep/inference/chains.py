@@ -3,11 +3,45 @@
 Chains are arrays by step, walker and dimension. Each is split in two, so that a drift shows as a disagreement.
 """
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+GOOD_R_HAT = 1.01  # the bound of Vehtari et al. (2021)
+_AIMED_R_HAT = 1.009  # in the cube. In the parameters' own scale, it can differ a little.
 _TAILS = 0.05, 0.95  # the quantiles of Vehtari et al. (2021)
+
+
+class Sampled(NamedTuple):
+    draws: np.ndarray  # in the unit cube, with a row for each
+    chains: np.ndarray  # in the scale of the values
+    log_density: np.ndarray  # by step and walker
+    r_hat: np.ndarray  # of the chains, for each dimension
+    effective_size: np.ndarray
+    tail_size: np.ndarray
+    steps: int
+    was_guided: bool = True  # the walkers started at the best fit
+    divergences: int | None = None  # of a sampler that follows gradients
+    was_interrupted: bool = False
+
+
+def has_mixed(chains: np.ndarray, count: int) -> bool:
+    """Whether they agree, and are worth so many draws."""
+    return bool(r_hat(chains).max() <= _AIMED_R_HAT and effective_size(chains).min() >= count)
+
+
+def summarised(
+    chains: np.ndarray, count: int, random: np.random.Generator, values_of: Callable[[np.ndarray], np.ndarray]
+) -> Sampled:
+    """The chains are in the unit cube, with the log density last. `values_of` takes a column for each point."""
+    points, (steps, walkers, _) = chains[..., :-1], chains.shape
+    slices = min(max(2, math.ceil(count / walkers)), steps)
+    thinned = points[np.linspace(0, steps - 1, slices).round().astype(int)]
+    draws = random.permutation(np.vstack(list(thinned)))[:count]
+    values = values_of(points.reshape(steps * walkers, -1).T).T.reshape(steps, walkers, -1)
+    return Sampled(draws, values, chains[..., -1], r_hat(values), effective_size(values), tail_size(values), steps)
 
 
 def _split(chain: np.ndarray) -> np.ndarray:

@@ -68,7 +68,10 @@ class _Solved:
     def _slopes(self, on: Transcription) -> tuple[np.ndarray, np.ndarray]:
         """By node and control: how fast the Lagrangian falls as the control moves, and how far that can move."""
         point = on.taken_from(self.on, self.point)
-        slopes, controls = on.controls_in(on.with_gradients(point[:, None], self.weights)[1][:, 0]), on.controls_in(point)
+        slopes, controls = (
+            on.controls_in(on.with_gradients(point[:, None], self.weights)[1][:, 0]),
+            on.controls_in(point),
+        )
         return np.abs(slopes) / self.size, np.where(slopes > 0, controls, 1 - controls)
 
     @cached_property
@@ -108,7 +111,9 @@ class _Solved:
         if not (self.is_feasible or before.is_feasible):
             return abs(self.miss - before.miss) / 100
         prices = -self.on.rooms(self.weights).sum(axis=1) / self.size
-        return abs(self.objective - before.objective) / self.on.scales.objective + float(prices @ self.overshoots[0]) / 3
+        return (
+            abs(self.objective - before.objective) / self.on.scales.objective + float(prices @ self.overshoots[0]) / 3
+        )
 
 
 def optimal_control(problem: ControlProblem, limits: np.ndarray, seed: int) -> OptimalControl:

@@ -8,22 +8,36 @@ import numpy as np
 from scenarios.scenario.observations import Observations
 from sweep.inference.box import Box
 from sweep.inference.free import Free
+from sweep.inference.multistart import Ends
 from sweep.inference.optimum import FAR_OUT, Optimum
-from sweep.inference.sampler import GOOD_R_HAT, Sampled
+from sweep.inference.chains import GOOD_R_HAT, Sampled
 
 _ENOUGH_DRAWS = 400  # the effective size that Vehtari et al. (2021) ask for
 _EDGE, _AT_THE_EDGE = 0.02, 0.002  # of the range of a prior's scores, and of the draws
+AT_AN_END = 1e-6  # of a range
+_DIVERGING = 0.01  # of the paths
 _OVERDISPERSED = 2  # times Poisson's variance
 _TANGLED, _RELATED = 0.999, 0.9  # correlations of ranks
+
+
+def of_the_search(ends: Ends) -> Iterator[str]:
+    if ends.was_interrupted:
+        yield "the search was interrupted, so this is only the best fit so far."
+    elif ends.reached == 1:
+        yield (
+            f"only one of {len(ends.log_densities)} starts reached this fit, so a better one may exist. Try another "
+            "--seed, or narrow the ranges."
+        )
 
 
 def of_the_optimum(optimum: Optimum, names: Sequence[str], observations: Observations) -> Iterator[str]:
     if not optimum.converged:
         yield "the search for the best fit has not converged. Narrow the ranges, or fix a parameter."
+    yield from of_the_search(optimum.ends) if optimum.ends else ()
     for row, (name, place) in enumerate(zip(names, optimum.unit, strict=True)):
-        if min(place, 1 - place) < 1e-6 and row in optimum.box.priors:
+        if min(place, 1 - place) < AT_AN_END and row in optimum.box.priors:
             yield f"the data put {name} where its prior allows nothing, so the fit is held back. Widen that prior."
-        elif min(place, 1 - place) < 1e-6:
+        elif min(place, 1 - place) < AT_AN_END:
             fix = f"Widen it: --free {name}=FROM:TO."
             yield f"{name} is at an end of its range, where its interval does not hold. {fix}"
     for name, (kind, quantity) in observations.kinds.items():
@@ -53,11 +67,18 @@ def of_the_mixing(sampled: Sampled, names: Sequence[str]) -> Iterator[str]:
         )
     elif sizes[fewest] < min(_ENOUGH_DRAWS, len(sampled.draws) / 2):
         yield f"the draws of {names[fewest]} count as only {sizes[fewest]:.0f} independent ones. {fix}"
+    if (sampled.divergences or 0) > _DIVERGING * sampled.log_density.size:
+        yield (
+            f"{sampled.divergences:,} of the sampler's {sampled.log_density.size:,} paths diverged, so the draws may "
+            "miss a narrow part of the posterior. Give the least known parameters priors, or fix one."
+        )
+    if sampled.was_interrupted:
+        yield f"the sampling was interrupted after {sampled.steps:,} steps, and the draws are from those."
 
 
-def of_the_reach(sampled: Sampled, box: Box, names: Sequence[str]) -> Iterator[str]:
+def of_the_reach(draws: np.ndarray, box: Box, names: Sequence[str]) -> Iterator[str]:
     for row in box.priors:
-        if np.mean(np.abs(sampled.draws[:, row] - 0.5) > 0.5 - _EDGE) > _AT_THE_EDGE:
+        if np.mean(np.abs(draws[:, row] - 0.5) > 0.5 - _EDGE) > _AT_THE_EDGE:
             yield f"the draws of {names[row]} reach the end of what was tried of its prior. Widen that prior."
 
 
@@ -70,7 +91,10 @@ def of_the_draws(free: Free, draws: Mapping[str, np.ndarray], said: Sequence[str
     shares = {name: free.priors[name].share_below(np.quantile(draws[name], [0.025, 0.975])) for name in free.names}
     widths = {name: high - low for name, (low, high) in shares.items()}
     ranks = np.corrcoef([rankdata(draws[name]) for name in free.names])
+    smoothed = {row for walk in free.walks for row in walk.rows}
     for (i, first), (j, second) in itertools.combinations(enumerate(free.names), 2):
+        if {i, j} <= smoothed:  # it is their prior that ties them
+            continue
         # A distribution is given so that the data need not pin its parameter down.
         is_open = any(widths[name] > 0.5 and free.priors[name].is_range for name in (first, second))
         is_said = any(f" {first} " in diagnostic and f" {second} " in diagnostic for diagnostic in said)
@@ -89,7 +113,7 @@ def of_the_draws(free: Free, draws: Mapping[str, np.ndarray], said: Sequence[str
 
 
 def of_the_noise(optimum: Optimum, observations: Observations) -> Iterator[str]:
-    variance = optimum.residuals @ optimum.residuals / (len(optimum.residuals) - len(optimum.unit))
+    variance = optimum.residuals @ optimum.residuals / optimum.spare
     if observations.loss == "poisson" and variance > max(_OVERDISPERSED, 1 + 4 * np.sqrt(2 / len(optimum.residuals))):
         yield (
             f"the counts vary {variance:.3g} times as much as Poisson counts would, so the draws are too close "

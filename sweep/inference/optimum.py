@@ -7,12 +7,15 @@ from functools import partial
 import numpy as np
 
 from scenarios.errors import SweepError
-from scenarios.scenario import Scenario
+from scenarios.scenario import Draft, Scenario
 from scenarios.scenario.observations import COUNT_LOSSES
-from sweep.inference import evolution
-from sweep.inference.batches import Predictor
+from sweep.inference import evolution, multistart, spaces
+from sweep.inference.batches import Predictor, observing
 from sweep.inference.box import Box
 from sweep.inference.free import Free
+from sweep.inference.observed import ObservedLikelihood
+from sweep.inference.recorder import Recorder
+from sweep.inference.uncertainty import allowed_rise
 from sweep.integration import misfit
 from sweep.numerics.differences import finite_differences
 
@@ -20,6 +23,8 @@ _SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9  # the search only ranks point
 _DIFFERENCE = 1e-6  # of a range: far above the error of a smooth run, and too short for curvature to show
 _DISPERSION_ROUNDS = 20  # only a bound: the loop ends once the noise stays the same
 FAR_OUT = 4  # standard deviations of a prior
+MANY = 7  # free parameters, from which gradients beat a population
+GRADIENT_TOLERANCE = 1e-8  # a trust region compares fits that differ by little
 _MOST_WIDENINGS = 10  # enough to reach the farthest score of a prior
 
 
@@ -34,6 +39,10 @@ class Optimum:
     loss: float
     converged: bool
     residuals_at: Callable[[np.ndarray], np.ndarray]  # all of them, with a row for each point of the unit cube
+    spare: float  # the observations, less the parameters that they have had to fit
+    allowed_rise: float  # of the sum of squares, at the end of a 95% interval
+    walk_steps: np.ndarray
+    ends: multistart.Ends | None  # of a search by gradients
 
     @property
     def point(self) -> np.ndarray:
@@ -53,6 +62,27 @@ def costs_of(predictor: Predictor, free: Free, points: np.ndarray) -> np.ndarray
 
 
 def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
+    if len(free.names) < MANY and not free.walks:
+        return refined(base, free, _by_evolution(base, free, seed, workers), None)
+    assert base.observations
+    likelihood = ObservedLikelihood(recorder_for(base, free, free.box.spread(), workers))
+    target = spaces.to_search(likelihood, free, base.observations)
+    guess = np.append(free.values, np.ones(target.size - len(free.values)))
+    ends = multistart.search(target, np.nan_to_num(target.units(guess[:, None])[:, 0]), free.families, seed)
+    if not np.isfinite(ends.log_densities[0]):
+        raise _all_flagged(base)
+    return refined(base, free, ends.values[: len(free.names), 0], ends)
+
+
+def recorder_for(base: Scenario, free: Free, typical: np.ndarray, workers: int) -> Recorder:
+    return Recorder(observing(base, free, typical, GRADIENT_TOLERANCE), workers)
+
+
+def _all_flagged(base: Scenario) -> SweepError:
+    return SweepError(f"{base.source}: every scenario tried was flagged. Check the ranges with `sweep run`.")
+
+
+def _by_evolution(base: Scenario, free: Free, seed: int, workers: int) -> np.ndarray:
     predictor = Predictor(base, free, free.box.spread(), _SEARCH_TOLERANCE, workers).trusting()
 
     def costs(points: np.ndarray) -> np.ndarray:
@@ -61,7 +91,7 @@ def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
     def best_in(box: Box) -> np.ndarray:
         point, cost = evolution.differential_evolution(costs, box, seed)
         if not np.isfinite(cost):
-            raise SweepError(f"{base.source}: every scenario tried was flagged. Check the ranges with `sweep run`.")
+            raise _all_flagged(base)
         for place in np.flatnonzero(box.small_in(point)):  # a tiny value may only be on its way to 0
             zeroed = np.where(np.arange(len(point)) == place, 0, point)
             point = zeroed if costs(zeroed[:, None])[0] <= cost + 1e-5 else point
@@ -73,19 +103,19 @@ def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
         # Where the data fight a prior, noise may explain them nearby and the parameter further out.
         rivals = np.column_stack([point, best_in(box.with_whole_priors(is_far_out))])
         point = rivals[:, costs(rivals).argmin()]
-    return refined(base, free, point)
+    return point
 
 
-def refined(base: Scenario, free: Free, point: np.ndarray) -> Optimum:
+def refined(base: Scenario, free: Free, point: np.ndarray, ends: multistart.Ends | None) -> Optimum:
     """The step and the scale are chosen again at the optimum, which the data may pull far into a prior's tail."""
     for count in range(_MOST_WIDENINGS):
         predictor = Predictor(base, free, point[:, None], _REFINE_TOLERANCE)
         box = free.box_of_scores.reaching(point).suited_to(point)
-        optimum = _least_squares(predictor, box, box.unit_of(point))
+        optimum = _LeastSquares(predictor, free, box).fitted_from(box.unit_of(point), ends)
         is_at_zero = (box.low == 0) & (optimum.unit < _DIFFERENCE)
         moves = box.scores_of(optimum.point[:, None]) - box.scores_of(point[:, None])
         point = np.where(is_at_zero, 0, optimum.point)
-        if count and (np.abs(moves) < 1).all():
+        if (count or ends) and (np.abs(moves) < 1).all():
             break
     return optimum
 
@@ -95,38 +125,85 @@ def jacobian_at(residuals: Callable[[np.ndarray], np.ndarray], unit: np.ndarray)
     return found[..., 0]
 
 
-def _least_squares(predictor: Predictor, box: Box, unit: np.ndarray) -> Optimum:
-    """The size of the noise is nearly independent of the means, so the two are fitted in turn."""
-    from scipy.optimize import least_squares
+class _LeastSquares:
+    """The size of the noise is nearly independent of the means, so the two are fitted in turn.
 
-    observations, has_priors = predictor.observations, bool(box.priors)
+    So is the step of each random walk, by the update of Fellner and Schall for the restricted likelihood.
+    """
 
-    def predicted(unit: np.ndarray) -> dict[str, np.ndarray]:
-        return predictor.smoothly(box.values(unit))
+    def __init__(self, predictor: Predictor, free: Free, box: Box) -> None:
+        self.predictor, self.observations, self.walks, self.box = predictor, predictor.observations, free.walks, box
+        self.dispersion: np.ndarray | None = None
+        self.spread = 1.0  # of the residuals, against which a prior weighs
+        self.steps = np.full(len(free.walks), spaces.FIRST_WALK_STEP)
 
-    def noise_at(unit: np.ndarray) -> tuple[np.ndarray | None, float]:
-        """The dispersions, and the spread of the residuals, against which a prior weighs."""
-        fitted = predicted(unit[:, None])
-        if observations.loss in COUNT_LOSSES:
-            return misfit.dispersions(observations, fitted)[:, 0] if observations.loss == "negbin" else None, 1.0
-        return None, float(np.sqrt(np.mean(misfit.residuals(observations, fitted) ** 2))) if has_priors else 1.0
+    def _predicted(self, unit: np.ndarray) -> dict[str, np.ndarray]:
+        return self.predictor.smoothly(self.box.values(unit))
 
-    def residuals(unit: np.ndarray) -> np.ndarray:
-        own = misfit.residuals(observations, predicted(unit), dispersion)
-        return np.hstack([own, spread * box.scores(unit).T])
+    def _increments(self, unit: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            logarithms = list(np.log(self.box.values(unit))) if self.walks else []
+        return [np.array(walk.increments(logarithms)) for walk in self.walks]
 
-    jacobian = partial(jacobian_at, residuals)
-    dispersion, spread = noise_at(unit)
-    for _ in range(_DISPERSION_ROUNDS):
-        found = least_squares(
-            lambda unit: residuals(unit[:, None])[0], unit, jacobian, (0, 1), xtol=1e-12, ftol=1e-14, gtol=None
+    def residuals(self, unit: np.ndarray) -> np.ndarray:
+        """Of the data, then the scores in the priors, and then those of the walks."""
+        scores = [self.box.scores(unit), *(x / step for x, step in zip(self._increments(unit), self.steps, strict=True))]
+        own = misfit.residuals(self.observations, self._predicted(unit), self.dispersion)
+        return np.hstack([own, self.spread * np.vstack(scores).T])
+
+    def _fit_the_noise(self, unit: np.ndarray, leverages: np.ndarray | None) -> np.ndarray:
+        """With the `leverages` of the residuals, it allows for what the fit has absorbed. It gives all the sizes."""
+        observations, fitted = self.observations, self._predicted(unit[:, None])
+        own = misfit.residuals(observations, fitted)[0]
+        of_the_data = np.zeros(len(own)) if leverages is None else leverages[: len(own)]
+        if observations.loss == "negbin":
+            self.dispersion = misfit.dispersions(observations, fitted, of_the_data)[:, 0]
+        elif observations.loss not in COUNT_LOSSES and (self.box.priors or self.walks):
+            self.spread = float(np.sqrt(own @ own / np.sum(1 - of_the_data)))
+        if leverages is not None:
+            first = len(own) + len(self.box.priors)
+            for place, increments in enumerate(self._increments(unit[:, None])):
+                freedom = np.sum(1 - leverages[first : (first := first + len(increments))])
+                self.steps[place] = np.clip(np.sqrt(np.sum(increments**2) / max(freedom, 1e-9)), *spaces.WALK_STEPS)
+        return np.hstack([[] if self.dispersion is None else self.dispersion, self.spread, self.steps])
+
+    def fitted_from(self, unit: np.ndarray, ends: multistart.Ends | None) -> Optimum:
+        from scipy.optimize import least_squares
+
+        observations, jacobian = self.observations, partial(jacobian_at, self.residuals)
+        # Along the ridges of a large fit, the last digits would take hundreds of iterations.
+        least_gain, same_noise = (1e-10, 1e-3) if ends else (1e-14, 1e-5)
+        noise = self._fit_the_noise(unit, None)
+        for _ in range(_DISPERSION_ROUNDS):
+            found = least_squares(
+                lambda x: self.residuals(x[:, None])[0], unit, jacobian, (0, 1), xtol=1e-12, ftol=least_gain, gtol=None
+            )
+            unit, before = found.x, noise
+            noise = self._fit_the_noise(unit, _leverages(found.jac) if self.walks else None)
+            if np.allclose(before, noise, rtol=same_noise, atol=0):
+                break
+        fitted, slopes = self._predicted(unit[:, None]), jacobian(unit)
+        own = misfit.residuals(observations, fitted, self.dispersion)[0]
+        if self.dispersion is None:
+            loss = float(misfit.loss(observations, fitted)[0])
+        else:
+            loss = float(misfit.negbin_loss(observations, fitted, self.dispersion[:, None])[0])
+        spare = max(float(np.sum(1 - _leverages(slopes)[: len(own)])), 1) if self.walks else len(own) - len(unit)
+        allowed = allowed_rise(self._variance(own, spare), spare)
+        is_converged = bool(found.success or (ends and ends.reached > 1))
+        return Optimum(
+            self.box, unit, own, slopes, fitted, self.dispersion, loss, is_converged, self.residuals, spare, allowed, self.steps, ends
         )
-        unit = found.x
-        before = np.append([] if dispersion is None else dispersion, spread)
-        dispersion, spread = noise_at(unit)
-        if np.allclose(before, np.append([] if dispersion is None else dispersion, spread), rtol=1e-5, atol=0):
-            break
-    fitted = predicted(unit[:, None])
-    loss = float(misfit.loss(observations, fitted)[0])
-    own = misfit.residuals(observations, fitted, dispersion)[0]
-    return Optimum(box, unit, own, jacobian(unit), fitted, dispersion, loss, bool(found.success), residuals)
+
+    def _variance(self, own: np.ndarray, spare: float) -> float:
+        """Of a residual. A dispersion that is fitted with no allowance for the parameters makes it seem too small."""
+        if self.observations.loss == "negbin":
+            return 1 if self.observations.dispersion or self.walks else len(own) / spare
+        return float(max(own @ own / spare, 1 if self.observations.loss == "poisson" else 0))
+
+
+def _leverages(jacobian: np.ndarray) -> np.ndarray:
+    """For each residual, the share of its own noise that the fit follows."""
+    sizes = np.linalg.norm(jacobian, axis=0)
+    directions, singular, _ = np.linalg.svd(jacobian / np.where(sizes > 0, sizes, 1), full_matrices=False)
+    return np.asarray((directions[:, singular > 1e-6] ** 2).sum(axis=1))

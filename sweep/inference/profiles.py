@@ -1,7 +1,7 @@
 """Profile likelihood intervals: how far each parameter can go while the others are fitted again to make up for it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,43 +13,48 @@ _ACCURACY = 1e-6  # of an end, as a share of its distance from the best fit
 _BETTER = 0.01  # of the rise that is allowed: a fall by more shows a better fit
 
 
+# From a row and a point of the unit cube: the least cost with that row held, and where it is.
+HeldFit = Callable[[int, np.ndarray], tuple[float, np.ndarray]]
+
+
 class _LostError(Exception):
     """A run was flagged, or the others could not be fitted."""
 
 
-class _Profile:
-    """The least sum of squares with one parameter held, as a share of the rise that is allowed."""
+def held_least_squares(optimum: Optimum, row: int, start: np.ndarray) -> tuple[float, np.ndarray]:
+    from scipy.optimize import least_squares
 
-    def __init__(self, optimum: Optimum, row: int, allowed: float) -> None:
-        self.residuals_at, self.row, self.allowed = optimum.residuals_at, row, allowed
-        self.best, self.lowest = float(np.sum(optimum.residuals_at(optimum.unit[:, None]) ** 2)), 0.0
-        self.middle = float(optimum.unit[row])
-        self._others = {self.middle: np.delete(optimum.unit, row)}  # by the values that have been held
+    def batch(others: np.ndarray) -> np.ndarray:
+        residuals = optimum.residuals_at(np.insert(others, row, start[row], axis=0))
+        if not np.isfinite(residuals).all():
+            raise _LostError
+        return residuals
+
+    if len(others := np.delete(start, row)):
+        found = least_squares(
+            lambda x: batch(x[:, None])[0], others, lambda x: jacobian_at(batch, x), (0, 1), ftol=1e-10, xtol=1e-10, gtol=1e-14
+        )
+        if not found.success:
+            raise _LostError
+        others = found.x
+    return float(np.sum(batch(others[:, None]) ** 2)), np.insert(others, row, start[row])
+
+
+class _Profile:
+    """The least cost with one parameter held, above the best and as a share of the rise that is allowed."""
+
+    def __init__(self, fit: HeldFit, unit: np.ndarray, row: int, best: float, allowed: float) -> None:
+        self.fit, self.row, self.best, self.allowed = fit, row, best, allowed
+        self.middle, self.lowest = float(unit[row]), 0.0
+        self._points = {self.middle: unit}  # by the values that have been held
 
     def __call__(self, held: float) -> float:
-        from scipy.optimize import least_squares
-
-        def batch(others: np.ndarray) -> np.ndarray:
-            residuals = self.residuals_at(np.insert(others, self.row, held, axis=0))
-            if not np.isfinite(residuals).all():
-                raise _LostError
-            return residuals
-
-        others = self._others[min(self._others, key=lambda known: abs(known - held))]
-        if len(others):
-            found = least_squares(
-                lambda x: batch(x[:, None])[0],
-                others,
-                lambda x: jacobian_at(batch, x),
-                (0, 1),
-                ftol=1e-10,
-                xtol=1e-10,
-                gtol=1e-14,
-            )
-            if not found.success:
-                raise _LostError
-            others = self._others[held] = found.x
-        rise = (float(np.sum(batch(others[:, None]) ** 2)) - self.best) / self.allowed
+        start = self._points[min(self._points, key=lambda known: abs(known - held))].copy()
+        start[self.row] = held
+        cost, self._points[held] = self.fit(self.row, start)
+        if not math.isfinite(cost):
+            raise _LostError
+        rise = (cost - self.best) / self.allowed
         self.lowest = min(self.lowest, rise)
         return rise
 
@@ -70,12 +75,12 @@ class _Profile:
 
 
 def profile_intervals(
-    optimum: Optimum, allowed: float, halves: np.ndarray, names: Sequence[str]
+    fit: HeldFit, unit: np.ndarray, best: float, allowed: float, halves: np.ndarray, names: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
-    """The ends in the unit cube, with a row for each parameter, and warnings. `allowed` is a rise in the squares."""
+    """The ends in the unit cube, with a row for each parameter, and warnings. `allowed` is a rise in the cost."""
     ends, diagnostics = np.full((len(names), 2), math.nan), []
     for row, name in enumerate(names):
-        profile = _Profile(optimum, row, max(allowed, np.finfo(float).tiny))
+        profile = _Profile(fit, unit, row, best, max(allowed, np.finfo(float).tiny))
         for bound, side in enumerate(("lower", "upper")):
             try:
                 ends[row, bound] = profile.end(bound, halves[row])

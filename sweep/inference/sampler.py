@@ -11,13 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.errors import SweepError
-from sweep.inference.chains import effective_size, r_hat, tail_size
+from sweep.inference.chains import Sampled, has_mixed, summarised
 from sweep.inference.mixture import Mixture
 
 LogDensity = Callable[[np.ndarray], np.ndarray]  # of points in rows; -inf outside the cube
 
-GOOD_R_HAT = 1.01  # the bound of Vehtari et al. (2021)
-_AIMED_R_HAT = 1.009  # in the cube. In the parameters' own scale, it can differ a little.
 _WALKERS, _WALKERS_EACH = 512, 64  # at the least, and for each dimension
 _KEPT_SHARE = 0.5  # of the walkers, in effect, from one temperature to the next
 _MOVED_SHARE, _MOST_MOVES = 0.85, 16  # at one temperature
@@ -26,18 +24,6 @@ _WARM_UP, _FIRST_RUN = 8, 64  # steps
 _POOL = 4096  # points that a mixture is fitted to
 _JUDGED = 128  # steps of a long chain that are kept
 _MOVE_SHARES = 0.85, 0.1, 0.05  # jumps, walks, and steps along the difference of two walkers
-
-
-@dataclass(frozen=True)
-class Sampled:
-    draws: np.ndarray  # a row for each
-    chains: np.ndarray  # by step, walker and dimension, in the scale of the values
-    log_density: np.ndarray  # by step and walker
-    r_hat: np.ndarray  # of the chains, for each dimension
-    effective_size: np.ndarray
-    tail_size: np.ndarray
-    steps: int
-    was_guided: bool  # the walkers had to be started at the peak
 
 
 class _Ensemble:
@@ -148,28 +134,30 @@ def sample(
             "every scenario near the best fit was flagged, so there are no draws. Check it with `sweep run`."
         )
     slices = max(2, math.ceil(count / ensemble.size))
-    chains, steps = _mixed(ensemble, count, max(most_steps, slices), slices)
-    thinned = chains[np.linspace(0, len(chains) - 1, slices).round().astype(int), :, :dims]
-    draws = ensemble.random.permutation(thinned.reshape(-1, dims))[:count]
-    values = values_of(chains[..., :dims].reshape(-1, dims).T).T.reshape(len(chains), -1, dims)
-    sizes = effective_size(values), tail_size(values)
-    return Sampled(draws, values, chains[..., dims], r_hat(values), *sizes, steps, was_guided)
+    chains, steps, was_interrupted = _mixed(ensemble, count, max(most_steps, slices), slices)
+    found = summarised(chains, count, ensemble.random, values_of)
+    return found._replace(steps=steps, was_guided=was_guided, was_interrupted=was_interrupted)
 
 
-def _mixed(ensemble: _Ensemble, count: int, most_steps: int, slices: int) -> tuple[np.ndarray, int]:
-    """Chains that are lengthened until they agree and are worth `count` draws, and how many steps they took.
+def _mixed(ensemble: _Ensemble, count: int, most_steps: int, slices: int) -> tuple[np.ndarray, int, bool]:
+    """Chains that are lengthened until they are worth `count` draws, their steps, and whether Ctrl-C ended them.
 
     Each stretch has proposals that have learnt from the one before. The first quarter of the chains is left out.
     """
     stretch = ensemble.run(ensemble.points, _WARM_UP, 1)
     chains, steps, every, length = stretch[:0], 0, 1, min(max(_FIRST_RUN, 3 * slices), most_steps)
-    while True:
-        stretch = ensemble.run(ensemble.pool_of(stretch), length, every)
-        chains, steps = np.concatenate([chains, stretch]), steps + length
-        late = chains[min(len(chains) // 4 * (steps > length), len(chains) - slices) :]
-        worst = r_hat(late[..., :-1]).max()
-        if steps >= most_steps or (worst <= _AIMED_R_HAT and effective_size(late[..., :-1]).min() >= count):
-            return late, steps
-        if len(chains) >= 2 * max(_JUDGED, slices):
-            chains, every = chains[::2], 2 * every
-        length = min(steps, most_steps - steps)
+    late = chains
+    try:
+        while True:
+            stretch = ensemble.run(ensemble.pool_of(stretch), length, every)
+            chains, steps = np.concatenate([chains, stretch]), steps + length
+            late = chains[min(len(chains) // 4 * (steps > length), len(chains) - slices) :]
+            if steps >= most_steps or has_mixed(late[..., :-1], count):
+                return late, steps, False
+            if len(chains) >= 2 * max(_JUDGED, slices):
+                chains, every = chains[::2], 2 * every
+            length = min(steps, most_steps - steps)
+    except KeyboardInterrupt:
+        if not len(late):
+            raise
+        return late, steps, True

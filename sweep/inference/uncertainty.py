@@ -16,17 +16,15 @@ ASSUMPTIONS = {
 }
 
 
-def allowed_rise(residuals: np.ndarray, loss: str, free: int) -> float:
-    """In the sum of squares, at the end of a 95% interval."""
+def allowed_rise(variance: float, spare: float) -> float:
+    """In the sum of squares at the end of a 95% interval, from a residual's variance and its degrees of freedom."""
     from scipy import stats
 
-    spare = len(residuals) - free
-    variance = residuals @ residuals / spare
-    return float(stats.t.ppf(0.975, spare) ** 2 * {"poisson": max(variance, 1), "negbin": 1}.get(loss, variance))
+    return float(stats.t.ppf(0.975, spare) ** 2 * variance)
 
 
 def half_widths(
-    jacobian: np.ndarray, residuals: np.ndarray, loss: str, names: Sequence[str]
+    jacobian: np.ndarray, allowed: float, names: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
     """Half of each 95% Wald interval, infinite for a parameter that the data leave open, and warnings about those."""
     effects = np.linalg.norm(jacobian, axis=0)
@@ -43,7 +41,7 @@ def half_widths(
     determined = singular > _SINGULAR
     spread = np.linalg.norm(directions[determined] / singular[determined, None], axis=0) / effects[acting]
     is_open = (np.abs(directions[~determined]) > 1e-3).any(axis=0)
-    halves[acting] = np.where(is_open, np.inf, np.sqrt(allowed_rise(residuals, loss, len(names))) * spread)
+    halves[acting] = np.where(is_open, np.inf, np.sqrt(allowed) * spread)
     for size, direction in zip(singular, directions, strict=True):
         if size < _NEARLY_SINGULAR:
             tangled = np.array(names)[acting][np.abs(direction) > 0.1]
@@ -53,3 +51,9 @@ def half_widths(
                 "Fix one of them."
             )
     return halves, diagnostics
+
+
+def assuming(is_profiled: bool, of_the_errors: str) -> str:
+    if is_profiled:
+        return f"The intervals are of the profile likelihood. They assume that the model is right, and that {of_the_errors}."
+    return f"The intervals assume that the model is right and near linear across them, and that {of_the_errors}."

@@ -44,7 +44,7 @@ class GradientSolver(Solver):
                 "over a group. Write a smooth one with sum, or use fewer labels."
             )
         originals = scenario.events.originals
-        self._sizes = [originals.get(name) or _size_of(symbol(name)) for name in outputs.gradients.values()]
+        self._sizes = [originals.get(name) or size_of(symbol(name)) for name in outputs.gradients.values()]
         # A parameter that follows a formula is moved by a factor on that, which is a seed of its own size.
         seeds = {
             scenario.lever(name): ONE if name in originals else size
@@ -102,5 +102,5 @@ class GradientSolver(Solver):
         return np.transpose(slopes)[:, None]
 
 
-def _size_of(parameter: Expr) -> Expr:
+def size_of(parameter: Expr) -> Expr:
     return where(apply("eq", parameter, 0), 1, abs(parameter))

@@ -1,6 +1,7 @@
 """Comparing solutions with observations."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,20 @@ def predictions(scenario: Scenario, series: Mapping[str, np.ndarray], stops: np.
     return predicted
 
 
+def differences(scenario: Scenario, names: Sequence[str], stops: np.ndarray) -> Any:
+    """`predictions` without the gaps, as a sparse matrix. It acts on the series of those `names`, laid end to end."""
+    from scipy import sparse
+
+    observations, blocks = scenario.observations, []
+    assert observations
+    picks = sparse.identity(len(names) * len(stops), format="csr")
+    for name, (kind, quantity) in observations.kinds.items():
+        first, is_known = names.index(_series_of(scenario, kind, quantity)) * len(stops), ~np.isnan(observations.values[name])
+        ends = picks[first + np.searchsorted(stops, observations.times[is_known])]
+        blocks.append(ends - picks[first + np.searchsorted(stops, observations.since[name][is_known])] if kind else ends)
+    return sparse.vstack(blocks, format="csr")
+
+
 def compared(observations: Observations, predicted: Predictions) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The data and the model's values for each name, without the gaps."""
     for name, column in observations.values.items():
@@ -50,14 +65,13 @@ def compared(observations: Observations, predicted: Predictions) -> Iterator[tup
         yield column[is_known], predicted[name] if is_known.all() else predicted[name][:, is_known]
 
 
-def dispersions(observations: Observations, predicted: Predictions) -> np.ndarray:
+def dispersions(observations: Observations, predicted: Predictions, leverages: np.ndarray | None = None) -> np.ndarray:
     """Of the negative binomial: a row for each name, with the likeliest for each point unless one is stated."""
-    return np.array(
-        [
-            np.full(len(model), observations.dispersion) if observations.dispersion else counts.likeliest(data, model)
-            for data, model in compared(observations, predicted)
-        ]
-    )
+    rows, first, stated = [], 0, observations.dispersion
+    for data, model in compared(observations, predicted):
+        own = 0 if leverages is None else leverages[first : (first := first + len(data))]
+        rows.append(np.full(len(model), stated) if stated else counts.likeliest(data, model, own))
+    return np.array(rows)
 
 
 def residuals(observations: Observations, predicted: Predictions, dispersion: np.ndarray | None = None) -> np.ndarray:
@@ -85,3 +99,20 @@ def loss(observations: Observations, predicted: Predictions) -> np.ndarray:
     with np.errstate(over="ignore"):
         squares = residuals(observations, predicted) ** 2
         return np.asarray(np.sqrt(squares.mean(axis=1)) if observations.loss == "scaled" else squares.sum(axis=1))
+
+
+def log_likelihood(observations: Observations, predicted: Predictions, dispersion: np.ndarray | None) -> float:
+    """Of the first point, with every constant. Normal errors have their likeliest spread."""
+    from scipy import stats
+
+    if dispersion is not None:
+        return float(-negbin_loss(observations, predicted, dispersion[:, None])[0] / 2)
+    pairs = [(data, model[0]) for data, model in compared(observations, predicted)]
+    if observations.loss == "poisson":
+        from scipy.special import gammaln, xlogy
+
+        return float(sum(np.sum(xlogy(y, np.maximum(m, counts.SMALLEST_MEAN)) - m - gammaln(y + 1)) for y, m in pairs))
+    spread = np.sqrt(np.mean(residuals(observations, predicted)[0] ** 2))
+    with np.errstate(all="ignore"):
+        sizes = [spread * abs(y.mean() if observations.loss == "scaled" else 1) for y, _ in pairs]
+        return float(sum(stats.norm.logpdf(y, m, size).sum() for (y, m), size in zip(pairs, sizes, strict=True)))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -42,7 +43,8 @@ _MOST_UNROLLED, _MOST_UNROLLED_FOR_RK4, _TRIGGER = 600, 10_000, 100
 class Solver:
     """With `system_math`, exp and the like come from the system's library, as in stores of format 1.
 
-    Unless `is_looped` says which, it takes the form of the model that is expected to be faster.
+    Unless `is_looped` says which, it takes the form of the model that is expected to be faster. `recording` has more
+    names to keep as series, and more times to stop at.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Solver:
         system_math: bool = False,
         followed: tuple[str, ...] = (),
         is_looped: bool | None = None,
+        recording: tuple[Sequence[str], Sequence[float]] = ((), ()),
     ) -> None:
         assert scenario.time
         self.scenario, self.time = scenario, scenario.time
@@ -61,12 +64,13 @@ class Solver:
         self.effective = effective_of(self.scenario, scenario.model.is_looped) if scenario.outputs.effective else None
         needs = self.effective.needs if self.effective else []
         self._needed = list(dict.fromkeys(map(base_of, needs))) if scenario.model.is_looped else needs
-        system, line = system_of(scenario, self._needed)
+        system, line = system_of(scenario, [*self._needed, *recording[0]])
         self.long_run: LongRun | None = None
         system, self.hidden_switch = self._extended(system, line, followed), line.hidden_switch
         self.system = dataclasses.replace(system, system_math=True) if system_math else system
         self.saved = self.time.saved() if scenario.outputs.trajectories else np.array([0, self.time.end])
-        stops, fixed = np.union1d(self.saved, misfit.times_needed(scenario)), np.hstack([[], *scenario.fixed.values()])
+        stops = np.unique(np.concatenate([self.saved, misfit.times_needed(scenario), recording[1]]))
+        fixed = np.hstack([[], *scenario.fixed.values()])
         knots = [knot for knot in line.knots if 0 < knot < self.time.end]
         # Fixed steps had best end on the knots, but every stop is recorded.
         if not system.series or len(knots) <= 2 * len(stops):

@@ -1,41 +1,42 @@
 """The figures of a fit: the data with what the model expects, and the posterior."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from sweep.plots.style import COLOURS, Look, Picture, date_axis, few_ticks, finished, literal, panels
 
+_MOST_STREAMS = 16  # as many as can be read on a page
 _MOST_PAIRS, _MOST_DOTS = 10, 4000  # more parameters make the panels too small, and more dots only darken them
 
 
-def against_data(
-    times: np.ndarray,
-    data: Mapping[str, np.ndarray],
-    fitted: Mapping[str, np.ndarray],
-    bands: Mapping[str, np.ndarray] | None,
-    title: str,
-    across: str,
-    look: Look,
-) -> Figure:
-    """`bands` has the 2.5%, 25%, 50%, 75% and 97.5% points of the data that the draws predict."""
-    figure, axes = panels(len(data), title, look, share_y=False)
-    for panel, (name, observed) in zip(axes, data.items(), strict=True):
+def against_data(streams: Sequence[Any], title: str, across: str, look: Look) -> Figure:
+    """A stream's bands are the 2.5%, 25%, 50%, 75% and 97.5% points of its data, or without data of its own value."""
+    if len(streams) > _MOST_STREAMS:
+        streams, title = streams[:_MOST_STREAMS], f"{title}\nThe first {_MOST_STREAMS} of {len(streams)} series"
+    figure, axes = panels(len(streams), title, look, share_y=False)
+    entries = []
+    for panel, stream in zip(axes, streams, strict=True):
         # A first period that begins before t = 0 has no prediction.
-        shown = slice(int(np.isfinite(observed).argmax()), None)
-        if bands:
-            lowest, low, _, high, highest = bands[name][:, shown]
-            panel.fill_between(
-                times[shown], lowest, highest, color=COLOURS[0], alpha=0.2, linewidth=0, label="95% predictive band"
-            )
-            panel.fill_between(times[shown], low, high, color=COLOURS[0], alpha=0.4, linewidth=0, label="50%")
-        panel.plot(times[shown], fitted[name][shown], color=COLOURS[1], linewidth=2, label="best fit")
-        panel.plot(times, observed, "o", color="#333333", markersize=3, label="data")
-        panel.set(xlabel=literal(across), ylabel=literal(name))
+        shown = slice(0 if stream.data is None else int(np.isfinite(stream.data).argmax()), None)
+        times, step = stream.times[shown], "post" if stream.is_stepped else None
+        if stream.bands is not None:
+            lowest, low, _, high, highest = stream.bands[:, shown]
+            colour, kind = (COLOURS[2], "interval") if stream.data is None else (COLOURS[0], "predictive band")
+            style: dict[str, Any] = {"color": colour, "linewidth": 0, "step": step}
+            entries.append(panel.fill_between(times, lowest, highest, alpha=0.2, label=f"95% {kind}", **style))
+            if stream.data is not None:
+                entries.append(panel.fill_between(times, low, high, alpha=0.4, label="50%", **style))
+        line = {"drawstyle": "steps-post"} if step else {"marker": "_"} if len(set(times)) == 1 else {}
+        entries += panel.plot(times, stream.fitted[shown], color=COLOURS[1], linewidth=2, label="best fit", **line)
+        if stream.data is not None:
+            entries += panel.plot(stream.times, stream.data, "o", color="#333333", markersize=3, label="data")
+        panel.set(xlabel=literal(across), ylabel=literal(stream.label, 36))
         if times.dtype.kind == "M":
             date_axis(panel.xaxis)
-    return finished(figure, axes, look, axes[0].get_legend_handles_labels()[0])
+    return finished(figure, axes, look, entries)
 
 
 def pairs(draws: Mapping[str, np.ndarray], title: str) -> Figure:

@@ -2,43 +2,41 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from scenarios.errors import SweepError, recorded_warnings, warned
+from scenarios.language.names import display
 from scenarios.model import calendar
 from scenarios.scenario import Draft, Scenario, ScenarioLike
+from scenarios.scenario.observations import Observations
 from scenarios.tables.sources import source_of
 from sweep.analysis.structure.caveats import omissions
 from sweep.engine.block import Engine
-from sweep.engine.progress import is_watched, progress_bar, working_on
+from sweep.engine.progress import is_watched, working_on
 from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
 from sweep.inference import diagnostics
 from sweep.inference.batches import Predictor
-from sweep.inference.free import Free, FreeLike, read_free
-from sweep.inference.optimum import Optimum, best_fit, costs_of, refined
-from sweep.inference.posterior import DISPERSION_PRIOR, Posterior
-from sweep.inference.profiles import profile_intervals
-from sweep.inference.sampler import GOOD_R_HAT, sample
-from sweep.inference.uncertainty import ASSUMPTIONS, allowed_rise, half_widths
+from sweep.inference.free import Free, FreeLike, line_of, listed, read_free, smoothed
+from sweep.inference.optimum import GRADIENT_TOLERANCE, best_fit
+from sweep.inference.profiles import held_least_squares
+from sweep.inference.uncertainty import ASSUMPTIONS, assuming, half_widths
+from sweep.integration import misfit
 from sweep.store.location import PathLike
-from sweep.studies.fitted import BANDS, Drawn, Fit
+from sweep.studies.drawing import Drawing
+from sweep.studies.fit_petab import fit_petab, is_petab
+from sweep.studies.fit_stages import NO_DRAWS, NO_PROFILES, Asked, unless_interrupted
+from sweep.studies.fitted import BANDS, Drawn, Fit, Stream, unsearched
 from sweep.studies.results import at_one_point, left_out
 from sweep.studies.saved_draws import require_savable
 
 _WHOLE_TABLE = 1e12  # an end that no table reaches, so that all its rows are read
 _MOST_DRAWS = 1_000_000  # far more than any interval needs. Past it, a quick refusal.
-_REPLICAS = 2000  # draws for the predictive bands, which leaves 50 beyond each edge
-# The chains run on unchecked solutions, and again on checked ones unless that moves no log density by this much.
-_HARMLESS, _CHECKED = 0.01, 512
-_WALD = "The intervals assume that the model is right and near linear across them"
-_PROFILED = "The intervals are of the profile likelihood. They assume that the model is right"
-_GUIDED_REACH = 4  # half-widths of the best fit's intervals
 
 
 def fit(
@@ -51,6 +49,8 @@ def fit(
     set: Mapping[str, Any] | None = None,
     end: float | None = None,
     seed: int = 0,
+    smooth: FreeLike = (),
+    evaluate: bool = False,
     profile: bool = False,
     draws: int | None = None,
     steps: int = 4096,
@@ -63,71 +63,156 @@ def fit(
     """Fit the `free` parameters to data: the scenario's own `[observations]`, or `data`, a path, DataFrame or Dataset.
 
     `free` is a list of names, or maps each to a range or a distribution (or None for its bounds). A compartment stands
-    for its starting value. `observe` maps model quantities to columns. With `profile`, the intervals are those of the
-    profile likelihood. With `draws`, the posterior is sampled by chains of at most `steps`. `save` is a .csv file for
-    the draws, or a .nc or .zarr for the chains. `table_options` are the other keys of `[observations]`, such as
-    `start`, `where` and `time`.
+    for its starting value, and an input for its knots. Those in `smooth` follow a random walk. `observe` maps model
+    quantities to columns. With `profile`, the intervals are those of the profile likelihood. With `draws`, the
+    posterior is sampled by chains of at most `steps`. `save` is a .csv file for the draws, or a .nc or .zarr for the
+    chains. `table_options` are the other keys of `[observations]`, such as `start`, `where` and `time`.
+
+    `scenario` may also be the .yaml file of a PEtab problem, which states all the rest. With `evaluate` there is no
+    search, and the result has the likelihood at the values as they stand.
     """
     _check_sampling(draws, steps, save, overwrite, workers)
-    given = prepare(scenario, set, end=end)
-    base = _with_data(given, data, {"observe": observe, "loss": loss, **table_options})
-    moved = read_free(base, free, given.table("sample"), takes_ranges=bool(draws))
+    if evaluate and (draws or profile or listed(smooth)):
+        raise SweepError("--evaluate makes no search, so it takes no --draws, --profile or --smooth. Remove one.")
+    is_shown = is_watched() if progress is None else progress
+    asked = Asked(seed, profile, draws, steps, Threads(workers, "cpu").threads, is_shown)
+    if is_petab(scenario):
+        others = {"data": data, "free": listed(free), "observe": observe, "loss": loss, "end": end, "smooth": listed(smooth)}
+        for key in (key for key, value in (others | table_options).items() if value is not None and value != {}):
+            raise SweepError(f"{scenario}: a PEtab problem states its data and parameters itself, so it takes no {key}.")
+        result = fit_petab(Path(str(scenario)), set or {}, None if evaluate else asked)
+    else:
+        given = prepare(scenario, set, end=end)
+        base = _with_data(given, data, {"observe": observe, "loss": loss, **table_options})
+        result = _evaluated(base, free) if evaluate else _fitted(given, base, free, smooth, asked)
+    if save and result.posterior:
+        result.save(save, overwrite=overwrite)
+    return result
+
+
+def _fitted(given: Draft, base: Scenario, free: FreeLike, smooth: FreeLike, asked: Asked) -> Fit:
+    moved = smoothed(read_free(base, free, given.table("sample"), takes_ranges=bool(asked.draws)), smooth)
     observations, names = base.observations, moved.names
     assert observations
-    if sum(np.isfinite(column).sum() for column in observations.values.values()) <= len(names):
-        raise SweepError(f"{base.source}: there are too few observations for {len(names)} free parameters.")
-    said, threads = [*base.warnings, *warned(observations.diagnostics)], Threads(workers, "cpu").threads
-    optimum, drawn, late_diagnostics = best_fit(base, moved, seed, threads), None, list[str]()
-    notes, is_shown = [*base.notes, *moved.notes], is_watched() if progress is None else progress
-    if draws:
-        drawing = _Drawing(base, moved, optimum, threads)
-        drawn = drawing.run(draws, steps, seed, is_shown)
-        optimum, late_diagnostics = drawing.optimum, drawing.diagnostics
-        notes += drawing.notes
-    halves, found = half_widths(optimum.jacobian, optimum.residuals, observations.loss, names)
+    unknowns = len(names) - sum(len(walk.rows) - 2 for walk in moved.walks)  # a walk has a level and a step
+    if sum(np.isfinite(column).sum() for column in observations.values.values()) <= unknowns:
+        fix = " Use fewer knots, or --smooth." if moved.knots else ""
+        raise SweepError(f"{base.source}: there are too few observations for {len(names)} free parameters.{fix}")
+    said = [*base.warnings, *warned(observations.diagnostics)]
+    with working_on("Searching for the best fit", asked.is_shown):
+        optimum = best_fit(base, moved, asked.seed, asked.workers)
+    drawn, late_diagnostics, notes = None, list[str](), [*base.notes, *moved.notes]
+    is_cut = bool(optimum.ends and optimum.ends.was_interrupted)
+    if asked.draws and not is_cut:
+        asked.announce(dict(zip(names, optimum.point, strict=True)), optimum.loss, optimum.ends is not None)
+        drawing = Drawing(base, moved, optimum, asked.workers)
+        drawn = unless_interrupted(partial(drawing.run, asked.draws, asked.steps, asked.seed, asked.is_shown))
+        optimum, late_diagnostics = drawing.optimum, drawing.diagnostics if drawn else [NO_DRAWS]
+        notes, is_cut = notes + drawing.notes, not drawn or drawn.was_interrupted
+    if drawn and (radius := _r0(base, moved, np.array([drawn.values[name] for name in names]))[0]) is not None:
+        drawn.values["R0_ngm" if "R0" in drawn.values else "R0"] = radius
+    halves, found = half_widths(optimum.jacobian, optimum.allowed_rise, names)
     found += [*diagnostics.of_the_optimum(optimum, names, observations), *late_diagnostics]
     found += diagnostics.of_the_draws(moved, drawn.values, found) if drawn else ()
     if optimum.residuals[1:] @ optimum.residuals[:-1] > 0.5 * (optimum.residuals @ optimum.residuals) > 0:
         notes.append("Successive residuals are strongly alike, so the true intervals are wider than these.")
-    unit_ends = np.clip(np.column_stack([optimum.unit - halves, optimum.unit + halves]), 0, 1)
-    if profile:
-        allowed = allowed_rise(optimum.residuals, observations.loss, len(names))
-        with working_on("Following the profiles", is_shown):
-            unit_ends, of_the_profiles = profile_intervals(optimum, allowed, halves, names)
+    unit_ends, is_profiled = np.clip(np.column_stack([optimum.unit - halves, optimum.unit + halves]), 0, 1), False
+    if asked.profile and not is_cut:
+        best = float(np.sum(optimum.residuals_at(optimum.unit[:, None]) ** 2))
+        profiles = asked.profiles(partial(held_least_squares, optimum), optimum.unit, best, optimum.allowed_rise, halves, names)
+        is_profiled, is_cut = bool(profiles), not profiles
+        unit_ends, of_the_profiles = profiles or (unit_ends, [NO_PROFILES])
         found += of_the_profiles
-    ends = optimum.box.values(unit_ends)
+    intervals = {name: (low, high) for name, (low, high) in zip(names, optimum.box.values(unit_ends).tolist(), strict=True)}
     searched = moved.box_of_scores.reaching(optimum.point).values(np.tile([0.0, 1.0], (len(names), 1)))
     radius, r0_notes, r0_diagnostics = _r0(base, moved, optimum.point[:, None])
     found, notes = found + r0_diagnostics, [*notes, *diagnostics.of_the_priors(optimum, names), *r0_notes]
     unused = {
         name: entry for name, entry in given.table("sample").items() if name not in names and isinstance(entry, Mapping)
     }
-    result = Fit(
+    parameters = dict(zip(names, optimum.point.tolist(), strict=True))
+    return Fit(
         title=base.title,
-        parameters=dict(zip(names, optimum.point.tolist(), strict=True)),
-        intervals={name: (low, high) for name, (low, high) in zip(names, ends.tolist(), strict=True)},
+        parameters=parameters,
+        intervals=intervals,
         loss=optimum.loss,
         loss_name=observations.loss,
         bounds=moved.bounds | {names[row]: tuple(searched[row].tolist()) for row in optimum.box.priors},
-        assumptions=f"{_PROFILED if profile else _WALD}, and that {ASSUMPTIONS[observations.loss]}.",
+        assumptions=assuming(is_profiled, ASSUMPTIONS[observations.loss]),
         warnings=[*said, *warned(found)],
         notes=[*notes, *left_out(given.replacing(sample=unused), names)],
         R0=None if radius is None else float(radius[0]),
-        dispersion=None
-        if optimum.dispersion is None
-        else dict(zip(observations.values, optimum.dispersion.tolist(), strict=True)),
+        dispersion=_by_name(observations, optimum.dispersion),
         posterior=drawn.summary if drawn else None,
         priors=drawn.priors if drawn else None,
         convergence=drawn.convergence if drawn else None,
+        log_likelihood=misfit.log_likelihood(observations, optimum.fitted, optimum.dispersion),
+        search=optimum.ends.record if optimum.ends else {"method": "evolution"},
+        smoothing={x.name: step for x, step in zip(moved.walks, optimum.walk_steps.tolist(), strict=True)} or None,
+        interrupted=is_cut,
         _drawn=drawn,
         _starts=moved.starts,
-        _observations=observations,
-        _fitted={name: rows[0] for name, rows in optimum.fitted.items()},
+        _streams=[*_streams(observations, optimum.fitted, drawn), *_inputs(base, moved, parameters, intervals, drawn)],
         _time_unit=base.model.time_unit,
+        _origin=observations.origin,
     )
-    if save:
-        result.save(save, overwrite=overwrite)
-    return result
+
+
+def _evaluated(base: Scenario, free: FreeLike) -> Fit:
+    """At the scenario's own values."""
+    moved = read_free(base, free, {}, takes_ranges=False) if listed(free) else Free({}, frozenset(), [])
+    observations, point = base.observations, np.reshape(moved.values, (-1, 1))
+    assert observations
+    predicted = Predictor(base, moved, point, GRADIENT_TOLERANCE)(point)
+    dispersion = misfit.dispersions(observations, predicted)[:, 0] if observations.loss == "negbin" else None
+    if np.isnan(loss := float(misfit.loss(observations, predicted)[0])):
+        raise SweepError(f"{base.source}: the scenario is flagged at its own values. See why with `sweep run`.")
+    return unsearched(
+        base.title,
+        dict(zip(moved.names, moved.values, strict=True)),
+        loss=loss,
+        loss_name=observations.loss,
+        warnings=[*base.warnings, *warned(observations.diagnostics)],
+        notes=list(base.notes),
+        dispersion=_by_name(observations, dispersion),
+        log_likelihood=misfit.log_likelihood(observations, predicted, dispersion),
+        _streams=_streams(observations, predicted, None),
+        _time_unit=base.model.time_unit,
+        _origin=observations.origin,
+    )
+
+
+def _by_name(observations: Observations, values: np.ndarray | None) -> dict[str, float] | None:
+    return None if values is None else dict(zip(observations.values, values.tolist(), strict=True))
+
+
+def _streams(observations: Observations, fitted: Mapping[str, np.ndarray], drawn: Drawn | None) -> list[Stream]:
+    return [
+        Stream(name, observations.times, data, fitted[name][0], drawn.bands[place] if drawn else None)
+        for place, (name, data) in enumerate(observations.values.items())
+    ]
+
+
+def _inputs(
+    base: Scenario, free: Free, best: Mapping[str, float], intervals: Mapping[str, Any], drawn: Drawn | None
+) -> list[Stream]:
+    """Each input whose knots were fitted, with their intervals."""
+    lines: dict[str, list[str]] = {}
+    for name in sorted(free.knots, key=lambda name: free.knots[name][1]):
+        lines.setdefault(line_of(name), []).append(name)
+    streams = []
+    for label, names in lines.items():
+        if drawn:
+            bands = np.quantile([drawn.values[name] for name in names], BANDS, axis=1)
+        else:
+            bands = np.full((len(BANDS), len(names)), np.nan)
+            bands[[0, -1]] = np.transpose([intervals[name] for name in names])
+        times, values = np.array([free.knots[name][1] for name in names]), np.array([best[name] for name in names])
+        is_stepped = base.events.inputs[free.knots[names[0]][0]].between == "steps"
+        if is_stepped and base.observations and times[-1] < (end := base.observations.times[-1]):
+            times, values, bands = np.append(times, end), np.append(values, values[-1]), np.hstack([bands, bands[:, -1:]])
+        streams.append(Stream(display(label), times, None, values, bands, is_stepped))
+    return streams
 
 
 def _check_sampling(draws: int | None, steps: int, save: PathLike | None, overwrite: bool, workers: int | None) -> None:
@@ -179,91 +264,3 @@ def _r0(base: Scenario, free: Free, columns: np.ndarray) -> tuple[np.ndarray | N
     )
 
 
-class _Drawing:
-    """Sampling, with what is learnt on the way: diagnostics, notes, and perhaps a better optimum."""
-
-    def __init__(self, base: Scenario, free: Free, optimum: Optimum, workers: int) -> None:
-        assert base.time and base.observations
-        self.base, self.free, self.optimum, self.observations = base, free, optimum, base.observations
-        halves, _ = half_widths(optimum.jacobian, optimum.residuals, base.observations.loss, free.names)
-        self.reach = np.clip(_GUIDED_REACH * halves, 1e-9, 1)
-        predictor = Predictor(base, free, optimum.box.spread(), base.time.tolerance, workers)
-        self.posterior, self.quick = (Posterior(each, free, optimum.box) for each in (predictor, predictor.trusting()))
-        self.diagnostics, self.notes = list(diagnostics.of_the_noise(optimum, base.observations)), list[str]()
-
-    @property
-    def _names(self) -> list[str]:
-        fitted = list(self.observations.values) if len(self.posterior.box.low) > len(self.free.names) else []
-        is_plain = len(fitted) == 1 and "dispersion" not in self.free.names
-        return [*self.free.names, *(["dispersion"] if is_plain else (f"dispersion of {name}" for name in fitted))]
-
-    def run(self, count: int, steps: int, seed: int, is_shown: bool) -> Drawn:
-        posterior, names = self.posterior, self._names
-        extra = len(names) - len(self.free.names)
-        best = np.hstack([self.optimum.point, self.optimum.dispersion if extra else []])  # type: ignore[list-item]
-        peak = np.clip(posterior.box.unit_of(best), 1e-12, 1 - 1e-12)
-        with progress_bar(count, 0, is_shown, "draws") as advance:
-            creep = _Creep(count, advance)
-            for density in (self.quick, posterior):
-                sampled = sample(
-                    density,
-                    peak,
-                    np.append(self.reach, np.ones(extra)),
-                    count,
-                    steps,
-                    seed,
-                    creep,
-                    posterior.box.values,
-                )
-                checked = sampled.draws[:_CHECKED]
-                if np.abs(density(checked) - posterior(checked)).max() <= _HARMLESS:
-                    break
-            advance(count - creep.shown)
-        columns = posterior.box.values(sampled.draws.T)
-        own = posterior.split(columns)[0]
-        self.diagnostics += [
-            *diagnostics.of_the_mixing(sampled, names),
-            *diagnostics.of_the_reach(sampled, posterior.box, names),
-        ]
-        self._judge(own[:, :_REPLICAS], sampled.was_guided)
-        values = dict(zip(names, columns, strict=True))
-        if (radius := _r0(self.base, self.free, own)[0]) is not None:
-            values["R0_ngm" if "R0" in values else "R0"] = radius
-        replicas = posterior.replicas(columns[:, np.arange(_REPLICAS) % count], np.random.default_rng(seed))
-        convergence = {
-            "converged": bool(sampled.r_hat.max() <= GOOD_R_HAT),
-            "r_hat": dict(zip(names, sampled.r_hat.tolist(), strict=True)),
-            "ess": dict(zip(names, sampled.effective_size.tolist(), strict=True)),
-            "ess_tail": dict(zip(names, sampled.tail_size.tolist(), strict=True)),
-            "draws": count,
-            "walkers": sampled.chains.shape[1],
-            "steps": sampled.steps,
-        }
-        priors = dict.fromkeys(names, DISPERSION_PRIOR) | {name: str(each) for name, each in self.free.priors.items()}
-        bands = {name: np.quantile(rows, BANDS, axis=0) for name, rows in replicas.items()}
-        chains = dict(zip(names, sampled.chains.T, strict=True))
-        return Drawn(values, priors, convergence, bands, chains, sampled.log_density.T)
-
-    def _judge(self, columns: np.ndarray, was_guided: bool) -> None:
-        best, *costs = costs_of(self.posterior.predictor, self.free, np.column_stack([self.optimum.point, columns]))
-        if min(costs) < best * (1 - 1e-4):  # the search had stopped at a lesser peak
-            self.optimum = refined(self.base, self.free, columns[:, np.argmin(costs)])
-        if was_guided:
-            self.notes.append(
-                "The chains were started at the best fit, so any other mode may be missing from the draws."
-            )
-        if (share := self.quick.flagged / self.quick.tried) > 0.01:
-            self.notes.append(f"{share:.0%} of the scenarios tried were flagged, and count as impossible.")
-
-
-class _Creep:
-    """How long chains take to mix is not known beforehand, so the bar slows down as it nears its end."""
-
-    def __init__(self, total: int, advance: Callable[[int], None]) -> None:
-        self.total, self.advance, self.work, self.shown = total, advance, 0.0, 0
-
-    def __call__(self, share: float) -> None:
-        self.work += share
-        reached = min(int(self.total * 2 / math.pi * math.atan(3 * self.work)), self.total - 1)
-        self.advance(reached - self.shown)
-        self.shown = reached

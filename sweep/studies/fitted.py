@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,17 +26,39 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BANDS = 0.025, 0.25, 0.5, 0.75, 0.975  # the median, and the central 50% and 95%
+_SEARCHES = {
+    "evolution": "Searched by differential evolution, as the parameters are few.",
+    "trust region": "Searched by trust regions with exact gradients: {reached_best} of {starts} starts reached this fit.",
+}
+_SAMPLERS = {
+    "ensemble": "Drawn by an ensemble of walkers, as the parameters are few.",
+    "hamiltonian": "Drawn by Hamiltonian Monte Carlo with exact gradients. Paths that diverged: {divergences:,}.",
+}
+_MOST_IN_A_TITLE = 6  # parameters
 _CHECKS = {"r_hat": ".3f", "ess": ",.0f", "ess_tail": ",.0f"}
 
 
 @dataclass(frozen=True)
+class Stream:
+    """A series of data, or of an input's knots, with the fit to it."""
+
+    label: str
+    times: np.ndarray
+    data: np.ndarray | None
+    fitted: np.ndarray
+    bands: np.ndarray | None = None  # a row for each of BANDS, with NaN for those that are not known
+    is_stepped: bool = False
+
+
+@dataclass(frozen=True)
 class Drawn:
-    values: dict[str, np.ndarray]  # the free parameters, then what goes with them: dispersions and R0
+    values: dict[str, np.ndarray]  # the free parameters, then what goes with them: dispersions, steps and R0
     priors: dict[str, str]
     convergence: dict[str, Any]
-    bands: dict[str, np.ndarray]  # for each observed name, a row for each of BANDS
+    bands: list[np.ndarray]  # for each stream of data
     chains: dict[str, np.ndarray]  # by chain and step
     log_density: np.ndarray
+    was_interrupted: bool
 
     @property
     def summary(self) -> dict[str, dict[str, float]]:
@@ -57,23 +82,33 @@ class Fit(Result):
     posterior: dict[str, dict[str, float]] | None
     priors: dict[str, str] | None
     convergence: dict[str, Any] | None
-    _drawn: Drawn | None
-    _starts: frozenset[str]
-    _observations: Observations
-    _fitted: dict[str, np.ndarray]
-    _time_unit: str
+    log_likelihood: float
+    search: dict[str, Any] | None  # its method and, for one from many starts, how many reached the best
+    smoothing: dict[str, float] | None = None  # the step of each random walk
+    chi2: float | None = None  # of a PEtab problem
+    interrupted: bool = False
+    _drawn: Drawn | None = None
+    _starts: frozenset[str] = frozenset()
+    _streams: Sequence[Stream] = ()
+    _time_unit: str = ""
+    _origin: datetime | None = None
 
     def sections(self) -> list[Section]:
         rows = [
             (name, f"{value:.7g}", *("{:.5g} to {:.5g}".format(*ends[name]) for ends in (self.intervals, self.bounds)))
             for name, value in self.parameters.items()
         ]
-        facts = [f"Loss ({self.loss_name}): {self.loss:.7g}"]
+        header: tuple[str, ...] = "Parameter", "Best fit", "95% interval", "Searched"
+        if self.search is None:
+            rows, header = [row[:2] for row in rows], ("Parameter", "Value")
+        facts = [f"Loss ({self.loss_name}): {self.loss:.7g}", f"Log likelihood: {self.log_likelihood:.8g}"]
+        facts += [f"Step of the random walk of {x}: {step:.3g}" for x, step in (self.smoothing or {}).items()]
         facts += [f"Dispersion of {name}: {value:.4g}" for name, value in (self.dispersion or {}).items()]
         facts += [f"R0 at the best fit: {self.R0:.6g}"] if self.R0 is not None else []
+        facts += [_SEARCHES[self.search["method"]].format_map(self.search), self.assumptions] if self.search else []
         return [
-            Section("", rows, ("Parameter", "Best fit", "95% interval", "Searched")),
-            Section("", [*facts, self.assumptions]),
+            Section("", rows, header),
+            Section("", facts),
             *self._posterior_sections(),
             Section("Notes", [*self.warnings, *self.notes]),
         ]
@@ -88,7 +123,8 @@ class Fit(Result):
             rows.append((name, f"{found['median']:.5g}", interval, *checks, self.priors.get(name, "")))
         verdict = "converged" if mixing["converged"] else "NOT converged"
         heading = "Posterior: {draws:,} draws from {walkers:,} chains of {steps:,} steps, ".format_map(mixing) + verdict
-        return [Section(heading, rows, ("", "Median", "95% interval", "R-hat", "Bulk size", "Tail size", "Prior"))]
+        header = "", "Median", "95% interval", "R-hat", "Bulk size", "Tail size", "Prior"
+        return [Section(heading, rows, header), Section("", [_SAMPLERS[mixing["sampler"]].format_map(mixing)])]
 
     def _require_drawn(self) -> Drawn:
         if self._drawn is None:
@@ -121,19 +157,14 @@ class Fit(Result):
         """The fit against the data, with the bands in which the draws expect 50% and 95% of them."""
         from sweep.plots import fits, style
 
-        data = self._observations
         rounded = {name: float(f"{value:.4g}") for name, value in self.parameters.items()}
         best = ", ".join(f"{self._label(name)} = {style.short(value)}" for name, value in rounded.items())
-        times, across = data.times, f"time [{self._time_unit}]"
-        if data.origin and (days := calendar.days_in(self._time_unit, otherwise=0)):
-            times, across = np.datetime64(data.origin, "s") + np.rint(times * days * 86400).astype("m8[s]"), "date"
-        bands = self._drawn.bands if self._drawn else None
-        return style.save(
-            fits.against_data(
-                times, data.values, self._fitted, bands, f"{self.title}\n{best}", across, style.Look(**look)
-            ),
-            out,
-        )
+        title = f"{self.title}\n{best}" if len(rounded) <= _MOST_IN_A_TITLE else self.title
+        streams, across = self._streams, f"time [{self._time_unit}]"
+        if self._origin and (days := calendar.days_in(self._time_unit, otherwise=0)):
+            origin, across = np.datetime64(self._origin, "s"), "date"
+            streams = [dataclasses.replace(x, times=origin + np.rint(x.times * days * 86400).astype("m8[s]")) for x in streams]
+        return style.save(fits.against_data(streams, title, across, style.Look(**look)), out)
 
     def plot_pairs(self, out: PathLike | None = None) -> Figure:
         """Each parameter's draws, alone and against each other's."""
@@ -141,3 +172,10 @@ class Fit(Result):
 
         values = {self._label(name): row for name, row in self._require_drawn().values.items()}
         return style.save(fits.pairs(values, f"{self.title}\nPosterior, with medians and 95% intervals"), out)
+
+
+def unsearched(title: str, parameters: dict[str, float], **found: Any) -> Fit:
+    """The result of only evaluating a likelihood."""
+    absent: dict[str, Any] = dict.fromkeys(["R0", "dispersion", "posterior", "priors", "convergence", "search"])
+    unknown = dict.fromkeys(parameters, (np.nan, np.nan))
+    return Fit(title, parameters, intervals=unknown, bounds=unknown, assumptions="", **absent | found)

@@ -14,7 +14,8 @@ import sweep
 from benchmarks.calibration import covered
 from benchmarks.problems import SIR
 from sweep.inference import chains
-from sweep.inference.sampler import GOOD_R_HAT, sample
+from sweep.inference.chains import GOOD_R_HAT
+from sweep.inference.sampler import sample
 from tests.helpers import ROOT, edited, ode, run_flagged, sample_file, sir
 
 pytestmark = pytest.mark.usefixtures("rough_figures")
@@ -47,8 +48,9 @@ def test_published_layouts_give_the_truth(file, observe, options):
 @pytest.mark.parametrize(("file", "key"), [("jhu.csv", "Country/Region"), ("owid.csv", "location")])
 def test_one_place_of_several(file, key):
     found = sweep.fit(FLU, TABLES / file, "beta", {"total_incidence": "total_cases"}, where={key: "Aland"})
-    counts = found._observations.values["total_incidence"]
-    assert np.abs(np.diff(found._fitted["total_incidence"] - counts))[1:].max() < 1  # each day's cases are rounded
+    [stream] = found._streams
+    counts = stream.data
+    assert np.abs(np.diff(stream.fitted - counts))[1:].max() < 1  # each day's cases are rounded
     assert found.parameters["beta"] == pytest.approx(0.3, rel=1 / counts[-1])
 
 

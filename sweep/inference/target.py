@@ -1,0 +1,103 @@
+"""A log likelihood with priors as a function on the unit cube, which searches climb and samplers draw from."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from kernels.formulas import Formulas
+from scenarios.language.algebra import gradients
+from scenarios.language.expr import ZERO, Expr, symbol
+from scenarios.language.functions import exp
+from sweep.inference.box import Box
+
+Prior = Callable[[Sequence[Expr]], Expr]  # a log density, from the values
+
+
+class Likelihood(Protocol):
+    """Its logarithm, at values with a column for each point. It is NaN where a run is flagged."""
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """From the quickest runs, which are those of `gradient`."""
+
+    def gradient(self, values: np.ndarray) -> np.ndarray: ...
+
+    def verified(self, values: np.ndarray) -> np.ndarray:
+        """From runs that are checked against the tolerance."""
+
+    def refine(self) -> bool:
+        """Make the quickest runs more accurate, or say that they cannot be."""
+
+    def with_best_noise(self, values: np.ndarray, is_first: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The values with better sizes of the noise, where those are known without another run, and it at them."""
+
+    def expanded(self, values: np.ndarray, is_expected: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and for each point a matrix R such that RᵀR is close to minus the Hessian.
+
+        If it `is_expected` that is Fisher's information, and otherwise what suits a search that is far from the fit.
+        """
+
+
+class Target:
+    """The box has no priors of its own. `expected` is about how many points the prior will be asked for."""
+
+    def __init__(self, likelihood: Likelihood, box: Box, prior: Prior, expected: float = 0) -> None:
+        self.likelihood, self.box, self.size = likelihood, box, len(box.low)
+        with np.errstate(all="ignore"):
+            low, high = np.where(box.is_log, np.log([box.low, box.high]), [box.low, box.high])
+        self._names = [f"u{row}" for row in range(self.size)]
+        self._fixed = {f"{kind}{row}": float(x) for kind, own in (("a", low), ("b", high - low)) for row, x in enumerate(own)}
+        lines = [symbol(f"a{row}") + symbol(f"b{row}") * symbol(name) for row, name in enumerate(self._names)]
+        values = [exp(line) if is_log else line for line, is_log in zip(lines, box.is_log, strict=True)]
+        slopes = [own[name] for own, name in zip(gradients(values, self._names), self._names, strict=True)]
+        log_prior = prior(values)
+        [by_name] = gradients([log_prior], self._names)
+        self._pulls = [by_name.get(name, ZERO) for name in self._names]
+        self._formulas = Formulas([*values, *slopes, *self._pulls, log_prior], self._fixed, self._names, expected)
+
+    def _parts(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The values, their slopes, the log prior's gradient, and that itself."""
+        rows, size = self._formulas(units), self.size
+        return rows[:size], rows[size : 2 * size], rows[2 * size : -1], rows[-1]
+
+    def values(self, units: np.ndarray) -> np.ndarray:
+        return self.box.values(units)
+
+    def units(self, values: np.ndarray) -> np.ndarray:
+        return self.box.unit_of(values.T).T
+
+    def __call__(self, units: np.ndarray) -> np.ndarray:
+        values, _, _, log_prior = self._parts(units)
+        return _or_impossible(self.likelihood(values) + log_prior)
+
+    def gradient(self, units: np.ndarray) -> np.ndarray:
+        values, slopes, pulls, _ = self._parts(units)
+        return np.asarray(self.likelihood.gradient(values) * slopes + pulls)
+
+    def with_best_noise(self, units: np.ndarray, is_first: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        before = self.values(units)
+        values, log_likelihood = self.likelihood.with_best_noise(before, is_first)
+        units = np.where(values == before, units, self.units(values))
+        return units, _or_impossible(log_likelihood + self._parts(units)[3])
+
+    @cached_property
+    def _prior_hessian(self) -> tuple[Formulas, np.ndarray]:
+        """Its entries that are not 0, and their places."""
+        rows = gradients(self._pulls, self._names)
+        entries = {(row, int(name[1:])): x for row, own in enumerate(rows) for name, x in own.items()}
+        return Formulas(list(entries.values()), self._fixed, self._names, 0), np.reshape(list(entries), (-1, 2)).astype(int).T
+
+    def expanded(self, units: np.ndarray, is_expected: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and for each point a matrix that is close to minus the Hessian."""
+        slopes, pulls = self._parts(units)[1:3]
+        gradient, root = self.likelihood.expanded(self.values(units), is_expected)
+        root = root * slopes.T[:, None]
+        information = root.swapaxes(1, 2) @ root
+        entries, (rows, columns) = self._prior_hessian
+        information[:, rows, columns] -= entries(units).T
+        return gradient * slopes + pulls, information
+
+
+def _or_impossible(log_density: np.ndarray) -> np.ndarray:
+    return np.where(log_density < np.inf, log_density, -np.inf)

@@ -1,0 +1,2 @@
+def is_petab(x): return False
+def fit_petab(): pass
