@@ -6,19 +6,22 @@ removed the bounds would bend the straight ridges along which parameters trade o
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from scenarios.errors import SweepError
 from sweep.inference.chains import Sampled, has_mixed, summarised
+from sweep.inference.rescaling import FLAT, Rescaling
 from sweep.inference.target import Target
 
 _CHAINS = 32  # more would each need as long a run before their R-hat shows anything
 _WINDOWS = 10, 15, 25, 40, 20  # of the warm-up, in trajectories. After each but the last, the metric is learnt.
 _FIRST_RUN, _GROWTH = 128, 1.3
 _ACCEPTANCE = 0.75  # as a harmonic mean over the chains, which one that is stuck pulls down (Hoffman et al. 2021)
-_MOST_LEAPS = 512
+_MOST_LEAPS = 256
+_JITTER, _USUAL_NARROWING = 0.3, 0.2  # of the logarithm of a step
+_RESCALINGS = 2  # of each scale, after a trajectory
 _DIVERGENT = 1000  # an error of the energy, as Stan has it
 _MOST_BOUNCES = 50  # in one step. More mean that it is far too long.
 _HARMLESS = 0.02  # an error of the log density from the quickest runs
@@ -28,12 +31,13 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 class _Chains:
     """Their points are columns. Velocities are in the coordinates in which the metric is the identity."""
 
-    def __init__(self, target: Target, starts: np.ndarray, seed: int) -> None:
+    def __init__(self, target: Target, starts: np.ndarray, scales: Sequence[int], seed: int) -> None:
+        self.scales, self.rescalings = scales, list[Rescaling]()
         self.target, self.random = target, np.random.default_rng(seed)
         self.points = np.clip(starts[:, np.arange(_CHAINS) % starts.shape[1]], 1e-6, 1 - 1e-6)
         information = target.expanded(self.points[:, :1], is_expected=True)[1][0]
         sizes, axes = np.linalg.eigh(np.nan_to_num(information))
-        self.root = axes / np.sqrt(np.abs(sizes) + 12)  # of the covariance. A flat range has the variance 1/12.
+        self.root = axes / np.sqrt(np.abs(sizes) + FLAT)  # of the covariance
         self.step, self.widest, self.count, self.divergences = 0.2, 1.0, 0, 0
         self.make_accurate()
         self._evaluate()
@@ -77,8 +81,9 @@ class _Chains:
         self.count += 1
         duration = math.pi * self.widest * (0.15 + 0.85 * (self.count * _GOLDEN % 1))
         leaps = min(math.ceil(duration / self.step), _MOST_LEAPS)
-        # Some chains take short steps, with which they can enter and leave the narrow parts.
-        steps = self.step * np.where(self.random.random(_CHAINS) < 0.8, 1, 0.3)
+        # A chain's step is random, and shorter where its scales make the posterior narrow.
+        jitters = self.random.standard_normal(_CHAINS)
+        steps = self.step * np.exp(_JITTER * jitters - self._narrowing(self.points))
         velocities = self.random.standard_normal(self.points.shape)
         energies = (velocities**2).sum(axis=0) / 2 - self.log_densities
         points, gradients, transposed = self.points, self.gradients, self.root.T
@@ -92,12 +97,30 @@ class _Chains:
                 velocities += (steps if leap < leaps - 1 else steps / 2) * (transposed @ gradients)
             log_densities = self.target(points)
             errors = np.nan_to_num((velocities**2).sum(axis=0) / 2 - log_densities - energies, nan=np.inf)
-        chances = np.exp(-np.maximum(errors, 0))
-        is_kept = self.random.random(_CHAINS) < chances
+        back = jitters + (self._narrowing(points) - self._narrowing(self.points)) / _JITTER  # for the way back
         self.divergences += int(np.sum(errors > _DIVERGENT))
-        self.points, self.gradients = np.where(is_kept, points, self.points), np.where(is_kept, gradients, self.gradients)
+        is_kept = self._accept(points, log_densities, (jitters**2 - back**2) / 2 - errors)
+        self.gradients = np.where(is_kept, gradients, self.gradients)
+        self._rescale()
+        return np.asarray(np.exp(-np.maximum(errors, 0)))
+
+    def _narrowing(self, points: np.ndarray) -> np.ndarray:
+        return np.max([np.full(_CHAINS, _USUAL_NARROWING), *(each.narrowing(points) for each in self.rescalings)], axis=0)
+
+    def _accept(self, points: np.ndarray, log_densities: np.ndarray, log_chances: np.ndarray) -> np.ndarray:
+        is_kept = -self.random.exponential(size=_CHAINS) < log_chances
+        self.points = np.where(is_kept, points, self.points)
         self.log_densities = np.where(is_kept, log_densities, self.log_densities)
-        return np.asarray(chances)
+        return is_kept
+
+    def _rescale(self) -> None:
+        for rescaling in self.rescalings * _RESCALINGS:
+            points, log_ratios = rescaling.propose(self.points, self.random)
+            is_inside = (np.abs(points - 0.5) < 0.5).all(axis=0)
+            log_densities = np.where(is_inside, self.target(np.where(is_inside, points, self.points)), -np.inf)
+            self._accept(points, log_densities, log_densities - self.log_densities + log_ratios)
+        if self.rescalings:
+            self.gradients = self.target.gradient(self.points)
 
     def warm_up(self, advance: Callable[[float], None]) -> None:
         for number, length in enumerate(_WINDOWS, 1):
@@ -120,6 +143,7 @@ class _Chains:
         Those agree for a Gaussian. Elsewhere the first shows how far a path must go, and the second how short its steps
         must be (Seyboldt's nutpie). Both are drawn a little towards the metric so far, for the sake of a small sample.
         """
+        self.rescalings = [Rescaling(self.target, row, self.scales, points) for row in self.scales]
         size, count = points.shape
         share = size / (size + count / 4)
         white = np.linalg.solve(self.root, points - points.mean(axis=1, keepdims=True))
@@ -132,10 +156,13 @@ class _Chains:
 
 
 def sample(
-    target: Target, starts: np.ndarray, count: int, most_steps: int, seed: int, advance: Callable[[float], None]
+    target: Target, starts: np.ndarray, scales: Sequence[int], count: int, most_steps: int, seed: int, advance: Callable[[float], None]
 ) -> Sampled:
-    """`starts` has columns of good points, the best first. `advance` is told each share of the work of an easy case."""
-    chains = _Chains(target, starts, seed)
+    """`starts` has columns of good points, the best first, and `scales` are the rows that set a scale.
+
+    `advance` is told each share of the work that an easy target takes.
+    """
+    chains = _Chains(target, starts, scales, seed)
     if not np.isfinite(chains.log_densities).all():
         raise SweepError("a scenario at the best fit was flagged, so there are no draws. Check it with `sweep run`.")
     chains.warm_up(advance)

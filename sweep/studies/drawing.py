@@ -129,7 +129,7 @@ class Drawing:
         target = spaces.to_sample(likelihood, self.free, self.observations, optimum.box, near)
         starts = np.tile(best[:, None], optimum.ends.rivals.shape[1] + 1)
         starts[: len(optimum.ends.rivals), 1:] = optimum.ends.rivals
-        sampled = hamiltonian.sample(target, target.units(starts), count, steps, seed, creep)
+        sampled = hamiltonian.sample(target, target.units(starts), range(len(self.free.names), target.size), count, steps, seed, creep)
         return sampled, target.values(sampled.draws.T)
 
     def _take_any_better(self, columns: np.ndarray) -> None:
