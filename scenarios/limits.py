@@ -20,6 +20,7 @@ TERMS = 20_000_000  # that one sum or flow may stand for, where it is no product
 INPUT_VALUES = 5_000_000  # of one input, for all its labels and times
 VARIED_ENTRIES = 200  # of the arrays of a model that is not unrolled
 GRADIENTS = 200  # parameters to differentiate by
+EXPERIMENTS = 1000  # of a PEtab problem
 CONTROLS = 24  # that vary in time, in one problem
 # A model is unrolled, with a name for each entry, only within these. They also limit the names in any model.
 UNROLLED = {"equations": 2_000, "parameters": 20_000, "definitions": 10_000, "inputs": 200}

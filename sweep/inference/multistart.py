@@ -72,7 +72,7 @@ def search(target: Target, guess: np.ndarray | None, families: Sequence[Sequence
 
 def climbed(target: Target, units: np.ndarray, held: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The local maximum from each point, perhaps with one row held, and the log density there."""
-    searches = _Round(target, *target.with_best_noise(units), held)
+    searches = _Round(target, units, target(units), held)
     searches.run(None)
     return searches.units, searches.log_densities
 
@@ -118,7 +118,7 @@ class _Round:
         dampings = np.maximum(damping * _FACTORS[:, None], 1e-14 * size)
         moves = np.array([_move(units.T, gradient.T, information, is_free.T, each) for each in dampings])
         trials = np.clip(units.T + moves, 0, 1).reshape(-1, len(units)).T
-        tried, log_densities = self.target.with_best_noise(trials)
+        tried, log_densities = self.target.with_best_noise(trials) if self.held is None else (trials, self.target(trials))
         best, columns = log_densities.reshape(len(_FACTORS), -1).argmax(axis=0), np.arange(len(active))
         places = best * len(active) + columns
         is_better = log_densities[places] > self.log_densities[active]

@@ -38,7 +38,7 @@ def read_sbml(path: Path, infected: Sequence[str] = ()) -> Imported:
         if inspection.annotation and not infected:
             warned([f"{path} was edited after episweep wrote it, so its groups and its tables for R0 are left out."])
         document = loaded(text, inspection)  # which owns the model's memory
-        return _imported(Importer(document.getModel()), infected)
+        return imported(Importer(document.getModel()), infected)
     except SweepError as error:
         raise SweepError(f"{path}: {error}") from None
 
@@ -60,7 +60,7 @@ def _names_a_file(value: Any, depth: int) -> bool:
     return isinstance(value, list) and any(_names_a_file(item, depth) for item in value)
 
 
-def _imported(importer: Importer, infected: Sequence[str]) -> Imported:
+def imported(importer: Importer, infected: Sequence[str]) -> Imported:
     heading, tables, flows = importer.heading(), importer.tables(), importer.flows()
     changes, states = changes_of(importer), list(tables["initial"])
     moved = {name for key in flows for name in key.split() if name != "->"}
