@@ -35,7 +35,7 @@ class _Chains:
         self.scales, self.rescalings = scales, list[Rescaling]()
         self.target, self.random = target, np.random.default_rng(seed)
         self.points = np.clip(starts[:, np.arange(_CHAINS) % starts.shape[1]], 1e-6, 1 - 1e-6)
-        information = target.expanded(self.points[:, :1], is_expected=True)[1][0]
+        information = target.expanded(self.points[:, :1], is_expected=True).information[0]
         sizes, axes = np.linalg.eigh(np.nan_to_num(information))
         self.root = axes / np.sqrt(np.abs(sizes) + FLAT)  # of the covariance
         self.step, self.widest, self.count, self.divergences = 0.2, 1.0, 0, 0

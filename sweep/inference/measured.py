@@ -9,6 +9,7 @@ from scenarios.language.algebra import gradients
 from scenarios.language.expr import TIME, evaluator, names_in
 from scenarios.petab.problem import Measured, Problem
 from sweep.inference.experiments import Course, Experiments
+from sweep.inference.target import Linearised
 
 _TO_SCALE = {"lin": np.asarray, "log": np.log, "log10": np.log10}
 _FROM_SCALE = {"lin": np.asarray, "log": np.exp, "log10": lambda x: 10.0**x}
@@ -108,9 +109,12 @@ class MeasuredLikelihood:
         return values, self._of(means, noises)
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
-        return self.expanded(values, is_expected=True)[0]
+        return self.expanded(values, is_expected=True).gradient
 
-    def expanded(self, values: np.ndarray, is_expected: bool) -> tuple[np.ndarray, np.ndarray]:
+    def means(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self._course(values).values[0])
+
+    def expanded(self, values: np.ndarray, is_expected: bool) -> Linearised:
         (means, noises), slopes = self._course(values, with_slopes=True)
         assert slopes is not None
         with np.errstate(all="ignore"):
@@ -122,8 +126,9 @@ class MeasuredLikelihood:
             else:
                 of_means = np.where(is_laplace, 1 / np.maximum(np.abs(scores), _SHARPEST), 1)
                 weights = np.array([of_means, 1 + pulls * scores])
-            slopes *= (np.sqrt(weights) / noises)[..., None]
-        return gradient, slopes.reshape(-1, *slopes.shape[2:]).swapaxes(0, 1)
+            weights = np.sqrt(weights) / noises
+            slopes *= weights[..., None]
+        return Linearised(gradient, slopes.reshape(-1, *slopes.shape[2:]).swapaxes(0, 1), means, weights[0])
 
     def fitted(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         """At one point: the observables, and the sum of the squared scores."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from scenarios.scenario.observations import COUNT_LOSSES
 from sweep.inference.recorder import Recorder
+from sweep.inference.target import Linearised
 from sweep.integration import counts, misfit
 
 _FIRST_STEPS, _MOST_STEPS = 64, 2**13  # of RK4. Past the second, forward sensitivities are quicker than the adjoint.
@@ -98,7 +99,7 @@ class ObservedLikelihood:
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         if not self._runs:
-            return self.expanded(values, is_expected=True)[0]
+            return self.expanded(values, is_expected=True).gradient
         run = self._runs(values[self._own])
         means = self._means(run.series)
         gradient = self._by_the_noise(means, values)
@@ -107,7 +108,7 @@ class ObservedLikelihood:
 
     def with_best_noise(self, values: np.ndarray, is_first: bool) -> tuple[np.ndarray, np.ndarray]:
         """A dispersion has no closed form, but the spread of the logarithms gives a start for it."""
-        means = self._means(self.recorder.series(values[self._own]))
+        means = self.means(values)
         if is_first and len(values[self._noise]):
             squares = np.add.reduceat(np.log((self._data + 1) / (means + 1)) ** 2, self._firsts)
             values = values.copy()
@@ -115,9 +116,11 @@ class ObservedLikelihood:
             values[self._noise] = np.clip(np.nan_to_num(guesses, nan=1), *counts.DISPERSIONS)
         return values, self._of(means, values)
 
-    def expanded(self, values: np.ndarray, is_expected: bool) -> tuple[np.ndarray, np.ndarray]:
-        own, count = values[self._own], len(self._data)
-        means = self._means(self.recorder.series(own))
+    def means(self, values: np.ndarray) -> np.ndarray:
+        return self._means(self.recorder.series(values[self._own]))
+
+    def expanded(self, values: np.ndarray, is_expected: bool) -> Linearised:
+        own, count, means = values[self._own], len(self._data), self.means(values)
         slopes = self.recorder.slopes(own)
         slopes = (self._matrix @ slopes.reshape(self._matrix.shape[1], -1)).reshape(count, *slopes.shape[2:])
         with np.errstate(all="ignore"):
@@ -129,9 +132,10 @@ class ObservedLikelihood:
                 deviances = counts.deviance(self._data, means, k)
                 weights = np.where(deviances > 1e-6, scores**2 / deviances, weights)
         root = np.zeros((values.shape[1], count + len(self._firsts), len(values)))
-        root[:, :count, self._own] = (np.sqrt(np.where(scores == 0, 0, weights))[..., None] * slopes).swapaxes(0, 1)
+        weights = np.sqrt(np.where(means == counts.SMALLEST_MEAN, 0, weights))
+        root[:, :count, self._own] = (weights[..., None] * slopes).swapaxes(0, 1)
         if k is not None and not self.stated:  # as for a variance, of which the dispersion sets this share
             curvatures = np.add.reduceat((1 + np.minimum(deviances, 100)) / 4 * (means / (means + k) / k) ** 2, self._firsts)
             streams = np.arange(len(self._firsts))
             root[:, count + streams, self._noise.start + streams] = np.sqrt(curvatures).T
-        return gradient, root
+        return Linearised(gradient, root, means, weights)

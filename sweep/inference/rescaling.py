@@ -25,7 +25,7 @@ class Rescaling:
         points = np.repeat(centre[:, None], _BINS, axis=1)
         points[row] = (self.edges[:-1] + self.edges[1:]) / 2
         with np.errstate(all="ignore"):
-            gradient, information = map(np.nan_to_num, target.expanded(points, is_expected=True))
+            gradient, information = map(np.nan_to_num, target.expanded(points, is_expected=True)[:2])
         precisions = information[:, self.others][:, :, self.others] + FLAT * np.eye(len(self.others))
         # In the coordinates of the usual one they commute, so their roots move a point no further than they must.
         sizes, axes = np.linalg.eigh(precisions[self._bins(centre)])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,24 @@ from scenarios.language.functions import exp
 from sweep.inference.box import Box
 
 Prior = Callable[[Sequence[Expr]], Expr]  # a log density, from the values
+
+
+class Linearised(NamedTuple):
+    """A likelihood about some points."""
+
+    gradient: np.ndarray
+    root: np.ndarray  # for each point a matrix R such that RᵀR is close to minus the Hessian
+    means: np.ndarray  # of the data, by observation and point
+    weights: np.ndarray  # by which their slopes are multiplied in the first rows of R
+
+
+class Expansion(NamedTuple):
+    """A target about some points."""
+
+    gradient: np.ndarray
+    information: np.ndarray  # for each point, close to minus the Hessian
+    # For some moves from each point, by move, point and row: the gradient that the bending of the means adds there.
+    bending: Callable[[np.ndarray], np.ndarray]
 
 
 class Likelihood(Protocol):
@@ -32,11 +50,10 @@ class Likelihood(Protocol):
     def with_best_noise(self, values: np.ndarray, is_first: bool) -> tuple[np.ndarray, np.ndarray]:
         """The values with better sizes of the noise, where those are known without another run, and it at them."""
 
-    def expanded(self, values: np.ndarray, is_expected: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, and for each point a matrix R such that RᵀR is close to minus the Hessian.
+    def means(self, values: np.ndarray) -> np.ndarray: ...
 
-        If it `is_expected` that is Fisher's information, and otherwise what suits a search that is far from the fit.
-        """
+    def expanded(self, values: np.ndarray, is_expected: bool) -> Linearised:
+        """If it `is_expected`, RᵀR is Fisher's information, and otherwise what suits a search far from the fit."""
 
 
 class Target:
@@ -88,15 +105,21 @@ class Target:
         entries = {(row, int(name[1:])): x for row, own in enumerate(rows) for name, x in own.items()}
         return Formulas(list(entries.values()), self._fixed, self._names, 0), np.reshape(list(entries), (-1, 2)).astype(int).T
 
-    def expanded(self, units: np.ndarray, is_expected: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, and for each point a matrix that is close to minus the Hessian."""
+    def expanded(self, units: np.ndarray, is_expected: bool = False) -> Expansion:
         slopes, pulls = self._parts(units)[1:3]
-        gradient, root = self.likelihood.expanded(self.values(units), is_expected)
-        root = root * slopes.T[:, None]
-        information = root.swapaxes(1, 2) @ root
+        local = self.likelihood.expanded(self.values(units), is_expected)
+        root = local.root * slopes.T[:, None]
+        information, of_means = root.swapaxes(1, 2) @ root, root[:, : len(local.means)]
         entries, (rows, columns) = self._prior_hessian
         information[:, rows, columns] -= entries(units).T
-        return gradient * slopes + pulls, information
+
+        def bending(moves: np.ndarray) -> np.ndarray:
+            means = self.likelihood.means(self.values((units.T + moves).reshape(-1, self.size).T))
+            changes = (means.reshape(len(means), *moves.shape[:2]) - local.means[:, None]) * local.weights[:, None]
+            unforeseen = changes.transpose(2, 1, 0) - moves.swapaxes(0, 1) @ of_means.swapaxes(1, 2)
+            return np.asarray(-(unforeseen @ of_means).swapaxes(0, 1))
+
+        return Expansion(local.gradient * slopes + pulls, information, bending)
 
 
 def _or_impossible(log_density: np.ndarray) -> np.ndarray:

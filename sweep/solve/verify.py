@@ -97,11 +97,11 @@ def solve_verified(problem: Problem, points: Points, plan: SolverPlan, is_step_f
     return found
 
 
-def checked(problem: Problem, points: np.ndarray, method: Method, patience: float = math.inf) -> Verified:
-    """Each point by an adaptive method, at tighter and tighter tolerances until two results agree."""
+def checked(problem: Problem, points: np.ndarray, method: Method, patience: float = math.inf, is_trusted: bool = False) -> Verified:
+    """Each point by an adaptive method, at tighter and tighter tolerances until two results agree, unless trusted."""
     control = problem.control(method, first_tolerance(problem.tolerance), patience)
     found = Verified.of(problem, control, problem.run_float64(points, control))
-    _refine(problem, Points.of(points), found, np.arange(points.shape[1]), control)
+    _refine(problem, Points.of(points), found, np.arange(0 if is_trusted else points.shape[1]), control)
     return found
 
 
@@ -143,7 +143,7 @@ def _try_other_methods(problem: Problem, points: Points, found: Verified, plan: 
 
     def retry(is_defeated: np.ndarray, other: Method, patience: float = math.inf) -> None:
         if len(places := np.flatnonzero(is_defeated)) and problem.has_kernel(other):
-            found.put(places, checked(problem, points.take(places), other, patience))
+            found.put(places, checked(problem, points.take(places), other, patience, plan.screen == math.inf))
             found.was_rerun[places] = True
 
     defeats = (Status.TOO_STIFF, Status.TOO_MANY_STEPS, Status.NOT_FINITE)

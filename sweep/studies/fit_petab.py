@@ -49,7 +49,7 @@ def fit_petab(path: Path, held: Mapping[str, Any], asked: Asked | None) -> Fit:
     if not np.isfinite(log_likelihood := float(likelihood.verified(point)[0])):
         raise SweepError(f"{path}: there is no likelihood at any point tried: {_NO_LIKELIHOOD}. Check the bounds.")
     parameters, drawn, is_cut = dict(zip(names, point[:, 0].tolist(), strict=True)), None, ends.was_interrupted
-    halves, found = half_widths(_root(target.expanded(unit[:, None], is_expected=True)[1][0]), _ALLOWED_RISE, names)
+    halves, found = half_widths(_root(target.expanded(unit[:, None], is_expected=True).information[0]), _ALLOWED_RISE, names)
     found += [*diagnostics.of_the_search(ends), *_at_an_end(names, unit)]
     if asked.draws and not is_cut:
         asked.announce(parameters, -2 * log_likelihood, has_gradients=True)
