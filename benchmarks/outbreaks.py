@@ -1,4 +1,4 @@
-"""Simulated outbreaks whose transmission rate changes, with weekly counts of cases and deaths. The data are by scipy."""
+"""Simulated outbreaks whose transmission rate changes, with weekly counts of cases and deaths. scipy makes them."""
 
 import numpy as np
 from scipy.integrate import solve_ivp

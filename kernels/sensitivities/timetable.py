@@ -1,5 +1,6 @@
 """All that happens in a run, worked out beforehand, for a system whose events come at the same times at every point."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -14,11 +15,7 @@ from scenarios.model.event_times import SINCE
 
 NO_RULE = NO_STOP = -1
 _MOST_OPERATIONS = 12_000  # of a step. The code is written out, and this much takes a quarter of a minute to compile.
-_MOST_EVENTS = 100_000  # with each rule that applies counted as one
-
-
-class TooManyEventsError(Exception):
-    pass
+MOST_EVENTS = 100_000  # with each rule that applies counted as one
 
 
 def moving_registers(system: System) -> list[str]:
@@ -54,13 +51,10 @@ class Moment:
     registers: list[float]  # those that all points share
 
 
-def moments_of(system: System, fixed: Mapping[str, float], end: float) -> list[Moment]:
-    moments = []
-    for moment in _moments(system, fixed, end):
-        moments.append(moment)
-        if len(moments) > _MOST_EVENTS:
-            raise TooManyEventsError(f"more than {_MOST_EVENTS:,} events")
-    return moments
+def moments_of(system: System, fixed: Mapping[str, float], end: float) -> list[Moment] | None:
+    """None if they are too many."""
+    moments = list(itertools.islice(_moments(system, fixed, end), MOST_EVENTS + 1))
+    return moments if len(moments) <= MOST_EVENTS else None
 
 
 def _moments(system: System, fixed: Mapping[str, float], end: float) -> Iterator[Moment]:

@@ -109,11 +109,13 @@ def _yaml(path: Path) -> dict[str, Any]:
 
 
 def _paths(path: Path, keys: dict[str, Any], key: str) -> list[Path]:
-    names = keys.get(key) if isinstance(keys.get(key), list) else [keys.get(key)]
+    names: Any = keys.get(key) if isinstance(keys.get(key), list) else [keys.get(key)]
     if not names or not all(isinstance(name, str) for name in names):
         raise SweepError(f"{path}: {key}: it must name a file.")
     for name in (name for name in names if "://" in name):
-        raise SweepError(f"{path}: {key}: {quote(name)} is an address, which is never fetched. Download it, and name that.")
+        raise SweepError(
+            f"{path}: {key}: {quote(name)} is an address, which is never fetched. Download it, and name that."
+        )
     return [path.parent / name for name in names]
 
 
@@ -125,7 +127,9 @@ def _rows(path: Path, required: Collection[str]) -> list[Row]:
         raise SweepError(f"{path}, line {reader.line_num}: it cannot be read ({error}). Check its quotes.") from None
     header = lines[0][1] if lines else []
     for column in (column for column in required if column not in header):
-        raise SweepError(f"{path}: there is no column {quote(column)}. Its first line must name the columns, with tabs between.")
+        raise SweepError(
+            f"{path}: there is no column {quote(column)}. Its first line must name the columns, with tabs between."
+        )
     for title in (title for place, title in enumerate(header) if title and title in header[:place]):
         raise SweepError(f"{path}: the column {quote(title)} comes twice. Keep one.")
     rows = []

@@ -60,7 +60,9 @@ class SbmlModel:
         quantities, self.fresh_name = importer.quantities, importer.names.fresh
         self.names = {id: each.name for id, each in quantities.items()}
         # By id: the parameter that sets it, which it has not if a rule does, and the state that holds it.
-        self.levers = {id: importer.starts.get(id, each.held) for id, each in quantities.items() if each.assigned is None}
+        self.levers = {
+            id: importer.starts.get(id, each.held) for id, each in quantities.items() if each.assigned is None
+        }
         self.states = {id: each.held for id, each in quantities.items() if each.is_state}
         self.species = {id for id, each in quantities.items() if each.is_species}
         self.valueless = importer.valueless

@@ -10,7 +10,16 @@ from scenarios.petab.files import Row, as_number
 
 SCALES = "lin", "log", "log10"
 _FLAT = "parameterScaleUniform"
-_PRIORS = _FLAT, "uniform", "normal", "laplace", "logNormal", "logLaplace", "parameterScaleNormal", "parameterScaleLaplace"
+_PRIORS = (
+    _FLAT,
+    "uniform",
+    "normal",
+    "laplace",
+    "logNormal",
+    "logLaplace",
+    "parameterScaleNormal",
+    "parameterScaleLaplace",
+)
 
 
 def in_scale(scale: str, x: Expr) -> Expr:
@@ -41,7 +50,9 @@ class Estimated:
             return ZERO
         is_of_log, (centre, width) = self.prior.startswith("log"), self.prior_parameters
         score = (in_scale("log" if is_of_log else self.scale if self._is_of_scale else "lin", x) - centre) / width
-        return (-0.5 * score * score if self.prior.lower().endswith("normal") else -abs(score)) - (log(x) if is_of_log else 0)
+        return (-0.5 * score * score if self.prior.lower().endswith("normal") else -abs(score)) - (
+            log(x) if is_of_log else 0
+        )
 
     def log_stretch(self, x: Expr) -> Expr:
         """What turns that into a density of its scale."""
@@ -82,7 +93,7 @@ def read_estimated(row: Row) -> Estimated:
 
 
 def _pair(row: Row, column: str) -> tuple[float, float]:
-    match [as_number(part.strip()) for part in row.text(column).split(";")]:
-        case [float(first), float(second)]:
-            return first, second
-    row.fail(column, f"{quote(row.text(column))} must be two numbers, as in 0;1.")
+    first, second = (as_number(part.strip()) for part in row.text(column).partition(";")[::2])
+    if first is None or second is None:
+        row.fail(column, f"{quote(row.text(column))} must be two numbers, as in 0;1.")
+    return first, second

@@ -27,7 +27,7 @@ _BEFORE, _DURING = "preequilibrationConditionId", "simulationConditionId"
 
 @dataclass(frozen=True)
 class Experiment:
-    """A condition, perhaps after another has come to rest. Each gives the model's parameters and starts their values."""
+    """A condition, perhaps after another has come to rest. Its inputs are the model's parameters and starts."""
 
     label: str
     inputs: Mapping[str, Expr]
@@ -76,7 +76,7 @@ def read_problem(path: Path, held: Mapping[str, Any]) -> Problem:
     pairs = list(dict.fromkeys(kind[:2] for kind in rows))
     if len(pairs) > limits.EXPERIMENTS or len(reader.estimated) > limits.GRADIENTS:
         raise SweepError(
-            f"{path}: its {len(pairs):,} experiments and {len(reader.estimated):,} estimated parameters pass the limits "
+            f"{path}: its {len(pairs):,} experiments and {len(reader.estimated):,} unknowns pass the limits "
             f"of {limits.EXPERIMENTS:,} and {limits.GRADIENTS}. Hold some parameters with --set, or split it."
         )
     measured = [reader.measured(own, pairs.index(kind[:2]), reader.given_in(*kind[:2])) for kind, own in rows.items()]
@@ -85,7 +85,7 @@ def read_problem(path: Path, held: Mapping[str, Any]) -> Problem:
         if model.changes:
             raise SweepError(f"{path}: pre-equilibration of a model with events is not supported.")
         starts = {state: reader.sbml.fresh_name(f"{state}_from") for state in model.compartments}
-    experiments = [reader.experiment(*pair, starts) for pair in pairs]
+    experiments = [reader.experiment(before, during, starts) for before, during in pairs]
     preequilibrations = {before: reader.experiment(None, before, starts).inputs for before in befores}
     named = names_in(expr for each in measured for expr in (each.mean, each.noise))
     recorded = [name for name in (*model.variables, *model.parameters) if name in named]
@@ -97,7 +97,9 @@ def read_problem(path: Path, held: Mapping[str, Any]) -> Problem:
 class _Reader:
     def __init__(self, path: Path, held: Mapping[str, Any]) -> None:
         self.files = files = read_files(path)
-        self.columns = list(dict.fromkeys(x for row in files.conditions.values() for x in row.cells if x not in _LABELS))
+        self.columns = list(
+            dict.fromkeys(x for row in files.conditions.values() for x in row.cells if x not in _LABELS)
+        )
         self.sbml = SbmlModel(files.model, {*files.parameters, *self.columns})
         self.estimated, self.table, self.notes = list[Estimated](), dict[str, Expr](), list(self.sbml.notes)
         for id in (id for id in held if id not in files.parameters):
@@ -139,9 +141,9 @@ class _Reader:
             return number(value)
         if text in self.table:
             return self.table[text]
-        if self.sbml.is_constant(name := self.sbml.names.get(text, "")) and text not in self.columns:
-            return self.sbml.parameters_under(self.table)[name]
-        row.fail(column, f"{quote(text)} is no number and is not in the parameter table. {nearest(text, self.table)}")
+        if not self.sbml.is_constant(name := self.sbml.names.get(text, "")) or text in self.columns:
+            row.fail(column, f"{quote(text)} is no number, and not in the parameter table. {nearest(text, self.table)}")
+        return self.sbml.parameters_under(self.table)[name]
 
     def kind_of(self, row: Row) -> tuple[Any, ...]:
         """What the measurements have in common that share their formulas."""
@@ -149,7 +151,9 @@ class _Reader:
         for column, ids in known.items():
             if (column != _BEFORE or column in row.cells) and row.text(column) not in ids:
                 row.fail(column, f"{quote(row.text(column))} is not in its table. {nearest(row.text(column), ids)}")
-        overrides = (tuple(x if as_number(x) is None else "" for x in _parts(row, key)) for key in _PLACEHOLDERS.values())
+        overrides = (
+            tuple(x if as_number(x) is None else "" for x in _parts(row, key)) for key in _PLACEHOLDERS.values()
+        )
         return row.cells.get(_BEFORE), row.text(_DURING), row.text("observableId"), *overrides
 
     def _stated(self, condition: str | None) -> dict[str, Expr]:
@@ -182,7 +186,10 @@ class _Reader:
         for prefix, column in _PLACEHOLDERS.items():
             used = re.findall(rf"\b{prefix}(\d+)_{re.escape(id)}\b", formulas)
             if len(texts := _parts(rows[0], column)) != max(map(int, used), default=0):
-                rows[0].fail(column, f"it has {len(texts)} values, and the formulas of {id} have {len(set(used))} placeholders for them.")
+                rows[0].fail(
+                    column,
+                    f"it has {len(texts)} values, for {len(set(used))} placeholders in {id}. Match them.",
+                )
             for place, text in enumerate(texts):
                 name = f"{prefix}{place + 1}_{id}"
                 if as_number(text) is None:
@@ -211,7 +218,9 @@ class _Reader:
             if (name := sbml.names.get(id)) is not None:
                 return values[name] if sbml.is_constant(name) else symbol(name)
             if id not in others:
-                raise SweepError(f"{quote(id)} is in neither the model nor a table. {nearest(id, [*sbml.names, *others])}")
+                raise SweepError(
+                    f"{quote(id)} is in neither the model nor a table. {nearest(id, [*sbml.names, *others])}"
+                )
             return others[id]
 
         return meaning

@@ -36,8 +36,9 @@ Where = Annotated[list[str] | None, _repeated("--where", "COLUMN=VALUE", "Read o
 Free = Annotated[
     list[str] | None,
     typer.Option(
-        metavar="P,Q", help="The parameters to move. A compartment stands for its start, and an input for its knots. "
-        "P=FROM:TO gives a range."
+        metavar="P,Q",
+        help="The parameters to move. A compartment stands for its start, and an input for its knots. "
+        "P=FROM:TO gives a range.",
     ),
 ]
 Variables = Annotated[list[str] | None, _repeated("--var", "NAME", "Only this variable.")]

@@ -17,7 +17,9 @@ from sweep.analysis.reproduction.r0 import Reproduction, sparse_reproduction
 from sweep.analysis.reproduction.strains import Strains
 from sweep.analysis.reproduction.threshold import Threshold
 from sweep.analysis.structure import caveats, looped
+from sweep.integration.adjoint import AdjointSolver
 from sweep.integration.gradients import GradientSolver
+from sweep.integration.planning import choose_plan
 from sweep.integration.solver import FADING, Solver
 from sweep.solve.plan import SolverPlan
 from sweep.store.flags import Fate, Status
@@ -47,6 +49,14 @@ class Engine:
     @cached_property
     def gradient_solver(self) -> GradientSolver:
         return GradientSolver(self.scenario, self.backend, self.is_looped)
+
+    @cached_property
+    def adjoint_solver(self) -> AdjointSolver:
+        return AdjointSolver(self.solver)
+
+    @cached_property
+    def _forward_plan(self) -> SolverPlan:
+        return choose_plan(self.gradient_solver)
 
     @cached_property
     def space(self) -> StateSpace:
@@ -107,11 +117,23 @@ class Engine:
         results, reruns = {"status": np.zeros(points.count, np.int8)}, 0
         if self.scenario.time:
             results, reruns = self.solver.solve(points, plan := SolverPlan.of(layout.solver_plan))
-            results |= self.gradient_solver.gradients(points, plan.gradients, results) if plan.gradients else {}
+            results |= self._gradients(points, plan.gradients, results) if plan.gradients else {}
         results |= self.analysed(layout, points.as_array(), results["status"])
         if FADING in results and layout.r0_name:
             self.judge_fading(results, results[layout.r0_name])
         return results, reruns
+
+    def _gradients(self, points: Points, plan: SolverPlan, primal: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        if not plan.is_adjoint:
+            return self.gradient_solver.gradients(points, plan, primal)
+        results, left = self.adjoint_solver.gradients(points, plan, primal)
+        if len(left):
+            own = {name: values[left] for name, values in primal.items()}
+            for name, values in self.gradient_solver.gradients(
+                Points.of(points.take(left)), self._forward_plan, own
+            ).items():
+                results[name][left] = values
+        return results
 
     def judge_fading(self, results: dict[str, np.ndarray], radius: np.ndarray) -> None:
         """While the uninfected still change, only an R0 that holds to the end can say that the infected stay away."""

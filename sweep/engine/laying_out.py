@@ -58,7 +58,12 @@ def _laid_out(engine: Engine, block_size: int | None, is_shown: bool) -> Layout:
     with working_on("Compiling, and choosing the method", is_shown):
         solver_plan = choose_plan(solver)
         work = solver_plan.cost * solver.system.operations
-        if scenario.outputs.gradients:
+        if scenario.outputs.gradients and engine.backend == "cpu" and (plan := engine.adjoint_solver.plan()):
+            solver_plan, work = (
+                dataclasses.replace(solver_plan, gradients=plan),
+                work + plan.cost * solver.system.operations,
+            )
+        elif scenario.outputs.gradients:
             larger = engine.gradient_solver if engine.backend == "cpu" else GradientSolver(scenario)
             solver_plan = dataclasses.replace(solver_plan, gradients=(plan := choose_plan(larger)))
             work += plan.cost * larger.system.operations

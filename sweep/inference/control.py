@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from scenarios.errors import SweepError
-from sweep.inference.transcription import PRICE, ControlProblem, Scales, Transcription
+from sweep.inference.transcription import INSTEAD, PRICE, ControlProblem, Scales, Transcription, UnsuitedError
 from sweep.numerics.interior import InteriorPoint, Minimum
 
 _FIRST_INTERVALS, _TRIED = 20, 128  # and the policies among which a start is sought
+_STARTS = 8  # of those, where all the unknowns are constants, which leave more local optima
 _FLAT_STARTS = 0.1, 0.9  # of the ranges
 _MOST_UNKNOWNS = 1200  # at which an iteration takes about a tenth of a second
 _MOST_MESHES, _MOST_STEPS = 14, 2**16
@@ -101,10 +101,19 @@ class _Solved:
             return np.empty(0), np.empty(0)
         times = np.linspace(on.samples[:-1], on.samples[1:], _DENSE + 1).ravel()
         events = np.array([each.time for each in on.problem.moments])  # a quantity may jump there
-        dense = replace(on, samples=np.unique([*times, *events, *(events * (1 - 1e-9))]))
-        rooms = np.pad(dense.rooms(dense(self.point[:, None]))[..., 0], [(0, 0), (1, 1)], constant_values=np.inf)
-        is_dip = (rooms[:, 1:-1] <= np.minimum(rooms[:, :-2], rooms[:, 2:])) & (rooms[:, 1:-1] < -_SPARE / 4)
-        return np.maximum(-rooms.min(axis=1), 0), dense.samples[is_dip.any(axis=0)]
+        times = np.unique([*times, *events, *(events * (1 - 1e-9))])
+        rooms, is_dip = self._rooms_at(times)
+        around = np.clip(np.nonzero(is_dip)[1] + np.array([[-1], [0], [1]]), 0, len(times) - 1)
+        times = np.union1d(times, _vertices(times[around], rooms[np.nonzero(is_dip)[0], around]))
+        rooms, is_dip = self._rooms_at(times)
+        return np.maximum(-rooms.min(axis=1), 0), times[(is_dip & (rooms < -_SPARE / 4)).any(axis=0)]
+
+    def _rooms_at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By ceiling and time, and where each is lower than on both sides."""
+        dense = replace(self.on, samples=times)
+        rooms = dense.rooms(dense(self.point[:, None]))[..., 0]
+        padded = np.pad(rooms, [(0, 0), (1, 1)], constant_values=np.inf)
+        return rooms, (rooms < padded[:, :-2]) & (rooms <= padded[:, 2:])
 
     def change_from(self, before: "_Solved") -> float:
         """With a share of what it would cost to hold the quantities under their ceilings at all times."""
@@ -114,6 +123,14 @@ class _Solved:
         return (
             abs(self.objective - before.objective) / self.on.scales.objective + float(prices @ self.overshoots[0]) / 3
         )
+
+
+def _vertices(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Of the parabolas through three points, a column for each, of which the middle one is the lowest."""
+    with np.errstate(all="ignore"):
+        (falling, rising), (left, right) = np.diff(y, axis=0) / np.diff(x, axis=0), (x[:-1] + x[1:]) / 2
+        found = left + (right - left) * falling / (falling - rising)
+    return np.asarray(found[np.isfinite(found)])
 
 
 def optimal_control(problem: ControlProblem, limits: np.ndarray, seed: int) -> OptimalControl:
@@ -152,8 +169,8 @@ class _Search:
 
     def best_start(self) -> _Solved:
         on = self.first
-        best = self.policies[:, np.nan_to_num(on(self.policies)[0], nan=np.inf).argmin()]
-        starts = [best, *(np.full(len(best), level) for level in _FLAT_STARTS)]
+        best = self.policies.T[on(self.policies)[0].argsort()[: 1 if len(on.problem.controls.low) else _STARTS]]
+        starts = [*best, *(np.full(len(self.policies), level) for level in _FLAT_STARTS)]
         return _solve(on, starts, _COLD, _WARM, _ROUGH_ITERATIONS)
 
     def accurately(self, solved: _Solved, on: Transcription | None = None) -> _Solved:
@@ -189,7 +206,9 @@ def _policies(on: Transcription, seed: int) -> np.ndarray:
     times = on.mesh[:, None, None]
     points = np.zeros((len(on.bounds()[0]), _TRIED))
     points[on.places[1]] = random.random(points[on.places[1]].shape)
-    points[on.places[2]] = np.where((first <= times) & (times <= last), within, outside).reshape(-1, _TRIED)
+    points[on.places[2]] = np.where((first <= times) & (times <= last), within, outside).reshape(
+        len(times) * controls, _TRIED
+    )
     return points
 
 
@@ -202,7 +221,9 @@ def _require_the_right_way(on: Transcription, points: np.ndarray, values: np.nda
         changes = on(raised)[rows] - values[rows]
         if (changes[0] < 0).any() or (changes[1:] > 0).any():
             what = f"lowest_{key[1:]} can only be kept high" if key[0] == "-" else f"peak_{key} can only be kept low"
-            raise SweepError(f"{on.problem.source}: control: {what}. For the other way, use a total or a final value.")
+            raise UnsuitedError(
+                f"{on.problem.source}: control: {what}. For the other way, use a total or a final value."
+            )
 
 
 def _tight(on: Transcription, points: np.ndarray, room: float = 0) -> np.ndarray:
@@ -244,9 +265,9 @@ def _resolved(on: Transcription, points: np.ndarray, tolerance: float) -> Transc
         if (error := np.quantile(errors, 0.75, method="lower")) <= tolerance:
             return on
         on = replace(on, step=on.step * float(np.clip(0.9 * (tolerance / error) ** 0.25, 0.25, 0.8)))
-    raise SweepError(
+    raise UnsuitedError(
         f"{on.problem.source}: control: {_MOST_STEPS:,} steps of RK4 give no accurate result, so the model is too "
-        "stiff or is not finite in these ranges. Try it with `sweep run`, or use --free with the knots of an input."
+        f"stiff or is not finite in these ranges. {INSTEAD}"
     )
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from scenarios.scenario.observations import Observations
 from sweep.inference.box import Box
+from sweep.inference.chains import GOOD_R_HAT, Sampled
 from sweep.inference.free import Free
 from sweep.inference.multistart import Ends
 from sweep.inference.optimum import FAR_OUT, Optimum
-from sweep.inference.chains import GOOD_R_HAT, Sampled
 
 _ENOUGH_DRAWS = 400  # the effective size that Vehtari et al. (2021) ask for
 _EDGE, _AT_THE_EDGE = 0.02, 0.002  # of the range of a prior's scores, and of the draws

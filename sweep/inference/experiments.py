@@ -1,4 +1,4 @@
-"""Running the experiments of a PEtab problem at many points, each a lane, with derivatives by the estimated parameters."""
+"""Running each experiment of a PEtab problem at many points, with derivatives by the estimated parameters."""
 
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -30,7 +30,11 @@ class _Inputs:
     def __init__(self, runs: Sequence[Mapping[str, Expr]], names: Sequence[str], estimated: Sequence[str]) -> None:
         exprs, self.estimated = [run[name] for name in names for run in runs], estimated
         self.shape, self._values = (len(names), len(runs)), evaluator(exprs)
-        slopes = {(row, estimated.index(x)): slope for row, own in enumerate(gradients(exprs, estimated)) for x, slope in own.items()}
+        slopes = {
+            (row, estimated.index(x)): slope
+            for row, own in enumerate(gradients(exprs, estimated))
+            for x, slope in own.items()
+        }
         self._slopes, self._places = evaluator(list(slopes.values())), np.reshape(list(slopes), (-1, 2)).astype(int).T
 
     def __call__(self, values: np.ndarray, with_slopes: bool) -> Course:
@@ -56,7 +60,9 @@ class Experiments:
         self._moving = [name for name in self.swept if moves[name]]
         self._during = _Inputs(runs[: len(problem.experiments)], self.swept, estimated)
         self._before = _Inputs(befores, self.swept, estimated)
-        sample = np.nan_to_num(self._during(typical, False).values.reshape(len(self.swept), len(problem.experiments) * typical.shape[1]))
+        sample = np.nan_to_num(
+            self._during(typical, False).values.reshape(len(self.swept), len(problem.experiments) * typical.shape[1])
+        )
         fixed = {name: value.value for name, value in runs[0].items() if name not in self.swept}
         self._draft = problem.draft.replacing(set=fixed, sample=dict(zip(self.swept, sample, strict=True)))
         self.states = list(problem.draft.document["model"].compartments)
@@ -71,7 +77,9 @@ class Experiments:
     def _run(self, names: Sequence[str], times: Sequence[float], inputs: Course, is_checked: bool) -> Course:
         """By name, time and lane, from inputs by lane."""
         recorder = self._recorder(tuple(dict.fromkeys(names)), tuple(times))
-        places = np.ix_([recorder.names.index(name) for name in names], np.searchsorted(recorder.stops, times))
+        places = np.ix_(
+            np.array([recorder.names.index(name) for name in names]), np.searchsorted(recorder.stops, times)
+        )
         series = recorder.series(inputs.values, is_checked)[places]
         if inputs.slopes is None:
             return Course(series, None)
@@ -101,7 +109,11 @@ class Experiments:
         return Course(values, slopes)
 
     def _inputs(self, values: np.ndarray, with_slopes: bool, is_checked: bool) -> Course:
-        inputs, befores, count = self._during(values, with_slopes), list(self.problem.preequilibrations), values.shape[1]
+        inputs, befores, count = (
+            self._during(values, with_slopes),
+            list(self.problem.preequilibrations),
+            values.shape[1],
+        )
         if not befores:
             return inputs
         steady = self._at_rest(_by_lane(self._before(values, with_slopes)), is_checked)
@@ -121,7 +133,12 @@ class Experiments:
             wanted = {each.experiment for each in self.problem.measured if np.isinf(each.times).any()}
             is_wanted = np.repeat([place in wanted for place in range(len(self.problem.experiments))], count)
             steady = self._at_rest(inputs._replace(values=np.where(is_wanted, inputs.values, np.nan)), is_checked)
-            parts.append(Course(steady.values[-len(names) :, None], None if steady.slopes is None else steady.slopes[-len(names) :, None]))
+            parts.append(
+                Course(
+                    steady.values[-len(names) :, None],
+                    None if steady.slopes is None else steady.slopes[-len(names) :, None],
+                )
+            )
         shape = len(names), len(self.times), len(self.problem.experiments), count
         series = np.concatenate([each.values for each in parts], axis=1).reshape(shape)
         slopes = [each.slopes for each in parts if each.slopes is not None]

@@ -1,9 +1,9 @@
 """The parameters that a study is free to move, with their ranges and priors."""
 
-import math
-from collections.abc import Mapping, Sequence
 import dataclasses
 import itertools
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +23,7 @@ from scenarios.scenario.starts import START
 from sweep.inference.box import Box
 
 FreeLike = str | Sequence[str] | Mapping[str, Any]
+MANY = 7  # free parameters, from which gradients beat a population
 _USUAL_SCORE = 6  # standard deviations of a prior within which a search begins
 _FEWEST_SMOOTHED = 3  # values, whose two increments can say something of the step
 _SMOOTHED_DEPTH = 1e-6  # of a range from 0, as a share of its upper end
@@ -92,6 +93,9 @@ class Free:
         return draft.amended("sample", dict(zip(self.parameters, points, strict=True)))
 
 
+NOTHING = Free({}, frozenset(), [])
+
+
 def listed(free: FreeLike) -> dict[str, Any]:
     if isinstance(free, Mapping):
         return {canonical(str(name)): entry for name, entry in free.items()}
@@ -103,7 +107,7 @@ def read_free(
     scenario: Scenario, free: FreeLike, sample: Mapping[str, Any], takes_ranges: bool, flag: str = "free"
 ) -> Free:
     """`sample` is the scenario's table. Its distributions are priors, and with `takes_ranges` its plain ranges too."""
-    wanted, offer = {}, Knots(scenario.shapes, scenario.events.inputs, scenario.model.parameters)
+    wanted, offer = dict[str, Any](), Knots(scenario.shapes, scenario.events.inputs, scenario.model.parameters)
     for name, ends in listed(free).items():
         wanted |= dict.fromkeys(_knots_of(scenario, offer, name, flag) or scenario.scope.entries(name), ends)
     if not wanted:
@@ -129,13 +133,17 @@ def read_free(
             prior = sampled.within(prior.low, prior.high) if prior else sampled
         elif prior is None:
             is_knot = KNOT + name in used
-            prior = sampled if sampled and takes_ranges else _by_its_bounds(check, name, parameter, notes, flag, is_knot)
+            prior = (
+                sampled if sampled and takes_ranges else _by_its_bounds(check, name, parameter, notes, flag, is_knot)
+            )
         if not prior.low < prior.high:
             raise SweepError(f"{flag}: {name} needs a range whose ends differ, as in --{flag} {name}=FROM:TO.")
         priors[name] = prior
     places = {knot.removeprefix(KNOT): offer.places[knot] for knot in used}
     knots = {name: (own, offer.inputs[own].times[time]) for name, (own, _, time) in places.items()}
-    return Free(priors, frozenset(starts), list(dict.fromkeys(notes)), knots, tuple(parameters[x].value for x in priors))
+    return Free(
+        priors, frozenset(starts), list(dict.fromkeys(notes)), knots, tuple(parameters[x].value for x in priors)
+    )
 
 
 def _knots_of(scenario: Scenario, offer: Knots, name: str, flag: str) -> list[str]:
@@ -216,7 +224,9 @@ def _by_its_bounds(
         )
     if not 0 < high - low < math.inf:
         own = base_of(name) if is_knot else name
-        raise SweepError(f"{flag}: {own} needs a finite range to search. Give it a min and max, or --{flag} {own}=FROM:TO.")
+        raise SweepError(
+            f"{flag}: {own} needs a finite range to search. Give it a min and max, or --{flag} {own}=FROM:TO."
+        )
     return _range(check, f"{flag}.{name}", {"from": low, "to": high, "scale": scale}, parameter)
 
 

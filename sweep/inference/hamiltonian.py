@@ -105,7 +105,9 @@ class _Chains:
         return np.asarray(np.exp(-np.maximum(errors, 0)))
 
     def _narrowing(self, points: np.ndarray) -> np.ndarray:
-        return np.max([np.full(_CHAINS, _USUAL_NARROWING), *(each.narrowing(points) for each in self.rescalings)], axis=0)
+        return np.max(
+            [np.full(_CHAINS, _USUAL_NARROWING), *(each.narrowing(points) for each in self.rescalings)], axis=0
+        )
 
     def _accept(self, points: np.ndarray, log_densities: np.ndarray, log_chances: np.ndarray) -> np.ndarray:
         is_kept = -self.random.exponential(size=_CHAINS) < log_chances
@@ -156,7 +158,13 @@ class _Chains:
 
 
 def sample(
-    target: Target, starts: np.ndarray, scales: Sequence[int], count: int, most_steps: int, seed: int, advance: Callable[[float], None]
+    target: Target,
+    starts: np.ndarray,
+    scales: Sequence[int],
+    count: int,
+    most_steps: int,
+    seed: int,
+    advance: Callable[[float], None],
 ) -> Sampled:
     """`starts` has columns of good points, the best first, and `scales` are the rows that set a scale.
 
@@ -177,7 +185,7 @@ def sample(
             if len(kept) < wanted:
                 continue
             points = np.array(kept)[..., :-1]
-            if chains.make_accurate(np.vstack(points[:: max(1, len(kept) // 8)]).T):
+            if chains.make_accurate(points[:: max(1, len(kept) // 8)].reshape(-1, target.size).T):
                 kept, chains.divergences = [], 0
             elif not has_mixed(points, count):
                 wanted = min(math.ceil(_GROWTH * wanted), most)

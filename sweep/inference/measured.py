@@ -1,7 +1,7 @@
 """The likelihood of a PEtab problem's measurements, with its derivatives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,8 +11,12 @@ from scenarios.petab.problem import Measured, Problem
 from sweep.inference.experiments import Course, Experiments
 from sweep.inference.target import Linearised
 
-_TO_SCALE = {"lin": np.asarray, "log": np.log, "log10": np.log10}
-_FROM_SCALE = {"lin": np.asarray, "log": np.exp, "log10": lambda x: 10.0**x}
+_TO_SCALE: dict[str, Callable[[np.ndarray], np.ndarray]] = {"lin": np.asarray, "log": np.log, "log10": np.log10}
+_FROM_SCALE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "lin": np.asarray,
+    "log": np.exp,
+    "log10": lambda x: 10.0**x,
+}
 _SHARPEST = 1e-3  # the score below which the corner of a Laplace density is rounded off, in a search's curvature
 
 
@@ -46,12 +50,14 @@ class _Terms:
             if name in self.estimated:
                 slopes[which, ..., self.estimated[name]] += partial
             else:
-                slopes[which] += partial[..., None] * course.slopes[self.recorded[name], self.stops, measured.experiment]
+                slopes[which] += (
+                    partial[..., None] * course.slopes[self.recorded[name], self.stops, measured.experiment]
+                )
         return Course(found[:2], slopes)
 
 
 class MeasuredLikelihood:
-    """A point has the estimated parameters. Arrays here have a row for each measurement, and a column for each point."""
+    """A point has the estimated parameters. Arrays here are by measurement and point."""
 
     def __init__(self, problem: Problem, typical: np.ndarray, workers: int) -> None:
         self.problem, self.experiments = problem, Experiments(problem, typical, workers)
@@ -80,7 +86,9 @@ class MeasuredLikelihood:
         course = self.experiments(values, with_slopes, is_checked)
         parts = [terms(values, course) for terms in self._terms]
         slopes = [each.slopes for each in parts if each.slopes is not None]
-        return Course(np.concatenate([x.values for x in parts], axis=1), np.concatenate(slopes, axis=1) if slopes else None)
+        return Course(
+            np.concatenate([x.values for x in parts], axis=1), np.concatenate(slopes, axis=1) if slopes else None
+        )
 
     def _of(self, means: np.ndarray, noises: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -142,12 +150,16 @@ class MeasuredLikelihood:
         return self._unscaled(means + noises * errors)
 
     def _unscaled(self, scaled: np.ndarray) -> np.ndarray:
-        pairs: Sequence[tuple[np.ndarray, Measured]] = list(zip(self.rows, self.problem.measured, strict=True))
+        pairs = zip(self.rows, self.problem.measured, strict=True)
         return np.vstack([_FROM_SCALE[each.scale](scaled[rows]) for rows, each in pairs])
 
 
 def _constant_of(measured: Measured) -> float:
     """The density is that of the measurement itself, so a logarithm brings its slope."""
     each = math.log(2) if measured.is_laplace else math.log(2 * math.pi) / 2
-    stretch = 0 if measured.scale == "lin" else np.log(measured.values * math.log(10 if measured.scale == "log10" else math.e))
+    stretch = (
+        0
+        if measured.scale == "lin"
+        else np.log(measured.values * math.log(10 if measured.scale == "log10" else math.e))
+    )
     return -float(np.sum(np.full(len(measured.values), each) + stretch))

@@ -16,7 +16,10 @@ from sweep.inference.target import Target
 _STARTS, _SCREENED = 32, 1024  # in a round, and the points from which they are chosen
 _CONFIRMED = 3  # more rounds are run until so many starts have reached the best
 _MOST_ROUNDS, _IDLE_ROUNDS = 12, 3  # or until so many in a row have found no better
-_PARENTS, _REDRAWN = 4, 0.15  # of a hop: the best ends that it may leave from, and the share of the rows that it changes
+_PARENTS, _REDRAWN = (
+    4,
+    0.15,
+)  # of a hop: the best ends that it may leave from, and the share of the rows that it changes
 SAME = 0.1  # a difference in log likelihood that no inference would notice
 _NEARLY = 3.0  # and one at which a mode may still hold some of the posterior
 _FACTORS = np.array([1 / 30, 1 / 4, 2, 30])  # on the last damping
@@ -105,7 +108,9 @@ def _ends(rounds: Sequence["_Round"], was_interrupted: bool = False) -> Ends:
 
 
 class _Round:
-    def __init__(self, target: Target, units: np.ndarray, log_densities: np.ndarray, held: int | None = None, hops: int = 0) -> None:
+    def __init__(
+        self, target: Target, units: np.ndarray, log_densities: np.ndarray, held: int | None = None, hops: int = 0
+    ) -> None:
         self.hops = hops  # the first so many starts
         self.target, self.units, self.log_densities, self.held = target, units, log_densities, held
         self.damping = np.full(len(log_densities), np.nan)
@@ -143,7 +148,9 @@ class _Round:
             corrections = _solved(damped, np.nan_to_num(bending(moves)), is_free, 0)
             is_small = np.linalg.norm(corrections, axis=2, keepdims=True) < np.linalg.norm(moves, axis=2, keepdims=True)
         trials = np.clip(units.T + moves + np.where(is_small, corrections, 0), 0, 1).reshape(-1, len(units)).T
-        tried, log_densities = self.target.with_best_noise(trials) if self.held is None else (trials, self.target(trials))
+        tried, log_densities = (
+            self.target.with_best_noise(trials) if self.held is None else (trials, self.target(trials))
+        )
         best, columns = log_densities.reshape(len(_FACTORS), -1).argmax(axis=0), np.arange(len(active))
         places = best * len(active) + columns
         is_better = log_densities[places] > self.log_densities[active]
@@ -160,7 +167,9 @@ def _solved(matrices: np.ndarray, right: np.ndarray, is_free: np.ndarray, others
     return np.asarray(np.linalg.solve(matrices, np.where(is_free, right, others)[..., None])[..., 0])
 
 
-def _moves(units: np.ndarray, gradient: np.ndarray, damped: np.ndarray, is_free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _moves(
+    units: np.ndarray, gradient: np.ndarray, damped: np.ndarray, is_free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """By damping, point and row, and which rows stay free. What would cross a bound is put on it, and held there."""
     is_free, held = np.broadcast_to(is_free, damped.shape[:-1]), np.zeros(damped.shape[:-1])
     for _ in range(2):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kernels.backends.cpu.taped import Runs
 from scenarios.scenario.observations import COUNT_LOSSES
 from sweep.inference.recorder import Recorder
 from sweep.inference.target import Linearised
@@ -30,7 +31,8 @@ class ObservedLikelihood:
         self._scales = np.array([x.mean() if self.loss == "scaled" else 1 for x in columns])[self._streams, None]
         count, is_fitted = len(recorder.rows), self.loss == "negbin" and not self.stated
         self._own, self._noise = slice(count), slice(count, count + len(columns) * is_fitted)
-        self._is_checked, self._runs = False, None
+        self._is_checked = False
+        self._runs: Runs | None = None
 
     def use_the_adjoint(self) -> bool:
         self._runs = self.recorder.taped(self.recorder.stops[-1] / _FIRST_STEPS)
@@ -92,7 +94,9 @@ class ObservedLikelihood:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         own = values[self._own]
-        return self._of(self._means(self._runs(own).series if self._runs else self.recorder.series(own, self._is_checked)), values)
+        return self._of(
+            self._means(self._runs(own).series if self._runs else self.recorder.series(own, self._is_checked)), values
+        )
 
     def verified(self, values: np.ndarray) -> np.ndarray:
         return self._of(self._means(self.recorder.series(values[self._own], is_checked=True)), values)
@@ -103,7 +107,9 @@ class ObservedLikelihood:
         run = self._runs(values[self._own])
         means = self._means(run.series)
         gradient = self._by_the_noise(means, values)
-        gradient[self._own] = run.pull_back((self._transposed @ self._scores(means, values)).reshape(run.series.shape))[0]
+        gradient[self._own] = run.pull_back((self._transposed @ self._scores(means, values)).reshape(run.series.shape))[
+            0
+        ]
         return gradient
 
     def with_best_noise(self, values: np.ndarray, is_first: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -128,14 +134,18 @@ class ObservedLikelihood:
             gradient[self._own] = np.einsum("ip,ipk->kp", scores, slopes)
             weights, deviances = 1 / self._variances(means, values), np.ones(means.shape)
             k = self._dispersions(values)[self._streams] if self.loss == "negbin" else None
-            if self.loss in COUNT_LOSSES and not is_expected:  # as Gauss and Newton would have it, for deviance residuals
+            if (
+                self.loss in COUNT_LOSSES and not is_expected
+            ):  # as Gauss and Newton would have it, for deviance residuals
                 deviances = counts.deviance(self._data, means, k)
                 weights = np.where(deviances > 1e-6, scores**2 / deviances, weights)
         root = np.zeros((values.shape[1], count + len(self._firsts), len(values)))
         weights = np.sqrt(np.where(means == counts.SMALLEST_MEAN, 0, weights))
         root[:, :count, self._own] = (weights[..., None] * slopes).swapaxes(0, 1)
         if k is not None and not self.stated:  # as for a variance, of which the dispersion sets this share
-            curvatures = np.add.reduceat((1 + np.minimum(deviances, 100)) / 4 * (means / (means + k) / k) ** 2, self._firsts)
+            curvatures = np.add.reduceat(
+                (1 + np.minimum(deviances, 100)) / 4 * (means / (means + k) / k) ** 2, self._firsts
+            )
             streams = np.arange(len(self._firsts))
             root[:, count + streams, self._noise.start + streams] = np.sqrt(curvatures).T
         return Linearised(gradient, root, means, weights)

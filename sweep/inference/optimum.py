@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from scenarios.errors import SweepError
-from scenarios.scenario import Draft, Scenario
+from scenarios.scenario import Scenario
 from scenarios.scenario.observations import COUNT_LOSSES
 from sweep.inference import evolution, multistart, spaces
 from sweep.inference.batches import Predictor, observing
 from sweep.inference.box import Box
-from sweep.inference.free import Free
+from sweep.inference.free import MANY, Free
 from sweep.inference.observed import ObservedLikelihood
 from sweep.inference.recorder import Recorder
 from sweep.inference.uncertainty import allowed_rise
@@ -23,7 +23,6 @@ _SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9  # the search only ranks point
 _DIFFERENCE = 1e-6  # of a range: far above the error of a smooth run, and too short for curvature to show
 _DISPERSION_ROUNDS = 20  # only a bound: the loop ends once the noise stays the same
 FAR_OUT = 4  # standard deviations of a prior
-MANY = 7  # free parameters, from which gradients beat a population
 GRADIENT_TOLERANCE = 1e-8  # a trust region compares fits that differ by little
 _MOST_WIDENINGS = 10  # enough to reach the farthest score of a prior
 
@@ -147,7 +146,10 @@ class _LeastSquares:
 
     def residuals(self, unit: np.ndarray) -> np.ndarray:
         """Of the data, then the scores in the priors, and then those of the walks."""
-        scores = [self.box.scores(unit), *(x / step for x, step in zip(self._increments(unit), self.steps, strict=True))]
+        scores = [
+            self.box.scores(unit),
+            *(x / step for x, step in zip(self._increments(unit), self.steps, strict=True)),
+        ]
         own = misfit.residuals(self.observations, self._predicted(unit), self.dispersion)
         return np.hstack([own, self.spread * np.vstack(scores).T])
 
@@ -192,7 +194,19 @@ class _LeastSquares:
         allowed = allowed_rise(self._variance(own, spare), spare)
         is_converged = bool(found.success or (ends and ends.reached > 1))
         return Optimum(
-            self.box, unit, own, slopes, fitted, self.dispersion, loss, is_converged, self.residuals, spare, allowed, self.steps, ends
+            self.box,
+            unit,
+            own,
+            slopes,
+            fitted,
+            self.dispersion,
+            loss,
+            is_converged,
+            self.residuals,
+            spare,
+            allowed,
+            self.steps,
+            ends,
         )
 
     def _variance(self, own: np.ndarray, spare: float) -> float:

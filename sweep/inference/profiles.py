@@ -32,7 +32,13 @@ def held_least_squares(optimum: Optimum, row: int, start: np.ndarray) -> tuple[f
 
     if len(others := np.delete(start, row)):
         found = least_squares(
-            lambda x: batch(x[:, None])[0], others, lambda x: jacobian_at(batch, x), (0, 1), ftol=1e-10, xtol=1e-10, gtol=1e-14
+            lambda x: batch(x[:, None])[0],
+            others,
+            lambda x: jacobian_at(batch, x),
+            (0, 1),
+            ftol=1e-10,
+            xtol=1e-10,
+            gtol=1e-14,
         )
         if not found.success:
             raise _LostError

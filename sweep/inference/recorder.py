@@ -1,6 +1,8 @@
 """Some series of a scenario at any points, with their derivatives by the swept parameters."""
 
+import copy
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from kernels.backends.cpu.taped import Runs, taped_integrator
 from kernels.sensitivities.forward import Sensitivities
-from kernels.sensitivities.timetable import Timetable, TooManyEventsError, moments_of, obstacle
+from kernels.sensitivities.timetable import Timetable, moments_of, obstacle
 from kernels.system import Solution, System
 from scenarios.language.expr import symbol
 from scenarios.model.events import Timeline
@@ -26,6 +28,7 @@ from sweep.store.flags import Status
 Recording = tuple[Sequence[str], Sequence[float]]
 
 _SLOPE_TOLERANCE = 1e-5  # an error in the slopes only slows a search a little, since it takes the values from elsewhere
+_FEWEST_STEPS, _UNUSUAL = 5000, 20  # an unchecked run is given up after both so many steps and so many times the usual
 _DIFFERENCE = 1e-4  # of a parameter, where there is no exact slope: about the cube root of the error of a run
 
 
@@ -59,11 +62,16 @@ class Recorder:
     def _plan(self) -> SolverPlan:
         return choose_plan(self.solver)
 
-    def _solved(self, solver: Solver, plan: SolverPlan, points: np.ndarray, read: Callable[[Solution], np.ndarray]) -> np.ndarray:
+    def _solved(
+        self, solver: Solver, plan: SolverPlan, points: np.ndarray, read: Callable[[Solution], np.ndarray]
+    ) -> np.ndarray:
         """What `read` takes from the solution, with the points first."""
+        problem = copy.copy(solver.problem)
+        if plan.screen == math.inf:  # a search meets absurd points, each of which could take a second
+            problem.most_steps = min(problem.most_steps, max(_FEWEST_STEPS, _UNUSUAL * solver.typical_steps(plan)))
 
         def compute(share: np.ndarray) -> dict[str, np.ndarray]:
-            found = solve_verified(solver.problem, Points.of(share), plan, is_step_fixed=solver.time.step is not None)
+            found = solve_verified(problem, Points.of(share), plan, is_step_fixed=solver.time.step is not None)
             found.solution.series[:, found.status != Status.OK] = np.nan
             return {"": read(found.solution)}
 
@@ -106,9 +114,6 @@ class Recorder:
         """Runs of RK4 that the adjoint can follow back, if the scenario's events allow that."""
         problem = self.solver.problem
         system = dataclasses.replace(problem.system, system_math=False)
-        try:
-            moments = None if obstacle(system) else moments_of(system, self.scenario.fixed, problem.end)
-        except TooManyEventsError:
-            return None
+        moments = None if obstacle(system) else moments_of(system, self.scenario.fixed, problem.end)
         timetable = moments and Timetable(moments, self.stops, np.array([0, problem.end]), step)
         return taped_integrator(system).on(timetable, problem.fixed) if timetable else None

@@ -1,8 +1,8 @@
 """How the other parameters follow one that sets a scale, such as a dispersion or the step of a random walk.
 
 They spread out or draw together with it, as in a funnel. Hamiltonian paths climb that only slowly, since each keeps its
-energy. A Metropolis move changes the scale and takes the others along, keeping their scores in a Gaussian approximation,
-as interweaving does (Yu and Meng 2011). A poor approximation costs only refusals.
+energy. A Metropolis move changes the scale and takes the others along, keeping their scores in a Gaussian
+approximation, as interweaving does (Yu and Meng 2011). A poor approximation costs only refusals.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,8 @@ class Rescaling:
     def __init__(self, target: Target, row: int, scales: Sequence[int], typical: np.ndarray) -> None:
         self.row, self.others = row, np.setdiff1d(np.arange(target.size), scales)
         centre, self.spread = typical.mean(axis=1), float(typical[row].std())
-        self.edges = np.linspace(*np.clip(centre[row] + np.array([-_REACH, _REACH]) * self.spread, 0, 1), _BINS + 1)
+        reach = _REACH * self.spread
+        self.edges = np.linspace(max(centre[row] - reach, 0), min(centre[row] + reach, 1), _BINS + 1)
         points = np.repeat(centre[:, None], _BINS, axis=1)
         points[row] = (self.edges[:-1] + self.edges[1:]) / 2
         with np.errstate(all="ignore"):

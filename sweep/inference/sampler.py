@@ -6,7 +6,6 @@ as chains at the density itself until those have mixed. emcee makes the moves in
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 

@@ -64,7 +64,9 @@ class Target:
         with np.errstate(all="ignore"):
             low, high = np.where(box.is_log, np.log([box.low, box.high]), [box.low, box.high])
         self._names = [f"u{row}" for row in range(self.size)]
-        self._fixed = {f"{kind}{row}": float(x) for kind, own in (("a", low), ("b", high - low)) for row, x in enumerate(own)}
+        self._fixed = {
+            f"{kind}{row}": float(x) for kind, own in (("a", low), ("b", high - low)) for row, x in enumerate(own)
+        }
         lines = [symbol(f"a{row}") + symbol(f"b{row}") * symbol(name) for row, name in enumerate(self._names)]
         values = [exp(line) if is_log else line for line, is_log in zip(lines, box.is_log, strict=True)]
         slopes = [own[name] for own, name in zip(gradients(values, self._names), self._names, strict=True)]
@@ -103,7 +105,9 @@ class Target:
         """Its entries that are not 0, and their places."""
         rows = gradients(self._pulls, self._names)
         entries = {(row, int(name[1:])): x for row, own in enumerate(rows) for name, x in own.items()}
-        return Formulas(list(entries.values()), self._fixed, self._names, 0), np.reshape(list(entries), (-1, 2)).astype(int).T
+        return Formulas(list(entries.values()), self._fixed, self._names, 0), np.reshape(list(entries), (-1, 2)).astype(
+            int
+        ).T
 
     def expanded(self, units: np.ndarray, is_expected: bool = False) -> Expansion:
         slopes, pulls = self._parts(units)[1:3]

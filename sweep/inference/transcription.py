@@ -16,7 +16,7 @@ import numpy as np
 from kernels.backends.cpu.taped import Runs, taped_integrator
 from kernels.backends.cpu.tile import LANES
 from kernels.sensitivities.adjoint import with_controls
-from kernels.sensitivities.timetable import Timetable, TooManyEventsError, moments_of, obstacle
+from kernels.sensitivities.timetable import MOST_EVENTS, Timetable, moments_of, obstacle
 from scenarios.errors import SweepError
 from scenarios.language.expr import TIME, Expr, put_in, symbol, where
 from scenarios.scenario import Scenario
@@ -25,8 +25,13 @@ from sweep.inference.box import Box
 from sweep.integration import summaries
 from sweep.integration.equations import system_of
 
+INSTEAD = "Make it an input, and name that in --free."
 PRICE = 10.0  # of a miss
 _TAPE_BYTES = 2**27  # of the points that run together
+
+
+class UnsuitedError(SweepError):
+    """The problem is sound, but not one that the adjoint can solve."""
 
 
 class ControlProblem:
@@ -54,15 +59,11 @@ class ControlProblem:
             swept=(*(each.name for each in self.ceilings.values()), *names),
         )
         controlled = names[len(free.low) :]
-        try:
-            if not (reason := obstacle(with_controls(system, controlled))):
-                self.moments = moments_of(system, scenario.fixed, self.end)
-        except TooManyEventsError as error:
-            reason = str(error)
-        if reason:
-            raise SweepError(
-                f"{self.source}: control: it cannot be solved with {reason}. Use --free with the knots of an input."
-            )
+        reason = obstacle(with_controls(system, controlled))
+        self.moments = [] if reason else moments_of(system, scenario.fixed, self.end) or []
+        if not self.moments:
+            reason = reason or f"more than {MOST_EVENTS:,} events"
+            raise UnsuitedError(f"{self.source}: control: it cannot be solved with {reason}. {INSTEAD}")
         self._integrator, self._fixed = taped_integrator(system, controlled), np.array(list(scenario.fixed.values()))
 
     def runs(self, mesh: np.ndarray, stops: np.ndarray, step: float, parts: int = 1) -> Runs:
@@ -173,7 +174,7 @@ class Transcription:
 
     def controls_in(self, point: np.ndarray) -> np.ndarray:
         """By node and control, in the unit cube."""
-        return point[self.places[2]].reshape(len(self.mesh), -1)
+        return point[self.places[2]].reshape(len(self.mesh), len(self.problem.controls.low))
 
     def taken_from(self, other: "Transcription", point: np.ndarray) -> np.ndarray:
         """The same policy on this mesh."""

@@ -23,9 +23,7 @@ def allowed_rise(variance: float, spare: float) -> float:
     return float(stats.t.ppf(0.975, spare) ** 2 * variance)
 
 
-def half_widths(
-    jacobian: np.ndarray, allowed: float, names: Sequence[str]
-) -> tuple[np.ndarray, list[str]]:
+def half_widths(jacobian: np.ndarray, allowed: float, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Half of each 95% Wald interval, infinite for a parameter that the data leave open, and warnings about those."""
     effects = np.linalg.norm(jacobian, axis=0)
     acting = effects > _NO_EFFECT * effects.max()
@@ -54,6 +52,6 @@ def half_widths(
 
 
 def assuming(is_profiled: bool, of_the_errors: str) -> str:
-    if is_profiled:
-        return f"The intervals are of the profile likelihood. They assume that the model is right, and that {of_the_errors}."
-    return f"The intervals assume that the model is right and near linear across them, and that {of_the_errors}."
+    wald = "The intervals assume that the model is right and near linear across them"
+    profiled = "The intervals are of the profile likelihood. They assume that the model is right"
+    return f"{profiled if is_profiled else wald}, and that {of_the_errors}."

@@ -9,7 +9,7 @@ DISPERSIONS = 1e-2, 1e6  # the upper end is as good as Poisson
 SMALLEST_MEAN = 1e-300  # a mean of 0 would make any count infinitely unlikely
 
 
-def deviance(data: np.ndarray, means: np.ndarray, dispersion: float | None) -> np.ndarray:
+def deviance(data: np.ndarray, means: np.ndarray, dispersion: np.ndarray | float | None) -> np.ndarray:
     """Twice the log likelihood that each value loses against a perfect fit. Without a dispersion, Poisson's."""
     means = np.maximum(means, SMALLEST_MEAN)
     shared = data * (np.log(np.where(data > 0, data, 1)) - np.log(means))

@@ -52,9 +52,14 @@ def differences(scenario: Scenario, names: Sequence[str], stops: np.ndarray) -> 
     assert observations
     picks = sparse.identity(len(names) * len(stops), format="csr")
     for name, (kind, quantity) in observations.kinds.items():
-        first, is_known = names.index(_series_of(scenario, kind, quantity)) * len(stops), ~np.isnan(observations.values[name])
+        first, is_known = (
+            names.index(_series_of(scenario, kind, quantity)) * len(stops),
+            ~np.isnan(observations.values[name]),
+        )
         ends = picks[first + np.searchsorted(stops, observations.times[is_known])]
-        blocks.append(ends - picks[first + np.searchsorted(stops, observations.since[name][is_known])] if kind else ends)
+        blocks.append(
+            ends - picks[first + np.searchsorted(stops, observations.since[name][is_known])] if kind else ends
+        )
     return sparse.vstack(blocks, format="csr")
 
 

@@ -17,7 +17,7 @@ def against_data(streams: Sequence[Any], title: str, across: str, look: Look) ->
     if len(streams) > _MOST_STREAMS:
         streams, title = streams[:_MOST_STREAMS], f"{title}\nThe first {_MOST_STREAMS} of {len(streams)} series"
     figure, axes = panels(len(streams), title, look, share_y=False)
-    entries = []
+    entries: list[Any] = []
     for panel, stream in zip(axes, streams, strict=True):
         # A first period that begins before t = 0 has no prediction.
         shown = slice(0 if stream.data is None else int(np.isfinite(stream.data).argmax()), None)
@@ -29,7 +29,7 @@ def against_data(streams: Sequence[Any], title: str, across: str, look: Look) ->
             entries.append(panel.fill_between(times, lowest, highest, alpha=0.2, label=f"95% {kind}", **style))
             if stream.data is not None:
                 entries.append(panel.fill_between(times, low, high, alpha=0.4, label="50%", **style))
-        line = {"drawstyle": "steps-post"} if step else {"marker": "_"} if len(set(times)) == 1 else {}
+        line: dict[str, Any] = {"drawstyle": "steps-post"} if step else {"marker": "_"} if len(set(times)) == 1 else {}
         entries += panel.plot(times, stream.fitted[shown], color=COLOURS[1], linewidth=2, label="best fit", **line)
         if stream.data is not None:
             entries += panel.plot(stream.times, stream.data, "o", color="#333333", markersize=3, label="data")

@@ -46,6 +46,7 @@ class SolverPlan:
     reason: str = ""
     cost: float = 0.0  # of an average scenario, in steps of RK4
     is_looped: bool = False  # the kernel keeps the model's groups as loops
+    is_adjoint: bool = False  # it gives gradients by going back along its steps
     gradients: SolverPlan | None = None  # of the run that gives them
 
     @classmethod
@@ -55,6 +56,7 @@ class SolverPlan:
         return cls(
             **fields,
             is_looped=record.get("loops", False),
+            is_adjoint=record.get("adjoint", False),
             gradients=record.get("gradients") and cls.of(record["gradients"]),
         )
 
@@ -63,10 +65,13 @@ class SolverPlan:
         stored = {key: getattr(self, field) for key, field in _STORED.items()}
         stored = {"method": self.method.family, **stored, "kernel": self.method.name}
         stored |= {"loops": True} if self.is_looped else {}
+        stored |= {"adjoint": True} if self.is_adjoint else {}
         return stored | ({"gradients": self.gradients.record} if self.gradients else {})
 
     @property
     def title(self) -> str:
+        if self.is_adjoint:
+            return f"the adjoint of {self.method.title}"
         return f"{self.method.title} on a graded schedule" if self.grading else self.method.title
 
     def trusting(self) -> SolverPlan:

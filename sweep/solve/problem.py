@@ -32,6 +32,7 @@ class Problem:
         self.system, self.fixed, self.stops, self.tolerance, self.backend = system, fixed, stops, tolerance, backend
         self.end, self.knots, self._events = float(stops[-1]), knots, len(system.events) + knots
         self.costs = CostModel(system, len(stops), knots)
+        self.most_steps = max(_FEWEST_ALLOWED, int(_WORK_LIMIT / (3 * system.operations)))
         # Of two runs that end far apart, the points for which a third would tell nothing more that is wanted.
         self.is_beyond_help: Callable[[Solution, Solution], np.ndarray] | None = None
         # Of one run, the points that have no stored number for a second to confirm.
@@ -111,5 +112,4 @@ class Problem:
         return 2 * schedule.total <= max(_WORK_LIMIT / self.system.operations, 8 * len(self.stops))
 
     def control(self, method: Method, local_tolerance: float, patience: float = math.inf) -> Control:
-        most_steps = max(_FEWEST_ALLOWED, int(_WORK_LIMIT / (3 * self.system.operations)))
-        return Control(method, self.stops, local_tolerance, most_steps, patience)
+        return Control(method, self.stops, local_tolerance, self.most_steps, patience)

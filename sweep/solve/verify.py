@@ -97,7 +97,9 @@ def solve_verified(problem: Problem, points: Points, plan: SolverPlan, is_step_f
     return found
 
 
-def checked(problem: Problem, points: np.ndarray, method: Method, patience: float = math.inf, is_trusted: bool = False) -> Verified:
+def checked(
+    problem: Problem, points: np.ndarray, method: Method, patience: float = math.inf, is_trusted: bool = False
+) -> Verified:
     """Each point by an adaptive method, at tighter and tighter tolerances until two results agree, unless trusted."""
     control = problem.control(method, first_tolerance(problem.tolerance), patience)
     found = Verified.of(problem, control, problem.run_float64(points, control))

@@ -14,9 +14,9 @@ from scenarios.scenario import Draft, Scenario
 from scenarios.scenario.grid import Points
 from scenarios.scenario.summaries import SUMMARIES, summary_named
 from sweep.inference.control import OptimalControl, optimal_control
-from sweep.inference.free import Free, read_free
+from sweep.inference.free import NOTHING, Free, read_free
 from sweep.inference.policies import comparisons, conjuncts
-from sweep.inference.transcription import ControlProblem
+from sweep.inference.transcription import ControlProblem, UnsuitedError
 from sweep.integration.equations import system_of
 from sweep.integration.planning import choose_plan
 from sweep.integration.solver import RISING, Solver
@@ -39,31 +39,15 @@ def controlled(
     if "end" not in given.table("time"):
         raise SweepError(f"{given.source}: a control needs a time span. Add [time] with end = 365, or --end 365.")
     controls = _read_controls(base, control)
-    moved = read_free(base, free, {}, takes_ranges=False) if free else Free({}, frozenset(), [])
+    moved = read_free(base, free, {}, takes_ranges=False) if free else NOTHING
     for name in (name for name in moved.names if name in controls.names):
         raise SweepError(f"control: {name} is in --free too. It can be constant or vary in time, so remove one.")
     varying = [*moved.parameters, *controls.names]
     objective = formula(base, "minimize", text, varying)
     requirements = [condition_of(base, "require", each, varying) for each in conditions]
-    parts = [part for each in requirements for part in conjuncts(each)]
-    used = sorted(names_in([objective, *requirements]) - set(moved.parameters))
-    _require_smooth(base, used, parts, controls)
-
-    time = given.table("time") | {
-        "tolerance": _CHECKING_TOLERANCE,
-        "precision": "float64",
-        "step": "auto",
-        "method": "auto",
-    }
-    draft = at_one_point(given).replacing(time=time, outputs={"trajectories": [], "summaries": used})
-    typical = np.append(moved.box.low, controls.box.low)[:, None]
-    with recorded_warnings(silent=True):  # those of reading it have been given
-        swept = draft.amended("sample", dict(zip(varying, typical, strict=True))).checked()
+    draft, swept = _scenarios(given, moved, controls, [objective, *requirements])
     _require_variable(swept, controls.names)
-    margins = [part.args[1] - part.args[0] for part in parts]
-    sizes = [next((abs(x.value) for x in part.args if not x.names and x.value), np.nan) for part in parts]
-    problem = ControlProblem(swept, objective, margins, moved.box, controls.box)
-    found = optimal_control(problem, np.array(sizes), seed)
+    found = _solved(swept, moved, controls, objective, requirements, seed)
 
     parameters = dict(zip(moved.names, found.parameters.tolist(), strict=True))
     times, draft = found.times.tolist(), draft.amended("set", parameters)
@@ -100,12 +84,51 @@ def controlled(
         controls=courses,
         adjoints={
             x: {"times": times, "values": row}
-            for x, row in zip(problem.compartments, found.adjoints.tolist(), strict=True)
+            for x, row in zip(swept.model.compartments, found.adjoints.tolist(), strict=True)
         },
         optimality=found.gap,
         _compare=partial(_comparison, draft, _with_inputs(draft, base, courses), swept),
         _time_unit=base.model.time_unit,
     )
+
+
+def by_the_adjoint(given: Draft, free: Free, objective: Expr, requirements: list[Expr], seed: int) -> np.ndarray | None:
+    """The best values of constant parameters alone, or None if the problem does not suit that method."""
+    if "end" not in given.table("time") or names_in([objective, *requirements]) <= set(free.parameters):
+        return None
+    try:
+        swept = _scenarios(given, free, NOTHING, [objective, *requirements])[1]
+        found = _solved(swept, free, NOTHING, objective, requirements, seed)
+    except UnsuitedError:
+        return None
+    return found.parameters if found.converged and found.gap <= _FAR else None
+
+
+def _scenarios(given: Draft, free: Free, controls: Free, exprs: list[Expr]) -> tuple[Draft, Scenario]:
+    """That which gives the summaries that the expressions use, and the same with the unknowns as its sample."""
+    used = sorted(names_in(exprs) - set(free.parameters))
+    _require_smooth(given.source, used, controls)
+    time = given.table("time") | {
+        "tolerance": _CHECKING_TOLERANCE,
+        "precision": "float64",
+        "step": "auto",
+        "method": "auto",
+    }
+    draft = at_one_point(given).replacing(time=time, outputs={"trajectories": [], "summaries": used})
+    typical = zip([*free.parameters, *controls.names], np.append(free.box.low, controls.box.low)[:, None], strict=True)
+    with recorded_warnings(silent=True):  # those of reading it have been given
+        return draft, draft.amended("sample", dict(typical)).checked()
+
+
+def _solved(
+    swept: Scenario, free: Free, controls: Free, objective: Expr, requirements: list[Expr], seed: int
+) -> OptimalControl:
+    parts = [part for each in requirements for part in conjuncts(each)]
+    if any(comparisons(part) != [part] for part in parts):
+        raise UnsuitedError("control: each requirement must be a comparison with < or >, or several joined by `and`.")
+    margins = [part.args[1] - part.args[0] for part in parts]
+    sizes = [next((abs(x.value) for x in part.args if not x.names and x.value), np.nan) for part in parts]
+    return optimal_control(ControlProblem(swept, objective, margins, free.box, controls.box), np.array(sizes), seed)
 
 
 def _read_controls(base: Scenario, control: Mapping[str, Any]) -> Free:
@@ -123,16 +146,14 @@ def _read_controls(base: Scenario, control: Mapping[str, Any]) -> Free:
     return controls
 
 
-def _require_smooth(base: Scenario, used: Sequence[str], parts: Sequence[Expr], controls: Free) -> None:
+def _require_smooth(source: str, used: Sequence[str], controls: Free) -> None:
     for name in used:
         if name in controls.names:
             fix = f'Add a definition such as cost = "I + {name}^2" to the model, and use total_cost.'
-            raise SweepError(f"{base.source}: control: {name} varies in time, and so does all that follows it. {fix}")
+            raise SweepError(f"{source}: control: {name} varies in time, and so does all that follows it. {fix}")
         if (summary := summary_named(name)) is None or summary.is_time:
             kinds = ", ".join(f"{kind}_X" for kind, each in SUMMARIES.items() if not each.is_time)
-            raise SweepError(f"{base.source}: control: {name} cannot be used with it. Use {kinds} or free parameters.")
-    if any(comparisons(part) != [part] for part in parts):
-        raise SweepError("control: each requirement must be a comparison with < or >, or several joined by `and`.")
+            raise UnsuitedError(f"{source}: control: {name} cannot be used with it. Use {kinds} or free parameters.")
 
 
 def _require_variable(scenario: Scenario, controls: Sequence[str]) -> None:

@@ -80,8 +80,15 @@ class Drawing:
         free, fitted = self.free, list(self.observations.values)[: self.dispersions]
         is_plain = len(fitted) == 1 and "dispersion" not in free.names
         priors = {name: str(each) for name, each in free.priors.items()}
-        priors |= {free.names[row]: "random walk" for x in free.walks for row in x.rows if free.priors[free.names[row]].is_range}
-        priors |= dict.fromkeys(["dispersion"] if is_plain else (f"dispersion of {x}" for x in fitted), DISPERSION_PRIOR)
+        priors |= {
+            free.names[row]: "random walk"
+            for x in free.walks
+            for row in x.rows
+            if free.priors[free.names[row]].is_range
+        }
+        priors |= dict.fromkeys(
+            ["dispersion"] if is_plain else (f"dispersion of {x}" for x in fitted), DISPERSION_PRIOR
+        )
         return priors | {f"step of {walk.name}": spaces.WALK_STEP_PRIOR for walk in free.walks}
 
     @property
@@ -95,14 +102,18 @@ class Drawing:
             sampled, columns = draw(count, steps, seed, creep)
         priors, own = self._priors, columns[: len(self.free.names) + self.dispersions]
         self.diagnostics += diagnostics.of_the_mixing(sampled, list(priors))
-        self.diagnostics += diagnostics.of_the_reach(self.posterior.box.unit_of(own.T), self.posterior.box, list(priors))
+        self.diagnostics += diagnostics.of_the_reach(
+            self.posterior.box.unit_of(own.T), self.posterior.box, list(priors)
+        )
         self.notes += [GUIDED] if sampled.was_guided else []
         if not self.free.walks:
             self._take_any_better(own[: len(self.free.names), :REPLICAS])
         replicas = self.posterior.replicas(own[:, np.arange(REPLICAS) % own.shape[1]], np.random.default_rng(seed))
         return drawn_from(sampled, columns, priors, list(replicas.values()))
 
-    def _by_an_ensemble(self, count: int, steps: int, seed: int, creep: Callable[[float], None]) -> tuple[Sampled, np.ndarray]:
+    def _by_an_ensemble(
+        self, count: int, steps: int, seed: int, creep: Callable[[float], None]
+    ) -> tuple[Sampled, np.ndarray]:
         posterior, optimum = self.posterior, self.optimum
         quick = Posterior(posterior.predictor.trusting(), self.free, optimum.box)
         halves, _ = half_widths(optimum.jacobian, optimum.allowed_rise, self.free.names)
@@ -117,7 +128,9 @@ class Drawing:
             self.notes.append(f"{share:.0%} of the scenarios tried were flagged, and count as impossible.")
         return sampled, posterior.box.values(sampled.draws.T)
 
-    def _by_gradients(self, count: int, steps: int, seed: int, creep: Callable[[float], None]) -> tuple[Sampled, np.ndarray]:
+    def _by_gradients(
+        self, count: int, steps: int, seed: int, creep: Callable[[float], None]
+    ) -> tuple[Sampled, np.ndarray]:
         """Some chains start where other searches ended nearly as well, so that R-hat shows it if those lie apart."""
         optimum, best = self.optimum, self._best
         assert optimum.ends is not None
@@ -129,7 +142,9 @@ class Drawing:
         target = spaces.to_sample(likelihood, self.free, self.observations, optimum.box, near)
         starts = np.tile(best[:, None], optimum.ends.rivals.shape[1] + 1)
         starts[: len(optimum.ends.rivals), 1:] = optimum.ends.rivals
-        sampled = hamiltonian.sample(target, target.units(starts), range(len(self.free.names), target.size), count, steps, seed, creep)
+        sampled = hamiltonian.sample(
+            target, target.units(starts), range(len(self.free.names), target.size), count, steps, seed, creep
+        )
         return sampled, target.values(sampled.draws.T)
 
     def _take_any_better(self, columns: np.ndarray) -> None:

@@ -22,7 +22,7 @@ from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
 from sweep.inference import diagnostics
 from sweep.inference.batches import Predictor
-from sweep.inference.free import Free, FreeLike, line_of, listed, read_free, smoothed
+from sweep.inference.free import NOTHING, Free, FreeLike, line_of, listed, read_free, smoothed
 from sweep.inference.optimum import GRADIENT_TOLERANCE, best_fit
 from sweep.inference.profiles import held_least_squares
 from sweep.inference.uncertainty import ASSUMPTIONS, assuming, half_widths
@@ -77,9 +77,18 @@ def fit(
     is_shown = is_watched() if progress is None else progress
     asked = Asked(seed, profile, draws, steps, Threads(workers, "cpu").threads, is_shown)
     if is_petab(scenario):
-        others = {"data": data, "free": listed(free), "observe": observe, "loss": loss, "end": end, "smooth": listed(smooth)}
+        others = {
+            "data": data,
+            "free": listed(free),
+            "observe": observe,
+            "loss": loss,
+            "end": end,
+            "smooth": listed(smooth),
+        }
         for key in (key for key, value in (others | table_options).items() if value is not None and value != {}):
-            raise SweepError(f"{scenario}: a PEtab problem states its data and parameters itself, so it takes no {key}.")
+            raise SweepError(
+                f"{scenario}: a PEtab problem states its data and parameters itself, so it takes no {key}."
+            )
         result = fit_petab(Path(str(scenario)), set or {}, None if evaluate else asked)
     else:
         given = prepare(scenario, set, end=end)
@@ -119,11 +128,15 @@ def _fitted(given: Draft, base: Scenario, free: FreeLike, smooth: FreeLike, aske
     unit_ends, is_profiled = np.clip(np.column_stack([optimum.unit - halves, optimum.unit + halves]), 0, 1), False
     if asked.profile and not is_cut:
         best = float(np.sum(optimum.residuals_at(optimum.unit[:, None]) ** 2))
-        profiles = asked.profiles(partial(held_least_squares, optimum), optimum.unit, best, optimum.allowed_rise, halves, names)
+        profiles = asked.profiles(
+            partial(held_least_squares, optimum), optimum.unit, best, optimum.allowed_rise, halves, names
+        )
         is_profiled, is_cut = bool(profiles), not profiles
         unit_ends, of_the_profiles = profiles or (unit_ends, [NO_PROFILES])
         found += of_the_profiles
-    intervals = {name: (low, high) for name, (low, high) in zip(names, optimum.box.values(unit_ends).tolist(), strict=True)}
+    intervals = {
+        name: (low, high) for name, (low, high) in zip(names, optimum.box.values(unit_ends).tolist(), strict=True)
+    }
     searched = moved.box_of_scores.reaching(optimum.point).values(np.tile([0.0, 1.0], (len(names), 1)))
     radius, r0_notes, r0_diagnostics = _r0(base, moved, optimum.point[:, None])
     found, notes = found + r0_diagnostics, [*notes, *diagnostics.of_the_priors(optimum, names), *r0_notes]
@@ -160,7 +173,7 @@ def _fitted(given: Draft, base: Scenario, free: FreeLike, smooth: FreeLike, aske
 
 def _evaluated(base: Scenario, free: FreeLike) -> Fit:
     """At the scenario's own values."""
-    moved = read_free(base, free, {}, takes_ranges=False) if listed(free) else Free({}, frozenset(), [])
+    moved = read_free(base, free, {}, takes_ranges=False) if listed(free) else NOTHING
     observations, point = base.observations, np.reshape(moved.values, (-1, 1))
     assert observations
     predicted = Predictor(base, moved, point, GRADIENT_TOLERANCE)(point)
@@ -210,7 +223,11 @@ def _inputs(
         times, values = np.array([free.knots[name][1] for name in names]), np.array([best[name] for name in names])
         is_stepped = base.events.inputs[free.knots[names[0]][0]].between == "steps"
         if is_stepped and base.observations and times[-1] < (end := base.observations.times[-1]):
-            times, values, bands = np.append(times, end), np.append(values, values[-1]), np.hstack([bands, bands[:, -1:]])
+            times, values, bands = (
+                np.append(times, end),
+                np.append(values, values[-1]),
+                np.hstack([bands, bands[:, -1:]]),
+            )
         streams.append(Stream(display(label), times, None, values, bands, is_stepped))
     return streams
 
@@ -262,5 +279,3 @@ def _r0(base: Scenario, free: Free, columns: np.ndarray) -> tuple[np.ndarray | N
         list(filter(None, [engine.time_note])),
         found + ([] if engine.sparse else omissions(engine.space.dynamics)),
     )
-
-

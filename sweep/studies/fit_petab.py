@@ -25,9 +25,7 @@ from sweep.studies.fitted import Drawn, Fit, Stream, unsearched
 
 _LOSS = "-2 log likelihood"
 _ALLOWED_RISE = 3.841458820694124  # of that at the end of a 95% interval: the quantile of chi-squared
-_NO_LIKELIHOOD = (
-    "a run is flagged or does not come to rest, a noise is not above 0, or an observable has no logarithm"
-)
+_NO_LIKELIHOOD = "a run is flagged or does not come to rest, a noise is not above 0, or an observable has no logarithm"
 
 
 def is_petab(scenario: Any) -> bool:
@@ -49,7 +47,9 @@ def fit_petab(path: Path, held: Mapping[str, Any], asked: Asked | None) -> Fit:
     if not np.isfinite(log_likelihood := float(likelihood.verified(point)[0])):
         raise SweepError(f"{path}: there is no likelihood at any point tried: {_NO_LIKELIHOOD}. Check the bounds.")
     parameters, drawn, is_cut = dict(zip(names, point[:, 0].tolist(), strict=True)), None, ends.was_interrupted
-    halves, found = half_widths(_root(target.expanded(unit[:, None], is_expected=True).information[0]), _ALLOWED_RISE, names)
+    halves, found = half_widths(
+        _root(target.expanded(unit[:, None], is_expected=True).information[0]), _ALLOWED_RISE, names
+    )
     found += [*diagnostics.of_the_search(ends), *_at_an_end(names, unit)]
     if asked.draws and not is_cut:
         asked.announce(parameters, -2 * log_likelihood, has_gradients=True)
@@ -57,7 +57,9 @@ def fit_petab(path: Path, held: Mapping[str, Any], asked: Asked | None) -> Fit:
         found, is_cut = found + of_the_draws, not drawn or drawn.was_interrupted
     unit_ends, profiles = np.clip(np.column_stack([unit - halves, unit + halves]), 0, 1), None
     if asked.profile and not is_cut:
-        profiles = asked.profiles(partial(_held_fit, target), unit, -2 * ends.log_densities[0], _ALLOWED_RISE, halves, names)
+        profiles = asked.profiles(
+            partial(_held_fit, target), unit, -2 * ends.log_densities[0], _ALLOWED_RISE, halves, names
+        )
         unit_ends, of_the_profiles = profiles or (unit_ends, [NO_PROFILES])
         found, is_cut = found + of_the_profiles, not profiles
     fitted, chi2 = likelihood.fitted(point)
@@ -150,9 +152,13 @@ def _draw(likelihood: MeasuredLikelihood, box: Box, ends: Ends, asked: Asked) ->
     target = Target(likelihood, box, partial(_log_prior, problem, is_sampled=True))
     scales = list(likelihood.noises)[: len(problem.estimated) - 1]
     with creeping(asked.draws, asked.is_shown) as creep:
-        sampled = hamiltonian.sample(target, target.units(ends.rivals), scales, asked.draws, asked.steps, asked.seed, creep)
+        sampled = hamiltonian.sample(
+            target, target.units(ends.rivals), scales, asked.draws, asked.steps, asked.seed, creep
+        )
     columns, priors = target.values(sampled.draws.T), {each.id: each.prior_in_words for each in problem.estimated}
-    replicas = likelihood.replicas(columns[:, np.arange(REPLICAS) % columns.shape[1]], np.random.default_rng(asked.seed))
+    replicas = likelihood.replicas(
+        columns[:, np.arange(REPLICAS) % columns.shape[1]], np.random.default_rng(asked.seed)
+    )
     return drawn_from(sampled, columns, priors, [replicas.T]), list(diagnostics.of_the_mixing(sampled, list(priors)))
 
 
@@ -160,9 +166,14 @@ def _streams(likelihood: MeasuredLikelihood, fitted: np.ndarray, bands: np.ndarr
     problem, by_label = likelihood.problem, dict[str, list[int]]()
     times, data = (np.concatenate([getattr(each, key) for each in problem.measured]) for key in ("times", "values"))
     for rows, each in zip(likelihood.rows, problem.measured, strict=True):
-        label = each.observable + (f" in {problem.experiments[each.experiment].label}" if problem.experiments[1:] else "")
+        label = each.observable + (
+            f" in {problem.experiments[each.experiment].label}" if problem.experiments[1:] else ""
+        )
         for row in rows:
             by_label.setdefault(label if np.isfinite(times[row]) else f"{label}, at rest", []).append(row)
     ordered = {label: sorted(rows, key=times.__getitem__) for label, rows in by_label.items()}
     shown = np.nan_to_num(times, posinf=0)
-    return [Stream(label, shown[x], data[x], fitted[x], None if bands is None else bands[:, x]) for label, x in ordered.items()]
+    return [
+        Stream(label, shown[x], data[x], fitted[x], None if bands is None else bands[:, x])
+        for label, x in ordered.items()
+    ]

@@ -15,7 +15,6 @@ import numpy as np
 from scenarios.errors import SweepError
 from scenarios.language.names import display
 from scenarios.model import calendar
-from scenarios.scenario.observations import Observations
 from sweep.files import replacing
 from sweep.store.location import PathLike
 from sweep.studies.results import Result, Section
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
 BANDS = 0.025, 0.25, 0.5, 0.75, 0.975  # the median, and the central 50% and 95%
 _SEARCHES = {
     "evolution": "Searched by differential evolution, as the parameters are few.",
-    "trust region": "Searched by trust regions with exact gradients: {reached_best} of {starts} starts reached this fit.",
+    "trust region": "Searched by trust regions with exact gradients: {reached_best} of {starts} starts reached this.",
 }
 _SAMPLERS = {
     "ensemble": "Drawn by an ensemble of walkers, as the parameters are few.",
@@ -163,7 +162,9 @@ class Fit(Result):
         streams, across = self._streams, f"time [{self._time_unit}]"
         if self._origin and (days := calendar.days_in(self._time_unit, otherwise=0)):
             origin, across = np.datetime64(self._origin, "s"), "date"
-            streams = [dataclasses.replace(x, times=origin + np.rint(x.times * days * 86400).astype("m8[s]")) for x in streams]
+            streams = [
+                dataclasses.replace(x, times=origin + np.rint(x.times * days * 86400).astype("m8[s]")) for x in streams
+            ]
         return style.save(fits.against_data(streams, title, across, style.Look(**look)), out)
 
     def plot_pairs(self, out: PathLike | None = None) -> Figure:

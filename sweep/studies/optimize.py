@@ -20,13 +20,13 @@ from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
 from sweep.files import require_writable
 from sweep.inference.constrained import Goal, Search
-from sweep.inference.free import Free, FreeLike, listed, read_free
+from sweep.inference.free import MANY, Free, FreeLike, listed, read_free
 from sweep.inference.policies import Judge, comparisons, outputs_for
 from sweep.integration.solver import RISING
 from sweep.store.conditions import condition_of, formula
 from sweep.store.contents import axis_label
 from sweep.store.location import PathLike
-from sweep.studies.control import controlled
+from sweep.studies.control import by_the_adjoint, controlled
 from sweep.studies.policy import Policy, Requirement, still_rising
 from sweep.studies.results import at_one_point
 
@@ -103,7 +103,12 @@ def optimize(
     notes += [*base.warnings, *warned(x for x in judge.layout.warnings if x not in (*idle, *base.warnings))]
     is_integrated = not names_in(requirements) <= {*varying, "R0"}
     search = Search(judge, strict, moved.box, max(tolerance * is_integrated, 1e-12), seed)
-    found = search.best(Goal())[:, None] if len(texts) == 1 else search.trade_off()
+    is_for_gradients = len(moved.names) >= MANY and len(texts) == 1 and not draws
+    best = by_the_adjoint(given, moved, objectives[0], requirements, seed) if is_for_gradients else None
+    if best is not None and strict(best[:, None]).is_feasible[0]:
+        found, notes = best[:, None], [*notes, "Searched by an interior-point method with exact gradients."]
+    else:
+        found = search.best(Goal())[:, None] if len(texts) == 1 else search.trade_off()
     labels = {name: axis_label(judge.engine.scenario, own) for name, own in zip(moved.names, varying, strict=False)}
     return _policy(base, search, found, moved, texts, conditions, labels, notes + moved.notes)
 

@@ -129,7 +129,7 @@ def test_the_posterior_of_a_line_is_students():
     # The band is the prediction interval of regression.
     spread = line.stderr * np.sqrt(DAYS.var() * 13 + (DAYS - DAYS.mean()) ** 2)
     expected = stats.t(10, line.intercept + line.slope * DAYS, spread).ppf([[0.025], [0.25], [0.5], [0.75], [0.975]])
-    assert (np.abs(found._drawn.bands["y"] - expected) < 0.3 * spread).all()
+    assert (np.abs(found._drawn.bands[0] - expected) < 0.3 * spread).all()
 
 
 @pytest.mark.parametrize(
