@@ -25,6 +25,7 @@ def _machine() -> dict[str, Any]:
     from sweep.studies.bench import processor_name
 
     libraries = ("numba", "numpy", "scipy", "zarr", "jax", "diffrax", "heyoka", "libroadrunner")
+    libraries += ("numpyro", "casadi", "pypesto", "amici")
     return {
         "processor": processor_name(),
         "cores": os.cpu_count(),

@@ -17,6 +17,7 @@ PARTS = (
     "costs",
 )
 PARTS += ("r0", "endemic", "periodic", "calibration", "decisions", "races")
+PARTS += ("large fits", "coverage", "controls", "petab")
 EARLIER = "831476a"  # the last release whose default was a schedule of RK4 steps
 
 
@@ -27,6 +28,7 @@ def on_one_core(part: str) -> Any:
     from benchmarks import (
         against_commit,
         calibration,
+        controls,
         decisions,
         defaults,
         dynamics,
@@ -34,7 +36,9 @@ def on_one_core(part: str) -> Any:
         imported,
         interventions,
         language,
+        large_fits,
         many_places,
+        petab_fits,
         race,
     )
     from benchmarks.problems import PROBLEMS
@@ -47,6 +51,10 @@ def on_one_core(part: str) -> Any:
         "calibration": calibration.calibration,
         "dynamics": dynamics.dynamics,
         "decisions": decisions.decisions,
+        "large fits": large_fits.large_fits,
+        "coverage": large_fits.coverage,
+        "controls": controls.controls,
+        "petab": petab_fits.petab_fits,
         "sbml": imported.imported,
         "defaults": lambda: {
             problem.name: {outputs: defaults.beside_heyoka(problem, outputs) for outputs in defaults.OUTPUTS}
