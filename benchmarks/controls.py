@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import sweep
@@ -33,7 +34,9 @@ class Control:
 
     def solved(self, **options: Any) -> Any:
         require = [f"peak_I <= {self.limit}"] if self.limit else []
-        return sweep.optimize(self.model, (), "total_cost", require, control={"u": (0, self.highest)}, end=END, **options)
+        return sweep.optimize(
+            self.model, (), "total_cost", require, control={"u": (0, self.highest)}, end=END, **options
+        )
 
 
 CONTROLS = (
@@ -50,12 +53,20 @@ def _casadi(problem: Control, intervals: int, substeps: int) -> float:
     y, u = casadi.SX.sym("y", 3), casadi.SX.sym("u")
     incidence = 0.3 * y[0] * y[1] * (1 - u if problem.limit else 1)
     cost = eval(problem.cost.replace("^", "**"), {"I": y[1], "u": u})
-    f = casadi.Function("f", [y, u], [casadi.vertcat(-incidence - (0 if problem.limit else u * y[0]), incidence - 0.1 * y[1], cost)])
+    f = casadi.Function(
+        "f", [y, u], [casadi.vertcat(-incidence - (0 if problem.limit else u * y[0]), incidence - 0.1 * y[1], cost)]
+    )
     step = casadi.simpleRK(f, substeps, 4).expand()
     states, controls = casadi.SX.sym("x", 2, intervals + 1), casadi.SX.sym("u", 1, intervals)
     ends = step.map(intervals)(casadi.vertcat(states[:, :-1], casadi.DM.zeros(1, intervals)), controls, END / intervals)
-    nlp = {"x": casadi.veccat(states, controls), "f": casadi.sum2(ends[2, :]), "g": casadi.vec(ends[:2, :] - states[:, 1:])}
-    solver = casadi.nlpsol("solver", "ipopt", nlp, {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False, "ipopt.tol": 1e-7})
+    nlp = {
+        "x": casadi.veccat(states, controls),
+        "f": casadi.sum2(ends[2, :]),
+        "g": casadi.vec(ends[:2, :] - states[:, 1:]),
+    }
+    solver = casadi.nlpsol(
+        "solver", "ipopt", nlp, {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False, "ipopt.tol": 1e-7}
+    )
     low = [0.99, 0.01] + [0, 0] * intervals + [0] * intervals
     high = [0.99, 0.01] + [1, problem.limit or 1] * intervals + [problem.highest] * intervals
     guess = [0.99, 0.01] * (intervals + 1) + [problem.highest / 2] * intervals
@@ -71,7 +82,7 @@ def _beside_casadi(problem: Control) -> dict[str, float]:
     sizes = [round(25 * 2 ** (power / 2)) for power in range(12)]
     calls = {"episweep": partial(problem.solved, workers=1)}
     for substeps in (1, 2):  # the next size must do too, or it was luck
-        intervals = next(a for a, b in zip(sizes, sizes[1:], strict=False) if is_accurate(a, substeps) and is_accurate(b, substeps))
+        intervals = next(a for a, b in pairwise(sizes) if is_accurate(a, substeps) and is_accurate(b, substeps))
         calls[str(substeps)] = partial(_casadi, problem, intervals, substeps)
     error = abs(problem.solved().objective / problem.optimum - 1)
     seconds = best_times(calls, rounds=10)

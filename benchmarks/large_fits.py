@@ -1,8 +1,10 @@
 """Gradients and fits of many unknowns: beside diffrax and NumPyro, and how often the intervals hold the truth."""
 
+import math
 import warnings
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -34,7 +36,9 @@ def _gradient_calls(count: int) -> tuple[dict[str, Any], np.ndarray]:
     primal = engine.solver.solve(points, plan)[0]
     return {
         "plain": lambda: engine.solver.solve(points, plan),
-        "episweep": lambda: engine.adjoint_solver.gradients(points, of_the_adjoint, primal)[0]["gradient_final_R"][:, 0],
+        "episweep": lambda: engine.adjoint_solver.gradients(points, of_the_adjoint, primal)[0]["gradient_final_R"][
+            :, 0
+        ],
     }, knots
 
 
@@ -50,7 +54,11 @@ def _diffrax(method: str, tolerance: float) -> Any:
     def final_size(knots: Any) -> Any:
         controller = diffrax.ClipStepSizeController(diffrax.PIDController(tolerance, tolerance), step_ts=_TIMES)
         start, solver = jnp.array([1e6 - 10, 10, 0]), getattr(diffrax, method)()
-        options = {"stepsize_controller": controller, "adjoint": diffrax.RecursiveCheckpointAdjoint(512), "max_steps": 512}
+        options = {
+            "stepsize_controller": controller,
+            "adjoint": diffrax.RecursiveCheckpointAdjoint(512),
+            "max_steps": 512,
+        }
         return diffrax.diffeqsolve(diffrax.ODETerm(rates), solver, 0, _TIMES[-1], 1.0, start, knots, **options).ys[0, 2]
 
     gradient = jax.jit(jax.vmap(jax.grad(final_size), in_axes=1))
@@ -80,7 +88,10 @@ def _numpyro_density(scenario: dict[str, Any]) -> Any:
     import numpyro
     import numpyro.distributions as dist
 
-    data, times = np.array(list(scenario["observations"]["values"].values())), np.array(scenario["inputs"]["beta"]["times"])
+    data, times = (
+        np.array(list(scenario["observations"]["values"].values())),
+        np.array(scenario["inputs"]["beta"]["times"]),
+    )
     days = 7 * data.shape[1]
     weights = np.transpose([np.interp(np.arange(2 * days + 1) / 2, times, unit) for unit in np.eye(len(times))])
 
@@ -131,7 +142,9 @@ def _beside_numpyro(seed: int) -> dict[str, float]:
     run.warmup(jax.random.key(0))
     run.run(jax.random.key(1))  # compiles
     taken, draws = timed(lambda: (run.run(jax.random.key(2)), jax.block_until_ready(run.get_samples()))[1])
-    columns = np.column_stack([np.exp(draws["log_beta"]), *(draws[x] for x in ("seeded", "fatality", "roughness", "step"))])
+    columns = np.column_stack(
+        [np.exp(draws["log_beta"]), *(draws[x] for x in ("seeded", "fatality", "roughness", "step"))]
+    )
     gap = np.abs(np.median(columns[:, : len(truth)], axis=0) - found.draws.median()) / found.draws.std()
     assert gap.max() < 0.3
     return {
@@ -147,7 +160,9 @@ def covered(seed: int, draws: int | None = _DRAWS) -> dict[str, float]:
     found = sweep.fit(scenario, free=FREE, smooth="beta", draws=draws, workers=1)
     shares = {"wald": np.mean([found.intervals[name][0] < x < found.intervals[name][1] for name, x in truth.items()])}
     if draws:
-        shares["draws"] = np.mean([found.posterior[k]["low"] < x < found.posterior[k]["high"] for k, x in truth.items()])
+        shares["draws"] = np.mean(
+            [found.posterior[k]["low"] < x < found.posterior[k]["high"] for k, x in truth.items()]
+        )
         shares["converged"] = found.convergence["converged"]
     return shares
 
@@ -159,7 +174,9 @@ def _on_a_ridge() -> dict[str, float]:
     model["parameters"] = model["parameters"] | {"reported": {"value": 0.1, "min": 0.01, "max": 1}}
     fit = partial(sweep.fit, scenario | {"model": model}, free=f"{FREE},reported", workers=1)
     fit(draws=_DRAWS)  # compiles
-    (best, _), (seconds, found) = timed(fit), timed(partial(fit, draws=_DRAWS))
+    with mock.patch("sweep.inference.optimum.MANY", math.inf):  # the search by evolution, which has no gradients
+        best = best_times({"": fit}, rounds=2)[""]
+    seconds, found = timed(partial(fit, draws=_DRAWS))
     return {"best": best, "draws": seconds, "r_hat": max(found.convergence["r_hat"].values())}
 
 

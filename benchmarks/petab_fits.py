@@ -31,7 +31,11 @@ def write_problem(folder: Path, model: dict[str, Any] | str, **tables: list[dict
     for name, rows in tables.items():
         pd.DataFrame(rows).to_csv(folder / f"{name}.tsv", sep="\t", index=False)
     files = {f"{kind}_files": [f"{kind}s.tsv"] for kind in ("condition", "observable", "measurement")}
-    document = {"format_version": 1, "parameter_file": "parameters.tsv", "problems": [files | {"sbml_files": ["model.xml"]}]}
+    document = {
+        "format_version": 1,
+        "parameter_file": "parameters.tsv",
+        "problems": [files | {"sbml_files": ["model.xml"]}],
+    }
     (folder / "problem.yaml").write_text(yaml.safe_dump(document))
     return folder / "problem.yaml"
 
@@ -48,7 +52,9 @@ def _simulated(folder: Path) -> Path:
             for id, row in zip(("reported", "died"), means, strict=True)
             for week, value in enumerate(row, 1)
         ]
-    ranges = {f"{name}_{place}": ends for place in places for name, ends in (("beta", (1e-3, 10)), ("seeded", (1, 1e5)))}
+    ranges = {
+        f"{name}_{place}": ends for place in places for name, ends in (("beta", (1e-3, 10)), ("seeded", (1, 1e5)))
+    }
     ranges |= {"fatality": (1e-5, 1), "sd_reported": (1e-3, 10), "sd_died": (1e-3, 10)}
     return write_problem(
         folder,
@@ -60,7 +66,14 @@ def _simulated(folder: Path) -> Path:
         ],
         measurements=measurements,
         parameters=[
-            {"parameterId": id, "parameterScale": "log10", "lowerBound": low, "upperBound": high, "nominalValue": high, "estimate": 1}
+            {
+                "parameterId": id,
+                "parameterScale": "log10",
+                "lowerBound": low,
+                "upperBound": high,
+                "nominalValue": high,
+                "estimate": 1,
+            }
             for id, (low, high) in ranges.items()
         ],
     )

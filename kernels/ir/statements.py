@@ -13,6 +13,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from scenarios.language.expr import Expr, apply, as_expr, replace, symbol
@@ -27,7 +28,7 @@ class Array:
 
     label: str
 
-    @property
+    @cached_property
     def name(self) -> str:
         return f"@{self.label}"
 

@@ -6,9 +6,9 @@ from kernels.ir.arithmetic import equal, fma
 from kernels.ir.statements import Assign, assign
 from kernels.sensitivities.direction import by_cases
 from scenarios.language.expr import ZERO, Expr, dependents, names_in, symbol, walk, where
-from scenarios.language.operations import OPERATIONS, Trait, having
+from scenarios.language.operations import OPERATIONS
 
-_PARTIAL = having(Trait.SINGULAR) | {"div", "exp"}  # which can be infinite or NaN in a branch that is not taken
+_LINEAR = "add", "sub", "neg", "where"
 
 
 def adjoint_of(variable: Expr) -> Expr:
@@ -27,8 +27,10 @@ def pulled_back(seeds: Iterable[tuple[Expr, Expr]], so_far: Mapping[Expr, Expr])
     for root, (_, seed) in zip(roots, seeds, strict=True):
         adjoints[root] = _plus(adjoints.get(root, ZERO), seed)
     active = dependents(roots, (variable.name for variable in so_far))
-    branches = [arg for node in active if node.op == "where" for arg in node.args[1:]]
-    guarded = set(walk(x for x in branches if any(node.op in _PARTIAL for node in walk([x]) if node in active)))
+    # A branch that is not taken may be NaN or infinite, which its adjoint of 0 must not let through.
+    guarded = {
+        x for x in walk(arg for node in active if node.op == "where" for arg in node.args[1:]) if x.op not in _LINEAR
+    }
     for node in reversed(active):
         adjoint = adjoints.get(node, ZERO)
         if node.name or adjoint is ZERO or not (chain_rule := OPERATIONS[node.op].derivative):

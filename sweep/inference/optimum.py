@@ -166,7 +166,10 @@ class _LeastSquares:
             first = len(own) + len(self.box.priors)
             for place, increments in enumerate(self._increments(unit[:, None])):
                 freedom = np.sum(1 - leverages[first : (first := first + len(increments))])
-                self.steps[place] = np.clip(np.sqrt(np.sum(increments**2) / max(freedom, 1e-9)), *spaces.WALK_STEPS)
+                pull = self.steps[place] / spaces.MEAN_WALK_STEP - 1  # of its prior, on its logarithm
+                self.steps[place] = np.clip(
+                    np.sqrt(np.sum(increments**2) / max(freedom + pull, freedom / 4, 1e-9)), *spaces.WALK_STEPS
+                )
         return np.hstack([[] if self.dispersion is None else self.dispersion, self.spread, self.steps])
 
     def fitted_from(self, unit: np.ndarray, ends: multistart.Ends | None) -> Optimum:

@@ -16,8 +16,8 @@ from sweep.inference.target import Likelihood, Target
 from sweep.integration import counts
 
 WALK_STEPS, FIRST_WALK_STEP = (0.01, 3.0), 0.3  # below 1% a rate is as good as constant
-_MEAN_WALK_STEP = 0.5
-WALK_STEP_PRIOR = f"exponential with mean {_MEAN_WALK_STEP}"
+MEAN_WALK_STEP = 0.5
+WALK_STEP_PRIOR = f"exponential with mean {MEAN_WALK_STEP}"
 _SMALL, _DEPTH = (
     1e-2,
     1e-4,
@@ -78,7 +78,7 @@ def to_sample(likelihood: Likelihood, free: Free, observations: Observations, bo
         terms = [each.log_density_of(x) for each, x in zip(free.priors.values(), values, strict=False)]
         terms += [-1 / sqrt(k) - 1.5 * log(k) for k in others[:dispersions]]  # as `Posterior` has it
         terms += [
-            -x / _MEAN_WALK_STEP - (len(walk.rows) - 1) * log(x) for walk, x in zip(free.walks, steps, strict=True)
+            -x / MEAN_WALK_STEP - (len(walk.rows) - 1) * log(x) for walk, x in zip(free.walks, steps, strict=True)
         ]
         stretches = (log(x) for x, by_log in zip(values, whole.is_log, strict=True) if by_log)
         return total([*terms, *stretches]) + _walks(free, values, steps)

@@ -129,7 +129,7 @@ class Transcription:
         return np.concatenate([np.ones(self.places[2].start), nodes, np.ones(1 + problem.margin_count), rooms])
 
     def _batches(self, points: np.ndarray) -> list[np.ndarray]:
-        size = int(np.clip(_TAPE_BYTES // (8 * self._runs.tape_rows), 1, LANES))
+        size = min(max(_TAPE_BYTES // (8 * self._runs.tape_rows), 1), LANES)
         return [points[:, first : first + size] for first in range(0, points.shape[1], size)]
 
     def _values(self, series: np.ndarray, misses: np.ndarray) -> np.ndarray:

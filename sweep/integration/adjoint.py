@@ -5,20 +5,21 @@ Its work does not grow with the number of parameters. Each point is run with hal
 
 import dataclasses
 from collections.abc import Mapping
+from functools import cache, cached_property
 
 import numpy as np
 
-from kernels.backends.cpu.taped import taped_integrator
+from kernels.backends.cpu.taped import Runs, taped_integrator
 from kernels.backends.cpu.tile import LANES
-from kernels.sensitivities.timetable import Timetable, moments_of, obstacle
+from kernels.formulas import Formulas
+from kernels.sensitivities.timetable import Moment, Timetable, moments_of, obstacle
 from kernels.step import error_floor
-from scenarios.language.expr import TIME, dependents, evaluator, symbol, where
+from scenarios.language.expr import TIME, dependents, symbol, where
 from scenarios.language.operations import JUMPS, KINKS
 from scenarios.scenario.grid import Points
 from scenarios.scenario.outputs import GRADIENT
 from scenarios.scenario.timing import AUTOMATIC, FIXED_FAMILY
 from sweep.integration import summaries
-from sweep.integration.gradients import size_of
 from sweep.integration.solver import Solver
 from sweep.solve.plan import SUSPECT_ALL, SolverPlan
 from sweep.store.flags import Status
@@ -47,11 +48,15 @@ class AdjointSolver:
             fixed=tuple(name for name in system.fixed if name not in self._held),
             system_math=False,
         )
+        self._fixed, self._runs = scenario.fixed, cache(self._new_runs)
         self._rows = [self.system.swept.index(name) for name in levers]
         # A parameter that follows a formula is moved by a factor on that.
-        sizes = [originals.get(name) or size_of(symbol(name)) for name in parameters]
+        sizes = [originals.get(name) or abs(symbol(name)) for name in parameters]
         self._is_factor = np.array([name in originals for name in parameters])[:, None]
-        self._sizes = evaluator([*sizes, error_floor(system.initial.values(), system.sizes)])
+        floor = error_floor(system.initial.values(), system.sizes)
+        self._sizes = Formulas(
+            [*sizes, floor], {name: self._fixed[name] for name in self.system.fixed}, self.system.swept, 0
+        )
 
     def plan(self) -> SolverPlan | None:
         """None where forward sensitivities are quicker, or must look after a corner."""
@@ -66,44 +71,51 @@ class AdjointSolver:
         has_corners = any(node.op in JUMPS | KINKS for node in dependents(exprs, [*system.swept, *system.rates]))
         if has_corners or not 0 < _PARAMETERS_EACH * len(system.series) <= len(self._rows):
             return None
-        if (moments := moments_of(system, scenario.fixed, self.end)) is None:
+        if not self._moments:
             return None
         steps = self._resolved(scenario.grid.probe(LANES), self.end / _FEWEST_STEPS)[1]
         if not (step := float(np.quantile(steps, 0.1, method="lower"))):
             return None
-        cost = 3 * _STEP_COST * Timetable(moments, np.array([self.end]), np.array([0, self.end]), step).steps
+        cost = 3 * _STEP_COST * self._runs(step, 1).timetable.steps
         return SolverPlan(step, SUSPECT_ALL, cost=cost, is_adjoint=True)
+
+    @cached_property
+    def _moments(self) -> list[Moment]:
+        return moments_of(self.system, self.scenario.fixed, self.end) or []
+
+    def _new_runs(self, step: float, parts: int) -> Runs:
+        timetable = Timetable(self._moments, np.array([self.end]), np.array([0, self.end]), step, parts)
+        return taped_integrator(self.system).on(timetable, np.array([self._fixed[name] for name in self.system.fixed]))
 
     def _resolved(self, points: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
         """The gradients by result, parameter and point, and the step that was found enough, or else 0."""
-        system, fixed, count = self.system, self.scenario.fixed, points.shape[1]
-        inputs = np.vstack([points, *(np.full(count, fixed[name]) for name in self._held)])
-        known = fixed | dict(zip(system.swept, inputs, strict=True))
-        *rows, floor = self._sizes(known)
-        sizes = np.array(rows)
-        seeds, numbers = np.where(self._is_factor, 1, sizes), np.array([fixed[name] for name in system.fixed])
-        timetable = Timetable(
-            moments_of(system, fixed, self.end) or [], np.array([self.end]), np.array([0, self.end]), step
-        )
-        found, steps = np.full((len(system.series), *sizes.shape), np.nan), np.zeros(count)
-        waiting = np.arange(count)
-        while len(waiting) and timetable.steps <= _MOST_STEPS:
-            runs, before = taped_integrator(system).on(timetable, numbers), found[..., waiting]
-            values = np.empty((len(system.series), 1, len(waiting)))
-            size = LANES * max(1, _TAPE_BYTES // (8 * LANES * runs.tape_rows))
-            for first in range(0, len(waiting), size):
-                tile = waiting[first : first + size]
-                run = runs(inputs[:, tile])
-                values[..., first : first + size] = run.series
-                for row, unit in enumerate(np.eye(len(system.series))):
-                    found[row][:, tile] = run.pull_back(unit[:, None, None])[0][self._rows] * seeds[:, tile]
+        count = points.shape[1]
+        inputs = np.vstack([points, *(np.full(count, self._fixed[name]) for name in self._held)])
+        rows = self._sizes(inputs)
+        sizes, floor = np.where((rows[:-1] == 0) & ~self._is_factor, 1, rows[:-1]), rows[-1]
+        seeds = np.where(self._is_factor, 1, sizes)
+        found, steps = np.full((len(self.system.series), *sizes.shape), np.nan), np.zeros(count)
+        waiting, parts = np.arange(count), 1
+        while len(waiting) and (runs := self._runs(step, parts)).timetable.steps <= _MOST_STEPS:
+            own = slice(None) if len(waiting) == count else waiting
+            values, slopes = self._swept_back(runs, inputs[:, own])
             with np.errstate(all="ignore"):
-                room = np.fmax(np.abs(found[..., waiting]), np.abs(values)) + floor[waiting]
-                agrees = (np.abs(found[..., waiting] - before) / room <= _ALLOWED_GAP * self.tolerance).all(axis=(0, 1))
-            steps[waiting[agrees]] = 2 * timetable.pieces[0][:, 1].max()
-            waiting, timetable = waiting[~agrees], dataclasses.replace(timetable, parts=2 * timetable.parts)
+                slopes *= seeds[:, own]
+                gaps = np.abs(slopes - found[..., own]) / (np.fmax(np.abs(slopes), np.abs(values)) + floor[own])
+            found[..., own], agrees = slopes, (gaps <= _ALLOWED_GAP * self.tolerance).all(axis=(0, 1))
+            steps[waiting[agrees]] = 2 * runs.timetable.pieces[0][:, 1].max()
+            waiting, parts = waiting[~agrees], 2 * parts
         with np.errstate(all="ignore"):
-            return found / sizes + 0.0, steps
+            return np.where(sizes == 0, np.nan, found / sizes + 0.0), steps
+
+    def _swept_back(self, runs: Runs, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The results, and their gradients, by result, parameter and point."""
+        size, values, slopes = LANES * max(1, _TAPE_BYTES // (8 * LANES * runs.tape_rows)), [], []
+        for first in range(0, inputs.shape[1], size):
+            run = runs(inputs[:, first : first + size])
+            values.append(run.series)
+            slopes.append([run.pull_back(unit[:, None, None])[0][self._rows] for unit in np.eye(len(run.series))])
+        return np.concatenate(values, axis=2), np.concatenate(slopes, axis=2)
 
     def gradients(
         self, points: Points, plan: SolverPlan, primal: Mapping[str, np.ndarray]

@@ -77,15 +77,10 @@ def fit(
     is_shown = is_watched() if progress is None else progress
     asked = Asked(seed, profile, draws, steps, Threads(workers, "cpu").threads, is_shown)
     if is_petab(scenario):
-        others = {
-            "data": data,
-            "free": listed(free),
-            "observe": observe,
-            "loss": loss,
-            "end": end,
-            "smooth": listed(smooth),
-        }
-        for key in (key for key, value in (others | table_options).items() if value is not None and value != {}):
+        others = {"data": data is not None, "free": listed(free), "smooth": listed(smooth), "end": end is not None}
+        for key in (
+            key for key, value in {**others, "observe": observe, "loss": loss, **table_options}.items() if value
+        ):
             raise SweepError(
                 f"{scenario}: a PEtab problem states its data and parameters itself, so it takes no {key}."
             )

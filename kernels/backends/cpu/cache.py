@@ -4,6 +4,7 @@ Each program gets a folder named by a hash of everything that shapes its code. O
 code is used only if it matches the checksum that was written with it.
 """
 
+import copy
 import ctypes
 import hashlib
 import os
@@ -20,11 +21,13 @@ import platformdirs
 import kernels
 from kernels.backends.cpu import machine
 from kernels.backends.cpu.lowering import ENTRY, SCRATCH_SIZE, lowered
-from kernels.ir.program import Program, Variable
+from kernels.ir.program import Program
 from kernels.ir.statements import Array
 from kernels.transforms.lanes import in_lanes
 from scenarios.language import operations
 from scenarios.language.expr import Expr
+
+Arguments = Mapping[Expr | Array, np.ndarray | int]
 
 _compiling = threading.Lock()
 _loaded: dict[str, list[int]] = {}
@@ -44,22 +47,35 @@ class Kernel:
         entry, size = _addresses(identity, lambda: lowered(looped or in_lanes(program), flushes_denormals))
         self._run = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (1 + len(self.arguments)))(entry)
         self._size = ctypes.CFUNCTYPE(ctypes.c_int64)(size)()
+        self._slots = {
+            name: (place, np.dtype(x.type.value)) for place, (name, x) in enumerate(self.arguments.items(), 1)
+        }
+        self._passed: list[int | None] = [None] * (1 + len(self.arguments))
+        self._kept = [self._fill(self._passed, self._data)]
 
-    def __call__(self, arguments: Mapping[Expr | Array, np.ndarray | int]) -> None:
-        named, scratch = (
-            {key.name: value for key, value in {**self._data, **arguments}.items()},
-            np.zeros(self._size + 8),
-        )
+    def _fill(self, passed: list[int | None], arguments: Arguments) -> Arguments:
+        """With integers, and the addresses of arrays. NumPy's own check would take as long as a small call."""
+        for key, value in arguments.items():
+            if slot := self._slots.get(key.name):
+                if isinstance(value, np.ndarray):
+                    assert value.dtype == slot[1] and value.flags.c_contiguous
+                    value = value.ctypes.data
+                passed[slot[0]] = int(value)
+        return arguments
+
+    def given(self, arguments: Arguments) -> "Kernel":
+        """With some arguments for all its calls, which makes those quicker."""
+        bound = copy.copy(self)
+        bound._passed = list(self._passed)
+        bound._kept = [*self._kept, self._fill(bound._passed, arguments)]
+        return bound
+
+    def __call__(self, arguments: Arguments) -> None:
+        passed, scratch = list(self._passed), np.zeros(self._size + 8)
         address = scratch.ctypes.data
-        self._run(address + -address % 64, *(_passed(named[name], each) for name, each in self.arguments.items()))
-
-
-def _passed(value: np.ndarray | int, declared: Variable) -> int:
-    """An integer, or the address of an array. NumPy's own check for ctypes would take as long as a small call."""
-    if not isinstance(value, np.ndarray):
-        return int(value)
-    assert value.dtype == declared.type.value and value.flags.c_contiguous
-    return value.ctypes.data
+        passed[0] = address + -address % 64
+        self._fill(passed, arguments)
+        self._run(*passed)
 
 
 @cache

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,27 +77,32 @@ class Runs:
     tape_rows: int  # of each point
     arguments: Arguments
 
+    @cached_property
+    def forward(self) -> Kernel:
+        return self.integrator.forward.given({**self.arguments, adjoint.TAPE_ROWS: self.tape_rows})
+
+    @cached_property
+    def backward(self) -> Kernel:
+        return self.integrator.backward.given({**self.arguments, adjoint.TAPE_ROWS: self.tape_rows})
+
     def __call__(self, inputs: np.ndarray) -> "Taped":
-        count = inputs.shape[1]
+        inputs, count = np.ascontiguousarray(inputs), inputs.shape[1]
         series = np.empty((len(self.integrator.system.series), len(self.timetable.stops), count))
-        arguments: Arguments = {**self.arguments, adjoint.INPUTS: np.ascontiguousarray(inputs), COUNT: count}
-        arguments |= {adjoint.TAPE: np.empty((self.tape_rows, count)), adjoint.TAPE_ROWS: self.tape_rows}
-        self.integrator.forward(arguments | {adjoint.VALUES: series})
-        return Taped(self.integrator, series, len(inputs), arguments)
+        tape = np.empty((self.tape_rows, count))
+        self.forward({adjoint.INPUTS: inputs, COUNT: count, adjoint.TAPE: tape, adjoint.VALUES: series})
+        return Taped(self, inputs, tape, series)
 
 
-@dataclass(frozen=True)
-class Taped:
-    integrator: TapedIntegrator
+class Taped(NamedTuple):
+    runs: Runs
+    inputs: np.ndarray
+    tape: np.ndarray
     series: np.ndarray  # by quantity, stop and point
-    input_count: int
-    arguments: Arguments
 
     def pull_back(self, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of Σ seeds × series: by input and point, and by state, stop and point."""
-        gradient = np.zeros((self.input_count, self.series.shape[2]))
-        costates = np.empty((len(self.integrator.sweeps.states), *self.series.shape[1:]))
-        seeds = np.ascontiguousarray(np.broadcast_to(seeds, self.series.shape))
-        results: Arguments = {adjoint.SEEDS: seeds, adjoint.GRADIENT: gradient, adjoint.COSTATES: costates}
-        self.integrator.backward(self.arguments | results)
+        gradient, whole = np.zeros(self.inputs.shape), np.empty(self.series.shape)
+        costates, whole[...] = np.empty((len(self.runs.integrator.sweeps.states), *self.series.shape[1:])), seeds
+        given: Arguments = {adjoint.INPUTS: self.inputs, COUNT: self.inputs.shape[1], adjoint.TAPE: self.tape}
+        self.runs.backward({**given, adjoint.SEEDS: whole, adjoint.GRADIENT: gradient, adjoint.COSTATES: costates})
         return gradient, costates

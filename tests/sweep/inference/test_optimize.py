@@ -106,15 +106,21 @@ def test_a_requirement_with_no_slope():
     assert found.objective == pytest.approx(0.43881822, abs=1e-6)  # the Hopf point
 
 
-@pytest.mark.long_runs
-def test_a_search_that_stops_short_says_so(monkeypatch):
-    monkeypatch.setattr("sweep.inference.constrained._MORE_GENERATIONS", 0)  # a shorter way to the same verdict
-    monkeypatch.setattr("sweep.inference.constrained._ITERATIONS_EACH", 1)
-    monkeypatch.setattr("sweep.inference.constrained._MOST_POLISHES", 2)
+def test_many_free_parameters_are_searched_by_gradients_and_a_blind_search_says_when_it_stops_short(monkeypatch):
+    def solved(seed):
+        return sweep.optimize(
+            sample_file("models/twenty-pieces"), "u", "total_cost", "peak_I < 50000", end=200, seed=seed
+        )
+
+    for found in map(solved, range(3)):
+        assert found.converged and found.feasible
+        assert found.objective <= 7.9586
+    monkeypatch.setattr("sweep.studies.optimize.MANY", 21)
+    for name, value in {"_MORE_GENERATIONS": 0, "_GENERATIONS": 2, "_ITERATIONS_EACH": 1, "_MOST_POLISHES": 1}.items():
+        monkeypatch.setattr(f"sweep.inference.constrained.{name}", value)  # a shorter way to the same verdict
     with pytest.warns(sweep.SweepWarning, match="has not converged"):
-        found = sweep.optimize(sample_file("models/twenty-pieces"), "u", "total_cost", "peak_I < 50000", end=200)
-    assert found.objective > 7.9586  # which a policy is known to reach
-    assert not found.converged
+        found = solved(0)
+    assert found.objective > 7.9586
     assert "NOT converged" in repr(found)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import sweep
 from sweep.store.reading import ungrouped
-from tests.helpers import by_age, ode, run_flagged, sir
+from tests.helpers import by_age, ode, plan_of, run_flagged, sir
 from tests.sweep.solve.test_random_groups import random_scenario as random_groups
 
 SEEDS = range(int(os.environ["EPISWEEP_SEEDS"])) if "EPISWEEP_SEEDS" in os.environ else (0, 1, 2, 7)
@@ -184,6 +184,47 @@ def test_random_models_with_events(seed):
     values = {name: known.get(name, known.get(f"initial_{name}")).value for name in document["outputs"]["gradients"]}
     derived = {"c": values.pop("c")} if "c" in values else {}  # which must follow b while that is moved
     compare_with_differences(document, ("auto", "adaptive", "stiff", "rk4")[seed % 4], values, derived)
+
+
+def random_timetable(random):
+    """SEIR with some of: a cut that may end, repeated doses and changes, a pulse, a wave, a guarded root and knots."""
+
+    def maybe(item, otherwise=""):
+        return item if random.random() < 0.6 else otherwise
+
+    values = {"b": random.uniform(0.4, 0.7), "g": 0.2, "cut": 0.6, "k": 1.1, "dose": 0.02, "e": 0.3, "I0": 1e-3}
+    new = "(b/2 + c)*open*u*S*I" + maybe("*(1.3 if 11.5 < t < 30 else 1)") + maybe("*(1 + cos(t/9 + k)/5)")
+    new += maybe("*(1 + (sqrt(t - 20)*I if t > 21 else 0))") + maybe("*exp(-k*I)")
+    model = {
+        "infected": ["E", "I"],
+        "parameters": values | {"open": 1, "u": 1, "c": "b/2"},
+        "definitions": {"new": new},
+    }
+    model |= {"flows": {"S -> E": "new", "E -> I": "e*E", "I -> R": "g*I"}, "initial": {"S": "1 - I0", "I": "I0"}}
+    change = maybe([{"at": random.uniform(5, 30), "set": {"open": "cut"}} | maybe({"lasts": 12.5}, {})], [])
+    change += maybe([{"at": maybe(0, 4.4), "every": 20, "set": {"S": "(1 - dose)*S", "E": "E + dose*I"}}], [])
+    change += maybe([{"at": 15, "every": 25, "set": {"g": "now(g)*k"}}], [])
+    knots = {"times": [0, 25, 50], "values": ["k", 0.9, "2*cut"], "between": maybe("steps", "linear")}
+    tables = {"change": change, "inputs": maybe({"u": knots}, {})}
+    return scenario(model, [*values, "c"], [maybe("final_S", "total_new")], 80, **tables), values
+
+
+@pytest.mark.parametrize("seed", SEEDS[1:])
+def test_the_adjoint_of_random_models(seed):
+    document, values = random_timetable(np.random.default_rng(seed))
+    assert plan_of(quietly(document))["gradients"]["adjoint"]
+    compare_with_differences(document, "auto", values, {"c": values["b"] / 2})
+
+
+def test_the_knots_of_an_input_are_parameters_and_a_stiff_point_leaves_the_adjoint():
+    """y relaxes to the input at the rate k, so each knot weighs as its hat does under that memory."""
+    times, rates = np.arange(10.0), [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 1e6]
+    model = ode({"y": "k*(u - y)"}, k=1) | {"inputs": {"u": {"times": times, "values": [1] * 10}}}
+    result = sweep.run(scenario(model, ["u"], ["final_y"], 9, sweep={"k": rates}, set={"u[10]": 3}))
+    assert plan_of(result)["gradients"]["adjoint"]
+    last = 1 + np.expm1(-np.array(rates)) / rates
+    assert result.gradient_final_y.sel(wrt="u[10]").values == pytest.approx(last, rel=1e-5)
+    assert result.final_y.values == pytest.approx(1 - np.exp(-9 * np.array(rates)) + 2 * last, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", SEEDS[::4])
