@@ -5,7 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from sweep.inference.transcription import INSTEAD, PRICE, ControlProblem, Scales, Transcription, UnsuitedError
+from sweep.inference.transcription import (
+    INSTEAD,
+    PRICE,
+    ControlProblem,
+    Scales,
+    Transcription,
+    UnsuitedError,
+    shares_of,
+)
 from sweep.numerics.interior import InteriorPoint, Minimum
 
 _FIRST_INTERVALS, _TRIED = 20, 128  # and the policies among which a start is sought
@@ -22,6 +30,8 @@ _COLD, _WARM, _LAST = 1e-2, 1e-4, 1e-8  # barriers. Starts are ranked at the sec
 _LEAST_WEIGHT, _LEAST_BARRIER = 1e-4, 1e-10
 _ROUGH_ITERATIONS, _ITERATIONS = 60, 200  # a dozen is usual
 _SMALLEST_SCALE = 1e-4  # of the usual size of a cost or a peak, for one that comes to 0
+_SHARPEST = 1e-6  # the rounding of a corner on the finest meshes
+_EXCHANGES = 3  # times that samples are added at the peaks alone, each of which quarters an overshoot
 _DENSE = 8  # times in each interval between samples at which a peak is looked for
 _ON_A_BOUND = 1e-5  # of a range. An interior point never quite gets there.
 
@@ -65,33 +75,53 @@ class _Solved:
     def miss(self) -> float:
         return 0.0 if self.is_feasible else float(self.point[-1])
 
-    def _slopes(self, on: Transcription) -> tuple[np.ndarray, np.ndarray]:
-        """By node and control: how fast the Lagrangian falls as the control moves, and how far that can move."""
+    def _slopes(self, on: Transcription, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, and by node and control how fast the Lagrangian falls as that moves, and how far it can move."""
         point = on.taken_from(self.on, self.point)
-        slopes, controls = (
-            on.controls_in(on.with_gradients(point[:, None], self.weights)[1][:, 0]),
-            on.controls_in(point),
-        )
-        return np.abs(slopes) / self.size, np.where(slopes > 0, controls, 1 - controls)
+        values, gradient = on.with_gradients(point[:, None], weights)
+        slopes, controls = on.controls_in(gradient[:, 0]), on.controls_in(point)
+        return values[:, 0], np.abs(slopes) / self.size, np.where(slopes > 0, controls, 1 - controls)
+
+    def _spread_over(self, nodes: np.ndarray) -> np.ndarray:
+        """The weights, with those of each limit on a control as a density. At single times they would act as kicks."""
+        on, weights = self.on, self.weights
+        later = np.clip(np.searchsorted(on.mesh, on.samples), 1, len(on.mesh) - 1)
+        share = (on.samples - on.mesh[later - 1]) / np.diff(on.mesh)[later - 1]
+        for place in np.flatnonzero(on.problem.is_mixed):
+            row = on.rooms(weights)[place]
+            masses = np.bincount(np.append(later - 1, later), np.append((1 - share) * row, share * row), len(on.mesh))
+            row[:] = 0
+            row[np.searchsorted(on.samples, nodes)] = np.interp(
+                nodes, on.mesh, masses / shares_of(on.mesh)
+            ) * shares_of(nodes)
+        return weights
 
     @cached_property
     def gains(self) -> np.ndarray:
         """What a node in the middle of each interval would gain, to first order.
 
         It would move by about the error of the straight line, which the bends at its ends show. A control that lies on
-        a bound has none, and may yet be hiding a pulse.
+        a bound has none, and may yet be hiding a pulse. Under a limit on a control it would also use up the room there.
         """
-        mesh, controls = self.on.mesh, self.on.controls_in(self.point)
-        falls, rooms = (each[1::2] for each in self._slopes(replace(self.on, mesh=_halved(mesh))))
-        lengths = np.diff(mesh)[:, None]
+        on, finer = self.on, replace(self.on, mesh=_halved(self.on.mesh))
+        weights = self._spread_over(finer.mesh)
+        values, falls, reaches = self._slopes(finer, weights)
+        controls, lengths = on.controls_in(self.point), np.diff(on.mesh)[:, None]
         bends = np.pad(np.abs(np.diff(np.diff(controls, axis=0) / lengths, axis=0)), [(1, 1), (0, 0)], mode="edge")
-        moves = np.where(rooms > 1 - _ON_A_BOUND, 1, lengths * (bends[:-1] + bends[1:]) / 4)
-        return np.asarray((falls * np.minimum(rooms, moves)).sum(axis=1))
+        moves = np.where(reaches[1::2] > 1 - _ON_A_BOUND, 1, lengths * (bends[:-1] + bends[1:]) / 4)
+        gains = (falls[1::2] * np.minimum(reaches[1::2], moves)).sum(axis=1)
+        for row in on.rooms(np.abs(weights * values))[on.problem.is_mixed]:
+            gains += row[np.searchsorted(on.samples, finer.mesh[1::2])] / self.size
+        return np.asarray(gains)
 
     @property
     def gap(self) -> float:
-        """∫ (H_u u - min H_u v) dt on the mesh, which is 0 where Pontryagin's principle holds, and the gains within."""
-        return float(np.multiply(*self._slopes(self.on)).sum() + self.gains.sum())
+        """The share of the cost that is left to gain: within the intervals, and at the nodes unless they are optimal.
+
+        The latter is ∫ (H_u u - min H_u v) dt, which is 0 where Pontryagin's principle holds.
+        """
+        at_the_nodes = 0 if self.minimum.converged else np.multiply(*self._slopes(self.on, self.weights)[1:]).sum()
+        return float(at_the_nodes + self.gains.sum())
 
     @cached_property
     def overshoots(self) -> tuple[np.ndarray, np.ndarray]:
@@ -115,14 +145,15 @@ class _Solved:
         padded = np.pad(rooms, [(0, 0), (1, 1)], constant_values=np.inf)
         return rooms, (rooms < padded[:, :-2]) & (rooms <= padded[:, 2:])
 
+    @property
+    def cost_of_overshoots(self) -> float:
+        """Of holding the quantities under their ceilings at all times by lowering those."""
+        return float(-self.on.rooms(self.weights).sum(axis=1) @ self.overshoots[0] / self.size)
+
     def change_from(self, before: "_Solved") -> float:
-        """With a share of what it would cost to hold the quantities under their ceilings at all times."""
         if not (self.is_feasible or before.is_feasible):
             return abs(self.miss - before.miss) / 100
-        prices = -self.on.rooms(self.weights).sum(axis=1) / self.size
-        return (
-            abs(self.objective - before.objective) / self.on.scales.objective + float(prices @ self.overshoots[0]) / 3
-        )
+        return abs(self.objective - before.objective) / self.on.scales.objective + self.cost_of_overshoots / 3
 
 
 def _vertices(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -142,6 +173,9 @@ def optimal_control(problem: ControlProblem, limits: np.ndarray, seed: int) -> O
         if len(finer.mesh) * len(problem.controls.low) > _MOST_UNKNOWNS:
             break
         before, solved = solved, search.accurately(solved, finer)
+        if before.minimum.converged and not solved.minimum.converged:
+            solved = before
+            break
         calm = calm + 1 if solved.change_from(before) <= _SETTLED else 0
         if calm > 1 or (calm and solved.gains.sum() <= _CLOSE):
             return _answer(search.clear_of_the_limits(solved), has_settled=True)
@@ -183,12 +217,15 @@ class _Search:
         return _solve(_resolved(on, start, _ACCURATE), [start[:, 0]], _WARM, _LAST, _ITERATIONS)
 
     def clear_of_the_limits(self, solved: _Solved) -> _Solved:
-        """With so much to spare at the samples that the peaks between them meet the requirements too."""
-        for _ in range(3):
-            scales, overshoot = solved.on.scales, solved.overshoots[0].max(initial=0)
-            if not (solved.is_feasible and solved.on.problem.margin_count) or overshoot < scales.spare:
+        """With samples at the peaks, and then so much to spare that those between meet the requirements too."""
+        for attempt in range(2 * _EXCHANGES):
+            on, (overshoots, times) = solved.on, solved.overshoots
+            if not (solved.is_feasible and on.problem.margin_count) or overshoots.max(initial=0) < on.scales.spare:
                 break
-            solved = self.accurately(solved, replace(solved.on, scales=replace(scales, spare=overshoot + _SPARE)))
+            on = replace(on, samples=np.union1d(on.samples, times))
+            if attempt >= _EXCHANGES or solved.cost_of_overshoots < 3 * _SETTLED:
+                on = replace(on, scales=replace(on.scales, spare=overshoots.max() + _SPARE))
+            solved = self.accurately(solved, on)
         return solved
 
 
@@ -243,7 +280,8 @@ def _solve(on: Transcription, starts: list[np.ndarray], first: float, last: floa
         method, barrier = InteriorPoint(on, *on.bounds(), on.shares()), max(last * on.scales.weight, _LEAST_BARRIER)
         found = [method.minimise(_inside(on, start, first), first, barrier, iterations) for start in starts]
         best = min(found, key=lambda each: np.nan_to_num(each.values[0], nan=np.inf))
-        is_feasible = bool(PRICE * best.point[-1] <= 100 * barrier)
+        miss = _tight(on, best.point[:, None])[-1, 0]
+        is_feasible = bool(miss <= _SPARE / 2 or PRICE * miss <= 100 * (barrier if best.converged else first))
         if is_feasible or on.scales.weight < 2 * _LEAST_WEIGHT:
             return _Solved(on, best, is_feasible)
         on = replace(on, scales=replace(on.scales, weight=on.scales.weight / 100))
@@ -285,7 +323,7 @@ def _refined(solved: _Solved) -> Transcription:
     while len(uneven := _far_longer_than_a_neighbour(np.diff(mesh))):
         mesh = _halved(mesh, uneven)
     samples = np.unique([*on.samples, *_halved(mesh), *solved.overshoots[1]]) if on.problem.ceilings else mesh
-    return replace(on, mesh=mesh, samples=samples)
+    return replace(on, mesh=mesh, samples=samples, rounding=max(on.rounding / 4, _SHARPEST))
 
 
 def _far_longer_than_a_neighbour(lengths: np.ndarray) -> np.ndarray:

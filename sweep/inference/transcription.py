@@ -17,8 +17,11 @@ from kernels.backends.cpu.taped import Runs, taped_integrator
 from kernels.backends.cpu.tile import LANES
 from kernels.sensitivities.adjoint import with_controls
 from kernels.sensitivities.timetable import MOST_EVENTS, Timetable, moments_of, obstacle
+from kernels.system import System
 from scenarios.errors import SweepError
-from scenarios.language.expr import TIME, Expr, put_in, symbol, where
+from scenarios.language.algebra import magnitudes
+from scenarios.language.expr import TIME, Expr, apply, dependents, put_in, symbol, where
+from scenarios.language.functions import sqrt
 from scenarios.scenario import Scenario
 from scenarios.scenario.summaries import SUMMARIES
 from sweep.inference.box import Box
@@ -27,6 +30,7 @@ from sweep.integration.equations import system_of
 
 INSTEAD = "Make it an input, and name that in --free."
 PRICE = 10.0  # of a miss
+_ROUNDING = symbol("@rounding")
 _TAPE_BYTES = 2**27  # of the points that run together
 
 
@@ -59,6 +63,10 @@ class ControlProblem:
             swept=(*(each.name for each in self.ceilings.values()), *names),
         )
         controlled = names[len(free.low) :]
+        self.is_mixed = np.array(
+            [not room.names.isdisjoint(controlled) for room in rooms], bool
+        )  # as a cap on doses is
+        system = dataclasses.replace(_with_round_corners(system, controlled), fixed=(*system.fixed, _ROUNDING.name))
         reason = obstacle(with_controls(system, controlled))
         self.moments = [] if reason else moments_of(system, scenario.fixed, self.end) or []
         if not self.moments:
@@ -66,8 +74,23 @@ class ControlProblem:
             raise UnsuitedError(f"{self.source}: control: it cannot be solved with {reason}. {INSTEAD}")
         self._integrator, self._fixed = taped_integrator(system, controlled), np.array(list(scenario.fixed.values()))
 
-    def runs(self, mesh: np.ndarray, stops: np.ndarray, step: float, parts: int = 1) -> Runs:
-        return self._integrator.on(Timetable(self.moments, stops, mesh, step, parts), self._fixed)
+    def runs(self, mesh: np.ndarray, stops: np.ndarray, step: float, parts: int, rounding: float) -> Runs:
+        return self._integrator.on(Timetable(self.moments, stops, mesh, step, parts), np.append(self._fixed, rounding))
+
+
+def _with_round_corners(system: System, controls: Sequence[str]) -> System:
+    """The best course often rides on a corner such as max(0, I - beds), where Newton's method needs a curvature."""
+    exprs, new = [*system.rates.values(), *system.integrals.values()], dict[Expr, Expr]()
+    for node in dependents(exprs, [*system.rates, *controls]):
+        args = [new.get(arg, arg) for arg in node.args]
+        if node.op in ("min", "max"):
+            gap, width = args[0] - args[1], _ROUNDING * magnitudes([args[0] - args[1]])[0]
+            half = sqrt(gap * gap + width * width + 1e-300) * (0.5 if node.op == "max" else -0.5)
+            new[node] = 0.5 * (args[0] + args[1]) + half
+        else:
+            new[node] = apply(node.op, *args) if args else node
+    rates, integrals = ({name: new.get(x, x) for name, x in own.items()} for own in (system.rates, system.integrals))
+    return dataclasses.replace(system, rates=rates, integrals=integrals)
 
 
 @dataclass(frozen=True)
@@ -91,10 +114,11 @@ class Transcription:
     step: float
     scales: Scales
     parts: int = 1
+    rounding: float = 1e-2  # of corners, as a share of the terms that meet at them
 
     @cached_property
     def _runs(self) -> Runs:
-        return self.problem.runs(self.mesh, self.samples, self.step, self.parts)
+        return self.problem.runs(self.mesh, self.samples, self.step, self.parts, self.rounding)
 
     @property
     def steps(self) -> int:
@@ -124,8 +148,8 @@ class Transcription:
 
     def shares(self) -> np.ndarray:
         problem = self.problem
-        nodes = np.repeat(_shares_of(self.mesh), len(problem.controls.low))
-        rooms = np.tile(_shares_of(self.samples), len(problem.ceilings))
+        nodes = np.repeat(shares_of(self.mesh), len(problem.controls.low))
+        rooms = np.tile(shares_of(self.samples), len(problem.ceilings))
         return np.concatenate([np.ones(self.places[2].start), nodes, np.ones(1 + problem.margin_count), rooms])
 
     def _batches(self, points: np.ndarray) -> list[np.ndarray]:
@@ -182,6 +206,6 @@ class Transcription:
         return np.concatenate([point[: self.places[2].start], np.transpose(controls).ravel(), point[-1:]])
 
 
-def _shares_of(times: np.ndarray) -> np.ndarray:
+def shares_of(times: np.ndarray) -> np.ndarray:
     lengths = np.diff(times) / times[-1]
     return np.asarray((np.append(lengths, 0) + np.append(0, lengths)) / 2)

@@ -5,6 +5,7 @@ Hessian is one batch of differences of exact gradients, and its line search is a
 point at a time, and so need hundreds of iterations to learn what such a batch shows at once.
 """
 
+from collections import deque
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,9 +14,11 @@ import numpy as np
 _DIFFERENCE = 1e-6  # of variables whose size is about 1
 _TO_THE_BOUNDARY = 0.995  # the share of the way there that a step may go
 _LENGTHS = 0.5 ** np.arange(16)  # that the line search tries, as shares of the longest
+_SHORT = 0.1  # a step, as a share of Newton's
+_RECENT, _STALLED = 8, 300  # iterations, over which f may change by so many times the last barrier
 _ARMIJO = 1e-4
 _BARRIER_FALL = 0.1  # of μ, each time that its problem is solved
-_DUAL_DRIFT = 1e6  # how far a multiplier may be from μ over its slack
+_OFF_CENTRE, _DUAL_DRIFT = 0.02, 1e6  # the least and the most that a multiplier times its slack may be, over μ
 
 
 class Functions(Protocol):
@@ -53,34 +56,49 @@ class InteriorPoint:
 
     def minimise(self, start: np.ndarray, first_barrier: float, last_barrier: float, most_iterations: int) -> Minimum:
         """From strictly within the bounds. The answer's f is too high by a few times the last barrier."""
-        x, barrier, shift = start, first_barrier, 0.0
+        x, barrier, shift, least_shift = start, first_barrier, 0.0, 0.0
         values = self.functions(x[:, None])
         slacks = self._inequalities(x[:, None], values)[:, 0]
         slacks[: self.count] = np.maximum(slacks[: self.count], barrier)
         duals, penalties = barrier * self.shares / slacks, np.zeros(len(slacks))
+        history = deque[float](maxlen=_RECENT)
         for _ in range(most_iterations):
-            newton = _Newton(self, x, slacks, duals, shift)
+            newton = _Newton(self, x, slacks, duals, shift, least_shift)
             if not newton.is_finite:
                 break
             step = newton.step(barrier)
             while step.error <= barrier and barrier > last_barrier:
                 step = newton.step(barrier := max(_BARRIER_FALL * barrier, last_barrier))
-            if step.error <= barrier:
+            # Along a curved and nearly flat valley the steps creep on long after f has stopped changing.
+            history.append(newton.values[0])
+            unsettled = np.ptp(history) + duals @ np.abs(newton.infeasibility) + barrier
+            has_stalled = len(history) == history.maxlen and unsettled <= _STALLED * last_barrier
+            if has_stalled or (step.error <= barrier and not least_shift):
                 return Minimum(x, newton.values, duals[: self.count], converged=True)
-            needed = 2 * np.maximum(duals, np.abs(duals + step.duals))
+            # A constraint that is slack has next to no multiplier, but breaking it must still cost something.
+            usual = self.shares * duals[: self.count].max(initial=0)
+            needed = 2 * np.maximum(np.maximum(duals, usual), np.abs(duals + step.duals))
             penalties = np.maximum(needed, (needed + penalties) / 2)  # Powell's, which may fall again
             if (moved := self._line_search(newton, step, barrier, penalties)) is None:
                 break
-            (x, slacks), shift = moved, newton.shift
+            (x, slacks, length), shift = moved, newton.shift
+            # Where the model is nearly flat its steps are wild, and get cut short. A shift then acts as a trust region.
+            if length < _SHORT:
+                least_shift = max(4 * shift, barrier)
+            else:
+                least_shift = least_shift / 8 if least_shift > barrier and step.error > barrier else 0.0
+            duals = duals + min(_longest(duals, step.duals), length / _SHORT) * step.duals
+            # A pair that has fallen far below the central path would block every step, so it is lifted.
+            lift = np.maximum(_OFF_CENTRE * barrier * self.shares / (duals * slacks), 1)
+            slacks[: self.count] *= np.sqrt(lift[: self.count])
             centred = barrier * self.shares / slacks
-            duals = duals + _longest(duals, step.duals) * step.duals
-            duals = np.clip(duals, centred / _DUAL_DRIFT, centred * _DUAL_DRIFT)
+            duals = np.clip(duals, _OFF_CENTRE * centred, _DUAL_DRIFT * centred)
         return Minimum(x, self.functions(x[:, None])[:, 0], duals[: self.count], converged=False)
 
     def _line_search(
         self, newton: "_Newton", step: "_Step", barrier: float, penalties: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The longest step that lowers the ℓ1 merit function enough, as the new point and its slacks."""
+    ) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """The longest step that lowers the ℓ1 merit function enough, as the new point, slacks and its length."""
         lengths = np.append(0, _longest(newton.slacks, step.slacks) * _LENGTHS[:-1])
         points = newton.x[:, None] + step.x[:, None] * lengths
         values = self.functions(points)
@@ -93,7 +111,7 @@ class InteriorPoint:
             rounding = 1e-14 * (1 + abs(merits[0]))
             is_enough = merits[1:] <= merits[0] - _ARMIJO * lengths[1:] * step.error + rounding
         place = 1 + int(is_enough.argmax())
-        return (points[:, place], slacks[:, place]) if is_enough.any() else None
+        return (points[:, place], slacks[:, place], lengths[place]) if is_enough.any() else None
 
 
 @dataclass(frozen=True)
@@ -107,7 +125,7 @@ class _Step:
 class _Newton:
     """The linearised optimality conditions at a point, with the slacks and the multipliers eliminated."""
 
-    def __init__(self, method: InteriorPoint, x: np.ndarray, slacks: np.ndarray, duals: np.ndarray, shift: float):
+    def __init__(self, method: InteriorPoint, x: np.ndarray, slacks: np.ndarray, duals: np.ndarray, *shifts: float):
         self.method, self.x, self.slacks, self.duals = method, x, slacks, duals
         count, moves = method.count, np.where(method.high - x > _DIFFERENCE, _DIFFERENCE, -_DIFFERENCE)
         points = x[:, None] + np.hstack([np.zeros((len(x), 1)), np.diag(moves)])
@@ -120,20 +138,20 @@ class _Newton:
         self.residual = gradients[:, 0] - self._onto_variables(method.signs * duals[count:])
         hessian, self.ratios = (gradients[:, 1:] - gradients[:, :1]) / moves, duals / slacks
         matrix = (hessian + hessian.T) / 2 + (self.jacobian.T * self.ratios[:count]) @ self.jacobian
-        self._factor(matrix + np.diag(self._onto_variables(self.ratios[count:])), shift)
+        self._factor(matrix + np.diag(self._onto_variables(self.ratios[count:])), *shifts)
 
     def _onto_variables(self, of_bounds: np.ndarray) -> np.ndarray:
         return np.bincount(self.method.bounded, of_bounds, len(self.x))
 
-    def _factor(self, matrix: np.ndarray, last_shift: float) -> None:
+    def _factor(self, matrix: np.ndarray, last_shift: float, least_shift: float) -> None:
         """With a shift of the diagonal that is just enough to make it positive definite, so that steps go downhill."""
-        self.shift = 0.0
+        self.shift = least_shift
         while True:
             try:  # by NumPy like the products, since scipy's BLAS has threads of its own, and the two would compete
                 self.factor = np.linalg.cholesky(matrix + np.diag(self.shift * self.method.own_shares)).T
                 return
             except np.linalg.LinAlgError:
-                self.shift = 4 * self.shift or max(last_shift / 8, 1e-8)
+                self.shift = max(4 * self.shift, last_shift / 8, 1e-8)
 
     def step(self, barrier: float) -> _Step:
         from scipy.linalg import lapack

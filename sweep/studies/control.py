@@ -13,6 +13,7 @@ from scenarios.language.names import NOW, base_of, canonical
 from scenarios.scenario import Draft, Scenario
 from scenarios.scenario.grid import Points
 from scenarios.scenario.summaries import SUMMARIES, summary_named
+from sweep.engine.progress import is_watched, working_on
 from sweep.inference.control import OptimalControl, optimal_control
 from sweep.inference.free import NOTHING, Free, read_free
 from sweep.inference.policies import comparisons, conjuncts
@@ -128,7 +129,8 @@ def _solved(
         raise UnsuitedError("control: each requirement must be a comparison with < or >, or several joined by `and`.")
     margins = [part.args[1] - part.args[0] for part in parts]
     sizes = [next((abs(x.value) for x in part.args if not x.names and x.value), np.nan) for part in parts]
-    return optimal_control(ControlProblem(swept, objective, margins, free.box, controls.box), np.array(sizes), seed)
+    with working_on("Refining the policy", is_watched()):
+        return optimal_control(ControlProblem(swept, objective, margins, free.box, controls.box), np.array(sizes), seed)
 
 
 def _read_controls(base: Scenario, control: Mapping[str, Any]) -> Free:

@@ -117,3 +117,11 @@ def test_refusals(tables, options, message):
         sweep.optimize(
             {"model": sir(), **tables}, **{"control": "beta=0:1", "minimize": "final_R", "end": 10} | options
         )
+
+
+def test_a_cap_on_a_flow_that_the_control_sets_and_a_cost_with_a_corner():
+    """x' = -u x with at most 0.25 removed a day. It pays to go down to 0.5 at that pace, and then to stop."""
+    model = ode({"x": "-u*x"}, {"x": 1}, u=0) | {"definitions": {"flow": "u*x", "cost": "max(0, x - 0.5) + flow/10"}}
+    found = sweep.optimize(model, (), "total_cost", "peak_flow <= 0.25", control="u=0:1", end=5)
+    assert found.feasible and found.converged
+    assert found.objective == pytest.approx(0.5 + 0.05, rel=1e-4)
