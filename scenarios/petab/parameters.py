@@ -55,8 +55,8 @@ class Estimated:
         )
 
     def log_stretch(self, x: Expr) -> Expr:
-        """What turns that into a density of its scale."""
-        return ZERO if self._is_of_scale or self.scale == "lin" else log(x)
+        """What turns that into a density of the value."""
+        return -log(x) if self._is_of_scale and self.scale != "lin" else ZERO
 
     @property
     def _is_of_scale(self) -> bool:

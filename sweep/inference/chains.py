@@ -16,6 +16,7 @@ _TAILS = 0.05, 0.95  # the quantiles of Vehtari et al. (2021)
 
 class Sampled(NamedTuple):
     draws: np.ndarray  # in the unit cube, with a row for each
+    values: np.ndarray  # of those, with a column for each
     chains: np.ndarray  # in the scale of the values
     log_density: np.ndarray  # by step and walker
     r_hat: np.ndarray  # of the chains, for each dimension
@@ -41,7 +42,8 @@ def summarised(
     thinned = points[np.linspace(0, steps - 1, slices).round().astype(int)]
     draws = random.permutation(np.vstack(list(thinned)))[:count]
     values = values_of(points.reshape(steps * walkers, -1).T).T.reshape(steps, walkers, -1)
-    return Sampled(draws, values, chains[..., -1], r_hat(values), effective_size(values), tail_size(values), steps)
+    measures = r_hat(values), effective_size(values), tail_size(values)
+    return Sampled(draws, values_of(draws.T), values, chains[..., -1], *measures, steps)
 
 
 def _split(chain: np.ndarray) -> np.ndarray:

@@ -56,10 +56,10 @@ def of_the_priors(optimum: Optimum, names: Sequence[str]) -> Iterator[str]:
             yield f"The data pull {names[row]} {abs(score):.2g} standard deviations out in its prior. Check that prior."
 
 
-def of_the_mixing(sampled: Sampled, names: Sequence[str]) -> Iterator[str]:
+def of_the_mixing(sampled: Sampled, names: Sequence[str], most_steps: int) -> Iterator[str]:
     sizes = np.minimum(sampled.effective_size, sampled.tail_size)
     worst, fewest = int(sampled.r_hat.argmax()), int(sizes.argmin())
-    fix = f"Raise --steps above {sampled.steps:,}, narrow the ranges, or fix a parameter."
+    fix = f"Raise --steps above {max(sampled.steps, most_steps):,}, narrow the ranges, or fix a parameter."
     if not sampled.r_hat[worst] <= GOOD_R_HAT:
         yield (
             f"the sampler has not converged: R-hat is {sampled.r_hat[worst]:.4g} for {names[worst]}, and should be "

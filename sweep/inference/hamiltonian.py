@@ -19,7 +19,7 @@ _CHAINS = 32  # more would each need as long a run before their R-hat shows anyt
 _WINDOWS = 10, 15, 25, 40, 20  # of the warm-up, in trajectories. After each but the last, the metric is learnt.
 _FIRST_RUN, _GROWTH = 128, 1.3
 _ACCEPTANCE = 0.75  # as a harmonic mean over the chains, which one that is stuck pulls down (Hoffman et al. 2021)
-_MOST_LEAPS = 256
+_MOST_LEAPS, _LEAPS_A_STEP = 256, 48  # in a path, and on average, past which a path counts as several steps
 _JITTER, _USUAL_NARROWING = 0.3, 0.2  # of the logarithm of a step
 _RESCALINGS = 2  # of each scale, after a trajectory
 _DIVERGENT = 1000  # an error of the energy, as Stan has it
@@ -32,7 +32,7 @@ class _Chains:
     """Their points are columns. Velocities are in the coordinates in which the metric is the identity."""
 
     def __init__(self, target: Target, starts: np.ndarray, scales: Sequence[int], seed: int) -> None:
-        self.scales, self.rescalings = scales, list[Rescaling]()
+        self.scales, self.rescalings, self.leaps = scales, list[Rescaling](), 0
         self.target, self.random = target, np.random.default_rng(seed)
         self.points = np.clip(starts[:, np.arange(_CHAINS) % starts.shape[1]], 1e-6, 1 - 1e-6)
         information = target.expanded(self.points[:, :1], is_expected=True).information[0]
@@ -81,6 +81,7 @@ class _Chains:
         self.count += 1
         duration = math.pi * self.widest * (0.15 + 0.85 * (self.count * _GOLDEN % 1))
         leaps = min(math.ceil(duration / self.step), _MOST_LEAPS)
+        self.leaps += leaps
         # A chain's step is random, and shorter where its scales make the posterior narrow.
         jitters = self.random.standard_normal(_CHAINS)
         steps = self.step * np.exp(_JITTER * jitters - self._narrowing(self.points))
@@ -136,8 +137,20 @@ class _Chains:
                 advance(0.2 / sum(_WINDOWS))
             self.step = float(np.exp(np.log(steps[length // 2 :]).mean()))
             if number < len(_WINDOWS):
-                self._learn(np.hstack(points[length // 3 :]), np.hstack(gradients[length // 3 :]))
+                self._learn(*self._straighten(np.hstack(points[length // 3 :]), np.hstack(gradients[length // 3 :])))
             self.make_accurate()
+
+    def _straighten(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Move to the scales that suit some recent points. It gives those, and their gradients, in the new cube."""
+        old = self.target
+        new = self.target = old.straightened(points, [row for row in range(old.size) if row not in self.scales])
+        if new is old:
+            return points, gradients
+        centre = points.mean(axis=1, keepdims=True)
+        self.root = self.root * old.box.slopes(centre) / new.box.slopes(new.units(old.values(centre)))
+        points, self.points = (new.units(old.values(each)) for each in (points, self.points))
+        self._evaluate()
+        return points, new.gradient(points)
 
     def _learn(self, points: np.ndarray, gradients: np.ndarray) -> None:
         """The metric is the geometric mean of the points' covariance and the inverse of the gradients'.
@@ -174,6 +187,7 @@ def sample(
     if not np.isfinite(chains.log_densities).all():
         raise SweepError("a scenario at the best fit was flagged, so there are no draws. Check it with `sweep run`.")
     chains.warm_up(advance)
+    chains.leaps = 0
     fewest = max(4, math.ceil(count / _CHAINS))
     most, kept, was_interrupted = max(most_steps, fewest), list[np.ndarray](), False
     wanted, chains.divergences = min(max(_FIRST_RUN, fewest), most), 0
@@ -182,6 +196,8 @@ def sample(
             chains.move()
             kept.append(np.vstack([chains.points, chains.log_densities]).T)
             advance(0.4 / _FIRST_RUN)
+            if chains.leaps > _LEAPS_A_STEP * most_steps:
+                most = wanted = max(len(kept), fewest)
             if len(kept) < wanted:
                 continue
             points = np.array(kept)[..., :-1]
@@ -193,5 +209,5 @@ def sample(
         if len(kept) < 4:
             raise
         was_interrupted = True
-    found = summarised(np.array(kept), count, chains.random, target.values)
+    found = summarised(np.array(kept), count, chains.random, chains.target.values)
     return found._replace(divergences=chains.divergences, was_interrupted=was_interrupted)

@@ -70,7 +70,8 @@ def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
     ends = multistart.search(target, np.nan_to_num(target.units(guess[:, None])[:, 0]), free.families, seed)
     if not np.isfinite(ends.log_densities[0]):
         raise _all_flagged(base)
-    return refined(base, free, ends.values[: len(free.names), 0], ends)
+    point = target.values(ends.units[:, :1].round(12))  # or a rounding error beside 0 would be taken for a tiny value
+    return refined(base, free, point[: len(free.names), 0], ends)
 
 
 def recorder_for(base: Scenario, free: Free, typical: np.ndarray, workers: int) -> Recorder:

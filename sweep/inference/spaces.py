@@ -24,7 +24,6 @@ _SMALL, _DEPTH = (
 )  # a value that is so small in a range from 0 is searched by decades, down to that share of it
 _SAMPLED_DEPTH = 1e-9  # of a best value, where a flat prior from 0 has no mass left
 _SKEWED = "gamma", "lognormal", "beta"  # which may have a spike at 0
-_DRAWS = 1e7  # points, so that the prior is compiled
 
 
 def dispersion_count(observations: Observations) -> int:
@@ -63,7 +62,7 @@ def to_search(likelihood: Likelihood, free: Free, observations: Observations) ->
 def to_sample(likelihood: Likelihood, free: Free, observations: Observations, box: Box, near: np.ndarray) -> Target:
     """`box` is that of the best fit. `near` has the lowest values that fit well while the others stay as they are.
 
-    What is clear of 0 goes by its logarithm, in which a product that the data pin down is a straight ridge.
+    What is clear of 0 begins in its logarithm.
     """
     (low, high), dispersions = _ends(box), dispersion_count(observations)
     is_skewed = np.array([each.table.dist in _SKEWED for each in free.priors.values()])
@@ -80,7 +79,6 @@ def to_sample(likelihood: Likelihood, free: Free, observations: Observations, bo
         terms += [
             -x / MEAN_WALK_STEP - (len(walk.rows) - 1) * log(x) for walk, x in zip(free.walks, steps, strict=True)
         ]
-        stretches = (log(x) for x, by_log in zip(values, whole.is_log, strict=True) if by_log)
-        return total([*terms, *stretches]) + _walks(free, values, steps)
+        return total(terms) + _walks(free, values, steps)
 
-    return Target(likelihood, whole, prior, _DRAWS)
+    return Target(likelihood, whole, prior, is_sampled=True)

@@ -1,5 +1,7 @@
 """A log likelihood with priors as a function on the unit cube, which searches climb and samplers draw from."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -8,11 +10,13 @@ import numpy as np
 
 from kernels.formulas import Formulas
 from scenarios.language.algebra import gradients
-from scenarios.language.expr import ZERO, Expr, symbol
+from scenarios.language.expr import ZERO, Expr, symbol, total, where
 from scenarios.language.functions import exp
 from sweep.inference.box import Box
 
 Prior = Callable[[Sequence[Expr]], Expr]  # a log density, from the values
+
+_STRAIGHTER = 0.1  # the gain in mean log density for which a scale is changed
 
 
 class Linearised(NamedTuple):
@@ -57,23 +61,53 @@ class Likelihood(Protocol):
 
 
 class Target:
-    """The box has no priors of its own. `expected` is about how many points the prior will be asked for."""
+    """The box has no priors of its own.
 
-    def __init__(self, likelihood: Likelihood, box: Box, prior: Prior, expected: float = 0) -> None:
-        self.likelihood, self.box, self.size = likelihood, box, len(box.low)
+    If it `is_sampled`, the prior is a density of the values, and the target is one of the cube. Otherwise the prior
+    only adds to the likelihood, so that the best point does not depend on the box.
+    """
+
+    def __init__(self, likelihood: Likelihood, box: Box, prior: Prior, is_sampled: bool = False) -> None:
+        self.likelihood, self.box, self.size, self._prior = likelihood, box, len(box.low), prior
+        self._names = [f"u{row}" for row in range(self.size)]
         with np.errstate(all="ignore"):
             low, high = np.where(box.is_log, np.log([box.low, box.high]), [box.low, box.high])
-        self._names = [f"u{row}" for row in range(self.size)]
-        self._fixed = {
-            f"{kind}{row}": float(x) for kind, own in (("a", low), ("b", high - low)) for row, x in enumerate(own)
-        }
-        lines = [symbol(f"a{row}") + symbol(f"b{row}") * symbol(name) for row, name in enumerate(self._names)]
-        values = [exp(line) if is_log else line for line, is_log in zip(lines, box.is_log, strict=True)]
+        numbers = {"low": low, "width": high - low, "is_log": box.is_log}  # as arguments, so that one kernel serves
+        self._fixed = {f"{kind}{row}": float(x) for kind, own in numbers.items() for row, x in enumerate(own)}
+        values, stretches = [], []
+        for row, name in enumerate(self._names):
+            line, is_log = symbol(f"low{row}") + symbol(f"width{row}") * symbol(name), symbol(f"is_log{row}")
+            values.append(where(is_log, exp(line), line))
+            stretches.append(is_log * line if is_sampled else ZERO)
         slopes = [own[name] for own, name in zip(gradients(values, self._names), self._names, strict=True)]
-        log_prior = prior(values)
+        log_prior = prior(values) + total(stretches)
         [by_name] = gradients([log_prior], self._names)
         self._pulls = [by_name.get(name, ZERO) for name in self._names]
-        self._formulas = Formulas([*values, *slopes, *self._pulls, log_prior], self._fixed, self._names, expected)
+        exprs = [*values, *slopes, *self._pulls, log_prior]
+        self._formulas = Formulas(exprs, self._fixed, self._names, math.inf if is_sampled else 0)
+
+    def straightened(self, units: np.ndarray, rows: Sequence[int]) -> "Target":
+        """For sampling, with each of those rows linear or logarithmic, whichever makes some points more Gaussian.
+
+        Where the data pin down a product, its ridge is straight in the logarithms, and for a sum it is not.
+        """
+        values, is_log, size = self.values(units), self.box.is_log.copy(), self.size
+        logarithms = np.log(np.where(self.box.low[:, None] > 0, values, 1))
+        covariance = np.cov(np.vstack([values, logarithms]))
+
+        def misfit(is_log: np.ndarray) -> float:
+            chosen = np.arange(size) + size * is_log
+            return float(
+                np.linalg.slogdet(covariance[np.ix_(chosen, chosen)])[1] / 2 + logarithms[is_log].mean(axis=1).sum()
+            )
+
+        # The two sides of a ridge gain only if they change together.
+        movable = np.isin(np.arange(size), rows) & (self.box.low > 0)
+        for flipped in (is_log & movable, *(np.diag(movable)[movable])):
+            is_log = is_log ^ flipped if misfit(is_log ^ flipped) < misfit(is_log) - _STRAIGHTER else is_log
+        if (is_log == self.box.is_log).all():
+            return self
+        return Target(self.likelihood, dataclasses.replace(self.box, logarithmic=is_log), self._prior, is_sampled=True)
 
     def _parts(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The values, their slopes, the log prior's gradient, and that itself."""

@@ -43,10 +43,8 @@ def creeping(total: int, is_shown: bool) -> Iterator[Callable[[float], None]]:
         advance(total - shown)
 
 
-def drawn_from(
-    sampled: Sampled, columns: np.ndarray, priors: Mapping[str, str], replicas: Sequence[np.ndarray]
-) -> Drawn:
-    """`columns` has the values of the draws, `priors` the name of each row, and `replicas` the data of each stream."""
+def drawn_from(sampled: Sampled, priors: Mapping[str, str], replicas: Sequence[np.ndarray]) -> Drawn:
+    """`priors` has the name of each row, and `replicas` the data of each stream."""
     names = list(priors)
     convergence: dict[str, Any] = {
         "converged": bool(sampled.r_hat.max() <= GOOD_R_HAT),
@@ -60,7 +58,7 @@ def drawn_from(
         "divergences": sampled.divergences,
     }
     bands = [np.quantile(rows, BANDS, axis=0) for rows in replicas]
-    chains, values = (dict(zip(names, each, strict=True)) for each in (sampled.chains.T, columns))
+    chains, values = (dict(zip(names, each, strict=True)) for each in (sampled.chains.T, sampled.values))
     return Drawn(values, dict(priors), convergence, bands, chains, sampled.log_density.T, sampled.was_interrupted)
 
 
@@ -99,9 +97,9 @@ class Drawing:
     def run(self, count: int, steps: int, seed: int, is_shown: bool) -> Drawn:
         draw = self._by_gradients if self.optimum.ends else self._by_an_ensemble
         with creeping(count, is_shown) as creep:
-            sampled, columns = draw(count, steps, seed, creep)
-        priors, own = self._priors, columns[: len(self.free.names) + self.dispersions]
-        self.diagnostics += diagnostics.of_the_mixing(sampled, list(priors))
+            sampled = draw(count, steps, seed, creep)
+        priors, own = self._priors, sampled.values[: len(self.free.names) + self.dispersions]
+        self.diagnostics += diagnostics.of_the_mixing(sampled, list(priors), steps)
         self.diagnostics += diagnostics.of_the_reach(
             self.posterior.box.unit_of(own.T), self.posterior.box, list(priors)
         )
@@ -109,11 +107,9 @@ class Drawing:
         if not self.free.walks:
             self._take_any_better(own[: len(self.free.names), :REPLICAS])
         replicas = self.posterior.replicas(own[:, np.arange(REPLICAS) % own.shape[1]], np.random.default_rng(seed))
-        return drawn_from(sampled, columns, priors, list(replicas.values()))
+        return drawn_from(sampled, priors, list(replicas.values()))
 
-    def _by_an_ensemble(
-        self, count: int, steps: int, seed: int, creep: Callable[[float], None]
-    ) -> tuple[Sampled, np.ndarray]:
+    def _by_an_ensemble(self, count: int, steps: int, seed: int, creep: Callable[[float], None]) -> Sampled:
         posterior, optimum = self.posterior, self.optimum
         quick = Posterior(posterior.predictor.trusting(), self.free, optimum.box)
         halves, _ = half_widths(optimum.jacobian, optimum.allowed_rise, self.free.names)
@@ -126,11 +122,9 @@ class Drawing:
                 break
         if (share := quick.flagged / quick.tried) > 0.01:
             self.notes.append(f"{share:.0%} of the scenarios tried were flagged, and count as impossible.")
-        return sampled, posterior.box.values(sampled.draws.T)
+        return sampled
 
-    def _by_gradients(
-        self, count: int, steps: int, seed: int, creep: Callable[[float], None]
-    ) -> tuple[Sampled, np.ndarray]:
+    def _by_gradients(self, count: int, steps: int, seed: int, creep: Callable[[float], None]) -> Sampled:
         """Some chains start where other searches ended nearly as well, so that R-hat shows it if those lie apart."""
         optimum, best = self.optimum, self._best
         assert optimum.ends is not None
@@ -142,10 +136,9 @@ class Drawing:
         target = spaces.to_sample(likelihood, self.free, self.observations, optimum.box, near)
         starts = np.tile(best[:, None], optimum.ends.rivals.shape[1] + 1)
         starts[: len(optimum.ends.rivals), 1:] = optimum.ends.rivals
-        sampled = hamiltonian.sample(
+        return hamiltonian.sample(
             target, target.units(starts), range(len(self.free.names), target.size), count, steps, seed, creep
         )
-        return sampled, target.values(sampled.draws.T)
 
     def _take_any_better(self, columns: np.ndarray) -> None:
         best, *costs = costs_of(self.posterior.predictor, self.free, np.column_stack([self.optimum.point, columns]))

@@ -149,17 +149,19 @@ def _held_fit(target: Target, row: int, start: np.ndarray) -> tuple[float, np.nd
 def _draw(likelihood: MeasuredLikelihood, box: Box, ends: Ends, asked: Asked) -> tuple[Drawn, list[str]]:
     assert asked.draws
     problem = likelihood.problem
-    target = Target(likelihood, box, partial(_log_prior, problem, is_sampled=True))
+    target = Target(likelihood, box, partial(_log_prior, problem, is_sampled=True), is_sampled=True)
     scales = list(likelihood.noises)[: len(problem.estimated) - 1]
     with creeping(asked.draws, asked.is_shown) as creep:
         sampled = hamiltonian.sample(
             target, target.units(ends.rivals), scales, asked.draws, asked.steps, asked.seed, creep
         )
-    columns, priors = target.values(sampled.draws.T), {each.id: each.prior_in_words for each in problem.estimated}
+    columns, priors = sampled.values, {each.id: each.prior_in_words for each in problem.estimated}
     replicas = likelihood.replicas(
         columns[:, np.arange(REPLICAS) % columns.shape[1]], np.random.default_rng(asked.seed)
     )
-    return drawn_from(sampled, columns, priors, [replicas.T]), list(diagnostics.of_the_mixing(sampled, list(priors)))
+    return drawn_from(sampled, priors, [replicas.T]), list(
+        diagnostics.of_the_mixing(sampled, list(priors), asked.steps)
+    )
 
 
 def _streams(likelihood: MeasuredLikelihood, fitted: np.ndarray, bands: np.ndarray | None) -> list[Stream]:
