@@ -156,6 +156,31 @@ def earlier_targets(found: dict[str, Any]) -> list[Target]:
     ]
 
 
+def gradient_targets(found: dict[str, Any]) -> list[Target]:
+    fits, petab = found["large fits"], found["petab"]
+    gradient, samplers, ridge = fits["gradient"], fits["samplers"], fits["ridge"]
+    targets: list[Target] = [
+        ("Gradient by 50 parameters ÷ plain run, time for 64", gradient["episweep"] / gradient["plain"], "≤", 6),
+        ("The same for 16,384", gradient["large"], "≤", 6),
+        ("Gradient by 50 parameters ÷ diffrax, rate for 64", gradient["diffrax"] / gradient["episweep"], "≥", 10),
+        (
+            "26 knots: effective draws ÷ NumPyro, least of three",
+            min(x["episweep"] / x["numpyro"] for x in samplers),
+            "≥",
+            10,
+        ),
+        ("The same: R-hat, the most", round(max(x["r_hat"] for x in samplers), 3), "≤", 1.01),
+        ("A ridge: time to converge ÷ a best fit by evolution", ridge["draws"] / ridge["best"], "≤", 10),
+        ("Truth within the 95% intervals of the draws, %", 100 * found["coverage"]["draws"], "≥", 90),
+        ("Truth within those of the best fit, %", 100 * found["coverage"]["wald"], "≥", 90),
+        ("PEtab, a whole fit ÷ one good start of pyPESTO, rate", petab["pypesto"] / petab["episweep"], "≥", 10),
+    ]
+    for name, row in found["controls"].items():
+        targets.append((f"Control, {name.lower()}: error", row["error"], "≤", 1e-4))
+        targets.append(("The same: rate ÷ CasADi", row["casadi"] / row["episweep"], "≥", 1))
+    return targets
+
+
 def kernel_targets(found: dict[str, Any]) -> list[Target]:
     rows, costs = found["races"][SEIHCRD.name], found["costs"]
     rate = {name: row["rate"] for name, row in best(rows).items()}

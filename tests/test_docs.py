@@ -18,7 +18,9 @@ def text_of(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long_runs] * (page.stem in ("analysis", "study")))
+        pytest.param(
+            page, id=page.name, marks=[pytest.mark.long_runs] * (page.stem in ("analysis", "study", "large-fits"))
+        )
         for page in PAGES
         if blocks_of(page)
     ],

@@ -7,7 +7,7 @@ from pathlib import Path
 
 DOCS = Path(__file__).parents[1]
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
-_BLOCK = re.compile(r"^```(toml|csv|xml|sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+_BLOCK = re.compile(r"^```(toml|csv|tsv|yaml|xml|sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def blocks_of(page: Path) -> list[tuple[str, str]]:
@@ -29,4 +29,5 @@ def run_examples(page: Path, command: Callable[[list[str]], None]) -> None:
                 assert program == "sweep"
                 command(words)
         else:
-            Path(text.split()[1]).write_text(text, encoding="utf-8")
+            has_no_comments = language == "tsv"
+            Path(text.split()[1]).write_text(text.partition("\n")[2] if has_no_comments else text, encoding="utf-8")

@@ -15,6 +15,13 @@ from scenarios.tables.text import decode, read_bytes
 
 ENDINGS = ".yaml", ".yml"
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
+_OPTIONAL = (
+    "preequilibrationConditionId",
+    "observableTransformation",
+    "noiseDistribution",
+    "objectivePriorType",
+    "objectivePriorParameters",
+)
 _UNSUPPORTED = {"extensions": "an extension", "mapping_files": "a mapping table", "model_files": "a model but SBML"}
 
 
@@ -132,6 +139,9 @@ def _rows(path: Path, required: Collection[str]) -> list[Row]:
         )
     for title in (title for place, title in enumerate(header) if title and title in header[:place]):
         raise SweepError(f"{path}: the column {quote(title)} comes twice. Keep one.")
+    for title in (title for title in header if title not in _OPTIONAL):
+        if meant := [x for x in _OPTIONAL if x.lower() in (title.lower(), f"objective{title.lower()}")]:
+            raise SweepError(f"{path}: the column {quote(title)} would be ignored. Call it {quote(meant[0])}.")
     rows = []
     for line, cells in lines[1:]:
         if any(cell and not title for title, cell in zip([*header, *[""] * len(cells)], cells, strict=False)):

@@ -178,6 +178,7 @@ def test_the_draws_of_a_scale_and_a_noise_are_students():
         ("observables.tsv", "\tA\t", "\t__import__('os')\t", "observableFormula"),
         ("observables.tsv", "\tA\t", "\tA*observableParameter1_a\t", "0 values, for 1 placeholders"),
         ("observables.tsv", "0.5", "-0.5", "no likelihood at the nominal values"),
+        ("parameters.tsv", "estimate\n", "estimate\tpriorType\n", "Call it 'objectivePriorType'"),
         ("measurements.tsv", "a\tc\t2", "a\td\t2", "line 3, column 'simulationConditionId'"),
         ("measurements.tsv", "a\tc\t2", "a\tc\t-2", "before 0"),
         ("measurements.tsv", "\t", ",", "with tabs between"),
