@@ -138,7 +138,7 @@ def _beside_numpyro(seed: int) -> dict[str, float]:
     start = {"log_beta": np.log([best[name] for name in knots]), "seeded": best["seeded"], "fatality": best["fatality"]}
     start |= {"step": found.smoothing["beta"], "roughness": np.array(list(found.dispersion.values())) ** -0.5}
     kernel = NUTS(_numpyro_density(scenario), dense_mass=True, init_strategy=init_to_value(values=start))
-    run = MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)
+    run = MCMC(kernel, num_warmup=1000, num_samples=2000, progress_bar=False)
     run.warmup(jax.random.key(0))
     run.run(jax.random.key(1))  # compiles
     taken, draws = timed(lambda: (run.run(jax.random.key(2)), jax.block_until_ready(run.get_samples()))[1])

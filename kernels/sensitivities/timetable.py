@@ -27,14 +27,22 @@ def moving_registers(system: System) -> list[str]:
     return [name for name in system.registers if name in moving]
 
 
+def timing_names(system: System) -> set[str]:
+    """All that decides when an event comes, or whether a rule applies."""
+    given = [*system.registers.items(), *(item for rule in system.rules for item in rule.values.items())]
+    names = set(names_in([*system.events, *(rule.condition for rule in system.rules)]))
+    while found := names_in(value for name, value in given if name in names and name in system.registers) - names:
+        names |= found
+    return names
+
+
 def obstacle(system: System) -> str | None:
     """What keeps a system from having a timetable, in a user's words."""
     if system.lengths or system.operations > _MOST_OPERATIONS:
         return "a model this large"
     if system.watched:
         return "a trigger or a first time"
-    deciding = names_in([*system.events, *(rule.condition for rule in system.rules)])
-    if not deciding.isdisjoint([*system.swept, *system.rates, *moving_registers(system)]):
+    if not timing_names(system).isdisjoint([*system.swept, *system.rates]):
         return "a change or a switch whose time moves"
     exprs = [*system.rates.values(), *system.integrals.values()]
     if any(node.op in JUMPS - {"eq"} for node in dependents(exprs, [*system.rates, TIME.name])):

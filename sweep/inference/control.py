@@ -44,6 +44,8 @@ class OptimalControl:
     adjoints: np.ndarray  # by compartment and time
     gap: float  # from the optimality conditions. See `_Solved.gap`.
     converged: bool  # the last minimisation did, and the cost had settled
+    objective: float
+    miss: float  # of the requirements, or 0
 
 
 @dataclass(frozen=True)
@@ -342,4 +344,4 @@ def _answer(solved: _Solved, has_settled: bool) -> OptimalControl:
     adjoints = on.costates(solved.point, solved.weights)[:, np.searchsorted(on.samples, on.mesh)]
     parameters = on.inputs(point[:, None])[on.places[1], 0]
     converged = has_settled and solved.minimum.converged
-    return OptimalControl(on.mesh, controls, parameters, adjoints, solved.gap, converged)
+    return OptimalControl(on.mesh, controls, parameters, adjoints, solved.gap, converged, solved.objective, solved.miss)

@@ -93,7 +93,8 @@ class Experiments:
         values = np.full((len(names), count), np.nan)
         slopes = None if inputs.slopes is None else np.zeros((*values.shape, inputs.slopes.shape[2]))
         waiting = np.flatnonzero(np.isfinite(inputs.values).all(axis=0))
-        for end in max(_FIRST_HORIZON, *(10 * self.times[np.isfinite(self.times)])) * 100.0 ** np.arange(_HORIZONS):
+        first_end = max(_FIRST_HORIZON, 10 * self.times[np.isfinite(self.times)].max(initial=0))
+        for end in first_end * 100.0 ** np.arange(_HORIZONS):
             if not len(waiting):
                 break
             own = Course(inputs.values[:, waiting], None if inputs.slopes is None else inputs.slopes[:, waiting])

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -87,6 +87,10 @@ class Free:
         ends = [(-_USUAL_SCORE, _USUAL_SCORE) if row in priors else x for row, x in enumerate(self.bounds.values())]
         low, high = np.array(ends, float).T
         return Box(low, high, priors=priors)
+
+    def only(self, names: Collection[str]) -> "Free":
+        values = tuple(x for name, x in zip(self.names, self.values, strict=True) if name in names)
+        return dataclasses.replace(self, priors={k: x for k, x in self.priors.items() if k in names}, values=values)
 
     def over(self, draft: Draft, points: np.ndarray) -> Draft:
         """The scenario with those points as its sample."""

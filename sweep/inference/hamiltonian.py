@@ -25,6 +25,7 @@ _RESCALINGS = 2  # of each scale, after a trajectory
 _DIVERGENT = 1000  # an error of the energy, as Stan has it
 _MOST_BOUNCES = 50  # in one step. More mean that it is far too long.
 _HARMLESS = 0.02  # an error of the log density from the quickest runs
+_PLAUSIBLE = 3  # how far below the chains' lowest log likelihood a point may lie and still matter
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -33,6 +34,7 @@ class _Chains:
 
     def __init__(self, target: Target, starts: np.ndarray, scales: Sequence[int], seed: int) -> None:
         self.scales, self.rescalings, self.leaps = scales, list[Rescaling](), 0
+        self.lost: list[np.ndarray] = []  # the values at which paths have lately diverged
         self.target, self.random = target, np.random.default_rng(seed)
         self.points = np.clip(starts[:, np.arange(_CHAINS) % starts.shape[1]], 1e-6, 1 - 1e-6)
         information = target.expanded(self.points[:, :1], is_expected=True).information[0]
@@ -46,10 +48,17 @@ class _Chains:
         self.log_densities, self.gradients = self.target(self.points), self.target.gradient(self.points)
 
     def make_accurate(self, points: np.ndarray | None = None) -> bool:
-        """Refine the quickest runs until they are harmless at some points, or else at the chains'. Was there need?"""
+        """Refine the quickest runs until they are harmless at some points, or else at the chains'. Was there need?
+
+        A fixed step can be accurate right up to where it blows up, and would then stand as a wall that no draw shows.
+        So the points at which paths were lost count too, if they fit the data about as well.
+        """
         likelihood, had_need = self.target.likelihood, False
-        values = self.target.values(self.points if points is None else points)
+        own = self.target.values(self.points if points is None else points)
+        values, self.lost = np.column_stack([own, *self.lost[-_CHAINS:]]), []
         verified = likelihood.verified(values)
+        counts = (np.arange(len(verified)) < own.shape[1]) | (verified > np.min(verified[: own.shape[1]]) - _PLAUSIBLE)
+        values, verified = values[:, counts], verified[counts]
         while not (np.abs(likelihood(values) - verified) <= _HARMLESS).all() and likelihood.refine():
             had_need = True
         if had_need:
@@ -92,10 +101,13 @@ class _Chains:
             velocities += steps / 2 * (transposed @ gradients)
             for leap in range(leaps):
                 points = self._drift(points, velocities, steps)
-                if (is_lost := ~np.isfinite(velocities.sum(axis=0))).any():  # it will be refused, and may run meanwhile
-                    points[:, is_lost], velocities[:, is_lost] = self.points[:, is_lost], np.nan
+                if (is_lost := np.isnan(velocities[0])).any():  # it will be refused, and must run meanwhile
+                    points[:, is_lost] = self.points[:, is_lost]
                 gradients = self.target.gradient(points)
                 velocities += (steps if leap < leaps - 1 else steps / 2) * (transposed @ gradients)
+                if (diverges := ~(((velocities**2).sum(axis=0) < 4 * _DIVERGENT) | is_lost)).any():
+                    velocities[:, diverges] = np.nan
+                    self.lost += list(self.target.values(points[:, diverges]).T)
             log_densities = self.target(points)
             errors = np.nan_to_num((velocities**2).sum(axis=0) / 2 - log_densities - energies, nan=np.inf)
         back = jitters + (self._narrowing(points) - self._narrowing(self.points)) / _JITTER  # for the way back
@@ -106,9 +118,8 @@ class _Chains:
         return np.asarray(np.exp(-np.maximum(errors, 0)))
 
     def _narrowing(self, points: np.ndarray) -> np.ndarray:
-        return np.max(
-            [np.full(_CHAINS, _USUAL_NARROWING), *(each.narrowing(points) for each in self.rescalings)], axis=0
-        )
+        narrowings = [each.narrowing(points) for each in self.rescalings]
+        return np.max([np.full(_CHAINS, _USUAL_NARROWING), *narrowings], axis=0)
 
     def _accept(self, points: np.ndarray, log_densities: np.ndarray, log_chances: np.ndarray) -> np.ndarray:
         is_kept = -self.random.exponential(size=_CHAINS) < log_chances

@@ -48,7 +48,7 @@ class ControlProblem:
         assert scenario.time
         self.source, self.end, self.free, self.controls = scenario.source, scenario.time.end, free, controls
         system, names = system_of(scenario, [])[0], list(scenario.grid.values)
-        self.compartments, self.margin_count = list(system.rates), len(margins)
+        self.compartment_count, self.margin_count = len(system.rates), len(margins)
         self.ceilings = {key: symbol(f"@ceiling {key}") for key in system.peaks}
         results = {}
         for name, (kind, quantity) in scenario.outputs.summaries.items():
@@ -194,7 +194,7 @@ class Transcription:
     def costates(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """By compartment and sample, in the objective's own units."""
         found = self._runs(self.inputs(point[:, None])).pull_back(self._seeds(weights))[1]
-        return np.asarray(found[: len(self.problem.compartments), :, 0] * self.scales.objective / self.scales.weight)
+        return np.asarray(found[: self.problem.compartment_count, :, 0] * self.scales.objective / self.scales.weight)
 
     def controls_in(self, point: np.ndarray) -> np.ndarray:
         """By node and control, in the unit cube."""

@@ -18,6 +18,7 @@ from scenarios.language.scope import Group, Scope
 from scenarios.model.parameters import formulas_of
 from scenarios.scenario import Scenario
 from scenarios.scenario.entries import single_parameters, with_varied_entries
+from scenarios.scenario.knots import Knots
 from scenarios.scenario.outputs import GRADIENT, WRT
 from scenarios.scenario.summaries import SUMMARIES, is_first_time, summary_named
 from sweep.store.flags import Status
@@ -39,6 +40,7 @@ def formula(scenario: Scenario, key: str, text: str, varying: Collection[str], o
     shapes = {f"{prefix}_{name}": shape for name, shape in scenario.shapes.items() for prefix in _PREFIXES}
     wrt = Group(WRT, tuple(scenario.outputs.gradients))
     shapes |= {GRADIENT + name: (*shape, wrt) for name, shape in shapes.items() if wrt.labels}
+    shapes |= Knots(scenario.shapes, scenario.events.inputs, model.parameters).shapes
     plain = [*others, *_PLAIN, *(f"{kind}_{name}" for kind in ("R0", "invasion") for name in scenario.strains)]
     known = dict.fromkeys(plain, ()) | shapes | dict(scenario.shapes)
     expr = check.expression(key, str(text), Scope(model.groups, known))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kernels.sensitivities.timetable import timing_names
 from scenarios import limits
 from scenarios.errors import SweepError, quote, recorded_warnings, warned
 from scenarios.language.expr import Expr, names_in
@@ -15,6 +16,7 @@ from scenarios.scenario.grid import Points
 from scenarios.scenario.summaries import SUMMARIES, summary_named
 from sweep.engine.progress import is_watched, working_on
 from sweep.inference.control import OptimalControl, optimal_control
+from sweep.inference.event_times import best_times
 from sweep.inference.free import NOTHING, Free, read_free
 from sweep.inference.policies import comparisons, conjuncts
 from sweep.inference.transcription import ControlProblem, UnsuitedError
@@ -24,7 +26,7 @@ from sweep.integration.solver import RISING, Solver
 from sweep.store.conditions import condition_of, evaluated, formula
 from sweep.store.contents import axis_label, quantity_label
 from sweep.store.flags import Status
-from sweep.studies.policy import Comparison, ControlledPolicy, Requirement, still_rising
+from sweep.studies.policy import Comparison, ControlledPolicy, Course, Requirement, still_rising
 from sweep.studies.results import at_one_point, left_out
 
 _CHECKING_TOLERANCE = 1e-8  # far below what is left to spare on a limit
@@ -48,16 +50,24 @@ def controlled(
     requirements = [condition_of(base, "require", each, varying) for each in conditions]
     draft, swept = _scenarios(given, moved, controls, [objective, *requirements])
     _require_variable(swept, controls.names)
-    found = _solved(swept, moved, controls, objective, requirements, seed)
+    deciding = timing_names(system_of(swept, [])[0])
+    days = moved.only([name for name, own in zip(moved.names, moved.parameters, strict=True) if own in deciding])
+    others = moved.only(set(moved.names) - set(days.names))
 
-    parameters = dict(zip(moved.names, found.parameters.tolist(), strict=True))
-    times, draft = found.times.tolist(), draft.amended("set", parameters)
-    courses = {
-        x: {"times": times, "values": row} for x, row in zip(controls.names, found.controls.tolist(), strict=True)
+    def on(values: np.ndarray) -> OptimalControl:
+        held = Draft.of(swept).amended("set", dict(zip(days.parameters, values, strict=True)))
+        with recorded_warnings(silent=True):
+            return _solved(held.checked() if days.names else swept, others, controls, objective, requirements, seed)
+
+    with working_on("Refining the policy", is_watched()):
+        best_days, found = best_times(on, days.box)
+    best = dict(zip([*days.names, *others.names], [*best_days.tolist(), *found.parameters.tolist()], strict=True))
+    parameters = {name: best[name] for name in moved.names}
+    draft, courses = draft.amended("set", parameters), _courses(controls.names, found.times, found.controls)
+    followed = _with_inputs(draft, base, courses)
+    results = _run(followed)[1] | {
+        own: np.array([best[x]]) for x, own in zip(moved.names, moved.parameters, strict=True)
     }
-    results = _run(_with_inputs(draft, base, courses))[1] | dict(
-        zip(moved.parameters, found.parameters[:, None], strict=True)
-    )
     if (status := Status(results["status"][0])) != Status.OK:
         raise SweepError(
             f"{base.source}: control: the best policy that was found is flagged as {status.name.lower()}. Narrow the "
@@ -83,14 +93,15 @@ def controlled(
         _labels=labels,
         _tried=(np.empty(0),) * 3,
         controls=courses,
-        adjoints={
-            x: {"times": times, "values": row}
-            for x, row in zip(swept.model.compartments, found.adjoints.tolist(), strict=True)
-        },
+        adjoints=_courses(swept.model.compartments, found.times, found.adjoints),
         optimality=found.gap,
-        _compare=partial(_comparison, draft, _with_inputs(draft, base, courses), swept),
+        _compare=partial(_comparison, draft, followed, swept),
         _time_unit=base.model.time_unit,
     )
+
+
+def _courses(names: Sequence[str], times: np.ndarray, rows: np.ndarray) -> dict[str, Course]:
+    return {name: {"times": times.tolist(), "values": row.tolist()} for name, row in zip(names, rows, strict=True)}
 
 
 def by_the_adjoint(given: Draft, free: Free, objective: Expr, requirements: list[Expr], seed: int) -> np.ndarray | None:
@@ -129,8 +140,7 @@ def _solved(
         raise UnsuitedError("control: each requirement must be a comparison with < or >, or several joined by `and`.")
     margins = [part.args[1] - part.args[0] for part in parts]
     sizes = [next((abs(x.value) for x in part.args if not x.names and x.value), np.nan) for part in parts]
-    with working_on("Refining the policy", is_watched()):
-        return optimal_control(ControlProblem(swept, objective, margins, free.box, controls.box), np.array(sizes), seed)
+    return optimal_control(ControlProblem(swept, objective, margins, free.box, controls.box), np.array(sizes), seed)
 
 
 def _read_controls(base: Scenario, control: Mapping[str, Any]) -> Free:
@@ -210,7 +220,7 @@ def _diagnostics(found: OptimalControl) -> Iterator[str]:
     if found.gap > _FAR:
         yield (
             f"the policy is {found.gap:.2g} from the optimality conditions, which is far, so a better one may exist. "
-            "Corners such as min and max in the model or the cost are the usual cause."
+            "Try another --seed, or a cost that rises with the square of each control."
         )
     elif not found.converged:
         yield (

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from scenarios.errors import SweepError, recorded_warnings, warned
-from scenarios.language.names import display
 from scenarios.model import calendar
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.scenario.observations import Observations
@@ -22,7 +21,7 @@ from sweep.engine.run import prepare, require_counts
 from sweep.engine.threads import Threads
 from sweep.inference import diagnostics
 from sweep.inference.batches import Predictor
-from sweep.inference.free import NOTHING, Free, FreeLike, line_of, listed, read_free, smoothed
+from sweep.inference.free import NOTHING, Free, FreeLike, listed, read_free, smoothed
 from sweep.inference.optimum import GRADIENT_TOLERANCE, best_fit
 from sweep.inference.profiles import held_least_squares
 from sweep.inference.uncertainty import ASSUMPTIONS, assuming, half_widths
@@ -31,7 +30,8 @@ from sweep.store.location import PathLike
 from sweep.studies.drawing import Drawing
 from sweep.studies.fit_petab import fit_petab, is_petab
 from sweep.studies.fit_stages import NO_DRAWS, NO_PROFILES, Asked, unless_interrupted
-from sweep.studies.fitted import BANDS, Drawn, Fit, Stream, unsearched
+from sweep.studies.fit_streams import of_the_data, of_the_inputs
+from sweep.studies.fitted import Fit, unsearched
 from sweep.studies.results import at_one_point, left_out
 from sweep.studies.saved_draws import require_savable
 
@@ -77,13 +77,10 @@ def fit(
     is_shown = is_watched() if progress is None else progress
     asked = Asked(seed, profile, draws, steps, Threads(workers, "cpu").threads, is_shown)
     if is_petab(scenario):
-        others = {"data": data is not None, "free": listed(free), "smooth": listed(smooth), "end": end is not None}
-        for key in (
-            key for key, value in {**others, "observe": observe, "loss": loss, **table_options}.items() if value
-        ):
-            raise SweepError(
-                f"{scenario}: a PEtab problem states its data and parameters itself, so it takes no {key}."
-            )
+        others: dict[str, Any] = {"data": data is not None, "end": end is not None, "free": listed(free)}
+        others |= {"smooth": listed(smooth), "observe": observe, "loss": loss, **table_options}
+        for key in filter(others.get, others):
+            raise SweepError(f"{scenario}: a PEtab problem states its own data and parameters, so it takes no {key}.")
         result = fit_petab(Path(str(scenario)), set or {}, None if evaluate else asked)
     else:
         given = prepare(scenario, set, end=end)
@@ -98,10 +95,7 @@ def _fitted(given: Draft, base: Scenario, free: FreeLike, smooth: FreeLike, aske
     moved = smoothed(read_free(base, free, given.table("sample"), takes_ranges=bool(asked.draws)), smooth)
     observations, names = base.observations, moved.names
     assert observations
-    unknowns = len(names) - sum(len(walk.rows) - 2 for walk in moved.walks)  # a walk has a level and a step
-    if sum(np.isfinite(column).sum() for column in observations.values.values()) <= unknowns:
-        fix = " Use fewer knots, or --smooth." if moved.knots else ""
-        raise SweepError(f"{base.source}: there are too few observations for {len(names)} free parameters.{fix}")
+    _require_enough_data(base, moved)
     said = [*base.warnings, *warned(observations.diagnostics)]
     with working_on("Searching for the best fit", asked.is_shown):
         optimum = best_fit(base, moved, asked.seed, asked.workers)
@@ -123,15 +117,13 @@ def _fitted(given: Draft, base: Scenario, free: FreeLike, smooth: FreeLike, aske
     unit_ends, is_profiled = np.clip(np.column_stack([optimum.unit - halves, optimum.unit + halves]), 0, 1), False
     if asked.profile and not is_cut:
         best = float(np.sum(optimum.residuals_at(optimum.unit[:, None]) ** 2))
-        profiles = asked.profiles(
-            partial(held_least_squares, optimum), optimum.unit, best, optimum.allowed_rise, halves, names
-        )
+        held_fit = partial(held_least_squares, optimum)
+        profiles = asked.profiles(held_fit, optimum.unit, best, optimum.allowed_rise, halves, names)
         is_profiled, is_cut = bool(profiles), not profiles
         unit_ends, of_the_profiles = profiles or (unit_ends, [NO_PROFILES])
         found += of_the_profiles
-    intervals = {
-        name: (low, high) for name, (low, high) in zip(names, optimum.box.values(unit_ends).tolist(), strict=True)
-    }
+    ends = optimum.box.values(unit_ends).tolist()
+    intervals = {name: (low, high) for name, (low, high) in zip(names, ends, strict=True)}
     searched = moved.box_of_scores.reaching(optimum.point).values(np.tile([0.0, 1.0], (len(names), 1)))
     radius, r0_notes, r0_diagnostics = _r0(base, moved, optimum.point[:, None])
     found, notes = found + r0_diagnostics, [*notes, *diagnostics.of_the_priors(optimum, names), *r0_notes]
@@ -160,10 +152,21 @@ def _fitted(given: Draft, base: Scenario, free: FreeLike, smooth: FreeLike, aske
         interrupted=is_cut,
         _drawn=drawn,
         _starts=moved.starts,
-        _streams=[*_streams(observations, optimum.fitted, drawn), *_inputs(base, moved, parameters, intervals, drawn)],
+        _streams=[
+            *of_the_data(observations, optimum.fitted, drawn),
+            *of_the_inputs(base, moved, parameters, intervals, drawn),
+        ],
         _time_unit=base.model.time_unit,
         _origin=observations.origin,
     )
+
+
+def _require_enough_data(base: Scenario, free: Free) -> None:
+    assert base.observations
+    unknowns = len(free.names) - sum(len(walk.rows) - 2 for walk in free.walks)  # a walk has a level and a step
+    if sum(np.isfinite(column).sum() for column in base.observations.values.values()) <= unknowns:
+        fix = " Use fewer knots, or --smooth." if free.knots else ""
+        raise SweepError(f"{base.source}: there are too few observations for {len(free.names)} free parameters.{fix}")
 
 
 def _evaluated(base: Scenario, free: FreeLike) -> Fit:
@@ -184,7 +187,7 @@ def _evaluated(base: Scenario, free: FreeLike) -> Fit:
         notes=list(base.notes),
         dispersion=_by_name(observations, dispersion),
         log_likelihood=misfit.log_likelihood(observations, predicted, dispersion),
-        _streams=_streams(observations, predicted, None),
+        _streams=of_the_data(observations, predicted, None),
         _time_unit=base.model.time_unit,
         _origin=observations.origin,
     )
@@ -192,39 +195,6 @@ def _evaluated(base: Scenario, free: FreeLike) -> Fit:
 
 def _by_name(observations: Observations, values: np.ndarray | None) -> dict[str, float] | None:
     return None if values is None else dict(zip(observations.values, values.tolist(), strict=True))
-
-
-def _streams(observations: Observations, fitted: Mapping[str, np.ndarray], drawn: Drawn | None) -> list[Stream]:
-    return [
-        Stream(name, observations.times, data, fitted[name][0], drawn.bands[place] if drawn else None)
-        for place, (name, data) in enumerate(observations.values.items())
-    ]
-
-
-def _inputs(
-    base: Scenario, free: Free, best: Mapping[str, float], intervals: Mapping[str, Any], drawn: Drawn | None
-) -> list[Stream]:
-    """Each input whose knots were fitted, with their intervals."""
-    lines: dict[str, list[str]] = {}
-    for name in sorted(free.knots, key=lambda name: free.knots[name][1]):
-        lines.setdefault(line_of(name), []).append(name)
-    streams = []
-    for label, names in lines.items():
-        if drawn:
-            bands = np.quantile([drawn.values[name] for name in names], BANDS, axis=1)
-        else:
-            bands = np.full((len(BANDS), len(names)), np.nan)
-            bands[[0, -1]] = np.transpose([intervals[name] for name in names])
-        times, values = np.array([free.knots[name][1] for name in names]), np.array([best[name] for name in names])
-        is_stepped = base.events.inputs[free.knots[names[0]][0]].between == "steps"
-        if is_stepped and base.observations and times[-1] < (end := base.observations.times[-1]):
-            times, values, bands = (
-                np.append(times, end),
-                np.append(values, values[-1]),
-                np.hstack([bands, bands[:, -1:]]),
-            )
-        streams.append(Stream(display(label), times, None, values, bands, is_stepped))
-    return streams
 
 
 def _check_sampling(draws: int | None, steps: int, save: PathLike | None, overwrite: bool, workers: int | None) -> None:

@@ -179,7 +179,7 @@ def _policy(
         for text, expr, share in zip(conditions, strict.requirements, judged.shares[:, 0], strict=False)
     ]
     for name, value in zip(free.names, best[:, 0], strict=True):
-        own = base.parameters.get(name)
+        own = base.model.parameters.get(free.knots[name][0]) if name in free.knots else base.parameters.get(name)
         if value in free.bounds[name] and not (own and value in (own.min, own.max)) and len(texts) == 1:
             notes.append(f"{name} is at an end of the range that was searched. A wider one may do better.")
     notes += _still_rising(strict, best)

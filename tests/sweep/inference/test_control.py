@@ -108,7 +108,7 @@ def test_a_policy_that_is_not_optimal_says_so(monkeypatch):
         ({"parameters": {"idle": 1}}, {"control": "idle=0:1"}, "neither the equations nor the cost"),
         ({"change": [{"at": 1, "set": {"beta": 0.1}}]}, {}, "beta is in a change"),
         ({"change": [{"when": "I > 99", "set": {"gamma": 1}}]}, {}, "with a trigger"),
-        ({"parameters": {"d": 5}, "change": [{"at": "d", "set": {"gamma": 1}}]}, {"free": "d=1:9"}, "whose time moves"),
+        ({"change": [{"at": "10*beta", "set": {"gamma": 1}}]}, {}, "whose time moves"),
         ({}, {"minimize": "-peak_I"}, "peak_I can only be kept low"),
     ],
 )
@@ -125,3 +125,13 @@ def test_a_cap_on_a_flow_that_the_control_sets_and_a_cost_with_a_corner():
     found = sweep.optimize(model, (), "total_cost", "peak_flow <= 0.25", control="u=0:1", end=5)
     assert found.feasible and found.converged
     assert found.objective == pytest.approx(0.5 + 0.05, rel=1e-4)
+
+
+def test_the_day_of_a_change_is_chosen_beside_the_control():
+    """x' = g u, where g is 1 from the day d on. The cost ∫u² + x(4)² is then 1/(5 - d), and a later day pays."""
+    model = ode({"x": "g*u"}, {"x": 1}, g=0, u=0, d=1) | {"definitions": {"cost": "u^2"}}
+    model["change"] = [{"at": "d", "lasts": 9, "set": {"g": 1}}]
+    found = sweep.optimize(model, "d=0:4", "total_cost + final_x^2 - d/9", control="u=-2:2", end=4)
+    assert found.converged
+    assert found.parameters["d"] == pytest.approx(2, abs=0.03)
+    assert found.objective == pytest.approx(1 / 9, rel=1e-4)

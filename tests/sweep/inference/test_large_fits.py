@@ -44,6 +44,7 @@ def test_the_posterior_of_a_regression_is_students_and_its_draws_make_a_sample()
     assert (np.abs(drawn - ends) < 0.2 * errors[:, None]).all()
     result = sweep.run({"model": lines(NOISY)["model"], "sample": {"file": "draws.csv"}, "time": {"end": 8}})
     assert result.final_y.values == pytest.approx(np.trapezoid(pd.read_csv("draws.csv"), KNOTS))
+    assert float(sweep.chance(result, "knot_u[2] > 4").share) == pytest.approx(np.mean(found.draws["u[2]"] > 4))
 
 
 def test_counts_at_a_bound_and_under_a_prior():
@@ -58,6 +59,15 @@ def test_counts_at_a_bound_and_under_a_prior():
         exact = stats.gamma(shape + data[steps == place].sum(), scale=1 / (rate + np.sum(steps == place)))
         shares = exact.cdf(found.draws[name]) / exact.cdf(np.inf if name == "u[8]" else 10)
         assert stats.kstest(shares, "uniform").statistic < 0.04, name
+
+
+def test_the_draws_reach_rates_at_which_the_first_steps_blow_up():
+    """The data say nothing of k, unless the run is unstable."""
+    document = lines(NOISY, "u + 1e-9*(y - z)")
+    document["model"] |= {"equations": {"y": "k*(z - y)", "z": 1}, "parameters": {"k": 1}}
+    with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
+        found = sweep.fit(document, free="u=0:20,k=1:200:log", draws=2000)
+    assert stats.kstest(found.draws.k, stats.loguniform(1, 200).cdf).statistic < 0.05
 
 
 def test_a_random_walk_has_the_posterior_of_a_gaussian_process():

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import sweep
 from benchmarks.petab_fits import write_problem
-from tests.helpers import ROOT
+from tests.helpers import ROOT, ode
 
 pytestmark = pytest.mark.usefixtures("rough_figures")
 MODEL = (ROOT / "tests/inputs/sbml/conversion.xml").read_text()
@@ -197,3 +197,11 @@ def test_a_value_can_be_held_and_the_other_flags_are_refused():
     assert sweep.fit(problem(), evaluate=True, set={"k1": "0.3"}).log_likelihood == pytest.approx(expected)
     with pytest.raises(sweep.SweepError, match="takes no data"):
         sweep.fit(problem(), pd.DataFrame())
+
+
+def test_steady_states_alone_and_a_run_that_never_comes_to_rest():
+    found = sweep.fit(problem(measurements=[measured("a", np.inf, 1)]), evaluate=True)
+    assert found.chi2 == pytest.approx(((1 - course(np.inf)[0]) / 0.5) ** 2)
+    path = write_problem(Path(), ode({"A": "k1"}, k1=1), **PLAIN | {"measurements": [measured("a", np.inf, 1)]})
+    with pytest.raises(sweep.SweepError, match="does not come to rest"):
+        sweep.fit(path, evaluate=True)
