@@ -86,10 +86,11 @@ class Collocation:
 
     def _linearised(self, values: np.ndarray, orbit: Orbit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rates in the orbit's own coordinates and time, and their derivatives by the values and the parameter."""
-        points, present, period = self.points(values, orbit), self.present, np.exp(orbit.vector[-2])
+        points, present = self.points(values, orbit), self.present
         rates, derivatives = self.field.linearised(points)
         stretch = np.where(self.is_log, points[present].T, self.sizes)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # a wild Newton step overflows, and is then rejected
+            period = np.exp(orbit.vector[-2])
             own = period * rates[:, present] / stretch
             by_values = period * derivatives[:, present[:, None], present] * stretch[:, None] / stretch[:, :, None]
             by_values -= np.eye(len(present)) * (own * self.is_log)[:, None]

@@ -15,6 +15,7 @@ _INTERVALS, _MOST_INTERVALS = 32, 400  # of a mesh: enough for a smooth cycle, a
 _ERROR = 1e-4  # of the defect. That of the values is about a hundredth of it.
 _MOST_GROWTH = 100  # of the period, from which it is taken to be infinite
 _STAGNANT = 1e-5  # the move of the parameter, for a step that goes into the period
+_VANISHED = 1e-4  # the size of a cycle as a share of the one before, below which it is none
 _SAMPLES = 48  # in each interval, for the range
 
 
@@ -121,8 +122,9 @@ class CycleTracer(Continuation):
 
     def ending(self, stations: list[Station]) -> str | None:
         before, orbit, direction = _orbit(stations[-2]), _orbit(stations[-1]), stations[-1].direction
-        if len(stations) > 2 and (before.on(orbit.mesh).swing * orbit.swing).sum() < 0:  # through a cycle of no size
-            return "hopf"
+        swing = before.on(orbit.mesh).swing
+        if len(stations) > 2 and (swing * orbit.swing).sum() < _VANISHED * (swing**2).sum():
+            return "hopf"  # through a cycle of no size, or onto the equilibrium, where only rounding is left of it
         if not self.bounds[0, 0] + 1e-9 < orbit.vector[-1] < self.bounds[0, 1] - 1e-9:
             return AT_BOUND
         growth = np.exp(orbit.vector[-2] - min(station.point[-2] for station in stations))
