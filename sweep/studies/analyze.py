@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from sweep.analysis.equilibria.conservation import sum_text
 from sweep.analysis.equilibria.endemic import AT_THRESHOLD, Endemic
 from sweep.analysis.equilibria.splitting import UnlistedError
 from sweep.analysis.equilibria.state_space import Regime
+from sweep.analysis.reproduction.branching import NoBranchingError, outbreak_chances
 from sweep.analysis.reproduction.periodic import NO_PERIODIC_R0, Periodic
 from sweep.analysis.reproduction.r0 import RegimeR0
 from sweep.analysis.reproduction.strains import NOT_FOR_PERIODS
@@ -81,6 +82,7 @@ class Analysis(Result):
     notes: list[str]
     strains: dict[str, dict[str, float]]  # each one's R0 and invasion number
     _labels: dict[str, str]
+    outbreak_chance: dict[str, float] = field(default_factory=dict)  # from one case in each infected compartment
 
     def sections(self) -> list[Section]:
         lines = [f"R0 = {self.R0:.10g}"] if self.R0 is not None else []
@@ -89,6 +91,11 @@ class Analysis(Result):
         ranked = sorted(self.sensitivity.items(), key=lambda item: -np.nan_to_num(abs(item[1]), nan=-1))
         return [
             Section("", lines),
+            Section(
+                "Chance of a large outbreak",
+                [(name, f"{chance:.10g}") for name, chance in self.outbreak_chance.items()],
+                ("From one case in", "Chance"),
+            ),
             Section(
                 "",
                 [(name, *(f"{x:.10g}" for x in numbers.values())) for name, numbers in self.strains.items()],
@@ -163,6 +170,7 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         reason = next(x for x in notes if x.startswith(scenario.model.source) and x not in scenario.warnings)
         raise NoR0Error(f"{reason} No equilibrium was found either.")
     strains = _strains(engine, notes) if scenario.strains and own else {}
+    chances = _outbreak_chances(own, radius, notes) if own and radius is not None and scenario.model.flows else {}
     return Analysis(
         scenario.title,
         radius,
@@ -173,6 +181,7 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         notes,
         strains,
         labels_of(scenario, indices),
+        chances,
     )
 
 
@@ -190,7 +199,9 @@ def _of_many_places(engine: Engine, notes: list[str]) -> Analysis:
     else:
         indices = {name: float(row.sum()) for name, row in zip(scenario.parameters, rows, strict=True)}
         notes += [*_without_an_index(float(radius[0]), indices), _OF_WHOLE_ARRAYS]
-    notes.append(f"The formula, the equilibria and any strains are left out. {FOR_SMALLER_MODELS}")
+    notes.append(
+        f"The formula, the chance of an outbreak, the equilibria and any strains are left out. {FOR_SMALLER_MODELS}"
+    )
     return Analysis(scenario.title, float(radius[0]), None, {}, indices, [], notes, {}, labels_of(scenario, indices))
 
 
@@ -206,6 +217,17 @@ def _strains(engine: Engine, notes: list[str]) -> dict[str, dict[str, float]]:
     for name in (name for name, own in numbers.items() if np.isnan(own["invasion"])):
         notes.append(f"{name} has no invasion number: {NO_INVASION_NUMBER}")
     return numbers
+
+
+def _outbreak_chances(own: RegimeR0, radius: float, notes: list[str]) -> dict[str, float]:
+    try:
+        chances = outbreak_chances(own.free, radius)
+    except NoBranchingError as error:
+        notes.append(f"The chance of a large outbreak is left out: {error}.")
+        return {}
+    if time_note(own.dynamics):
+        notes.append("The chance of a large outbreak is that if the rates stayed as they are at t = 0.")
+    return chances
 
 
 def _diagnostics(own: RegimeR0, radius: float, indices: dict[str, float]) -> list[str]:

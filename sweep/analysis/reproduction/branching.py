@@ -1,0 +1,110 @@
+"""The chance that one case starts a large outbreak, from the branching process that the flows make.
+
+Near the disease-free state a flow's rate is a sum over the infected, so each of them sets off its events at a constant
+rate, whatever the others do (Allen and van den Driessche 2013, Mathematical Biosciences 243:99).
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from scenarios.errors import SweepError
+from scenarios.language.algebra import jacobian
+from scenarios.language.expr import ZERO
+from scenarios.model.flows import Flow
+from scenarios.model.sbml.document import is_sbml
+from sweep.analysis.equilibria.disease_free import DiseaseFree
+from sweep.analysis.structure.dynamics import flat
+
+_ROUNDING = 1e-12  # of a type's largest rate: a smaller one is what is left of terms that cancel
+_TOLERANCE = 1e-14
+_ITERATIONS = 100  # a part of the model at its own threshold gains only one bit in each
+
+
+class NoBranchingError(SweepError):
+    """The model does not say what one case does."""
+
+
+@dataclass(frozen=True)
+class BranchingProcess:
+    """After an event, the one who set it off is replaced by up to two. The type `size` stands for nobody."""
+
+    size: int
+    parents: np.ndarray  # the type that sets off each event
+    chances: np.ndarray  # that it is that type's next event
+    first: np.ndarray
+    second: np.ndarray
+
+    def survival(self) -> np.ndarray:
+        """For each type, the chance that its line never ends: the largest fixed point, by Newton's method from 1."""
+        survival, count = np.append(np.ones(self.size), 0), self.size + 1
+        for _ in range(_ITERATIONS):
+            first, second = survival[self.first], survival[self.second]
+            either = first + second - first * second  # 1 - (1 - first)(1 - second) would lose its digits near R0 = 1
+            residual = np.bincount(self.parents, self.chances * either, count) - survival
+            matrix = np.eye(count)
+            np.subtract.at(matrix, (self.parents, self.first), self.chances * (1 - second))
+            np.subtract.at(matrix, (self.parents, self.second), self.chances * (1 - first))
+            step = np.linalg.solve(matrix, residual)
+            survival += step
+            if np.abs(step).max() < _TOLERANCE:
+                return np.asarray(survival[:-1].round(12).clip(0, 1) + 0.0)
+        raise NoBranchingError("its equations could not be solved")
+
+
+def outbreak_chances(free: DiseaseFree, radius: float) -> dict[str, float]:
+    """From one case in each infected compartment, with the rates as they are at t = 0."""
+    dynamics, infected = free.dynamics, free.dynamics.infected
+    model = dynamics.scenario.model
+    if is_sbml(Path(model.source)):
+        raise NoBranchingError("an SBML reaction may become several flows, which are not events of their own")
+    if dynamics.forcing.period is not None:
+        raise NoBranchingError("with periodic rates or doses it depends on the day of the first case")
+    if written := [name for name in infected if model.own_equations[name] is not ZERO]:
+        raise NoBranchingError(
+            f"an equation does not say which events change {written[0]}. Write each of its terms in [flows], as "
+            f'"-> {written[0]}", "{written[0]} ->" or an arrow between two compartments'
+        )
+    flows = [flow for flow in model.flows if flow.source in infected or flow.target in infected]
+    rates = _rates_per_case(free, flows)
+    process = _process(infected, flows, rates)
+    if radius <= 1:
+        return dict.fromkeys(infected, 0.0)
+    _require_counts(free, [flow for flow, row in zip(flows, rates, strict=True) if row.any()])
+    return dict(zip(infected, process.survival().tolist(), strict=True))
+
+
+def _rates_per_case(free: DiseaseFree, flows: list[Flow]) -> np.ndarray:
+    """A row for each flow, and a column for each type."""
+    dynamics = free.dynamics
+    written = dynamics.at_start({str(place): flow.rate for place, flow in enumerate(flows)})
+    rates = free.at_probes(flat(jacobian(list(written.values()), dynamics.infected)))[:, 0].reshape(len(flows), -1)
+    return np.where(np.abs(rates) < _ROUNDING * np.abs(rates).max(axis=0), 0, rates)
+
+
+def _process(infected: list[str], flows: list[Flow], rates: np.ndarray) -> BranchingProcess:
+    nobody, types = len(infected), {name: place for place, name in enumerate(infected)}
+    sources = np.array([types.get(flow.source or "", nobody) for flow in flows])
+    targets = np.array([types.get(flow.target or "", nobody) for flow in flows])
+    events, parents = np.nonzero(rates)
+    own, leaves = rates[events, parents], sources[events] == parents
+    if (is_wrong := ~(own > 0) | (~leaves & (sources[events] != nobody))).any():
+        raise NoBranchingError(
+            f"the rate of `{flows[events[is_wrong][0]].reaction}` is negative, or takes from an empty compartment. "
+            "Write a flow for each direction"
+        )
+    chances = own / rates.sum(axis=0)[parents]
+    return BranchingProcess(nobody, parents, chances, np.where(leaves, nobody, parents), targets[events])
+
+
+def _require_counts(free: DiseaseFree, flows: list[Flow]) -> None:
+    """Shares will do where the flows show that all the infected are measured alike, as hosts and vectors may not be."""
+    infected = free.dynamics.infected
+    moves = [{flow.source, flow.target} for flow in flows if flow.source and flow.target]
+    alike: set[str | None] = {infected[0]}
+    while more := {name for ends in moves if not alike.isdisjoint(ends) for name in ends} - alike:
+        alike |= more
+    susceptible = [free.state[flow.source] for flow in flows if flow.source in free.state and flow.infects(infected)]
+    if not alike.issuperset(infected) and susceptible and (free.at_probes(susceptible) <= 1).any():
+        raise NoBranchingError("the compartments seem to be shares, so one case has no size. Write them as numbers")
