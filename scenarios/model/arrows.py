@@ -1,16 +1,16 @@
 """The arrows of a model's diagram: its flows, and the terms that one equation loses and others gain."""
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from scenarios.language.expr import replace, symbol
-from scenarios.language.names import base_of, canonical
+from scenarios.language.names import base_of
 from scenarios.language.printing import text_of
 from scenarios.language.terms import Sum, Term, added, expression, multiplied_out
 from scenarios.model.model import Model
-from scenarios.model.reactions import sides_of
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,16 @@ class Link:
 
 def links_of(model: Model) -> list[Link]:
     labels: dict[tuple[str | None, str | None], dict[str, None]] = defaultdict(dict)
-    for key, value in model.to_dict().get("flows", {}).items():
-        source, target = (base_of(canonical(side)) or None for side in sides_of(key))
-        labels[source, target]["by label" if isinstance(value, list) else str(value)] = None
+    for reaction in model.reactions:
+        rate = "by label" if isinstance(reaction.rate, list) else str(reaction.rate)
+        losses: list[tuple[str | None, int]] = [
+            (key.name, -change) for key, change in reaction.stoichiometry if change < 0
+        ]
+        gains: list[tuple[str | None, int]] = [
+            (key.name, change) for key, change in reaction.stoichiometry if change > 0
+        ]
+        for (source, lost), (target, gained) in itertools.product(losses or [(None, 0)], gains or [(None, 0)]):
+            labels[source, target][f"{rate} ({lost} → {gained})" if max(lost, gained) > 1 else rate] = None
     for source, target, terms in _Matching(model).moves():
         ends = source and base_of(source), target and base_of(target)
         if "[" not in f"{source}{target}" or not labels[ends]:  # one entry speaks for its group

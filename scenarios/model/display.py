@@ -12,7 +12,7 @@ from scenarios.language.expr import Expr
 from scenarios.language.names import BRACKETS, QUOTED, base_of, canonical, display
 from scenarios.language.printing import text_of
 from scenarios.model.flows import Flow
-from scenarios.model.reactions import sides_of
+from scenarios.model.reactions import sides_of, terms_of
 
 PARAMETER_COLUMNS = ("Parameter", "Value", "Range", "Unit", "Meaning")
 
@@ -48,22 +48,29 @@ def equation_lines(
         written = _as_written(base, model["equations"], arrows)
         if written is None and is_looped:
             written = {key: text for key, text in model["equations"].items() if base_of(canonical(key)) == base}
-            own = ((ends, x) for ends, x in arrows.items() if base in map(base_of, map(canonical, ends)))
+            own = ((ends, x) for ends, x in arrows.items() if base in _names_in(ends))
             lines += [line for (a, b), x in own if (line := f"{a} → {b}: {printed(x)}".strip()) not in lines]
         flat = {name: text_of(rate) for name, rate in rates.items() if base_of(name) == base and written is None}
         lines += [f"d{printed(name)}/dt = {printed(text)}" for name, text in (written or flat).items()]
     if flows and not model["new_infections"]:
-        bases = {(base_of(flow.source or ""), base_of(flow.target or "")) for flow in flows if flow.infects(infected)}
-        keys = [f"{a} → {b}" for a, b in arrows if (base_of(canonical(a)), base_of(canonical(b))) in bases]
+        infecting = {flow.reaction for flow in flows if flow.infects(infected)}
+        keys = [" → ".join(sides_of(key)) for key in model["flows"] if key in infecting]
         lines += [f"New infections: {', '.join(keys)}"] if keys else []
     return lines + change_lines(model)
+
+
+def _names_in(sides: Iterable[str]) -> set[str]:
+    return {base_of(canonical(name)) for side in sides for name, _ in terms_of(side)}
 
 
 def _as_written(
     base: str, equations: Mapping[str, Any], arrows: Mapping[tuple[str, str], Any]
 ) -> dict[str, Any] | None:
-    """A compartment's equations from the file's own text, or None if its entries have different flows."""
+    """A compartment's equations from the file's own text, or None if its flows differ by entry or have sums."""
     own = {key: text for key, text in equations.items() if base_of(canonical(key)) == base}
+    sides = (terms_of(side) for ends in arrows if base in _names_in(ends) for side in ends)
+    if any(sum(multiple for _, multiple in side) > 1 for side in sides):
+        return None
     terms = [
         (ends, side, value)
         for side in (1, 0)

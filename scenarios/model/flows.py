@@ -4,15 +4,14 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from scenarios import limits
-from scenarios.errors import SweepError
+from scenarios.errors import SweepError, warned
 from scenarios.language.expr import ZERO, Expr
 from scenarios.language.scope import OutOfRangeError, Scope
-from scenarios.model.reactions import Reaction
+from scenarios.model.keys import Key
+from scenarios.model.reactions import LEADS_NOWHERE, Reaction
 from scenarios.model.vocabulary import Vocabulary, picked
 
 Stoichiometry = tuple[tuple[str, int], ...]
-
-LEADS_NOWHERE = "leads nowhere: its ends are the same, or out of range. Name two compartments."
 
 
 @dataclass(frozen=True)
@@ -31,17 +30,17 @@ class Flow:
         return [(name, change, rate) for (name, change), rate in zip(self.stoichiometry, rates, strict=True)]
 
     @property
-    def source(self) -> str | None:
+    def sources(self) -> list[str]:
         """A birth has none."""
-        return next((name for name, change in self.stoichiometry if change < 0), None)
+        return [name for name, change in self.stoichiometry if change < 0]
 
     @property
-    def target(self) -> str | None:
+    def targets(self) -> list[str]:
         """A death has none."""
-        return next((name for name, change in self.stoichiometry if change > 0), None)
+        return [name for name, change in self.stoichiometry if change > 0]
 
     def infects(self, infected: Collection[str]) -> bool:
-        return self.source is not None and self.source not in infected and self.target in infected
+        return any(name not in infected for name in self.sources) and any(name in infected for name in self.targets)
 
 
 def unroll_reactions(words: Vocabulary, reactions: Sequence[Reaction]) -> list[Flow]:
@@ -54,30 +53,37 @@ def unroll_reactions(words: Vocabulary, reactions: Sequence[Reaction]) -> list[F
         except SweepError as error:
             words.report(reaction.place, error)
             continue
-        for stoichiometry, scope in scopes.items():
-            breadth, other, _ = found.get(stoichiometry, (None, reaction, scope))
+        for terms, scope in scopes.items():
+            breadth, other, _ = found.get(terms, (None, reaction, scope))
             if breadth == len(scopes):
                 words.check.add(reaction.place, f"is given twice, here and in {other.place}. Add up the two.")
                 break
             if breadth is None or len(scopes) < breadth:
-                found[stoichiometry] = len(scopes), reaction, scope
+                found[terms] = len(scopes), reaction, scope
         if len(found) > limits.FLOWS:
             words.check.refuse_size("flows", f"more than the limit of {limits.FLOWS:,} flows. Make the model smaller.")
     flows = []
-    for stoichiometry, (_, reaction, scope) in found.items():
+    for _, reaction, scope in found.values():
         rate = words.check.expression(reaction.place, picked(reaction.rate, reaction.indices, scope), scope)
-        flows.append(Flow(reaction.id, stoichiometry, rate))
+        flows.append(Flow(reaction.id, _at(scope, reaction.stoichiometry), rate))
     return flows
 
 
+def _at(scope: Scope, terms: Sequence[tuple[Key, int]]) -> Stoichiometry:
+    return tuple((scope.entry(key.name, key.subscripts), multiple) for key, multiple in terms)
+
+
 def _entries(outer: Scope, reaction: Reaction) -> Iterator[tuple[Stoichiometry, Scope]]:
+    """Its terms as written, at each combination of labels."""
     for scope in outer.each(reaction.indices):
         try:
-            changes = tuple((scope.entry(key.name, key.subscripts), change) for key, change in reaction.stoichiometry)
+            terms = _at(scope, reaction.terms)
         except OutOfRangeError:  # the oldest grow no older, and the last stage has no next
             continue
-        if len(dict(changes)) == len(changes):  # nobody travels from a place to itself
-            yield changes, scope
+        if (
+            not reaction.is_travel or len(dict(_at(scope, reaction.stoichiometry))) > 1
+        ):  # nobody travels to where they are
+            yield terms, scope
 
 
 def sum_flows(flows: Sequence[Flow], equations: Mapping[str, Expr]) -> dict[str, Expr]:
@@ -93,6 +99,17 @@ def infections_in(flows: Sequence[Flow], infected: Collection[str]) -> dict[str,
     """What flows from the uninfected into each infected compartment."""
     found: dict[str, Expr] = {}
     for flow in flows:
-        if flow.target and flow.infects(infected):
-            found[flow.target] = found.get(flow.target, ZERO) + flow.terms[-1][-1]
+        for name, change, rate in flow.terms if flow.infects(infected) else ():
+            if change > 0 and name in infected:
+                found[name] = found.get(name, ZERO) + change * rate
     return found
+
+
+def warn_of_guessed_infections(source: str, flows: Sequence[Flow], infected: Collection[str]) -> None:
+    """A virus that enters a cell is a new infection, but a patient who takes a bed is not, and they read alike."""
+    mixed = (flow for flow in flows if flow.infects(infected) and any(name in infected for name in flow.sources))
+    warned(
+        f"{source}: flows.{reaction}: takes from both the infected and the uninfected, and is counted as a new "
+        "infection. List all new infections in [new_infections] to say whether it is one."
+        for reaction in dict.fromkeys(flow.reaction for flow in mixed)
+    )

@@ -11,14 +11,15 @@ from scenarios.language.domains import Domain
 from scenarios.language.expr import Expr
 from scenarios.language.indexing import NOTHING, bound_to, factors_of, mentioned, product_of, with_explicit_sums
 from scenarios.language.vectorise import entries_at
-from scenarios.model.flows import LEADS_NOWHERE, Flow
+from scenarios.model.flows import Flow
+from scenarios.model.keys import Key
 from scenarios.model.looped import LoopedVocabulary
-from scenarios.model.reactions import Reaction
+from scenarios.model.reactions import LEADS_NOWHERE, Reaction
 
 
 @dataclass(frozen=True)
 class _Moves:
-    """The combinations of a reaction's labels, with the entry that each has at either end."""
+    """The combinations of a reaction's labels, with the entry that each has in each term."""
 
     domain: Domain
     ends: list[np.ndarray]
@@ -28,36 +29,37 @@ class _Moves:
 
     @property
     def routes(self) -> np.ndarray:
-        """A number for each pair of entries."""
+        """One value for each combination of entries."""
+        if len(self.ends) > 2:
+            return np.stack(self.ends, axis=1, dtype=np.int64).view(f"V{8 * len(self.ends)}").ravel()
         return np.asarray(self.ends[0] * 2**31 + self.ends[-1])
 
 
 def looped_flows(words: LoopedVocabulary, reactions: Sequence[Reaction]) -> list[Flow]:
     flows = []
     for reaction in reactions:
-        rivals = [other for other in reactions if other is not reaction and _names(other) == _names(reaction)]
+        rivals = [x for x in reactions if x is not reaction and _names(x.terms) == _names(reaction.terms)]
         try:
             amounts = None if rivals else _as_sums(words, reaction)
             amounts = amounts or _move_by_move(words, reaction, rivals)
-            flows.append(Flow(reaction.id, _names(reaction), amounts[0], tuple(amounts)))
+            flows.append(Flow(reaction.id, _names(reaction.stoichiometry), amounts[0], tuple(amounts)))
         except SweepError as error:
             words.report(reaction.place, error)
     return flows
 
 
-def _names(reaction: Reaction) -> tuple[tuple[str, int], ...]:
-    return tuple((key.name, change) for key, change in reaction.stoichiometry)
+def _names(terms: Sequence[tuple[Key, int]]) -> tuple[tuple[str, int], ...]:
+    return tuple((key.name, multiple) for key, multiple in terms)
 
 
 def _as_sums(words: LoopedVocabulary, reaction: Reaction) -> list[Expr] | None:
     """Where each end is a whole name, it gets a sum over the other's indices. Travel is then a product of matrices."""
-    indices, keys = reaction.indices, reaction.compartments
+    indices, keys, is_travel = reaction.indices, [key for key, _ in reaction.stoichiometry], reaction.is_travel
     are_whole = all(
         tuple(map(indices.get, key.subscripts)) == words.shapes[key.name]
         and len({*key.subscripts}) == len(key.subscripts)
-        for key in keys
+        for key in reaction.compartments
     )
-    is_travel = len(keys) == 2 and keys[0].name == keys[1].name
     pairs = [(a, b) for a, b in zip(*(key.subscripts for key in keys), strict=False) if a != b] if is_travel else []
     if not (are_whole and isinstance(reaction.rate, str)) or (is_travel and len(pairs) != 1):
         return None
@@ -99,13 +101,16 @@ def _move_by_move(words: LoopedVocabulary, reaction: Reaction, rivals: Sequence[
             raise SweepError(f"is given twice, here and in {rival.place}. Add up the two.")
         moves = moves.where(~is_shared) if theirs.domain.size < breadth else moves
     rate = words.array(reaction.place, reaction.rate, moves.domain)
-    sizes = (words.scope.size(key.name) for key in reaction.compartments)
-    return [arrays.added_up(rate, end, size) for end, size in zip(moves.ends, sizes, strict=True)]
+    ends = {(key.name, key.subscripts): end for key, end in zip(reaction.compartments, moves.ends, strict=True)}
+    changed = (key for key, _ in reaction.stoichiometry)
+    return [arrays.added_up(rate, ends[key.name, key.subscripts], words.scope.size(key.name)) for key in changed]
 
 
 def _moves(words: LoopedVocabulary, reaction: Reaction, domain: Domain) -> _Moves:
     """The oldest grow no older, and nobody travels from a place to itself."""
-    keys = reaction.compartments
-    ends = [entries_at(key.name, key.subscripts, words.scope, domain) for key in keys]
-    goes_nowhere = (ends[0] == ends[-1]) & (len(keys) == 2 and keys[0].name == keys[1].name)
-    return _Moves(domain, ends).where((np.min(ends, axis=0) >= 0) & ~goes_nowhere)
+    ends = [entries_at(key.name, key.subscripts, words.scope, domain) for key in reaction.compartments]
+    is_kept = np.min(ends, axis=0) >= 0
+    if reaction.is_travel:
+        source, target = (ends[reaction.compartments.index(key)] for key, _ in reaction.stoichiometry)
+        is_kept &= source != target
+    return _Moves(domain, ends).where(is_kept)

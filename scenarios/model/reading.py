@@ -14,7 +14,7 @@ from scenarios.language.fields import Checker, Entries, Schema, Texts, plain
 from scenarios.language.names import base_of, canonical, shortened
 from scenarios.language.scope import Group
 from scenarios.model.changes import read_changes
-from scenarios.model.flows import Flow, infections_in, sum_flows, unroll_reactions
+from scenarios.model.flows import Flow, infections_in, sum_flows, unroll_reactions, warn_of_guessed_infections
 from scenarios.model.groups import read_groups
 from scenarios.model.inputs import read_inputs
 from scenarios.model.keys import is_sparse
@@ -110,6 +110,8 @@ def _read(words: Vocabulary, file: _ModelFile, document: dict[str, Any]) -> dict
     if len(walk([*fields["equations"].values(), *fields["definitions"].values()])) > limits.OPERATIONS:
         check.refuse_size("equations", f"the model has more than {limits.OPERATIONS:,} operations. Make it smaller.")
     check.raise_any()
+    if not file.new_infections:
+        warn_of_guessed_infections(check.source, fields["flows"], set(fields["infected"]))
     normal = {key: fields[key] for key in ("title", "time_unit")}
     normal |= {key: shortened(fields[key], reader.states) for key in ("infected", "allow_negative")}
     normal |= {"groups": {name: group.labels for name, group in groups.items()}} if groups else {}
@@ -218,7 +220,7 @@ class _Reader:
     def _in_use(self, flows: Sequence[Flow], filled: Iterable[str]) -> set[str]:
         """The names that something fills, or that a flow's rate reads."""
         read = names_in(put_in((rate for flow in flows for *_, rate in flow.terms), self.words.definitions))
-        return set(map(base_of, [*filled, *read, *(flow.target for flow in flows if flow.target)]))
+        return set(map(base_of, [*filled, *read, *(name for flow in flows for name in flow.targets)]))
 
     def _new_infections(self, infected: Collection[str]) -> dict[str, Expr]:
         lines = self._declarations("new_infections", self.file.new_infections, self.states, "compartment")

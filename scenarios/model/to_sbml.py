@@ -178,7 +178,7 @@ class _Writer:
         self.lists["Compartments"].append(
             element("compartment", id=place, size="1", spatialDimensions="3", constant="true")
         )
-        flowing = {name for flow in model.flows for name in (flow.source, flow.target)}
+        flowing = {name for flow in model.flows for name, _ in flow.stoichiometry}
         for name, rate in model.own_equations.items():
             start = self._start(name, model.initial[name], "initialAmount")
             fixed = {
@@ -194,21 +194,26 @@ class _Writer:
             if name not in flowing:
                 self._rule("rateRule", name, self._math(rate))
             elif rate is not ZERO:
-                self._reaction(None, name, rate)
+                self._reaction({name: 1}, rate)
         for flow in model.flows:
-            self._reaction(flow.source, flow.target, flow.rate)
+            self._reaction(dict(flow.stoichiometry), flow.rate)
 
-    def _reaction(self, source: str | None, target: str | None, rate: Expr) -> None:
-        parts = [
-            element(side, element("speciesReference", species=self.ids[name], stoichiometry="1", constant="true"))
-            for side, name in (("listOfReactants", source), ("listOfProducts", target))
-            if name
-        ]
-        if others := [name for name in self.model.compartments if name in rate.names and name not in (source, target)]:
+    def _reaction(self, changes: dict[str, int], rate: Expr) -> None:
+        def reference(name: str) -> Element:
+            size = str(abs(changes[name]))
+            return element("speciesReference", species=self.ids[name], stoichiometry=size, constant="true")
+
+        sources, targets = (
+            [name for name in changes if changes[name] < 0],
+            [name for name in changes if changes[name] > 0],
+        )
+        sides = {"listOfReactants": sources, "listOfProducts": targets}
+        parts = [element(side, *map(reference, names)) for side, names in sides.items() if names]
+        if others := [name for name in self.model.compartments if name in rate.names and name not in changes]:
             parts.append(
                 element("listOfModifiers", *(element("modifierSpeciesReference", species=self.ids[n]) for n in others))
             )
-        name = self._fresh(f"{source or 'birth'}_to_{target or 'death'}")
+        name = self._fresh(f"{'_'.join(sources) or 'birth'}_to_{'_'.join(targets) or 'death'}")
         self.lists["Reactions"].append(
             element("reaction", *parts, element("kineticLaw", self._math(rate)), id=name, reversible="true")
         )

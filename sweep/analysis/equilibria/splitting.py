@@ -197,17 +197,18 @@ class Splitting:
         """
         dynamics, model = self.dynamics, self.dynamics.scenario.model
         hosts = set(model.compartments).difference(model.infected)
-        links = [{flow.source, flow.target} for flow in model.flows if flow.source and flow.target]
+        moves = (flow for flow in model.flows if flow.sources and flow.targets)
+        links = [{*(hosts.intersection(flow.sources) or flow.sources), *flow.targets} for flow in moves]
         while more := {name for ends in links if not hosts.isdisjoint(ends) for name in ends} - hosts:
             hosts |= more
         found = {}
-        for flow in model.flows:
-            is_listed = flow.target in model.new_infections and not model.infers_infections
-            if flow.source or is_listed or flow.target not in hosts or flow.target not in dynamics.infected:
+        for target, rate in ((name, flow.rate) for flow in model.flows if not flow.sources for name in flow.targets):
+            is_listed = target in model.new_infections and not model.infers_infections
+            if is_listed or target not in hosts or target not in dynamics.infected:
                 continue
-            derivatives = jacobian(list(dynamics.at_start({flow.target: flow.rate}).values()), dynamics.infected)
+            derivatives = jacobian(list(dynamics.at_start({target: rate}).values()), dynamics.infected)
             if (self.free.at_probes(flat(derivatives)) > 0).any():
-                name = base_of(flow.target)
+                name = base_of(target)
                 found[name] = (
                     f"{dynamics.source}: flows: `-> {name}` grows with the infected, so it may be a new infection, "
                     "as by birth. R0 takes it for a transition, which changes R0 except where it is 1. To count it, "

@@ -28,28 +28,31 @@ class NoBranchingError(SweepError):
 
 @dataclass(frozen=True)
 class BranchingProcess:
-    """After an event, the one who set it off is replaced by up to two. The type `size` stands for nobody."""
+    """After an event, the one who set it off is replaced by some numbers of some types."""
 
-    size: int
+    size: int  # the number of types
     parents: np.ndarray  # the type that sets off each event
     chances: np.ndarray  # that it is that type's next event
-    first: np.ndarray
-    second: np.ndarray
+    offspring: np.ndarray  # some types for each event
+    numbers: np.ndarray  # of each of those, which may be 0
 
     def survival(self) -> np.ndarray:
         """For each type, the chance that its line never ends: the largest fixed point, by Newton's method from 1."""
-        survival, count = np.append(np.ones(self.size), 0), self.size + 1
+        survival = np.ones(self.size)
         for _ in range(_ITERATIONS):
-            first, second = survival[self.first], survival[self.second]
-            either = first + second - first * second  # 1 - (1 - first)(1 - second) would lose its digits near R0 = 1
-            residual = np.bincount(self.parents, self.chances * either, count) - survival
-            matrix = np.eye(count)
-            np.subtract.at(matrix, (self.parents, self.first), self.chances * (1 - second))
-            np.subtract.at(matrix, (self.parents, self.second), self.chances * (1 - first))
+            each = survival[self.offspring] * (self.numbers > 0)
+            with np.errstate(divide="ignore"):  # in logarithms, as 1 - Π(1 - p) would lose its digits near R0 = 1
+                any_survives = -np.expm1((self.numbers * np.log1p(-each)).sum(axis=1))
+            residual = np.bincount(self.parents, self.chances * any_survives, self.size) - survival
+            matrix = np.eye(self.size)
+            for place, one in enumerate(np.eye(each.shape[1])):
+                others_die = ((1 - each) ** np.maximum(self.numbers - one, 0)).prod(axis=1)
+                slopes = self.chances * self.numbers[:, place] * others_die
+                np.subtract.at(matrix, (self.parents, self.offspring[:, place]), slopes)
             step = np.linalg.solve(matrix, residual)
-            survival += step
+            survival = (survival + step).clip(0, 1)
             if np.abs(step).max() < _TOLERANCE:
-                return np.asarray(survival[:-1].round(12).clip(0, 1) + 0.0)
+                return np.asarray(survival.round(12) + 0.0)
         raise NoBranchingError("its equations could not be solved")
 
 
@@ -66,7 +69,7 @@ def outbreak_chances(free: DiseaseFree, radius: float) -> dict[str, float]:
             f"an equation does not say which events change {written[0]}. Write each of its terms in [flows], as "
             f'"-> {written[0]}", "{written[0]} ->" or an arrow between two compartments'
         )
-    flows = [flow for flow in model.flows if flow.source in infected or flow.target in infected]
+    flows = [flow for flow in model.flows if any(name in infected for name, _ in flow.stoichiometry)]
     rates = _rates_per_case(free, flows)
     process = _process(infected, flows, rates)
     if radius <= 1:
@@ -84,27 +87,33 @@ def _rates_per_case(free: DiseaseFree, flows: list[Flow]) -> np.ndarray:
 
 
 def _process(infected: list[str], flows: list[Flow], rates: np.ndarray) -> BranchingProcess:
-    nobody, types = len(infected), {name: place for place, name in enumerate(infected)}
-    sources = np.array([types.get(flow.source or "", nobody) for flow in flows])
-    targets = np.array([types.get(flow.target or "", nobody) for flow in flows])
+    changes = np.array(
+        [[own.get(name, 0) for name in infected] for own in (dict(flow.stoichiometry) for flow in flows)]
+    )
     events, parents = np.nonzero(rates)
-    own, leaves = rates[events, parents], sources[events] == parents
-    if (is_wrong := ~(own > 0) | (~leaves & (sources[events] != nobody))).any():
+    # The types that each flow changes, filled up with others to the same number.
+    changed = np.argsort(changes == 0, axis=1, kind="stable")[events, : np.count_nonzero(changes, axis=1).max()]
+    offspring = np.column_stack([parents, changed])
+    numbers = np.column_stack(
+        [1 + changes[events, parents], changes[events[:, None], changed] * (changed != parents[:, None])]
+    )
+    if (is_wrong := ~(rates[events, parents] > 0) | (numbers < 0).any(axis=1)).any():
         raise NoBranchingError(
             f"the rate of `{flows[events[is_wrong][0]].reaction}` is negative, or takes from an empty compartment. "
             "Write a flow for each direction"
         )
-    chances = own / rates.sum(axis=0)[parents]
-    return BranchingProcess(nobody, parents, chances, np.where(leaves, nobody, parents), targets[events])
+    chances = rates[events, parents] / rates.sum(axis=0)[parents]
+    return BranchingProcess(len(infected), parents, chances, offspring, numbers)
 
 
 def _require_counts(free: DiseaseFree, flows: list[Flow]) -> None:
     """Shares will do where the flows show that all the infected are measured alike, as hosts and vectors may not be."""
     infected = free.dynamics.infected
-    moves = [{flow.source, flow.target} for flow in flows if flow.source and flow.target]
-    alike: set[str | None] = {infected[0]}
+    moves = [{*flow.sources, *flow.targets} for flow in flows if flow.sources and flow.targets]
+    alike = {infected[0]}
     while more := {name for ends in moves if not alike.isdisjoint(ends) for name in ends} - alike:
         alike |= more
-    susceptible = [free.state[flow.source] for flow in flows if flow.source in free.state and flow.infects(infected)]
+    sources = {name for flow in flows if flow.infects(infected) for name in flow.sources}
+    susceptible = [value for name, value in free.state.items() if name in sources and name not in infected]
     if not alike.issuperset(infected) and susceptible and (free.at_probes(susceptible) <= 1).any():
         raise NoBranchingError("the compartments seem to be shares, so one case has no size. Write them as numbers")

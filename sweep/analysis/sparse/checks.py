@@ -89,9 +89,10 @@ class Checks:
         free, model = self.free, self.scenario.model
         for flow in model.flows if model.infers_infections else ():
             rate = substitute({"": flow.rate}, model.definitions)[""]
-            if flow.source is None and flow.target in free.infected and not rate.names.isdisjoint(free.infected):
+            born = [name for name in flow.targets if name in free.infected and not flow.sources]
+            if born and not rate.names.isdisjoint(free.infected):
                 yield (
-                    f"flows: `-> {flow.target}` depends on the infected, so it may be a new infection, as by birth. R0 "
+                    f"flows: `-> {born[0]}` depends on the infected, so it may be a new infection, as by birth. R0 "
                     "takes it for a transition. To count it, list all new infections in [new_infections]."
                 )
         moves = dict(zip(free.infected, transitions(free.infected, free.rates, free.new_infections), strict=True))

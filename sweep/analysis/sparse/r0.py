@@ -132,6 +132,8 @@ class SparseReproduction:
 
         It comes from w (F - R0 V) z with the eigenvectors w and z held still, and the disease-free state moving.
         """
+        if not parameters:
+            return []
         scenario, generations, free = self.scenario, self.generations, self.free
         self.require_indices()
         wholes = [name if name in scenario.parameters else base_of(name) for name in parameters]
