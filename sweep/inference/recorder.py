@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -27,6 +26,7 @@ from sweep.store.flags import Status
 
 Recording = tuple[Sequence[str], Sequence[float]]
 
+GRADIENT_TOLERANCE = 1e-8  # a trust region compares fits that differ by little
 _SLOPE_TOLERANCE = 1e-5  # an error in the slopes only slows a search a little, since it takes the values from elsewhere
 _FEWEST_STEPS, _UNUSUAL = 5000, 20  # an unchecked run is given up after both so many steps and so many times the usual
 _DIFFERENCE = 1e-4  # of a parameter, where there is no exact slope: about the cube root of the error of a run
@@ -67,7 +67,7 @@ class Recorder:
     ) -> np.ndarray:
         """What `read` takes from the solution, with the points first."""
         problem = copy.copy(solver.problem)
-        if plan.screen == math.inf:  # a search meets absurd points, each of which could take a second
+        if plan.is_trusting:  # a search meets absurd points, each of which could take a second
             problem.most_steps = min(problem.most_steps, max(_FEWEST_STEPS, _UNUSUAL * solver.typical_steps(plan)))
 
         def compute(share: np.ndarray) -> dict[str, np.ndarray]:

@@ -46,6 +46,7 @@ class SolverPlan:
     reason: str = ""
     cost: float = 0.0  # of an average scenario, in steps of RK4
     is_looped: bool = False  # the kernel keeps the model's groups as loops
+    is_trusting: bool = False  # even of a point that another method takes over. It is for searches, and is not stored.
     is_adjoint: bool = False  # it gives gradients by going back along its steps
     gradients: SolverPlan | None = None  # of the run that gives them
 
@@ -76,7 +77,7 @@ class SolverPlan:
 
     def trusting(self) -> SolverPlan:
         """With one run for each scenario that succeeds, at a third of the cost and an unknown error."""
-        return replace(self, screen=math.inf) if self.method.is_adaptive else self
+        return replace(self, screen=math.inf, is_trusting=True) if self.method.is_adaptive else self
 
     @property
     def checks_all(self) -> bool:

@@ -145,7 +145,7 @@ def _try_other_methods(problem: Problem, points: Points, found: Verified, plan: 
 
     def retry(is_defeated: np.ndarray, other: Method, patience: float = math.inf) -> None:
         if len(places := np.flatnonzero(is_defeated)) and problem.has_kernel(other):
-            found.put(places, checked(problem, points.take(places), other, patience, plan.screen == math.inf))
+            found.put(places, checked(problem, points.take(places), other, patience, plan.is_trusting))
             found.was_rerun[places] = True
 
     defeats = (Status.TOO_STIFF, Status.TOO_MANY_STEPS, Status.NOT_FINITE)

@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 import sweep
 from benchmarks.problems import AGES, CONTACT
+from sweep.solve import verify
 from sweep.studies.threshold import why_none
 from tests.helpers import edited, meanings, run_flagged, sample_file, sir
 
@@ -303,3 +304,17 @@ def test_rt_is_1_in_a_steady_state_where_the_infected_meet_each_other(name):
     result = sweep.run({"model": sample_file(f"models/{name}"), "time": time, "outputs": {"trajectories": ["Rt"]}})
     assert np.isfinite(result.Rt).all()
     assert float(result.Rt[-1]) == pytest.approx(1, abs=1e-6)
+
+
+def test_the_stiff_runs_of_a_periodic_r0_are_checked_by_finer_ones(monkeypatch):
+    checked, refine = [], verify._refine
+
+    def counting(problem, points, found, places, first):
+        checked.extend(places if first.method.is_implicit else ())
+        refine(problem, points, found, places, first)
+
+    monkeypatch.setattr(verify, "_refine", counting)
+    flows = {"S -> E": "b*(1 + 0.9*cos(2*pi*t/10))*S*I", "E -> I": "1e9*E", "I -> S": "I"}
+    model = {"infected": ["E", "I"], "parameters": {"b": 2}, "initial": {"S": 1}, "flows": flows}
+    assert sweep.run(model, sweep={"b": [2]}).R0.item() == pytest.approx(2, rel=1e-8)
+    assert checked
