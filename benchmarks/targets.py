@@ -169,9 +169,10 @@ def gradient_targets(found: dict[str, Any]) -> list[Target]:
             "≥",
             10,
         ),
-        ("The same: R-hat, the most", round(max(x["r_hat"] for x in samplers), 3), "≤", 1.01),
+        ("The same: R-hat, the most", max(x["r_hat"] for x in samplers), "≤", 1.01),
         ("A ridge: time to converge ÷ a best fit by evolution", ridge["draws"] / ridge["best"], "≤", 10),
         ("Truth within the 95% intervals of the draws, %", 100 * found["coverage"]["draws"], "≥", 90),
+        ("The same", 100 * found["coverage"]["draws"], "≤", 98),
         ("Truth within those of the best fit, %", 100 * found["coverage"]["wald"], "≥", 90),
         ("PEtab, a whole fit ÷ one good start of pyPESTO, rate", petab["pypesto"] / petab["episweep"], "≥", 10),
     ]

@@ -120,7 +120,8 @@ def test_many_free_parameters_are_searched_by_gradients_and_a_blind_search_says_
         monkeypatch.setattr(f"sweep.inference.constrained.{name}", value)  # a shorter way to the same verdict
     with pytest.warns(sweep.SweepWarning, match="has not converged"):
         found = solved(0)
-    assert found.objective > 7.9586
+    assert found.objective > 7.9586  # which a policy is known to reach
+    assert not found.converged
     assert "NOT converged" in repr(found)
 
 
