@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kernels.system import System
-from scenarios.language.expr import TIME, dependents, evaluator, names_in
+from scenarios.language.expr import TIME, Expr, dependents, evaluator, names_in
 from scenarios.language.operations import JUMPS
 from scenarios.model.event_times import SINCE
 
@@ -18,10 +18,14 @@ _MOST_OPERATIONS = 12_000  # of a step. The code is written out, and this much t
 MOST_EVENTS = 100_000  # with each rule that applies counted as one
 
 
+def _given_values(system: System) -> list[tuple[str, Expr]]:
+    """Each that a register starts with, or that a rule gives a name."""
+    return [*system.registers.items(), *(item for rule in system.rules for item in rule.values.items())]
+
+
 def moving_registers(system: System) -> list[str]:
     """Those whose values differ between points."""
-    given = [*system.registers.items(), *(item for rule in system.rules for item in rule.values.items())]
-    moving = {*system.swept, *system.rates}
+    given, moving = _given_values(system), {*system.swept, *system.rates}
     while found := {name for name, value in given if name not in moving and not value.names.isdisjoint(moving)}:
         moving |= found
     return [name for name in system.registers if name in moving]
@@ -29,7 +33,7 @@ def moving_registers(system: System) -> list[str]:
 
 def timing_names(system: System) -> set[str]:
     """All that decides when an event comes, or whether a rule applies."""
-    given = [*system.registers.items(), *(item for rule in system.rules for item in rule.values.items())]
+    given = _given_values(system)
     names = set(names_in([*system.events, *(rule.condition for rule in system.rules)]))
     while found := names_in(value for name, value in given if name in names and name in system.registers) - names:
         names |= found

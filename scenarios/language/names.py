@@ -52,6 +52,11 @@ def base_of(name: str) -> str:
     return name.partition("[")[0]
 
 
+def before_an_index(name: str) -> str:
+    """How the entries of a name with one more index begin: `beta[` for `beta`, and `beta[old,` for `beta[old]`."""
+    return f"{name[:-1]}," if name.endswith("]") else f"{name}["
+
+
 def unquoted(text: str) -> str:
     return text[1:-1] if re.fullmatch(QUOTED, text) else text
 

@@ -1,5 +1,6 @@
 """A model's equations and parameters as a person reads them, in a terminal or a page."""
 
+import functools
 import html
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -59,8 +60,9 @@ def equation_lines(
     return lines + change_lines(model)
 
 
-def _names_in(sides: Iterable[str]) -> set[str]:
-    return {base_of(canonical(name)) for side in sides for name, _ in terms_of(side)}
+@functools.lru_cache(2**16)  # each compartment asks about every flow
+def _names_in(sides: tuple[str, str]) -> frozenset[str]:
+    return frozenset(base_of(canonical(name)) for side in sides for name, _ in terms_of(side))
 
 
 def _as_written(

@@ -80,9 +80,8 @@ def _entries(outer: Scope, reaction: Reaction) -> Iterator[tuple[Stoichiometry, 
             terms = _at(scope, reaction.terms)
         except OutOfRangeError:  # the oldest grow no older, and the last stage has no next
             continue
-        if (
-            not reaction.is_travel or len(dict(_at(scope, reaction.stoichiometry))) > 1
-        ):  # nobody travels to where they are
+        stays_put = reaction.is_travel and len(dict(_at(scope, reaction.stoichiometry))) == 1
+        if not stays_put:
             yield terms, scope
 
 
@@ -93,6 +92,14 @@ def sum_flows(flows: Sequence[Flow], equations: Mapping[str, Expr]) -> dict[str,
     for name, change, rate in sorted(changes, key=lambda term: term[1] < 0):
         rates[name] = rates[name] + change * rate if change > 0 else rates[name] - abs(change) * rate
     return rates
+
+
+def joined_to(names: Collection[str], links: Sequence[Collection[str]]) -> set[str]:
+    """Those compartments, and all that a chain of links leads to."""
+    joined = set(names)
+    while more := {name for ends in links if not joined.isdisjoint(ends) for name in ends} - joined:
+        joined |= more
+    return joined
 
 
 def infections_in(flows: Sequence[Flow], infected: Collection[str]) -> dict[str, Expr]:

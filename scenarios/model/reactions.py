@@ -50,7 +50,7 @@ class Reaction:
             net[key.name, key.subscripts] = first, change + multiple
         return tuple(sorted((term for term in net.values() if term[1]), key=lambda term: term[1] > 0))
 
-    @property
+    @cached_property
     def is_travel(self) -> bool:
         """Whether it only moves someone between the entries of one name."""
         names, changes = {key.name for key, _ in self.stoichiometry}, [change for _, change in self.stoichiometry]

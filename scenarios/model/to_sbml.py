@@ -12,6 +12,7 @@ from scenarios.language.expr import ONE, TIME, ZERO, Expr, evaluator, floor, lar
 from scenarios.language.names import NOW
 from scenarios.model.changes import Change
 from scenarios.model.events import Events
+from scenarios.model.flows import Flow
 from scenarios.model.inputs import Input
 from scenarios.model.model import Model
 from scenarios.model.sbml.formulas import Formulas, applied, element, math, numeral, piecewise
@@ -194,19 +195,17 @@ class _Writer:
             if name not in flowing:
                 self._rule("rateRule", name, self._math(rate))
             elif rate is not ZERO:
-                self._reaction({name: 1}, rate)
+                self._reaction(Flow(f"-> {name}", ((name, 1),), rate))
         for flow in model.flows:
-            self._reaction(dict(flow.stoichiometry), flow.rate)
+            self._reaction(flow)
 
-    def _reaction(self, changes: dict[str, int], rate: Expr) -> None:
+    def _reaction(self, flow: Flow) -> None:
+        changes, sources, targets, rate = dict(flow.stoichiometry), flow.sources, flow.targets, flow.rate
+
         def reference(name: str) -> Element:
             size = str(abs(changes[name]))
             return element("speciesReference", species=self.ids[name], stoichiometry=size, constant="true")
 
-        sources, targets = (
-            [name for name in changes if changes[name] < 0],
-            [name for name in changes if changes[name] > 0],
-        )
         sides = {"listOfReactants": sources, "listOfProducts": targets}
         parts = [element(side, *map(reference, names)) for side, names in sides.items() if names]
         if others := [name for name in self.model.compartments if name in rate.names and name not in changes]:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 from scenarios import limits
 from scenarios.language.expr import Expr, put_in, symbol
-from scenarios.language.names import base_of
+from scenarios.language.names import base_of, before_an_index
 from scenarios.language.scope import Group, Shape, entries_of, size_of
 from scenarios.model.inputs import Input
 from scenarios.model.parameters import Parameter
@@ -39,7 +39,7 @@ class Knots:
 
     def of(self, name: str) -> list[str]:
         """The knots that a name stands for: all of an input's, those of one of its entries, or one."""
-        whole, beginning = KNOT + name, KNOT + (f"{name[:-1]}," if name.endswith("]") else f"{name}[")
+        whole, beginning = KNOT + name, KNOT + before_an_index(name)
         return [knot for knot in self.offered if knot == whole or knot.startswith(beginning)]
 
     def among(self, names: Collection[str], parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:

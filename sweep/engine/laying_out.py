@@ -19,6 +19,7 @@ from sweep.engine.progress import working_on
 from sweep.integration.gradients import GradientSolver
 from sweep.integration.planning import choose_plan
 from sweep.integration.solver import Solver
+from sweep.solve.plan import SolverPlan
 from sweep.store.layout import Layout
 
 _WORRYING_ERROR = 1e-3  # about the width of a line in a figure
@@ -29,6 +30,14 @@ def lay_out(engine: Engine, block_size: int | None, is_shown: bool = False) -> L
     with recorded_warnings() as given:
         layout = _laid_out(engine, block_size, is_shown)
     return dataclasses.replace(layout, warnings=tuple(dict.fromkeys([*engine.scenario.warnings, *given])))
+
+
+def _gradient_plan(engine: Engine) -> tuple[SolverPlan, int]:
+    """With the operations of the system that it runs."""
+    if engine.backend == "cpu" and (plan := engine.adjoint_solver.plan()):
+        return plan, engine.solver.system.operations
+    larger = engine.gradient_solver if engine.backend == "cpu" else GradientSolver(engine.scenario)
+    return choose_plan(larger), larger.system.operations
 
 
 def _laid_out(engine: Engine, block_size: int | None, is_shown: bool) -> Layout:
@@ -58,15 +67,10 @@ def _laid_out(engine: Engine, block_size: int | None, is_shown: bool) -> Layout:
     with working_on("Compiling, and choosing the method", is_shown):
         solver_plan = choose_plan(solver)
         work = solver_plan.cost * solver.system.operations
-        if scenario.outputs.gradients and engine.backend == "cpu" and (plan := engine.adjoint_solver.plan()):
-            solver_plan, work = (
-                dataclasses.replace(solver_plan, gradients=plan),
-                work + plan.cost * solver.system.operations,
-            )
-        elif scenario.outputs.gradients:
-            larger = engine.gradient_solver if engine.backend == "cpu" else GradientSolver(scenario)
-            solver_plan = dataclasses.replace(solver_plan, gradients=(plan := choose_plan(larger)))
-            work += plan.cost * larger.system.operations
+        if scenario.outputs.gradients:
+            plan, operations = _gradient_plan(engine)
+            solver_plan = dataclasses.replace(solver_plan, gradients=plan)
+            work += plan.cost * operations
     if scenario.outputs.gradients and scenario.outputs.effective:
         warn(f"{scenario.source}: outputs.gradients: Rt has none. For R0's, use `sensitivity`.")
     layout = dataclasses.replace(layout, solver_plan=solver_plan.record)

@@ -50,6 +50,11 @@ class Box:
             values[row] = prior.at_score(values[row])
         return np.asarray(values)
 
+    @property
+    def ends(self) -> np.ndarray:
+        """The lowest and the highest value, in a row for each."""
+        return self.values(np.tile([0.0, 1.0], (len(self.low), 1)))
+
     def slopes(self, unit: np.ndarray) -> np.ndarray:
         """Of the values by the unit cube, where there are no priors and no decades."""
         ratio = np.divide(self.high, self.low, out=np.ones_like(self.low), where=self.is_log)[:, None]

@@ -193,8 +193,9 @@ class _Search:
         on = _resolved(on, policies, 0.1)  # which only makes the runs stable, as nothing has its scale yet
         policies = _tight(on, policies)
         policies[-1] = 0
-        policies = policies[:, np.isfinite(on(policies)).all(axis=0)]
         values = on(policies)
+        is_finite = np.isfinite(values).all(axis=0)
+        policies, values = policies[:, is_finite], values[:, is_finite]
         _require_the_right_way(on, policies, values)
         margins = np.where(np.isnan(limits), _usual(values[1 : 1 + problem.margin_count]), limits)
         spread = float(_usual(values[:1] - values[0].min())[0])

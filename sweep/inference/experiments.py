@@ -10,9 +10,8 @@ from scenarios.errors import recorded_warnings
 from scenarios.language.algebra import gradients
 from scenarios.language.expr import Expr, evaluator, names_in
 from scenarios.petab.problem import Problem
-from sweep.inference.recorder import Recorder
+from sweep.inference.recorder import GRADIENT_TOLERANCE, Recorder
 
-_TOLERANCE = 1e-8  # a trust region compares fits that differ by little
 _AT_REST = 1e-7  # the change of every state over the second half of a run, as a share of its size
 _FIRST_HORIZON, _HORIZONS = 100.0, 4  # each is a hundred times the last
 
@@ -71,7 +70,9 @@ class Experiments:
 
     def _new_recorder(self, names: tuple[str, ...], times: tuple[float, ...]) -> Recorder:
         with recorded_warnings(silent=True):
-            scenario = self._draft.amended("time", {"end": max(*times, 1e-9), "tolerance": _TOLERANCE}).checked()
+            scenario = self._draft.amended(
+                "time", {"end": max(*times, 1e-9), "tolerance": GRADIENT_TOLERANCE}
+            ).checked()
         return Recorder(scenario, self.workers, (names, times), self._moving)
 
     def _run(self, names: Sequence[str], times: Sequence[float], inputs: Course, is_checked: bool) -> Course:

@@ -12,7 +12,7 @@ import numpy as np
 from scenarios import limits
 from scenarios.errors import SweepError, nearest, quote
 from scenarios.language.fields import Checker
-from scenarios.language.names import base_of, canonical, parts
+from scenarios.language.names import base_of, before_an_index, canonical, parts
 from scenarios.model.parameters import Parameter
 from scenarios.scenario import Draft, Scenario
 from scenarios.scenario.axes import require_pair
@@ -171,8 +171,7 @@ def smoothed(free: Free, smooth: FreeLike) -> Free:
     """With a random walk along the last index of each name: an input's knots, or the labels of a group."""
     walks, priors = [], dict(free.priors)
     for name in listed(smooth):
-        beginning = f"{name[:-1]}," if name.endswith("]") else f"{name}["
-        entries = [(row, entry) for row, entry in enumerate(free.names) if entry.startswith(beginning)]
+        entries = [(row, entry) for row, entry in enumerate(free.names) if entry.startswith(before_an_index(name))]
         lines: dict[str, dict[int, float]] = {}
         for row, entry in entries:
             line = line_of(entry)

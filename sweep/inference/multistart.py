@@ -16,10 +16,8 @@ from sweep.inference.target import Target
 _STARTS, _SCREENED = 32, 1024  # in a round, and the points from which they are chosen
 _CONFIRMED = 3  # more rounds are run until so many starts have reached the best
 _MOST_ROUNDS, _IDLE_ROUNDS = 12, 3  # or until so many in a row have found no better
-_PARENTS, _REDRAWN = (
-    4,
-    0.15,
-)  # of a hop: the best ends that it may leave from, and the share of the rows that it changes
+_PARENTS = 4  # the best ends, that a hop may leave from
+_REDRAWN = 0.15  # the share of the rows that it changes
 SAME = 0.1  # a difference in log likelihood that no inference would notice
 _NEARLY = 3.0  # and one at which a mode may still hold some of the posterior
 _FACTORS = np.array([1 / 30, 1 / 4, 2, 30])  # on the last damping

@@ -14,7 +14,7 @@ from sweep.inference.batches import Predictor, observing
 from sweep.inference.box import Box
 from sweep.inference.free import MANY, Free
 from sweep.inference.observed import ObservedLikelihood
-from sweep.inference.recorder import Recorder
+from sweep.inference.recorder import GRADIENT_TOLERANCE, Recorder
 from sweep.inference.uncertainty import allowed_rise
 from sweep.integration import misfit
 from sweep.numerics.differences import finite_differences
@@ -23,7 +23,6 @@ _SEARCH_TOLERANCE, _REFINE_TOLERANCE = 1e-3, 1e-9  # the search only ranks point
 _DIFFERENCE = 1e-6  # of a range: far above the error of a smooth run, and too short for curvature to show
 _DISPERSION_ROUNDS = 20  # only a bound: the loop ends once the noise stays the same
 FAR_OUT = 4  # standard deviations of a prior
-GRADIENT_TOLERANCE = 1e-8  # a trust region compares fits that differ by little
 _MOST_WIDENINGS = 10  # enough to reach the farthest score of a prior
 
 

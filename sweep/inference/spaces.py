@@ -18,10 +18,8 @@ from sweep.integration import counts
 WALK_STEPS, FIRST_WALK_STEP = (0.01, 3.0), 0.3  # below 1% a rate is as good as constant
 MEAN_WALK_STEP = 0.5
 WALK_STEP_PRIOR = f"exponential with mean {MEAN_WALK_STEP}"
-_SMALL, _DEPTH = (
-    1e-2,
-    1e-4,
-)  # a value that is so small in a range from 0 is searched by decades, down to that share of it
+# A value that is so small in a range from 0 is searched by decades, down to that share of it.
+_SMALL, _DEPTH = 1e-2, 1e-4
 _SAMPLED_DEPTH = 1e-9  # of a best value, where a flat prior from 0 has no mass left
 _SKEWED = "gamma", "lognormal", "beta"  # which may have a spike at 0
 
@@ -41,13 +39,9 @@ def _walks(free: Free, values: Sequence[Expr], steps: Sequence[Expr | float]) ->
     return -0.5 * total(score * score for score in scores)
 
 
-def _ends(box: Box) -> np.ndarray:
-    return box.values(np.tile([0.0, 1.0], (len(box.low), 1))).T
-
-
 def to_search(likelihood: Likelihood, free: Free, observations: Observations) -> Target:
     """A plain range does not pull, and a walk has a usual step. The least squares that follow fit that."""
-    (low, high), own = _ends(free.box_of_scores), np.array(free.values)
+    (low, high), own = free.box_of_scores.ends.T, np.array(free.values)
     low = np.where((low == 0) & (own > 0) & (own < _SMALL * high), _DEPTH * own, low)
     is_log = (low > 0) & np.array([each.is_range or each.table.dist in _SKEWED for each in free.priors.values()])
 
@@ -64,7 +58,7 @@ def to_sample(likelihood: Likelihood, free: Free, observations: Observations, bo
 
     What is clear of 0 begins in its logarithm.
     """
-    (low, high), dispersions = _ends(box), dispersion_count(observations)
+    (low, high), dispersions = box.ends.T, dispersion_count(observations)
     is_skewed = np.array([each.table.dist in _SKEWED for each in free.priors.values()])
     is_range = np.array([each.is_range for each in free.priors.values()])
     is_log = is_skewed | (is_range & ((low > 0) | ((low == 0) & (near > 0))))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kernels.sensitivities.timetable import timing_names
+from kernels.system import System
 from scenarios import limits
 from scenarios.errors import SweepError, quote, recorded_warnings, warned
 from scenarios.language.expr import Expr, names_in
@@ -49,8 +50,9 @@ def controlled(
     objective = formula(base, "minimize", text, varying)
     requirements = [condition_of(base, "require", each, varying) for each in conditions]
     draft, swept = _scenarios(given, moved, controls, [objective, *requirements])
-    _require_variable(swept, controls.names)
-    deciding = timing_names(system_of(swept, [])[0])
+    system = system_of(swept, [])[0]
+    _require_variable(swept, system, controls.names)
+    deciding = timing_names(system)
     days = moved.only([name for name, own in zip(moved.names, moved.parameters, strict=True) if own in deciding])
     others = moved.only(set(moved.names) - set(days.names))
 
@@ -168,21 +170,21 @@ def _require_smooth(source: str, used: Sequence[str], controls: Free) -> None:
             raise UnsuitedError(f"{source}: control: {name} cannot be used with it. Use {kinds} or free parameters.")
 
 
-def _require_variable(scenario: Scenario, controls: Sequence[str]) -> None:
+def _require_variable(scenario: Scenario, system: System, controls: Sequence[str]) -> None:
     """A control cannot stand where one value is needed for the whole run."""
-    events, system = scenario.events, system_of(scenario, [])[0]
+    events = scenario.events
     frozen = [events.originals[name] for name, each in events.derived.items() if each.frozen]
     uses = {
         "a starting value or a frozen parameter": names_in([*scenario.initial.values(), *frozen]),
         "the values of an input": names_in(x for each in events.inputs.values() for x in each.formulas),
         "a change": {x for c in events.changes for x in (*c.values, *names_in(c.values.values()))},
     }
+    parts = (system.rates, system.integrals, system.peaks, system.finals, *(rule.values for rule in system.rules))
+    used = names_in(x for part in parts for x in part.values())
     for name in controls:
         for where in (where for where, names in uses.items() if {name, NOW + name} & names):
             raise SweepError(f"{scenario.source}: control: {name} is in {where}. Give that a parameter of its own.")
-        rules = [value for rule in system.rules for value in rule.values.values()]
-        parts = (system.rates, system.integrals, system.peaks, system.finals)
-        if name not in names_in([*rules, *(x for part in parts for x in part.values())]):
+        if name not in used:
             raise SweepError(f"{scenario.source}: control: neither the equations nor the cost use {quote(name)}.")
 
 

@@ -22,8 +22,9 @@ from sweep.engine.threads import Threads
 from sweep.inference import diagnostics
 from sweep.inference.batches import Predictor
 from sweep.inference.free import NOTHING, Free, FreeLike, listed, read_free, smoothed
-from sweep.inference.optimum import GRADIENT_TOLERANCE, best_fit
+from sweep.inference.optimum import best_fit
 from sweep.inference.profiles import held_least_squares
+from sweep.inference.recorder import GRADIENT_TOLERANCE
 from sweep.inference.uncertainty import ASSUMPTIONS, assuming, half_widths
 from sweep.integration import misfit
 from sweep.store.location import PathLike
@@ -124,7 +125,7 @@ def _fitted(given: Draft, base: Scenario, free: FreeLike, smooth: FreeLike, aske
         found += of_the_profiles
     ends = optimum.box.values(unit_ends).tolist()
     intervals = {name: (low, high) for name, (low, high) in zip(names, ends, strict=True)}
-    searched = moved.box_of_scores.reaching(optimum.point).values(np.tile([0.0, 1.0], (len(names), 1)))
+    searched = moved.box_of_scores.reaching(optimum.point).ends
     radius, r0_notes, r0_diagnostics = _r0(base, moved, optimum.point[:, None])
     found, notes = found + r0_diagnostics, [*notes, *diagnostics.of_the_priors(optimum, names), *r0_notes]
     unused = {

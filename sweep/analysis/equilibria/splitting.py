@@ -9,6 +9,7 @@ from scenarios.errors import SweepError
 from scenarios.language.algebra import collect, directional_derivatives, gradients, jacobian, magnitudes
 from scenarios.language.expr import ZERO, Expr, every, names_in, put_in, replace, substitute, symbol, total, walk
 from scenarios.language.names import base_of
+from scenarios.model.flows import joined_to
 from sweep.analysis.equilibria.disease_free import DiseaseFree
 from sweep.analysis.structure.dynamics import Dynamics, NoR0Error, flat, picked, stacked
 
@@ -199,9 +200,7 @@ class Splitting:
         hosts = set(model.compartments).difference(model.infected)
         moves = (flow for flow in model.flows if flow.sources and flow.targets)
         links = [{*(hosts.intersection(flow.sources) or flow.sources), *flow.targets} for flow in moves]
-        while more := {name for ends in links if not hosts.isdisjoint(ends) for name in ends} - hosts:
-            hosts |= more
-        found = {}
+        hosts, found = joined_to(hosts, links), {}
         for target, rate in ((name, flow.rate) for flow in model.flows if not flow.sources for name in flow.targets):
             is_listed = target in model.new_infections and not model.infers_infections
             if is_listed or target not in hosts or target not in dynamics.infected:

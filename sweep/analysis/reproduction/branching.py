@@ -12,7 +12,7 @@ import numpy as np
 from scenarios.errors import SweepError
 from scenarios.language.algebra import jacobian
 from scenarios.language.expr import ZERO
-from scenarios.model.flows import Flow
+from scenarios.model.flows import Flow, joined_to
 from scenarios.model.sbml.document import is_sbml
 from sweep.analysis.equilibria.disease_free import DiseaseFree
 from sweep.analysis.structure.dynamics import flat
@@ -110,9 +110,7 @@ def _require_counts(free: DiseaseFree, flows: list[Flow]) -> None:
     """Shares will do where the flows show that all the infected are measured alike, as hosts and vectors may not be."""
     infected = free.dynamics.infected
     moves = [{*flow.sources, *flow.targets} for flow in flows if flow.sources and flow.targets]
-    alike = {infected[0]}
-    while more := {name for ends in moves if not alike.isdisjoint(ends) for name in ends} - alike:
-        alike |= more
+    alike = joined_to(infected[:1], moves)
     sources = {name for flow in flows if flow.infects(infected) for name in flow.sources}
     susceptible = [value for name, value in free.state.items() if name in sources and name not in infected]
     if not alike.issuperset(infected) and susceptible and (free.at_probes(susceptible) <= 1).any():
