@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 
 from kernels.controllers.adaptive import ErrorControl
+from kernels.controllers.binomial import BinomialSteps
 from kernels.controllers.contract import Controller, Step, TimeLoop
 from kernels.controllers.fixed import FixedSchedule
+from kernels.controllers.gillespie import NextReaction
 from kernels.events.rules import next_event, pass_event
 from kernels.ir.statements import Assign, Statement, assign, assignments_in
 from kernels.ir.variables import DIFFICULTY, ERROR_FLOOR, MOST_NEGATIVE, NEXT_EVENT, NOW, REPORT, RETURN_CODE
@@ -20,10 +22,18 @@ from scenarios.language.arrays import UNROLLED, Sizes
 from scenarios.language.expr import ONE, ZERO, Expr, smaller, symbol, where
 from scenarios.model.event_times import SINCE
 
+# By whether the system has random flows, and whether each point has its own time.
+_CONTROLLERS: dict[tuple[bool, bool], Callable[[System], Controller]] = {
+    (False, False): FixedSchedule,
+    (False, True): ErrorControl,
+    (True, False): BinomialSteps,
+    (True, True): NextReaction,
+}
+
 
 def describe(system: System, is_tiled: bool) -> tuple[Step, TimeLoop]:
     """The step, and the loop over time that its controller puts round it."""
-    controller = ErrorControl(system) if system.method.is_adaptive else FixedSchedule(system)
+    controller = _CONTROLLERS[bool(system.flows), system.method.is_adaptive](system)
     stepper, peaks = controller.stepper, Peaks.of(controller)
     outputs: list[Output] = [peaks]
     outputs += [RecentMaxima.of(controller, system.maxima_of)] if system.maxima_of else []

@@ -12,17 +12,18 @@ from typing import Protocol
 import numpy as np
 
 from kernels.ir.statements import Place, count_of, end_to_end
-from kernels.ir.variables import REPORT
+from kernels.ir.variables import REPORT, RUN
 from kernels.methods import FIXED_STEP
 from kernels.methods.contract import Method
 from kernels.transforms.tables import Tables
-from scenarios.language.arrays import UNROLLED, Sizes, inferred
-from scenarios.language.expr import Expr, names_in, symbol, walk, where
+from scenarios.language.arrays import UNROLLED, Sizes, inferred, take
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, every, lookup, names_in, symbol, walk, where
 from scenarios.model.event_times import SINCE
 from scenarios.model.rules import Rule
 from scenarios.scenario.grid import Points
 
 _REPORT_ROWS = len(REPORT)
+_DRAW = 250  # operations
 
 
 class ReturnCode(IntEnum):
@@ -36,6 +37,34 @@ class ReturnCode(IntEnum):
     EXHAUSTED = 5  # the steps allowed ran out
     CHATTER = 6  # switches flipped without end
     STIFF = 7  # a fast rate kept an explicit method's steps too short
+    NEGATIVE_RATE = 8  # of a random flow
+    NEGATIVE_COUNT = 9  # a change took more than there were
+
+
+@dataclass(frozen=True)
+class Source:
+    """A state that each event of a flow takes from."""
+
+    name: str
+    size: int
+    multiple: int
+    entries: Expr  # indices: the state's entry, for each of the flow's
+
+
+@dataclass(frozen=True)
+class RandomFlow:
+    rate: Expr  # of its events
+    size: int
+    sources: tuple[Source, ...]
+
+    @property
+    def is_possible(self) -> Expr:
+        """Whether its sources have enough for an event."""
+        return every(take(symbol(x.name), x.entries.data, x.size) > x.multiple - 1 for x in self.sources)
+
+    @property
+    def possible_rate(self) -> Expr:
+        return where(self.is_possible, self.rate, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +98,9 @@ class System:
     lengths: Mapping[str, int] = field(default_factory=dict)  # of each state and parameter, if the model is looped
     # Of each state, final or series that is a derivative, the name of its quantity, beside which its error counts.
     derivatives: Mapping[str, str] = field(default_factory=dict)
+    flows: tuple[RandomFlow, ...] = ()  # of a random run
+    effects: Mapping[str, Expr] = field(default_factory=dict)  # what they add to states, by `events_of` each flow
+    counts: tuple[str, ...] = ()  # the states that they move, which stay whole
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -110,7 +142,41 @@ class System:
     @cached_property
     def operations(self) -> int:
         """Roughly, the arithmetic in one step of one point."""
-        return 3 * self.sizes.operations(walk([*self.rates.values(), *self.integrals.values()])) + 8 * self.model_rows
+        rates = [*self.rates.values(), *self.integrals.values(), *(flow.rate for flow in self.flows)]
+        return 3 * self.sizes.operations(walk(rates)) + 8 * self.model_rows + _DRAW * self.flow_count
+
+    @property
+    def is_random(self) -> bool:
+        return RUN.name in self.swept
+
+    @property
+    def flow_count(self) -> int:
+        return sum(flow.size for flow in self.flows)
+
+    @property
+    def continuous(self) -> dict[str, Expr]:
+        """The rates of the states that move between a random run's events."""
+        return {name: rate for name, rate in self.rates.items() if rate is not ZERO}
+
+    @property
+    def source_names(self) -> list[str]:
+        return list(dict.fromkeys(source.name for flow in self.flows for source in flow.sources))
+
+    def sources_of(self, flow: Expr) -> list[tuple[Expr, Expr]]:
+        """By the place of an entry among all the flows', the place of each source among the states, and its multiple.
+
+        A flow with fewer sources than another has the place past the last state for the rest.
+        """
+        width = max(1, *(len(each.sources) for each in self.flows))
+        rows, multiples = np.full((width, self.flow_count), self.state_count), np.ones((width, self.flow_count))
+        for each, place in zip(self.flows, end_to_end(each.size for each in self.flows), strict=True):
+            for rank, source in enumerate(each.sources):
+                rows[rank, np.atleast_1d(place)] = np.atleast_1d(self.places[source.name])[source.entries.data]
+                multiples[rank, np.atleast_1d(place)] = source.multiple
+        return [
+            (lookup(row, flow), ONE if (multiple == 1).all() else lookup(multiple, flow))
+            for row, multiple in zip(rows, multiples, strict=True)
+        ]
 
     @property
     def has_events(self) -> bool:
@@ -136,9 +202,12 @@ class System:
             self.series,
             self.peaks,
             self.finals,
+            self.effects,
             *(r.values for r in self.rules),
         ):
             exprs += named.values()
+        exprs += (flow.rate for flow in self.flows)
+        exprs += (table for source in (self.sources_of(TIME) if self.flows else ()) for table in source)
         return Tables([*exprs, *self.notes, *self.watched, *filter(None, [self.maxima_of])])
 
     @cached_property

@@ -39,3 +39,4 @@ AXIS_VALUES = 20_000_000
 SCENARIOS = 10**11
 STEPS = 10**8
 SAVED_TIMES = 1_000_000
+EVENT_WORK = 2 * 10**9  # of one exact random run: its events, times the flows that each looks at

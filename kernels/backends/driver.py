@@ -68,7 +68,10 @@ class Driver:
         routines = {name: assignments_in(part) for name, part in zip(self.step.routines, parts[1:], strict=True)}
         program = Program.of(parts[0], {**common, **self.loop.declared, **declared}, routines, system.state_count)
         return dataclasses.replace(
-            program.with_lengths(lengths), precision=self.precision, system_math=system.system_math
+            program.with_lengths(lengths),
+            precision=self.precision,
+            system_math=system.system_math,
+            own_math=system.is_random,
         )
 
 

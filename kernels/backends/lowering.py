@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import ir as llvm
 
+from kernels.backends import philox
 from kernels.backends.arrays import Arrays
 from kernels.backends.values import (
     BOOLEAN,
@@ -211,6 +212,8 @@ class Lowering(ABC):
             return self.multiply(*args)
         if op == "to_integer":
             return self._to_integer(args[0])
+        if op == "uniform":
+            return philox.uniform(builder, *args)
         return self._on_bits(op, args) if op in _ON_BITS else self.function(op, args)
 
     def _to_integer(self, x: Value) -> Value:

@@ -208,7 +208,6 @@ class ErrorControl(Controller):
         return self.true_values(exprs, STATE.entries(self.system.places), NOW)
 
     def true_values(self, exprs: Sequence[Expr], held: Mapping[str, Expr], time: Expr) -> list[Expr]:
-        """Of outputs, at a time within the step at which the stepper has the states `held`."""
         return put_in(exprs, self.rescaling.true_values(held, time) | {TIME.name: time})
 
     def time_loop(self, step: Step, is_tiled: bool) -> TimeLoop:

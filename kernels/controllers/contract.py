@@ -10,7 +10,7 @@ from kernels.ir.program import Variable
 from kernels.ir.statements import Array, Assign, Statement, Values
 from kernels.methods.contract import Stepper
 from kernels.system import System
-from scenarios.language.expr import ONE, Expr
+from scenarios.language.expr import ONE, TIME, Expr, put_in
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,10 @@ class Controller(ABC):
     @abstractmethod
     def reported(self, exprs: Sequence[Expr]) -> list[Expr]:
         """The true values of outputs at the end of the run, or at a stop that a step has ended on."""
+
+    def true_values(self, exprs: Sequence[Expr], held: Mapping[str, Expr], time: Expr) -> list[Expr]:
+        """Of outputs, at a time within the step at which the stepper has the states `held`."""
+        return put_in(exprs, {**held, TIME.name: time})
 
     @abstractmethod
     def time_loop(self, step: Step, is_tiled: bool) -> TimeLoop:

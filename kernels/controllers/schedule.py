@@ -36,7 +36,7 @@ _MOST_EVENTS = 4 * limits.REPEATS  # a repeat can begin and end, and a run can h
 
 # The stretch since the last stop: its start, its steps, those done, and their length.
 _LAST_STOP, _COUNT, _DONE, _LENGTH = map(symbol, ("@last stop", "@count", "@done", "@length"))
-_TAKEN, _PIECES, _ALL_FAILED, _EVENTS = map(symbol, ("@taken", "@pieces", "@all failed", "@events"))
+TAKEN, _PIECES, _ALL_FAILED, _EVENTS = map(symbol, ("@taken", "@pieces", "@all failed", "@events"))
 _FROM, _TO, _IS_DUE = map(symbol, ("@from", "@to", "@is due"))  # of the step in hand
 _PART, _PIECE_START, _SLOWEST, _EARLIEST, _IS_CLEAR = map(
     symbol, ("@part", "@piece start", "@slowest", "@earliest event", "@is clear")
@@ -47,8 +47,8 @@ def on_schedule(system: System, step: Step, is_tiled: bool, cuts_steps: bool) ->
     """A turn of the loop is one step, and what is due at a stop if that has been reached."""
     declared: dict[Expr | Array, Variable] = {STEPS: array_argument(0, type=Type.INTEGER), PARTS: INTEGER_ARGUMENT}
     declared[ESTIMATED] = INTEGER_ARGUMENT
-    declared |= dict.fromkeys([STOP, _COUNT, _DONE, _TAKEN, _PIECES], INDEX)
-    counters = dict.fromkeys([STOP, _COUNT, _DONE, _TAKEN, _PIECES, _LAST_STOP, _ALL_FAILED], 0)
+    declared |= dict.fromkeys([STOP, _COUNT, _DONE, TAKEN, _PIECES], INDEX)
+    counters = dict.fromkeys([STOP, _COUNT, _DONE, TAKEN, _PIECES, _LAST_STOP, _ALL_FAILED], 0)
     start = [assign("", counters | ({_EVENTS: 0} if system.repeats else {})), *step.start, *step.restart, *step.observe]
     if not system.has_events:
         take_step = [assign("", {TIME: _FROM, STEP: _LENGTH, ERROR_DUE: _IS_DUE}), *step.step]
@@ -60,15 +60,15 @@ def on_schedule(system: System, step: Step, is_tiled: bool, cuts_steps: bool) ->
         pieces = _to_next_event(step, cuts_steps, can_idle=is_tiled and not system.shares_events)
         take_step = _until_all_arrive([*pieces, _event(system, step)])
 
-    is_due = some([_TAKEN < ESTIMATED, equal(modulo(_TAKEN, _ESTIMATE_EVERY), 0)])
-    next_step = {_FROM: _LAST_STOP + _DONE * _LENGTH, _IS_DUE: is_due, _DONE: _DONE + 1, _TAKEN: _TAKEN + 1}
-    next_step[UNDERFLOW_DUE] = equal(modulo(_TAKEN, _UNDERFLOW_EVERY), 0)
+    is_due = some([TAKEN < ESTIMATED, equal(modulo(TAKEN, _ESTIMATE_EVERY), 0)])
+    next_step = {_FROM: _LAST_STOP + _DONE * _LENGTH, _IS_DUE: is_due, _DONE: _DONE + 1, TAKEN: TAKEN + 1}
+    next_step[UNDERFLOW_DUE] = equal(modulo(TAKEN, _UNDERFLOW_EVERY), 0)
     give_up = Reduce(_ALL_FAILED, "least", where(DIFFICULTY >= 0, 0, 1))
     has_steps_left = every([_DONE < _COUNT, _ALL_FAILED <= 0])
-    one_step = [assign("", next_step), *take_step, If("", equal(modulo(_TAKEN, _GIVE_UP_EVERY), 0), [give_up])]
+    one_step = [assign("", next_step), *take_step, If("", equal(modulo(TAKEN, _GIVE_UP_EVERY), 0), [give_up])]
     body: list[Statement] = [If("Take a step", has_steps_left, one_step)]
     body.append(If("Reach a stop", has_steps_left <= 0, _reach_stop(system, step)))
-    return TimeLoop(start, STOP < STOP_COUNT, body, step.finish, _PIECES if system.has_events else _TAKEN, (), declared)
+    return TimeLoop(start, STOP < STOP_COUNT, body, step.finish, _PIECES if system.has_events else TAKEN, (), declared)
 
 
 def _reach_stop(system: System, step: Step) -> list[Statement]:

@@ -10,7 +10,7 @@ from kernels.system import ReturnCode
 from scenarios.language.expr import ONE, ZERO, Expr, every, larger, number, smaller, symbol, where
 
 SETTINGS = tuple(map(symbol, ("@tolerance", "@end", "@most steps", "@patience")))
-TOLERANCE, END, _MOST_STEPS, _PATIENCE = SETTINGS
+TOLERANCE, END, MOST_STEPS, _PATIENCE = SETTINGS
 ACTIVE, ACCEPTED, PROPOSED = map(symbol, ("@active", "@accepted", "@proposed"))
 N_STEPS = DIFFICULTY
 
@@ -65,7 +65,7 @@ def _factor(stepper: AdaptiveStepper, error: Expr) -> Expr:
 def _return_code(next_step: Expr, usual_step: Expr) -> Expr:
     # Time no longer moves at a step of a few roundings. That happens only where the solution or its slope blows up.
     is_stuck = next_step < larger(1e-15 * NOW, 1e-30 * END)
-    is_stiff, is_exhausted = _STIFFNESS > _STIFF_AFTER, N_STEPS >= _MOST_STEPS
+    is_stiff, is_exhausted = _STIFFNESS > _STIFF_AFTER, N_STEPS >= MOST_STEPS
     gives_up = where(is_exhausted, ONE, every([is_stiff, _PATIENCE * usual_step < END - NOW]))
     reason = where(is_stiff, ReturnCode.STIFF, ReturnCode.EXHAUSTED)
     return where(is_stuck, ReturnCode.STUCK, where(gives_up, reason, 0))

@@ -68,6 +68,7 @@ class Program:
     routines: Mapping[str, Sequence[Assign]]
     precision: Type = Type.FLOAT64  # the working precision
     system_math: bool = False  # exp and the like come from the system's library
+    own_math: bool = False  # they come from our own code on a GPU too, and so have the same bits on every back end
     lanes: int = 1  # the points in a tile
 
     @classmethod

@@ -11,6 +11,7 @@ STOPS, STOP_COUNT = Array("stops"), symbol("@stop count")
 STOP, STOP_TIME, SAVED_TIME = symbol("@stop"), symbol("@stop time"), symbol("@saved time")
 
 FIXED = Array("fixed")  # the tables of a model's inputs, then its fixed parameters, then the controller's settings
+SEED, RUN = symbol("@seed"), symbol("@run")  # parameters of a random system
 
 # What a point reports of its own run. `Solution` says what they mean.
 MOST_NEGATIVE, DIFFICULTY, ERROR_FLOOR, RETURN_CODE = REPORT = tuple(

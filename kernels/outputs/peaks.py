@@ -7,6 +7,7 @@ from itertools import groupby
 from kernels.controllers.adaptive import RETRY, WANTS_INTERPOLANT, ErrorControl, halve_if
 from kernels.controllers.contract import Controller
 from kernels.controllers.fixed import FixedSchedule
+from kernels.controllers.jumping import Jumping
 from kernels.controllers.step_size import TOLERANCE
 from kernels.ir.arithmetic import fma, sign_bit
 from kernels.ir.statements import Array, If, Statement, Values, assign, assign_if
@@ -15,7 +16,7 @@ from kernels.methods.bernstein import deepest_fall, greatest, may_turn_twice
 from kernels.methods.contract import ANY_STATE, ARRIVAL, SeriesStepper
 from kernels.outputs.contract import Output
 from kernels.outputs.extrema import Followed, HermiteSearch, maximum_of_cubic, newton_search
-from scenarios.language.expr import ONE, TIME, Expr, every, larger, symbol, where
+from scenarios.language.expr import ONE, TIME, Expr, every, larger, put_in, symbol, where
 
 _SHORTEST_LOOP = 4  # fewer peaks are no shorter as a loop
 _NEGLIGIBLE_GAIN = 0.1  # of the tolerance: a peak that could rise by no more is not searched for
@@ -46,6 +47,8 @@ class Peaks(Output):
     def of(controller: Controller) -> "Peaks":
         if isinstance(controller, ErrorControl):
             return (_OnSeries if isinstance(controller.stepper, SeriesStepper) else _OnDenseOutput)(controller)
+        if isinstance(controller, Jumping):
+            return _AfterJumps(controller)
         assert isinstance(controller, FixedSchedule)
         return _OnCubics(controller)
 
@@ -58,6 +61,18 @@ class Peaks(Output):
     def observe(self) -> list[Statement]:
         present = self.controller.stepper.present
         return self._each("Show the peak the present value", lambda each: each.best_of([(present(each.expr), NOW)]))
+
+
+class _AfterJumps(Peaks):
+    def __init__(self, controller: Jumping) -> None:
+        super().__init__(controller, controller.system.peaks)
+        self.time = controller.end_time
+
+    def accept(self) -> list[Statement]:
+        def values(followed: Followed) -> Values:
+            return followed.best_of([(put_in([followed.expr], {TIME.name: self.time})[0], self.time)])
+
+        return self._each("Show the peak the new value", values)
 
 
 class _OnCubics(Peaks):

@@ -2,7 +2,7 @@
 
 import math
 
-from kernels.controllers.adaptive import WANTS_INTERPOLANT, ErrorControl
+from kernels.controllers.adaptive import WANTS_INTERPOLANT
 from kernels.controllers.contract import Controller
 from kernels.ir.statements import Place, Save, SaveUntil, Statement, assign
 from kernels.ir.variables import NOW, SAVED_TIME, STEP, STOP, STOP_TIME
@@ -14,7 +14,7 @@ _PER_STEP = symbol("@per step")
 
 
 def series(controller: Controller) -> Output:
-    return _Interpolated(controller) if isinstance(controller, ErrorControl) else _AtStops(controller)
+    return _Interpolated(controller) if controller.system.method.is_adaptive else _AtStops(controller)
 
 
 def _rows(controller: Controller) -> list[Place]:
@@ -34,7 +34,7 @@ class _AtStops(Output):
 
 
 class _Interpolated(Output):
-    def __init__(self, controller: ErrorControl) -> None:
+    def __init__(self, controller: Controller) -> None:
         self.controller, self.exprs = controller, controller.frozen(controller.system.series)
 
     def start(self) -> list[Statement]:
@@ -45,7 +45,7 @@ class _Interpolated(Output):
 
     def refine(self) -> list[Statement]:
         share = (SAVED_TIME - NOW) * _PER_STEP
-        held = {name: self.controller.stepper.interpolated(name, share) for name in self.controller.states}
+        held = {name: self.controller.stepper.interpolated(name, share) for name in self.controller.system.places}
         values = self.controller.true_values(self.exprs, held, SAVED_TIME)
         return [
             assign("Save", {_PER_STEP: 1 / STEP}),

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from scenarios import limits
 from scenarios.errors import SweepError, warned
 from scenarios.language.expr import ZERO, Expr
@@ -22,6 +24,11 @@ class Flow:
     stoichiometry: Stoichiometry
     rate: Expr
     by_end: tuple[Expr, ...] = ()  # in a looped model, the rate added up for each entry of each compartment
+    entries: tuple[np.ndarray, ...] = ()  # if the rate is that of single events: each compartment's entry for each
+
+    @property
+    def size(self) -> int:
+        return len(self.entries[0]) if self.entries else 1
 
     @property
     def terms(self) -> list[tuple[str, int, Expr]]:

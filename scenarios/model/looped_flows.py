@@ -35,14 +35,16 @@ class _Moves:
         return np.asarray(self.ends[0] * 2**31 + self.ends[-1])
 
 
-def looped_flows(words: LoopedVocabulary, reactions: Sequence[Reaction]) -> list[Flow]:
+def looped_flows(words: LoopedVocabulary, reactions: Sequence[Reaction], by_event: bool = False) -> list[Flow]:
+    """`by_event` also keeps a rate for each combination of labels, which can be far more than the compartments."""
     flows = []
     for reaction in reactions:
         rivals = [x for x in reactions if x is not reaction and _names(x.terms) == _names(reaction.terms)]
         try:
-            amounts = None if rivals else _as_sums(words, reaction)
-            amounts = amounts or _move_by_move(words, reaction, rivals)
-            flows.append(Flow(reaction.id, _names(reaction.stoichiometry), amounts[0], tuple(amounts)))
+            if amounts := None if rivals or by_event else _as_sums(words, reaction):
+                flows.append(Flow(reaction.id, _names(reaction.stoichiometry), amounts[0], tuple(amounts)))
+            else:
+                flows.append(_move_by_move(words, reaction, rivals))
         except SweepError as error:
             words.report(reaction.place, error)
     return flows
@@ -82,7 +84,7 @@ def _as_sums(words: LoopedVocabulary, reaction: Reaction) -> list[Expr] | None:
     return amounts
 
 
-def _move_by_move(words: LoopedVocabulary, reaction: Reaction, rivals: Sequence[Reaction]) -> list[Expr]:
+def _move_by_move(words: LoopedVocabulary, reaction: Reaction, rivals: Sequence[Reaction]) -> Flow:
     """Where two reactions give the same flow, the one that stands for fewer wins."""
     whole = Domain(reaction.indices)
     moves = _moves(words, reaction, words.nonzero_in(reaction.rate, whole))
@@ -102,8 +104,9 @@ def _move_by_move(words: LoopedVocabulary, reaction: Reaction, rivals: Sequence[
         moves = moves.where(~is_shared) if theirs.domain.size < breadth else moves
     rate = words.array(reaction.place, reaction.rate, moves.domain)
     ends = {(key.name, key.subscripts): end for key, end in zip(reaction.compartments, moves.ends, strict=True)}
-    changed = (key for key, _ in reaction.stoichiometry)
-    return [arrays.added_up(rate, ends[key.name, key.subscripts], words.scope.size(key.name)) for key in changed]
+    changed = [(key.name, ends[key.name, key.subscripts]) for key, _ in reaction.stoichiometry]
+    amounts = tuple(arrays.added_up(rate, entries, words.scope.size(name)) for name, entries in changed)
+    return Flow(reaction.id, _names(reaction.stoichiometry), rate, amounts, tuple(entries for _, entries in changed))
 
 
 def _moves(words: LoopedVocabulary, reaction: Reaction, domain: Domain) -> _Moves:

@@ -23,7 +23,7 @@ from scenarios.model.flows import Flow, sum_flows
 from scenarios.model.inputs import Input
 from scenarios.model.parameters import Parameter
 from scenarios.model.reactions import Reaction
-from scenarios.model.reading import Variable, read_model
+from scenarios.model.reading import Variable, looped_flows_by_event, read_model
 from scenarios.model.sbml.document import is_sbml, read_sbml
 from scenarios.model.vocabulary import Declaration
 from scenarios.tables.text import read_toml
@@ -109,6 +109,13 @@ class Model:
         with recorded_warnings(silent=True):
             vars(twin).update(read_model(self.source, self._document, Path(), may_unroll=False), warnings=self.warnings)
         return twin
+
+    @cached_property
+    def flows_by_event(self) -> tuple[Flow, ...]:
+        """With a rate for each single kind of event, where a looped model's own flows may have only their sums."""
+        if not self.is_looped:
+            return self.flows
+        return tuple(flow for flow in looped_flows_by_event(self.source, self._document) if flow.size)
 
     def has_compartment(self, name: str) -> bool:
         """Whether it names a single one."""

@@ -76,6 +76,16 @@ def read_model(source: str, document: dict[str, Any], folder: Path, may_unroll: 
     return _read(LoopedVocabulary(check, groups, folder), file, document)
 
 
+def looped_flows_by_event(source: str, document: dict[str, Any]) -> list[Flow]:
+    """Of a model that has been read before."""
+    check = Checker(source)
+    file = check.table("", _ModelFile, document)
+    words = LoopedVocabulary(check, read_groups(check, file.groups, Path()), Path())
+    flows = looped_flows(words, with_rates(words, _Reader(words, file).reactions), by_event=True)
+    check.raise_any()
+    return flows
+
+
 def _has_too_many_compartments(file: _ModelFile, groups: Mapping[str, Group]) -> bool:
     """To unroll. This spares reading large tables twice, and leaves any problem to be found later."""
     words = Vocabulary(Checker(""), groups, Path())

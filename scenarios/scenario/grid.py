@@ -19,10 +19,11 @@ class Axis:
     values: Mapping[str, np.ndarray]
     labels: tuple[str, ...] = ()
     log: bool = False
+    runs: int = 0  # if it is that of random runs, which move no parameter
 
     @property
     def size(self) -> int:
-        return len(self.labels or next(iter(self.values.values())))
+        return self.runs or len(self.labels or next(iter(self.values.values())))
 
     @property
     def coordinate(self) -> np.ndarray:
@@ -77,19 +78,22 @@ class Grid:
         """The values each varying parameter takes."""
         return {name: values for axis in self.axes for name, values in axis.values.items()}
 
-    def points(self, box: Box | None = None) -> Points:
-        """The points of a box, or of the whole grid, in C order."""
+    def points(self, box: Box | None = None, with_runs: bool = False) -> Points:
+        """The points of a box, or of the whole grid, in C order. The number of any run can be a last parameter."""
         box = box or tuple(slice(0, size) for size in self.shape)
         sizes = [part.stop - part.start for part in box]
         tables, repeats = [], []
         for place, (axis, part) in enumerate(zip(self.axes, box, strict=True)):
-            tables += [values[part] for values in axis.values.values()]
-            repeats += [math.prod(sizes[place + 1 :])] * len(axis.values)
+            own = [values[part] for values in axis.values.values()]
+            own += [np.arange(part.start, part.stop, dtype=float)] if axis.runs and with_runs else []
+            tables += own
+            repeats += [math.prod(sizes[place + 1 :])] * len(own)
         return Points(tables, repeats, math.prod(sizes))
 
     def probe(self, count: int = 256) -> np.ndarray:
         """Columns that stand for the grid: all of a small one, else its corners and a seeded Latin hypercube."""
-        return self.points().take(self.probed_places(count))
+        grid = Grid(tuple(axis for axis in self.axes if not axis.runs))
+        return grid.points().take(grid.probed_places(count))
 
     def places_near(self, indices: np.ndarray, reach: float, each: int) -> np.ndarray:
         """Seeded points within a share `reach` of every axis of the given ones. All are numbered in C order."""

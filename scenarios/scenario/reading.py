@@ -38,6 +38,7 @@ from scenarios.scenario.observations import read_observations
 from scenarios.scenario.offers import Offers
 from scenarios.scenario.originals import note_original_values
 from scenarios.scenario.outputs import Outputs, OutputsTable, read_gradients, read_outputs
+from scenarios.scenario.randomness import RUN, check_model, read_random, with_steps_settled
 from scenarios.scenario.sampling import Sample, read_sample
 from scenarios.scenario.timing import has_span, read_start, read_time
 from scenarios.tables.sources import as_file_table
@@ -56,6 +57,7 @@ class _ScenarioFile(Schema):
     cases: Entries = {}
     change: Any = ()
     time: Any = None
+    random: Any = None
     outputs: Any = {}
     observations: Entries = {}
     strains: Entries = {}
@@ -71,6 +73,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     file = check.table("", _ScenarioFile, document)
     wanted, timed = check.table("outputs", OutputsTable, file.outputs), has_span(file.time)
     model, start = _read_model(check, file.model, folder), read_start(check, file.time)
+    random = None if file.random is None else read_random(check, file.random, timed)
     time = (
         read_time(
             check,
@@ -78,6 +81,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
             wanted.trajectories != [] and bool(wanted.trajectories or not wanted.long_run),
             start,
             model.time_unit,
+            random.step if random else None,
         )
         if timed
         else None
@@ -130,7 +134,12 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     varied = dict.fromkeys([*named, *outputs.thresholds])
     require_few_varied(words, varied)
     parameters = with_varied_entries(words.scope, parameters | used_starts, singles, varied)
-    grid = Grid((*axes, *([_case_axis(written["cases"], parameters)] if written["cases"] else [])))
+    axes += [_case_axis(written["cases"], parameters)] if written["cases"] else []
+    if random and time:
+        check_model(check, model, outputs)
+        random, time = with_steps_settled(check, random, time, notes)
+        axes.append(Axis(RUN, {}, runs=random.runs))
+    grid = Grid(tuple(axes))
     _check_grid(check, grid, values.keys() & {*map(canonical, file.set), *set_knots}, outputs)
     written["set"] = {name: value for name, value in values.items() if name not in _swept(grid)}
     strains = read_strains(words, file.strains, model.infected) or model.strains
@@ -161,6 +170,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
         "events": events,
         "start": start,
         "time": time,
+        "random": random,
         "outputs": outputs,
         "observations": observations,
         "notes": (*notes, *event_notes, *((*observations.account, *observations.notes) if observations else ())),
@@ -245,7 +255,7 @@ def _case_axis(cases: Mapping[str, Mapping[str, float]], parameters: Mapping[str
 def _check_grid(check: Checker, grid: Grid, given: Collection[str], outputs: Outputs) -> None:
     varied = Counter(name for axis in grid.axes for name in axis.values)
     for axis in grid.axes:
-        table = {"case": "cases", "sample": "sample"}[axis.name] if axis.name not in axis.values else "sweep"
+        table = {"case": "cases"}.get(axis.name, axis.name) if axis.name not in axis.values else "sweep"
         for name in axis.values:
             if varied[name] > 1 or (name in given and table != "cases"):
                 check.add(f"{table}.{name}", "is given in two of [set], [sweep], [sample] and [cases]. Keep one.")

@@ -29,6 +29,7 @@ from scenarios.model.parameters import Parameter
 from scenarios.scenario.grid import Grid
 from scenarios.scenario.observations import Observations
 from scenarios.scenario.outputs import Outputs
+from scenarios.scenario.randomness import Random, check_counts
 from scenarios.scenario.reading import read_scenario, with_frames_as_files
 from scenarios.scenario.sampling import SETTINGS, Sample
 from scenarios.scenario.sanity import check_changes, check_start
@@ -55,6 +56,7 @@ class Scenario:
     strains: Mapping[str, tuple[str, ...]]  # its own, or else the model's
     start: datetime | None  # the date of t = 0
     time: Time | None
+    random: Random | None
     outputs: Outputs
     observations: Observations | None
     notes: tuple[str, ...]
@@ -68,6 +70,8 @@ class Scenario:
         self._keep([*self.model.warnings, *given])
         probed = self.values_at(self.probe)
         check_start(check, self.model, self.events, probed)
+        if self.random and not check.count:
+            check_counts(check, self.model, self.initial, probed)
         check_changes(check, self.events, {**self.model.parameters, **self.parameters}, probed, self._span)
         check.raise_any()
 
@@ -155,12 +159,13 @@ class Scenario:
         lines += [f"Set: {name} = {value:.10g}" for name, value in self._document["set"].items()]
         for axis in self.grid.axes:
             spans = (f"{name} from {values.min():g} to {values.max():g}" for name, values in axis.values.items())
-            lines.append(f"Dimension {axis.name}: {axis.size:,} values, {', '.join(spans)}")
+            lines.append(f"Dimension {axis.name}: {axis.size:,} values, {', '.join(spans)}".removesuffix(", "))
         lines += display.change_lines(self._document)
         if self.time:
             how = "" if self.time.step or self.time.method == "auto" else f", method {self.time.method}"
             since = f" from {calendar.written(self.start)}" if self.start else ""
             lines.append(f"Time: 0 to {self.time.end:g}{since}, step {self.time.step or 'auto'}{how}")
+            lines += [self.random.in_words] if self.random else []
             lines.append(
                 f"Trajectories: {', '.join(shortened(self.outputs.trajectories, self.model.variables)) or 'none'}"
             )
@@ -218,9 +223,9 @@ class Draft:
         return dataclasses.replace(self, document={**self.document, **tables})
 
     def timeless(self) -> Draft:
-        """Without a time span, or data to compare with. Dates keep their meaning."""
+        """Without a time span, random runs, or data to compare with. Dates keep their meaning."""
         start = self.table("time").get("start")
-        return self.replacing(time=start and {"start": start}, observations=None)
+        return self.replacing(time=start and {"start": start}, observations=None, random=None)
 
     def amended(self, key: str, entries: Mapping[str, Any] | None) -> Draft:
         """With entries added to one table. A parameter that is set, swept or sampled leaves the other two tables."""

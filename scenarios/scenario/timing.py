@@ -87,7 +87,9 @@ def _with_dates(check: Checker, raw: Any, start: datetime | None, time_unit: str
         return {**raw, "end": 1}
 
 
-def read_time(check: Checker, raw: Any, saving: bool, start: datetime | None, time_unit: str) -> Time | None:
+def read_time(
+    check: Checker, raw: Any, saving: bool, start: datetime | None, time_unit: str, random_step: float | None
+) -> Time | None:
     before = check.count
     table = check.table("time", TimeTable, _with_dates(check, raw, start, time_unit))
     if table.end is None and check.count == before:
@@ -110,7 +112,7 @@ def read_time(check: Checker, raw: Any, saving: bool, start: datetime | None, ti
         check.add("time.tolerance", f"{table.tolerance:g} must be from 1e-13 to 0.1.")
     if table.end is None or check.count > before:
         return None
-    every = table.save_every or max(_default_spacing(table.end), step or 0)
+    every = table.save_every or max(_default_spacing(table.end), random_step or step or 0)
     if step and table.end / step > limits.STEPS:
         check.add("time.step", f"{step:g} needs more than the limit of {limits.STEPS:,} steps. Use a longer one.")
     if saving and table.end / every > limits.SAVED_TIMES:

@@ -43,7 +43,10 @@ Free = Annotated[
 ]
 Variables = Annotated[list[str] | None, _repeated("--var", "NAME", "Only this variable.")]
 End = Annotated[float | None, typer.Option(metavar="T", help="Integrate until this time.")]
-Method = Annotated[str | None, typer.Option(metavar="auto|taylor|adaptive|stiff|rk4", help="How to integrate.")]
+Method = Annotated[
+    str | None,
+    typer.Option(metavar="auto|taylor|adaptive|stiff|rk4", help="How to integrate. Random runs: exact or binomial."),
+]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Local threads. Default: all cores.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")]
 Backend = Annotated[str, typer.Option(metavar="cpu|cuda", help="Where to integrate.")]

@@ -19,6 +19,8 @@ def run(
     axes: flags.Sweep = None,
     end: flags.End = None,
     method: flags.Method = None,
+    runs: Annotated[int | None, typer.Option(metavar="N", help="Make this many random runs of each scenario.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Of the random runs. Default: 0.")] = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
     backend: flags.Backend = "cpu",
@@ -37,7 +39,8 @@ def run(
         location = locate(out or (scenario if is_store(scenario) else f"{flags.stem(scenario)}.zarr"))
         options = Options(workers, scheduler, backend, overwrite, block_size, progress=True, dry_run=dry_run)
         with working_on(READING, shown=True):
-            checked = prepare(scenario, flags.pairs("--set", values), flags.axes(axes), end, method=method).checked()
+            given = flags.pairs("--set", values), flags.axes(axes), end
+            checked = prepare(scenario, *given, method=method, runs=runs, seed=seed).checked()
         outcome = execute(checked, location, options)
     except KeyboardInterrupt:
         again = shlex.join(["sweep", *(word for word in sys.argv[1:] if word != "--overwrite")])

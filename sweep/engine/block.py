@@ -20,6 +20,7 @@ from sweep.analysis.structure import caveats, looped
 from sweep.integration.adjoint import AdjointSolver
 from sweep.integration.gradients import GradientSolver
 from sweep.integration.planning import choose_plan
+from sweep.integration.random_solver import solver_of
 from sweep.integration.solver import FADING, Solver
 from sweep.solve.plan import SolverPlan
 from sweep.store.flags import Fate, Status
@@ -44,7 +45,7 @@ class Engine:
 
     @cached_property
     def solver(self) -> Solver:
-        return Solver(self.scenario, self.backend, self.system_math, is_looped=self.is_looped)
+        return solver_of(self.scenario, self.backend, self.system_math, self.is_looped)
 
     @cached_property
     def gradient_solver(self) -> GradientSolver:
@@ -108,7 +109,7 @@ class Engine:
         vars(self).update({name: part for name, part in vars(other).items() if name in _ANALYSIS})
 
     def block(self, layout: Layout, block: int) -> tuple[dict[str, np.ndarray], Statistics]:
-        results, reruns = self.results(layout, self.scenario.grid.points(layout.box(block)))
+        results, reruns = self.results(layout, self.scenario.grid.points(layout.box(block), with_runs=True))
         results = layout.gathered(block, results)
         return results, Statistics.of(layout, block, results, reruns)
 
@@ -118,7 +119,8 @@ class Engine:
         if self.scenario.time:
             results, reruns = self.solver.solve(points, plan := SolverPlan.of(layout.solver_plan))
             results |= self._gradients(points, plan.gradients, results) if plan.gradients else {}
-        results |= self.analysed(layout, points.as_array(), results["status"])
+        analysed = self._analysed_once if self.scenario.random else self.analysed
+        results |= analysed(layout, points.as_array(), results["status"])
         if FADING in results and layout.r0_name:
             self.judge_fading(results, results[layout.r0_name])
         return results, reruns
@@ -166,6 +168,14 @@ class Engine:
             results["endemic_stable"] = np.where(found.converged, found.stable, np.nan)
             flag(~found.converged, Status.NOT_CONVERGED)
         return results | {f"threshold_{name}": threshold(points) + 0.0 for name, threshold in self.thresholds.items()}
+
+    def _analysed_once(self, layout: Layout, points: np.ndarray, status: np.ndarray) -> dict[str, np.ndarray]:
+        """For all the runs of a scenario, which stand side by side and have their numbers in the last row."""
+        is_new = np.append(True, np.diff(points[:-1]).any(axis=0))
+        places, own_status = np.cumsum(is_new) - 1, np.zeros(is_new.sum(), np.int8)
+        results = self.analysed(layout, points[:-1, is_new], own_status)
+        np.copyto(status, own_status[places], where=status == Status.OK)
+        return {name: values[places] for name, values in results.items()}
 
     def _steady_radius(self, points: np.ndarray, radius: np.ndarray) -> np.ndarray:
         """The R0 that goes with the equilibria, which for periodic rates are those of their averages."""

@@ -18,11 +18,13 @@ from sweep.engine.blocks import with_blocks
 from sweep.engine.progress import working_on
 from sweep.integration.gradients import GradientSolver
 from sweep.integration.planning import choose_plan
+from sweep.integration.random_solver import solver_of
 from sweep.integration.solver import Solver
 from sweep.solve.plan import SolverPlan
 from sweep.store.layout import Layout
 
 _WORRYING_ERROR = 1e-3  # about the width of a line in a figure
+_WORRYING_BIAS = 0.1  # of binomial steps. The usual ones, of a quarter of a day, have a few per cent.
 
 
 def lay_out(engine: Engine, block_size: int | None, is_shown: bool = False) -> Layout:
@@ -61,7 +63,7 @@ def _laid_out(engine: Engine, block_size: int | None, is_shown: bool) -> Layout:
         _check_strains(engine, layout)
     if not scenario.time:
         return with_blocks(engine, layout, 0, block_size)
-    solver = engine.solver if engine.backend == "cpu" else Solver(scenario)  # the client may have no GPU
+    solver = engine.solver if engine.backend == "cpu" else solver_of(scenario)  # the client may have no GPU
     if 8 * solver.problem.bytes_each > psutil.virtual_memory().available:
         raise SweepError(f"{scenario.source}: time.save_every: even a few scenarios would not fit in memory. Raise it.")
     with working_on("Compiling, and choosing the method", is_shown):
@@ -153,11 +155,16 @@ def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:
             "trajectories are saved only once a year, which hides anything seasonal. "
             'Set save_every = "1/52" in [time], or save_every = 1 to keep this.'
         )
+    if solver.is_random and (bias := layout.solver_plan["estimated_error"] or 0) > _WORRYING_BIAS:
+        diagnostics.append(
+            f"binomial steps of {layout.solver_plan['step']:.4g} move the course of a count by up to {bias:.0%} of its "
+            "peak. Set a shorter step in [random]."
+        )
     for key, advice in (
         ("estimated_error", 'Use a shorter step, or step = "auto".'),
         ("float32_error", 'Use precision = "float64".'),
     ):
-        if (layout.solver_plan[key] or 0) > max(_WORRYING_ERROR, solver.time.tolerance):
+        if not solver.is_random and (layout.solver_plan[key] or 0) > max(_WORRYING_ERROR, solver.time.tolerance):
             diagnostics.append(f"the {key.replace('_', ' ')} is {layout.solver_plan[key]:.1e}. {advice}")
     for diagnostic in diagnostics:
         warn(f"{source}: {diagnostic}")

@@ -1,6 +1,7 @@
 """What a sweep will need, and saying so."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,6 +32,7 @@ class Plan:
     threads: int  # on this machine
     block_bytes: int
     done: int = 0
+    counting: Sequence[str] = ()  # what the totals of random runs mean
 
     @property
     def disk_bytes(self) -> int:
@@ -65,7 +67,8 @@ class Plan:
         if self.done:
             rows.append(("Resuming", f"{self.done:,} are done already"))
         if scenario.time:
-            rows += [("Method", self._method_text()), ("Step", self._step_text())]
+            rows.append(("Method", self._method_text()))
+            rows += self._random_rows() if scenario.random else [("Step", self._step_text())]
             rows += [("Groups", self._groups_text())] if scenario.model.groups else []
             if own := SolverPlan.of(layout.solver_plan).gradients:
                 rows.append(("Gradients", f"by {first_few(list(scenario.outputs.gradients), 8)}, with {own.title}"))
@@ -88,6 +91,19 @@ class Plan:
         family, title = solver_plan.method.family, solver_plan.title
         text = family if title.casefold() == family else f"{family} ({title})"
         return f"{text}, since {solver_plan.reason}" if solver_plan.reason else text
+
+    def _random_rows(self) -> list[tuple[str, str]]:
+        scenario, solver_plan = self.layout.scenario, SolverPlan.of(self.layout.solver_plan)
+        assert scenario.random
+        rows = [("Seed", str(scenario.random.seed))]
+        if not solver_plan.method.is_adaptive:
+            parts = [f"{solver_plan.step:.4g} {scenario.model.time_unit}"]
+            if scenario.random.step and not math.isclose(scenario.random.step, solver_plan.step):
+                parts.append(f"shortened from {scenario.random.step:g} to land on the saved times")
+            if (bias := solver_plan.estimated_error) is not None:
+                parts.append(f"which moves the course of a count by up to {bias:.1%} of its peak")
+            rows.append(("Step", ", ".join(parts)))
+        return rows + [("Note", note) for note in self.counting]
 
     def _groups_text(self) -> str:
         size = f"{self.layout.scenario.model.size:,} equations"

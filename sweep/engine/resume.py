@@ -34,6 +34,9 @@ def _essence(scenario: Scenario) -> dict[str, Any]:
         "groups": model.groups,
         "strains": scenario.strains,
     }
+    if scenario.random:  # two routings with the same equations differ by chance, and each flow has its own luck
+        tables["random"] = {key: str(value) for key, value in vars(scenario.random).items()}
+        tables["flows"] = {"routes": [(flow.stoichiometry, flow.rate) for flow in model.flows]}
     if observations:
         columns = {"times": observations.times, **observations.values}
         columns |= {f"since.{name}": times for name, times in observations.since.items()}

@@ -16,6 +16,7 @@ import numpy as np
 from kernels.backends.cuda.workspace import PINNED_BYTES
 from scenarios.errors import SweepError, nearest, quote, warn, warned
 from scenarios.scenario import Draft, Scenario, ScenarioLike
+from scenarios.scenario.randomness import RANDOM_METHODS
 from scenarios.scenario.timing import FIXED_FAMILY
 from sweep.engine.block import Engine
 from sweep.engine.blocks import thread_bytes, working_bytes
@@ -27,6 +28,7 @@ from sweep.engine.progress import READING, is_watched, progress_bar, say, workin
 from sweep.engine.resume import stored_layout
 from sweep.engine.threads import Threads
 from sweep.files import kind_named
+from sweep.integration.random_planning import notes_on_counting
 from sweep.solve.problem import BACKENDS
 from sweep.store import metadata, ownership
 from sweep.store.layout import Layout, stored_scenario
@@ -83,6 +85,8 @@ def prepare(
     end: float | None = None,
     storage_options: Mapping[str, Any] | None = None,
     method: str | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
 ) -> Draft:
     """The scenario of a name, file, dict or store, with arguments applied."""
     if hasattr(source, "data_vars"):
@@ -90,6 +94,9 @@ def prepare(
     elif is_store(source):
         source = stored_scenario(metadata.require_attributes(locate(str(source), storage_options)), str(source))
     draft = Draft.of(source).amended("set", set).amended("sweep", sweep)
+    if seed is not None and runs is None and draft.document.get("random") is None:
+        raise SweepError("seed: it is for random runs. Add --runs 100, or [random] to the scenario.")
+    draft = draft.amended("random", {key: x for key, x in {"runs": runs, "seed": seed}.items() if x is not None})
     return with_method(draft if end is None else draft.amended("time", {"end": end}), method)
 
 
@@ -97,6 +104,8 @@ def with_method(draft: Draft, method: str | None) -> Draft:
     """An argument overrules the file, and so a method that chooses its own steps overrules the file's step."""
     if method is None:
         return draft
+    if method in RANDOM_METHODS:
+        return draft.amended("random", {"method": method} | ({"step": "auto"} if method == "exact" else {}))
     has_own_steps = method != FIXED_FAMILY and "step" in draft.table("time")
     return draft.amended("time", {"method": method} | ({"step": "auto"} if has_own_steps else {}))
 
@@ -109,6 +118,8 @@ def run(
     sweep: Mapping[str, Any] | None = None,
     end: float | None = None,
     method: str | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     backend: str = "cpu",
@@ -120,15 +131,15 @@ def run(
     """Run a sweep and return its dataset: lazy from the store `out`, or in memory without one.
 
     `scenario` is a built-in's name, a file, a store, a `Scenario`, a `Model`, or a dict shaped like the file. `set`,
-    `sweep`, `end` and `method` amend it. An unfinished store of the same sweep is continued. Blocks run on `workers`
-    local threads (default: all cores), or on `scheduler`: an address, a `distributed.Client`, a cluster, or by default
-    the active client.
+    `sweep`, `end` and `method` amend it, and `runs` makes that many random runs from `seed`. An unfinished store of
+    the same sweep is continued. Blocks run on `workers` local threads (default: all cores), or on `scheduler`: an
+    address, a `distributed.Client`, a cluster, or by default the active client.
     """
     shown = is_watched() if progress is None else progress
     options = Options(workers, scheduler, backend, overwrite, block_size, shown)
     location = None if out is None else locate(out, storage_options)
     with working_on(READING, shown):
-        checked = prepare(scenario, set, sweep, end, storage_options, method).checked()
+        checked = prepare(scenario, set, sweep, end, storage_options, method, runs, seed).checked()
     outcome = execute(checked, location, options)
     layout = outcome.plan.layout
     for note in outcome.statistics.notes:
@@ -164,7 +175,8 @@ def execute(scenario: Scenario, location: Location | None, options: Options) -> 
             job.engine = engine
         block_bytes = working_bytes(engine, layout) * math.prod(layout.block_shape) + thread_bytes(engine, layout)
         block_bytes += PINNED_BYTES if options.backend == "cuda" else 0
-        plan = Plan(layout, location, workers.description, workers.threads, block_bytes)
+        counting = notes_on_counting(engine.solver) if scenario.random else []
+        plan = Plan(layout, location, workers.description, workers.threads, block_bytes, counting=counting)
         if options.dry_run:
             return Outcome(plan, Statistics(), {})
         if not stored:

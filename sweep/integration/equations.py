@@ -1,10 +1,12 @@
 """A scenario as the system that a kernel integrates."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Mapping
 
 from kernels.system import System
+from scenarios.language.arrays import Sizes
 from scenarios.language.expr import Expr, names_in, symbol, where
 from scenarios.language.names import NOW, base_of
 from scenarios.model.event_times import SINCE
@@ -12,8 +14,10 @@ from scenarios.model.events import Timeline
 from scenarios.model.rules import first_time
 from scenarios.scenario import Scenario
 from scenarios.scenario.outputs import EFFECTIVE
+from scenarios.scenario.randomness import counts_of
 from scenarios.scenario.summaries import SUMMARIES, Measure
 from sweep.integration import misfit, summaries
+from sweep.integration.flows import by_chance, random_flows
 
 _PULSE_STEPS = 8  # which cuts RK4's error within the pulse by 4,000
 
@@ -21,6 +25,7 @@ _PULSE_STEPS = 8  # which cuts RK4's error within the pulse by 4,000
 def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Timeline]:
     assert scenario.time
     model, parts = scenario.model, _parts(scenario, also_recorded)
+    parts = by_chance(scenario, parts) if scenario.random else parts
     everything = {f"{part} {name}": expr for part, exprs in parts.items() for name, expr in exprs.items()}
     firsts = summaries.followed(scenario.outputs, _variables(scenario), Measure.FIRST_TIME)
     line = scenario.events.timeline(everything, firsts)
@@ -50,7 +55,24 @@ def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Tim
         lengths=scenario.sizes,
         system_math=scenario.time.step is not None,  # a step of the user's gives the same bits in every release
     )
-    return system, line
+    return _as_random(scenario, system, timed) if scenario.random else system, line
+
+
+def _as_random(scenario: Scenario, system: System, timed: Mapping[str, Mapping[str, Expr]]) -> System:
+    counts, flows = counts_of(scenario.model), random_flows(scenario, timed["flows"])
+    totals = {misfit.integral(name): x for name, x in _variables(scenario).items()}
+    lengths = {name: Sizes(scenario.sizes)(totals[name]) for name in system.rates if name in totals}
+    return dataclasses.replace(
+        system,
+        flows=flows,
+        effects=timed["effects"],
+        counts=tuple(counts),
+        nonnegative=tuple(name for name in system.nonnegative if name not in counts),
+        infected=None,
+        magnified=(),
+        precision="float64",
+        lengths={**system.lengths, **lengths} if system.lengths else {},
+    )
 
 
 def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[str, Expr]]:

@@ -12,6 +12,8 @@ from kernels.methods.taylor import MOST_OPERATIONS, TAYLOR
 from kernels.system import ReturnCode
 from scenarios.language.expr import ZERO
 from scenarios.scenario.grid import Points
+from sweep.integration.random_planning import choose_random_plan
+from sweep.integration.random_solver import RandomSolver
 from sweep.integration.solver import Solver
 from sweep.solve.accuracy import difference, largest
 from sweep.solve.between_knots import between_knots
@@ -38,6 +40,8 @@ _MANY_LIMITED = 150  # steps limited by stability, at which the stiff method has
 
 
 def choose_plan(solver: Solver) -> SolverPlan:
+    if isinstance(solver, RandomSolver):
+        return choose_random_plan(solver)
     chooser, time = _Chooser(solver), solver.time
     if time.step is not None:
         plan = given_step(solver.problem, chooser.points(_PILOT), time.step)

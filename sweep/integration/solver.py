@@ -29,7 +29,7 @@ from sweep.integration.long_run import LongRun
 from sweep.solve.plan import SMALL_GRID, SolverPlan
 from sweep.solve.problem import Problem
 from sweep.solve.verification import timing_of
-from sweep.solve.verify import solve_verified
+from sweep.solve.verify import Verified, solve_verified
 from sweep.store.flags import Fate, Status
 from sweep.store.peaks import is_at_end
 
@@ -47,6 +47,8 @@ class Solver:
     names to keep as series, and more times to stop at.
     """
 
+    is_random = False
+
     def __init__(
         self,
         scenario: Scenario,
@@ -57,6 +59,8 @@ class Solver:
         recording: tuple[Sequence[str], Sequence[float]] = ((), ()),
     ) -> None:
         assert scenario.time
+        if scenario.random and not self.is_random:
+            raise SweepError(f"{scenario.source}: random: this is for the equations, and has no runs. Remove [random].")
         self.scenario, self.time = scenario, scenario.time
         if is_worth_looping(scenario) if is_looped is None else is_looped:
             scenario = scenario.looped or scenario
@@ -139,7 +143,7 @@ class Solver:
 
     def solve(self, points: Points, plan: SolverPlan) -> tuple[dict[str, np.ndarray], int]:
         """The results by name, `status` among them, and how many scenarios were rerun."""
-        found = solve_verified(self.problem, points, plan, is_step_fixed=self.time.step is not None)
+        found = self._verified(points, plan)
         solution, status, has_failed = found.solution, found.status, ~found.solution.succeeded
         # RK4 abandons a failed scenario at a step that depends on its neighbours, so nothing of it is kept.
         failed = np.flatnonzero(has_failed)
@@ -155,13 +159,17 @@ class Solver:
         }
         if self.effective:
             series = self._with_entries({name: self._saved(solution, name) for name in self._needed})
-            results[EFFECTIVE] = self.effective(points.as_array(), self.saved, series)
+            parameters = points.as_array()[: len(self.scenario.grid.values)]  # without the number of a run
+            results[EFFECTIVE] = self.effective(parameters, self.saved, series)
             results[EFFECTIVE][failed] = np.nan
         if self.long_run:
             if results:  # unlike the long run, they depend on just where the run ends
                 status[found.is_excused & (status == Status.OK)] = Status.TOO_COARSE
             results |= self._long_run(self.long_run, solution, points)
         return self._with_entries(results | rising) | {"status": status}, int(found.was_rerun.sum())
+
+    def _verified(self, points: Points, plan: SolverPlan) -> Verified:
+        return solve_verified(self.problem, points, plan, is_step_fixed=self.time.step is not None)
 
     def _with_entries(self, results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each array with an axis for its entries. An unrolled scenario gets each of those under its own name too."""
@@ -190,7 +198,7 @@ class Solver:
 
     def predicted(self, points: np.ndarray, plan: SolverPlan) -> dict[str, np.ndarray]:
         """The values to compare with the observations. Those of a flagged scenario are NaN."""
-        found = solve_verified(self.problem, Points.of(points), plan, is_step_fixed=self.time.step is not None)
+        found = self._verified(Points.of(points), plan)
         found.solution.series[:, found.status != Status.OK] = np.nan
         return self.predictions(found.solution)
 

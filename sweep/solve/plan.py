@@ -7,13 +7,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from kernels.methods import FIXED_STEP, METHODS
+from kernels.methods import BINOMIAL, EXACT, FIXED_STEP, METHODS
 from kernels.methods.contract import Method
 
 SUSPECT_ALL = -1.0  # a screen that every point is above
 SMALL_GRID = 2048  # up to here, checking every scenario costs no more than a pilot would save
 # Steps still to go that are limited by stability: several times what the stiff method usually takes for a whole run.
 PATIENCE = 3000
+
+_KERNELS = METHODS | {method.name: method for method in (EXACT, BINOMIAL)}
 
 # The store's keys, each with its field. A store's identity is a hash of them in this order, after a first key `method`
 # for the method's family. Format 1 ends with `float32_error`.
@@ -48,16 +50,18 @@ class SolverPlan:
     is_looped: bool = False  # the kernel keeps the model's groups as loops
     is_trusting: bool = False  # even of a point that another method takes over. It is for searches, and is not stored.
     is_adjoint: bool = False  # it gives gradients by going back along its steps
+    exact_up_to: float = 0  # the population above which a random run is binomial, if that was left to us
     gradients: SolverPlan | None = None  # of the run that gives them
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> SolverPlan:
         fields = {field: record[key] for key, field in _STORED.items() if key in record}
-        fields["method"] = METHODS[fields.get("method", FIXED_STEP.name)]
+        fields["method"] = _KERNELS[fields.get("method", FIXED_STEP.name)]
         return cls(
             **fields,
             is_looped=record.get("loops", False),
             is_adjoint=record.get("adjoint", False),
+            exact_up_to=record.get("exact_up_to", 0),
             gradients=record.get("gradients") and cls.of(record["gradients"]),
         )
 
@@ -67,6 +71,7 @@ class SolverPlan:
         stored = {"method": self.method.family, **stored, "kernel": self.method.name}
         stored |= {"loops": True} if self.is_looped else {}
         stored |= {"adjoint": True} if self.is_adjoint else {}
+        stored |= {"exact_up_to": self.exact_up_to} if self.exact_up_to else {}
         return stored | ({"gradients": self.gradients.record} if self.gradients else {})
 
     @property

@@ -28,6 +28,8 @@ _FLAGS = {
     ReturnCode.EXHAUSTED: Status.TOO_MANY_STEPS,
     ReturnCode.CHATTER: Status.CHATTERS,
     ReturnCode.STIFF: Status.TOO_STIFF,
+    ReturnCode.NEGATIVE_RATE: Status.NEGATIVE_RATE,
+    ReturnCode.NEGATIVE_COUNT: Status.NEGATIVE,
 }
 
 

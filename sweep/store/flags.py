@@ -18,6 +18,8 @@ class Status(IntEnum):
     TOO_STIFF = 9
     TOO_MANY_STEPS = 10
     CHATTERS = 11
+    NEGATIVE_RATE = 12
+    NOT_WHOLE = 13
 
     @property
     def meaning(self) -> str:
@@ -49,6 +51,10 @@ _ADVICE = {
         "Switches or triggers flip back and forth without end. Leave a gap between the thresholds that set and undo a "
         "change, or smooth a switch, with tanh for example."
     ),
+    Status.NEGATIVE_RATE: (
+        "A flow's rate went below 0, and events cannot be undone. Write a flow for each direction, or use max(0, …)."
+    ),
+    Status.NOT_WHOLE: "A random run needs whole numbers to start from. Put round(…) about them in [initial].",
     Status.R0_UNDEFINED: "There is no disease-free equilibrium here, or the infected have no way out.",
     Status.R0_MISLEADING: (
         "R0 and the stability of the disease-free state disagree here. Check `infected` and [disease_free], and try "
@@ -63,8 +69,16 @@ _NOT_STIFF = 'A fast rate keeps the steps short. Use method = "stiff" or "auto".
 _OF_FAMILY = {("adaptive", Status.TOO_STIFF): _NOT_STIFF, ("taylor", Status.TOO_STIFF): _NOT_STIFF}
 
 
-def advice(status: Status, time: Time | None) -> str:
+_OF_RANDOM_RUNS = {
+    Status.TOO_MANY_STEPS: 'An exact run has more events than one may take. Use method = "binomial" in [random].',
+    Status.NEGATIVE: "A change took more than a compartment had, or an equation took one below 0.",
+}
+
+
+def advice(status: Status, time: Time | None, is_random: bool = False) -> str:
     usual = _ADVICE[status]
+    if is_random:
+        return _OF_RANDOM_RUNS.get(status, usual)
     if time is None or not time.is_on_schedule:
         return _OF_FAMILY.get((time.method if time else "", status), usual)
     if status is Status.TOO_COARSE:

@@ -126,7 +126,8 @@ class Statistics:
             ]
             place = f" with {', '.join(spans)}" if spans else ""
             verdict = code.meaning.replace("_", " ")
-            lines.append(f"{self.counts[code]:,} {verdict}{place}. {advice(code, layout.scenario.time)}")
+            remedy = advice(code, layout.scenario.time, bool(layout.scenario.random))
+            lines.append(f"{self.counts[code]:,} {verdict}{place}. {remedy}")
         return lines
 
     @property

@@ -206,7 +206,7 @@ FUNCTIONS: dict[str, Callable[..., InRange]] = {
 }
 
 
-def evaluate(builder: Any, op: str, args: Sequence[Any]) -> Any:
+def evaluate(builder: Any, op: str, args: Sequence[Any], library: Callable[..., Any] = library_function) -> Any:
     wide = [cast(builder, arg, DOUBLE) for arg in args]
     is_usual, value = FUNCTIONS[op](*(Value(builder, arg) for arg in wide))
     result = value.code
@@ -216,6 +216,6 @@ def evaluate(builder: Any, op: str, args: Sequence[Any]) -> Any:
             builder,
             builder.not_(usual),
             result,
-            lambda: builder.select(usual, value.code, library_function(builder, op, wide)),
+            lambda: builder.select(usual, value.code, library(builder, op, wide)),
         )
     return cast(builder, result, element_of(args[0]))

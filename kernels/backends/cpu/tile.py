@@ -5,6 +5,7 @@ from kernels.backends.driver import COUNT, Declared
 from kernels.ir.arithmetic import quotient
 from kernels.ir.program import INDEX
 from kernels.ir.statements import Array, Statement, assign, for_range
+from kernels.methods import BINOMIAL
 from kernels.system import System
 from scenarios.language.expr import number, smaller, symbol
 
@@ -23,7 +24,9 @@ _TILE = symbol("@tile number")
 def lanes_if_looped(system: System) -> int:
     """One vector of points, since the loops over entries keep the processor busy. With 1, the lanes go across those."""
     is_single = system.precision == "float32"
-    return 1 if system.state_count >= ACROSS_FROM and not is_single else register_bytes() // (4 if is_single else 8)
+    is_drawn_in_turn = system.method is BINOMIAL  # one flow after another
+    goes_across = system.state_count >= ACROSS_FROM and not is_single and not is_drawn_in_turn
+    return 1 if goes_across else register_bytes() // (4 if is_single else 8)
 
 
 def each_tile(*body: Statement, lanes: int = LANES) -> Statement:

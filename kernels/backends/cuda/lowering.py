@@ -7,6 +7,7 @@ from typing import Any
 
 from llvmlite import ir as llvm
 
+from kernels.backends.cpu import elementary
 from kernels.backends.cuda.thread import CARRIED, THREAD
 from kernels.backends.lowering import Lowering
 from kernels.backends.values import DOUBLE, INTEGER, SINGLE, TYPES, Value, call, call_intrinsic, constant
@@ -107,5 +108,21 @@ class ThreadLowering(Lowering):
         if op in ("min", "max"):  # NaN if either is, unlike fmin and fmax
             is_first = builder.fcmp_ordered("<" if op == "min" else ">", *args)
             return builder.select(builder.or_(is_first, builder.fcmp_unordered("!=", first, first)), *args)
-        name = OPERATIONS["exp" if op == "rare_exp" else op].c + ("f" if first.type is SINGLE else "")
-        return call(builder, f"__nv_{name}" if self.is_on_gpu else name, first.type, *args)
+        if self.program.own_math and op in elementary.FUNCTIONS:
+            return elementary.evaluate(_InDialect(self), op, args, self._library_function)
+        return self._library_function(builder, "exp" if op == "rare_exp" else op, args)
+
+    def _library_function(self, builder: Any, op: str, args: Sequence[Value]) -> Value:
+        name = OPERATIONS[op].c + ("f" if args[0].type is SINGLE else "")
+        return call(builder, f"__nv_{name}" if self.is_on_gpu else name, args[0].type, *args)
+
+
+class _InDialect:
+    """A builder whose products and negations are written as the lowering writes them."""
+
+    def __init__(self, lowering: ThreadLowering) -> None:
+        self._builder, self.fmul = lowering.builder, lowering.multiply
+        self.fneg = lambda x: lowering.function("neg", [x])
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._builder, name)
