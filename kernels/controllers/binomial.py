@@ -28,7 +28,7 @@ from scenarios.language.arrays import added_up, over, take
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, floor, smaller, substitute, symbol, total, where
 from scenarios.language.functions import exp
 
-_EVENTS = Array("events")  # of each flow in this step: first their mean, and then their number
+_EVENTS = Array("flow events")  # of each flow in this step: first their mean, and then their number
 # Of each count: at the start of the step, after the flows drawn so far, and the mean of that.
 _BEFORE, _LEFT, _MEAN_LEFT = map(Array, ("count before", "count left", "mean count left"))
 _FLOW, _TRIALS, _IS_LIKELY = symbol("@flow"), symbol("@trials"), symbol("@is likely")

@@ -13,6 +13,10 @@ from scenarios.model.keys import Key
 from scenarios.model.reactions import LEADS_NOWHERE, Reaction
 from scenarios.model.vocabulary import Vocabulary, picked
 
+NOT_EVENTS = (
+    "the model has flows_are_events = false, as does an SBML file with concentrations, conversion factors, or "
+    "stoichiometries that are not whole numbers"
+)
 Stoichiometry = tuple[tuple[str, int], ...]
 
 

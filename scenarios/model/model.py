@@ -63,6 +63,7 @@ class Model:
     declarations: Mapping[str, tuple[Declaration, ...]]  # by table: definitions, equations and new_infections
     reactions: tuple[Reaction, ...]
     flows: tuple[Flow, ...]
+    flows_are_events: bool  # or else they are right only as rates, such as those of concentrations
     own_equations: Mapping[str, Expr]  # without the flows, and still naming definitions
     warnings: tuple[str, ...]  # that were given as it was read
     _document: dict[str, Any]

@@ -43,6 +43,7 @@ class _ModelFile(Schema):
     infected: Texts = []
     period: Any = None
     allow_negative: bool | Texts = False
+    flows_are_events: bool = True
     groups: Entries = {}
     parameters: Entries = {}
     inputs: Entries = {}
@@ -218,6 +219,7 @@ class _Reader:
             "declarations": self.declarations,
             "reactions": tuple(reactions),
             "flows": tuple(flows),
+            "flows_are_events": file.flows_are_events,
             "own_equations": equations,
             "equations": substitute(sum_flows(flows, equations), definitions),
             "new_infections": substitute(new_infections, definitions),

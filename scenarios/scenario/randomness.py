@@ -15,6 +15,7 @@ from scenarios.language.names import base_of
 from scenarios.language.scope import entry_at
 from scenarios.model import Model
 from scenarios.model.arrows import links_of
+from scenarios.model.flows import NOT_EVENTS
 from scenarios.scenario.outputs import Outputs
 from scenarios.scenario.timing import AUTOMATIC, Time
 
@@ -85,6 +86,8 @@ def check_model(problems: Problems, model: Model, outputs: Outputs) -> None:
             "the model has only equations, which do not say what one event is. Write it with flows in their place, "
             f"as in\n{_as_flows(model)}",
         )
+    elif not model.flows_are_events:
+        problems.add("random", f"{NOT_EVENTS}. Write its species as amounts, and its reactions with whole multiples.")
     elif mixed:
         name = base_of(mixed[0])
         problems.add(

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from scenarios import library, limits
-from scenarios.errors import SweepError, quote, recorded_warnings
+from scenarios.errors import SweepError, quote, recorded_warnings, warned
 from scenarios.language.arrays import as_column
 from scenarios.language.expr import Expr, names_in
 from scenarios.language.fields import Checker
@@ -226,6 +226,13 @@ class Draft:
         """Without a time span, random runs, or data to compare with. Dates keep their meaning."""
         start = self.table("time").get("start")
         return self.replacing(time=start and {"start": start}, observations=None, random=None)
+
+    def without_runs(self, study: str) -> Draft:
+        """For a study of the equations, which then says so."""
+        if self.document.get("random") is None:
+            return self
+        said = warned([f"{self.source}: [random] is not used, as {study} is of the equations."])
+        return dataclasses.replace(self.replacing(random=None), warnings=(*self.warnings, *said))
 
     def amended(self, key: str, entries: Mapping[str, Any] | None) -> Draft:
         """With entries added to one table. A parameter that is set, swept or sampled leaves the other two tables."""

@@ -83,7 +83,7 @@ def chance(
     out: flags.Figure = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """The share of a sample's draws that meet a condition, for each case or point of the grid."""
+    """The share of a sample's draws or random runs that meet a condition, for each case or point of the grid."""
     found = sweep.chance(store, condition, flags.pairs("--at", at))
     flags.present(found, as_json, out, f"{flags.stem(store)}-chance" if found.share.size > 1 else None, overwrite)
 
@@ -96,7 +96,9 @@ def optimize(
         list[str] | None, flags.text("A parameter to vary in time. May be repeated.", "P=FROM:TO")
     ] = None,
     require: Annotated[list[str] | None, flags.text('Such as "peak_C < beds". May be repeated.', "CONDITION")] = None,
-    probability: Annotated[float | None, flags.text("The share of [sample] that must meet them.", "SHARE")] = None,
+    probability: Annotated[
+        float | None, flags.text("The share of [sample] or [random] that must meet them.", "SHARE")
+    ] = None,
     save: Annotated[Path | None, flags.text("Keep the controls as a table that [inputs] reads.", "FILE")] = None,
     values: flags.Set = None,
     end: flags.End = None,

@@ -15,6 +15,7 @@ _SEARCH_DRAWS = 128  # enough to rank policies. The polish and the check use the
 _POPULATION_EACH, _GENERATIONS, _MORE_GENERATIONS = 32, 15, 5  # for each free parameter, at the least, and for each
 _DIFFERENCE, _BESIDE = 1e-5, 1e-6  # of a range
 _REACHES = np.geomspace(1e-2, 1e-7, 11)  # of a range
+_RANDOM_REACHES = np.geomspace(0.2, 2e-3, 5)  # nearer than that, the noise of the runs decides
 _ISLANDS = 3  # each costs a polish of its own
 _RESTARTS = 4  # of SLSQP, whose estimate of curvature is spoilt by a start far from the requirements
 _CLEAR = 1e-3  # a margin that is wide enough to start a polish from
@@ -78,7 +79,7 @@ class Search:
     def _confirmed(self, policy: np.ndarray, goal: Goal) -> np.ndarray:
         """Polished again while it gains and its gradient shows a way down. If it still does, it has not converged."""
         [cost] = self._costs(self.strict(policy[:, None]), goal)
-        if cost >= _MISSES:
+        if cost >= _MISSES or self.judge.is_random:
             return policy
         for _ in range(_MOST_POLISHES):
             if self._is_stationary(policy, goal):
@@ -133,9 +134,11 @@ class Search:
 
     def _within(self, box: Box, start: np.ndarray, goal: Goal, is_feasible: bool) -> np.ndarray:
         first = box.unit_of(start)
+        if self.judge.is_random:
+            return box.values(self._closed_in(box, first, goal, _RANDOM_REACHES)[:, None])[:, 0]
         terms = _WithJacobian(lambda unit: self._terms(self.judge(box.values(unit)), goal))
         if is_feasible and (terms.jacobian(first)[1:] == 0).all(axis=1).any():
-            first = self._closed_in(box, first, goal)
+            first = self._closed_in(box, first, goal, _REACHES)
         polished = _polished(terms, first, 2 * self.spare) if is_feasible else None
         if polished is None or (terms(polished)[1:] < 0).any():  # perhaps only a sliver is feasible
             nearest = _least_miss(terms, first)
@@ -152,10 +155,10 @@ class Search:
         is_clear = self._costs(judged, goal, self.spare).min() < _MISSES
         return candidates[:, self._costs(judged, goal, self.spare * is_clear).argmin()]
 
-    def _closed_in(self, box: Box, unit: np.ndarray, goal: Goal) -> np.ndarray:
+    def _closed_in(self, box: Box, unit: np.ndarray, goal: Goal, reaches: np.ndarray) -> np.ndarray:
         """By ever smaller batches round the best. A requirement that is only met or not has no slope to follow."""
         random = np.random.default_rng(self.seed)
-        for reach in _REACHES:
+        for reach in reaches:
             around = (unit[:, None] + reach * random.uniform(-1, 1, (len(unit), _POPULATION_EACH))).clip(0, 1)
             tried = np.column_stack([unit, around])
             unit = tried[:, self._costs(self.judge(box.values(tried)), goal).argmin()]

@@ -76,7 +76,10 @@ def outputs_for(exprs: Sequence[Expr], parameters: Sequence[str]) -> dict[str, A
 
 
 class Judge:
-    """The draft's sample has typical points, with the free parameters first and then those of the `draws`."""
+    """The draft's sample has typical points, with the free parameters first and then those of the `draws`.
+
+    If it is random, the last row of the draws has the number of each one's run.
+    """
 
     def __init__(
         self,
@@ -92,6 +95,7 @@ class Judge:
         self.objectives, self.requirements, self.draws = objectives, requirements, draws
         self.probability, self.workers = probability, workers
         self.engine = Engine(draft.checked())
+        self.is_random = bool(self.engine.scenario.random)
         if like:
             self.engine.analyse_as(like.engine)
         self.layout = lay_out(self.engine, None)
@@ -101,7 +105,9 @@ class Judge:
 
     def _scales(self) -> dict[Expr, float]:
         """A miss is measured against the limit, or where that is 0 or varies against the usual size of both sides."""
-        sides = self._values([side for node in self._sides for side in node.args], self.engine.scenario.grid.probe())
+        probe = self.engine.scenario.grid.probe()
+        probe = np.vstack([probe, np.arange(probe.shape[1])]) if self.is_random else probe
+        sides = self._values([side for node in self._sides for side in node.args], probe)
         scales = {}
         for node, pair in zip(self._sides, np.abs(sides).reshape(len(self._sides), 2, sides.shape[1]), strict=True):
             usual = pair.max(axis=0)[(pair.max(axis=0) > 0) & (pair.max(axis=0) < 1e299)]
@@ -127,7 +133,7 @@ class Judge:
         work = points.shape[1] * solver_plan["cost"] * self.engine.solver.system.operations if solver_plan else 0
         results = in_parallel(compute, points, work, self.workers)
         results |= {"R0": results[self.layout.r0_name]} if self.layout.r0_name else {}
-        results |= dict(zip(scenario.grid.values, points, strict=True))
+        results |= dict(zip(scenario.grid.values, points, strict=not self.is_random))
         for name in sorted(names_in(exprs) - results.keys()):
             raise SweepError(f"{scenario.source}: this scenario has no {name}. See what it has with `sweep run`.")
         return evaluated(exprs, {name: results[name].astype(float) for name in names_in(exprs)}, results["status"])

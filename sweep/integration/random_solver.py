@@ -68,6 +68,13 @@ class RandomSolver(Solver):
         problem, method = (self.problem, EXACT) if self.is_still else (self._with_hazards, BETWEEN_EVENTS)
         return problem, Control(method, problem.stops, first_tolerance(problem.tolerance), self.most_events)
 
+    def shown_system(self) -> System:
+        assert self.scenario.random
+        problem, timing = self.problem_for(
+            BINOMIAL if self.scenario.random.method == "binomial" else EXACT, self.time.end
+        )
+        return problem.system_for(timing.method)
+
     def starts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each point, how many there are to begin with, and whether all its counts are whole."""
         values, count = self.integrated.values_at(points), points.shape[1]

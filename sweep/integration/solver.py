@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kernels.methods import FIXED_STEP
 from kernels.methods.contract import Method
 from kernels.methods.pulses import is_sharp
 from kernels.methods.recurrences import is_linear
@@ -136,6 +137,10 @@ class Solver:
                 f'"{self.time.method}". Use "auto".'
             )
         return method
+
+    def shown_system(self) -> System:
+        """That whose kernel a user is shown, with no pilot to choose it."""
+        return self.problem.system_for(self.method_asked_for() or FIXED_STEP, self.time.precision)
 
     def typical_steps(self, plan: SolverPlan) -> int:
         timing = timing_of(self.problem, plan)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from scenarios.errors import SweepError, quote
 from scenarios.language.names import canonical, display
+from scenarios.scenario.randomness import RUN
 from sweep.plots import curves, derived, layers, maps, ranking
 from sweep.plots.layers import MEETS, Layer
 from sweep.plots.style import Look, finished, label, panels, save, setting, short, spread_along
@@ -21,6 +22,7 @@ from sweep.store.location import PathLike
 from sweep.store.peaks import with_ends
 from sweep.store.reading import (
     as_dataset,
+    draw_dims,
     group_dims,
     loaded,
     r0_name,
@@ -57,10 +59,10 @@ def plot(
 ) -> Figure:
     """Draw one variable of a store or dataset, and save the figure if `out` is given.
 
-    Two dimensions give a heatmap, a third gives small multiples, and one gives a line. A sample beside them is shown
-    by its `quantile`, with bands. Other dimensions are held at `at`, or at the value nearest the parameter's own.
+    Two dimensions give a heatmap, a third gives small multiples, and one gives a line. Draws beside them are shown
+    by their `quantile`, with bands. Other dimensions are held at `at`, or at the value nearest the parameter's own.
     Besides the stored variables, `var` may be "trajectories", "regime", "strongest" or "winner". `where` shows the
-    region that meets a condition, or over a sample its chance. `scale` ("log" or "linear") and `limits` are those of
+    region that meets a condition, or over draws its chance. `scale` ("log" or "linear") and `limits` are those of
     the values, `size` is in inches, and `ax` is a Matplotlib axes to draw in.
     """
     look = Look(title, size, scale, limits, ax)
@@ -73,11 +75,12 @@ def _timed(dataset: xr.Dataset) -> list[str]:
 
 def default_variable(dataset: xr.Dataset) -> str:
     """The misfit or the long run if there is one, else R0, unless the sweep is about what R0 does not feel."""
-    if _timed(dataset) and dataset["status"].size == 1:
+    runs = dataset.sizes[RUN] if RUN in draw_dims(dataset) else 1
+    if _timed(dataset) and dataset["status"].size == runs:
         return ALL_TRAJECTORIES
     others = [str(name) for name in dataset.data_vars if name not in (*_timed(dataset), r0_name(dataset), "status")]
     documents = (json.loads(dataset.attrs.get(key, "{}")) for key in ("model", "scenario"))
-    intervenes = any("change" in document for document in documents)
+    intervenes = runs > 1 or any("change" in document for document in documents)
     asked = [name for name in ("misfit", "long_run") if name in dataset] + (
         ["winner"] if "winner" in derived.available(dataset) else []
     )
@@ -191,7 +194,9 @@ class Drawing:
                 picked[np.abs(picked - self.best[dim]).argmin()] = self.best[dim]
             places[dim] = slice(None) if len(picked) == size and (np.diff(picked) > 0).all() else picked
             if len(picked) < size:
-                kind = {"sample": "draws", "case": "cases", "time": "times"}.get(dim, f"values of {display(dim)}")
+                kind = {"sample": "draws", RUN: "runs", "case": "cases", "time": "times"}.get(
+                    dim, f"values of {display(dim)}"
+                )
                 self.notes.append(f"{len(picked):,} of {size:,} {kind} are shown.")
         part = dataset.isel(places)
         for dim in filter(self._is_crowded, counts):
@@ -228,43 +233,45 @@ class Drawing:
         """One for each name, and the title."""
         part, held = self._sliced(roles)
         found = [layers.layer_of(part, name, self.condition, self.notes) for name in self.names]
-        if roles.get("sample") == "draws":
-            found = [layers.over_draws(layer, self.quantile, self.notes) for layer in found]
+        if draws := [dim for dim, role in roles.items() if dim and role == "draws"]:
+            found = [layers.over_draws(layer, draws, self.quantile, self.notes) for layer in found]
         elif self.best:
             best = {dim: self.dataset[dim].values[place] for dim, place in self.best.items() if dim in part.dims}
             found = [dataclasses.replace(layer, best=best) for layer in found]
         lines = [self.dataset.attrs.get("title", ""), held, *self.findings, " ".join(dict.fromkeys(self.notes))]
         return found, "\n".join(lines)
 
-    def _dims(self, x: str | None, y: str | None) -> tuple[list[str], bool]:
-        """In the order in which they take the axes, the lines and the panels, and whether to sum up a sample."""
+    def _dims(self, x: str | None, y: str | None) -> tuple[list[str], list[str]]:
+        """In the order in which they take the axes, the lines and the panels, and then the draws to sum up."""
         dataset, is_timed = self.dataset, "time" in self.dataset.dims
         grid = sorted((str(d) for d in dataset["status"].dims if dataset.sizes[d] > 1), key=self._is_named)
         own = [name for name in self.names if name in dataset]
         groups = list(dict.fromkeys(dim for name in own for dim in group_dims(dataset, name)))
-        has_draws = "sample" in grid and "sample" not in (x, y) and bool(is_timed or groups or len(grid) > 1)
-        grid = [dim for dim in grid if dim != "sample" or not has_draws]
+        draws = [dim for dim in draw_dims(dataset) if dim in grid and dim not in (x, y)]
+        if not (is_timed or groups or len(grid) > len(draws)):  # a sample is then drawn against its parameters
+            draws = [dim for dim in draws if dim != "sample"]
+        grid = [dim for dim in grid if dim not in draws]
         if len(self.names) == 1 and any(map(self._is_crowded, groups)):  # it goes down the side of a map
             groups.sort(key=lambda dim: not self._is_crowded(dim))
             across = ["time"] if is_timed else [dim for dim in grid[:1] if not self._is_named(dim)]
-            return [*across, *groups, *(dim for dim in grid if dim not in across)], has_draws
+            return [*across, *groups, *(dim for dim in grid if dim not in across)], draws
         # Groups take the place of the panels, or among several variables that of the lines.
         before = 0 if len(self.names) > 1 else 1 if is_timed else 2
-        return [*(["time"] if is_timed else []), *grid[:before], *groups, *grid[before:]], has_draws
+        return [*(["time"] if is_timed else []), *grid[:before], *groups, *grid[before:]], draws
 
     def figure(self, x: str | None, y: str | None, look: Look) -> Figure:
         dataset, (x, y) = self.dataset, map(self._axis, (x, y))
         if x and x == y:
             raise SweepError(f"x and y are both {x}. Choose two different axes.")
-        dims, has_draws = self._dims(x, y)
+        dims, draws = self._dims(x, y)
         along = next((str(dataset[axis].dims[0]) for axis in (x, y) if axis and axis not in dataset.dims), None)
         if along or (dims == ["sample"] and "sample" not in (x, y)):
-            return self._scatter(along or "sample", x, y, look)
-        roles: dict[str | None, str] = {"sample": "draws"} if has_draws else {}
+            return self._scatter(along or "sample", draws, x, y, look)
+        roles: dict[str | None, str] = dict.fromkeys(draws, "draws")
         others = [dim for dim in dims if dim not in (x, y)]
         x = x or (others.pop(0) if others else y)
         if x is None:
-            return self._one_number(look)
+            return self._distribution(look) if draws and self.names != [MEETS] else self._one_number(roles, look)
         is_fine = bool(others) and not self._is_named(others[0]) and dataset.sizes[others[0]] > 2
         has_many_rows = bool(others) and self._is_crowded(others[0]) and len(self.names) == 1
         y = others.pop(0) if y is None and (has_many_rows or (x != "time" and is_fine)) else y
@@ -273,7 +280,7 @@ class Drawing:
             [layer], title = self._layers(roles | {x: "axis", y: "axis", facet: "panels"})
             return maps.heatmaps(layer, x, y, facet, title, look)
         hue, facet = next(iter(others), None), others[1] if len(others) > 1 and len(self.names) == 1 else None
-        is_crowded = has_draws and hue is not None and dataset.sizes[hue] > _MOST_BANDED and not self._is_named(x)
+        is_crowded = bool(draws) and hue is not None and dataset.sizes[hue] > _MOST_BANDED and not self._is_named(x)
         if is_crowded and facet is None and len(self.names) == 1:
             hue, facet, is_crowded = None, hue, False
         self.notes += ["Medians only. For bands, name one variable or hold a dimension."] if is_crowded else []
@@ -285,8 +292,12 @@ class Drawing:
             parts = [(setting(facet, value, values), found[0].at({facet: k})) for k, value in enumerate(values)]
         return curves.lines(parts, x, hue, title, look)
 
-    def _one_number(self, look: Look) -> Figure:
-        [layer], title = self._layers({})
+    def _distribution(self, look: Look) -> Figure:
+        [layer], title = self._layers({RUN: "dots"})
+        return curves.histogram(layer, title, look)
+
+    def _one_number(self, roles: Mapping[str | None, str], look: Look) -> Figure:
+        [layer], title = self._layers(roles)
         figure, [panel] = panels(1, title, look)
         value, categories = float(layer.data), layer.data.attrs.get("categories")
         missing = "flagged" if layer.flagged else layer.blank
@@ -296,7 +307,7 @@ class Drawing:
         panel.set(xticks=[], yticks=[], xlabel=label(layer.data), frame_on=False)
         return finished(figure, [panel], look, values_on=None)
 
-    def _scatter(self, dim: str, x: str | None, y: str | None, look: Look) -> Figure:
+    def _scatter(self, dim: str, draws: list[str], x: str | None, y: str | None, look: Look) -> Figure:
         dataset = self.dataset
         parameters = [str(each) for each, value in dataset.coords.items() if value.dims == (dim,) and each != dim]
         if not {x, y} <= {None, *parameters} or "time" in dataset.dims:
@@ -308,5 +319,5 @@ class Drawing:
         )
         if not (x or y) and len(against) < len(parameters):
             self.notes.append(f"The first {len(against)} of {len(parameters)} parameters. Name another with -x.")
-        [layer], title = self._layers({dim: "dots"})
+        [layer], title = self._layers({**dict.fromkeys(draws, "draws"), dim: "dots"})
         return curves.scatter(layer, against, y, title, look)

@@ -1,4 +1,4 @@
-"""Lines over one dimension or over time, rows for named cases, and scatter plots of samples."""
+"""Lines over one dimension or over time, rows for named cases, scatter plots of samples, and histograms."""
 
 from typing import Any
 
@@ -16,6 +16,7 @@ from sweep.plots.maps import BEST, make_room, positions
 from sweep.plots.style import COLOURS, GREY, Look, finished, label, literal, panels, setting
 
 _FLAGGED = "flagged or pending"
+_BINS = 60
 _FEW_DOTS = 300  # up to here, large dots seldom hide each other
 _LINE_COLOURS = tuple(colour for colour in COLOURS if colour != "#F0E442")  # yellow is lost on white
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
@@ -186,3 +187,24 @@ def scatter(layer: Layer, against: list[str], y: str | None, title: str, look: L
             pen.entries += pen.plot(pen.places[data[dim] == value], y_values[data[dim] == value], **BEST)
         entries += pen.entries
     return finished(figure, axes, look, entries, values_on=None if y else "y")
+
+
+def histogram(layer: Layer, title: str, look: Look) -> Figure:
+    """Of random runs. Each bar of a count holds as many whole numbers as the next."""
+    values, count = layer.data.values, layer.data.size
+    shown = {OUTSIDE: layer.marks[OUTSIDE].values} if OUTSIDE in layer.marks else {}
+    missing = {_FLAGGED: layer.flagged.values, layer.blank: np.isnan(values) & ~layer.flagged.values}
+    missing |= {RISING: layer.marks[RISING].values} if RISING in layer.marks else {}
+    remarks = (f"{mask.mean():.1%} of the runs: {words}." for words, mask in missing.items() if mask.any())
+    figure, [panel] = panels(1, f"{title}\n{' '.join(remarks)}", look)
+    known, entries = values[np.isfinite(values)], []
+    edges = np.histogram_bin_edges(known, _BINS)
+    if len(known) and (known == np.rint(known)).all():
+        width = np.ceil((np.ptp(known) + 1) / _BINS)
+        edges = np.arange(known.min() - 0.5, known.max() + width, width)
+    panel.stairs(np.histogram(known, edges)[0] / count, edges, fill=True, color=COLOURS[0])
+    for words, mask in shown.items():
+        shares = np.histogram(values[mask & np.isfinite(values)], edges)[0] / count
+        entries.append(panel.stairs(shares, edges, fill=True, color=GREY, label=words))
+    panel.set(xlabel=label(layer.data), ylabel=f"share of the {count:,} runs")
+    return finished(figure, [panel], look, entries, values_on="x")

@@ -1,4 +1,4 @@
-"""One variable as it is drawn: with any sample summed up, and the cells marked that would otherwise mislead."""
+"""One variable as it is drawn: with any draws summed up, and the cells marked that would otherwise mislead."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from sweep.store.reading import r0_name, scenario_of
 
 MEETS = "@meets"  # in place of a variable's name, the condition itself
 _BLANKS = {"first_time_": "not before the end", "cycle_": "no cycle", "endemic_": "no endemic state"}
+_DRAW = "@draw"
 BANDS = 0.025, 0.25, 0.75, 0.975  # the central 95% and 50%
 RISING, OUTSIDE = "still rising at the end", "does not meet the condition"
 NONE_NEEDED, NONE_ENOUGH = "none needed: R₀ < 1 throughout", "none is enough: R₀ > 1 throughout"
@@ -39,6 +40,16 @@ class Layer:
     def blank(self) -> str:
         """What it means that a sound scenario has NaN."""
         return next((words for start, words in _BLANKS.items() if str(self.data.name).startswith(start)), "no value")
+
+    def stacked(self, dims: list[str]) -> Layer:
+        """With those dimensions as one."""
+
+        def joined(array: xr.DataArray) -> xr.DataArray:
+            along = [name for name, values in array.coords.items() if not set(dims).isdisjoint(values.dims)]
+            return array.drop_vars(along).stack({_DRAW: dims}, create_index=False)
+
+        marks = {key: joined(mask) for key, mask in self.marks.items()}
+        return dataclasses.replace(self, data=joined(self.data), flagged=joined(self.flagged), marks=marks)
 
     def at(self, places: Mapping[str, int]) -> Layer:
         """A total has no groups, and is the same at any place along them."""
@@ -82,35 +93,36 @@ def layer_of(part: xr.Dataset, name: str, condition: Condition | None, notes: li
     return Layer(shown, flagged.broadcast_like(data), name == r0_name(part), marks=marks)
 
 
-def over_draws(layer: Layer, quantile: float, notes: list[str]) -> Layer:
+def over_draws(layer: Layer, dims: list[str], quantile: float, notes: list[str]) -> Layer:
     """A condition becomes its chance, categories their commonest, and numbers a quantile with bands."""
-    data, count = layer.data, layer.data.sizes["sample"]
+    layer = layer.stacked(dims)
+    data, count = layer.data, layer.data.sizes[_DRAW]
     name, is_never = data.attrs.get("long_name", data.name), is_first_time(str(data.name))
     for words, cells in {
         "flagged": layer.flagged,
         "without a value": data.isnull() & ~layer.flagged & (not is_never),
     }.items():
         if cells.any():
-            notes.append(f"Up to {int(cells.sum('sample').max()):,} of the {count:,} draws are {words}, and left out.")
-    if RISING in layer.marks and (share := float(layer.marks[RISING].mean("sample").max())):
+            notes.append(f"Up to {int(cells.sum(_DRAW).max()):,} of the {count:,} draws are {words}, and left out.")
+    if RISING in layer.marks and (share := float(layer.marks[RISING].mean(_DRAW).max())):
         notes.append(f"Up to {share:.0%} of the draws are {RISING}, and their peaks lie higher.")
-    flagged = layer.flagged.all("sample")
+    flagged = layer.flagged.all(_DRAW)
     if data.name == "meets":
-        chance = data.sum("sample") / data.count("sample").where(data.count("sample") > 0)
+        chance = data.sum(_DRAW) / data.count(_DRAW).where(data.count(_DRAW) > 0)
         return Layer(
             chance.rename("chance").drop_attrs(deep=False).assign_attrs(long_name=f"chance that {name}", is_share=1),
             flagged,
         )
     if categories := data.attrs.get("categories"):
-        counts = xr.concat([(data == code).sum("sample") for code in range(len(categories))], "code")
-        commonest = counts.argmax("code").where(data.count("sample") > 0)  # type: ignore[union-attr]
+        counts = xr.concat([(data == code).sum(_DRAW) for code in range(len(categories))], "code")
+        commonest = counts.argmax("code").where(data.count(_DRAW) > 0)  # type: ignore[union-attr]
         return Layer(commonest.assign_attrs(data.attrs, long_name=f"{name}, in most draws"), flagged)
     if OUTSIDE in layer.marks:
         notes.append("Only the draws that meet the condition are counted.")
         data = data.where(~layer.marks[OUTSIDE])
-    ordered = data.where(~(data.isnull() & ~layer.flagged & is_never), np.inf).transpose(..., "sample")
+    ordered = data.where(~(data.isnull() & ~layer.flagged & is_never), np.inf).transpose(..., _DRAW)
     found = _quantiles(ordered.values, [quantile, *BANDS])
-    template = ordered.isel(sample=0, drop=True)
+    template = ordered.isel({_DRAW: 0}, drop=True)
     words = "median" if quantile == 0.5 else f"{100 * quantile:g}% quantile"
     middle = template.copy(data=found[0]).assign_attrs(layer.data.attrs, long_name=f"{name}, {words}")
     bands = xr.concat([template.copy(data=row) for row in found[1:]], "band")

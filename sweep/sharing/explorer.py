@@ -16,7 +16,7 @@ from sweep.plots.colours import colouring
 from sweep.plots.style import Look, spread_along
 from sweep.store.flags import Status
 from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
-from sweep.store.reading import loaded, r0_name, scenario_of
+from sweep.store.reading import draw_dims, loaded, r0_name, scenario_of
 
 _VALUES = 450_000  # in all, at four bytes each
 _MOST_VARIABLES = 16  # they share the page's bytes, so more would make each too coarse
@@ -56,7 +56,7 @@ def _packed(values: np.ndarray, dtype: str) -> str:
 
 
 def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
-    """None for a result with one scenario or no summary. A map needs two dimensions besides a sample."""
+    """None for a result with one scenario or no summary. A map needs two dimensions besides the draws."""
     dims = sorted(
         map(str, dataset["status"].dims),
         key=lambda dim: (dataset.sizes[dim] == 1, "fOTUi".find(dataset[dim].dtype.kind)),
@@ -65,7 +65,7 @@ def explorer(dataset: xr.Dataset) -> dict[str, Any] | None:
     names = [*whole_first[:_MOST_VARIABLES], *derived.available(dataset)]
     if not names or dataset["status"].size == 1:
         return None
-    is_mapped = len(dims) > 1 and "sample" not in dims[:2] and dataset.sizes[dims[1]] > 1
+    is_mapped = len(dims) > 1 and set(draw_dims(dataset)).isdisjoint(dims[:2]) and dataset.sizes[dims[1]] > 1
     kept = _thinned_sizes([dataset.sizes[dim] for dim in dims], _VALUES // len(names), is_mapped)
     places = {dim: _kept_places(dataset[dim], most) for dim, most in zip(dims, kept, strict=True)}
     needed = dict.fromkeys(source for name in names for source in derived.sources(dataset, name))

@@ -15,6 +15,7 @@ from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.language.fields import to_number
 from scenarios.language.names import base_of, canonical, entry_name, label_key, split_entry
 from scenarios.model import calendar
+from scenarios.scenario.randomness import RUN
 from sweep.store.flags import Status
 from sweep.store.layout import Layout, stored_scenario, stored_warnings
 from sweep.store.location import Location, PathLike, locate
@@ -139,6 +140,12 @@ def in_memory(layout: Layout, arrays: Mapping[str, np.ndarray], attrs: Mapping[s
     coordinates = {name: (v.dims, values.copy(), v.attrs) for name, (values, v) in layout.coordinates.items()}
     dataset = xr.Dataset(variables, coordinates, dict(attrs))
     return xr.decode_cf(dataset, mask_and_scale=False, decode_timedelta=False) if "date" in coordinates else dataset
+
+
+def draw_dims(dataset: xr.Dataset) -> list[str]:
+    """Those that stand for what is uncertain or left to chance. A parameter may be called `run` too."""
+    has_runs = RUN in dataset["status"].dims and dataset[RUN].dtype.kind == "i"
+    return [*(["sample"] if "sample" in dataset.dims else []), *([RUN] if has_runs else [])]
 
 
 def group_dims(dataset: xr.Dataset, name: str) -> list[str]:

@@ -113,7 +113,7 @@ def bench(
     """
     from dask.system import CPU_COUNT
 
-    draft, notes, measurements = _problem(prepare(model), method), [], []
+    draft, notes, measurements = _problem(prepare(model).without_runs("this benchmark"), method), [], []
     if backends is None:
         try:
             backends = ["cpu", "cuda"][: 1 + bool(devices.device_count())]

@@ -53,10 +53,9 @@ def show(
     """
     from kernels.backends.cpu import integrator as cpu
     from kernels.backends.cuda import integrator as cuda
-    from kernels.methods import FIXED_STEP
     from scenarios.model.to_toml import to_toml
     from sweep.engine.run import Options, prepare, with_method
-    from sweep.integration.solver import Solver
+    from sweep.integration.random_solver import solver_of
 
     if toml:
         path = library.locate(str(source), ("models", "scenarios"))
@@ -65,8 +64,7 @@ def show(
     draft = prepare(source)
     if kernel:
         timed = with_method(draft.replacing(time={"end": 1} | draft.table("time")), method)
-        solver = Solver(timed.checked())
-        system = solver.problem.system_for(solver.method_asked_for() or FIXED_STEP, solver.time.precision)
+        system = solver_of(timed.checked()).shown_system()
         return (cuda if Options(backend=backend).backend == "cuda" else cpu).source(system).rstrip()
     scenario = draft.checked()
     return repr(scenario.model) if draft.document.keys() == {"model"} else f"{scenario!r}\n\n{scenario.model!r}"

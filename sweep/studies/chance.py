@@ -1,7 +1,8 @@
-"""`sweep.chance`: the share of a sample that meets a condition, under each policy."""
+"""`sweep.chance`: the share of a sample, or of random runs, that meets a condition, under each policy."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ from scenarios.errors import SweepError, warned
 from scenarios.language.names import base_of
 from sweep.store.conditions import Condition
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, caveats_of, name_of, select
+from sweep.store.reading import as_dataset, caveats_of, draw_dims, name_of, select
 from sweep.studies.results import Result, Section
 
 if TYPE_CHECKING:
@@ -69,24 +70,37 @@ class Chance(Result):
 
 
 def chance(result: xr.Dataset | PathLike, condition: str, at: Mapping[str, Any] | None = None) -> Chance:
-    """The share of a result's `sample` that meets a condition of parameters, R0 and summaries, such as "R0 < 1"."""
+    """The share of a result's `sample` and random runs that meets a condition, such as "R0 < 1" or "final_R > 50"."""
     dataset = select(as_dataset(result), at)
-    if "sample" not in dataset.dims:
-        raise SweepError(f"{name_of(dataset)} has no sample to take a chance over. Add [sample] to the scenario.")
+    if not (dims := draw_dims(dataset)):
+        raise SweepError(
+            f"{name_of(dataset)} has no sample to take a chance over. Add [sample] or [random] to the scenario."
+        )
     test = Condition(dataset, condition)
-    verdicts, draws = test(dataset), dataset.sizes["sample"]
-    count, unknown = verdicts.sum("sample"), verdicts.isnull().sum("sample")
+    verdicts, draws = test(dataset), math.prod(dataset.sizes[dim] for dim in dims)
+    count, unknown = verdicts.sum(dims), verdicts.isnull().sum(dims)
     if unknown.any():
         warned([f"{int(unknown.sum()):,} scenarios are flagged or have no such value. The chance is of the others."])
     share = (count / (draws - unknown).where(unknown < draws)).rename("chance")
     share.attrs = {"long_name": f"chance that {condition}", "is_share": 1}
-    low, high = _wilson(count, draws, -1), _wilson(count + unknown, draws, 1)
+    worth = _independent_draws(verdicts, dims)
+    low, high = _wilson(count / draws * worth, worth, -1), _wilson((count + unknown) / draws * worth, worth, 1)
     notes = [f"{diagnostic}. Try a later end." for diagnostic in test.diagnostics(dataset)]
     notes += caveats_of(dataset, map(base_of, test.needs))
     return Chance(dataset.attrs.get("title", ""), condition, draws, share, low, high, unknown, notes)
 
 
-def _wilson(count: xr.DataArray, total: int, side: int) -> xr.DataArray:
+def _independent_draws(verdicts: xr.DataArray, dims: list[str]) -> xr.DataArray | int:
+    """As many as would say as much. Each run meets every draw of a sample, so the pairs are not independent."""
+    sizes = [verdicts.sizes[dim] for dim in dims]
+    if len(dims) == 1:
+        return sizes[0]
+    met = verdicts.fillna(0)
+    variance = sum(met.mean(other).var(dim) / met.sizes[dim] for dim, other in (dims, dims[::-1]))
+    return (met.var(dims) / variance).fillna(0).clip(min(sizes), math.prod(sizes))
+
+
+def _wilson(count: xr.DataArray, total: xr.DataArray | int, side: int) -> xr.DataArray:
     """An end of the 95% score interval, which unlike the usual one is not empty at 0 or 100%."""
     z = 1.959964
     spread = z * (count * (total - count) / total + z**2 / 4) ** 0.5

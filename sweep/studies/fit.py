@@ -84,7 +84,7 @@ def fit(
             raise SweepError(f"{scenario}: a PEtab problem states its own data and parameters, so it takes no {key}.")
         result = fit_petab(Path(str(scenario)), set or {}, None if evaluate else asked)
     else:
-        given = prepare(scenario, set, end=end)
+        given = prepare(scenario, set, end=end).without_runs("a fit")
         base = _with_data(given, data, {"observe": observe, "loss": loss, **table_options})
         result = _evaluated(base, free) if evaluate else _fitted(given, base, free, smooth, asked)
     if save and result.posterior:

@@ -56,8 +56,8 @@ def optimize(
 ) -> Policy:
     """The values of the `free` parameters that make an expression least while conditions hold.
 
-    Both may use parameters, R0 and summaries. With a `[sample]`, the conditions must hold together in the share
-    `probability` of its draws, and the expression is its mean over them. Two expressions give their trade-off.
+    Both may use parameters, R0 and summaries. With `[sample]` or `[random]`, the conditions must hold together in the
+    share `probability` of the draws, and the expression is its mean over them. Two expressions give their trade-off.
     The parameters in `control` vary in time within their ranges, and `save` is a .csv file for their courses.
     """
     require_counts(workers=workers)
@@ -65,6 +65,7 @@ def optimize(
     if not 1 <= len(texts) <= 2:
         raise SweepError("minimize: give one expression, or two for their trade-off.")
     given = prepare(scenario, set, end=end)
+    given = given.without_runs("a search with no --probability") if probability is None else given
     if listed(control):
         if probability is not None or len(texts) > 1:
             raise SweepError("control: it takes one --minimize and no --probability. For those, use --free with knots.")
@@ -86,12 +87,17 @@ def optimize(
     table = np.reshape(list(draws.values()), (len(draws), -1)) if draws else np.empty((0, 1))
     typical = np.vstack([moved.box.spread(_TYPICAL), table[:, np.arange(_TYPICAL) % table.shape[1]]])
     draft = _with_outputs(given, [*objectives, *requirements], dict(zip(varying, typical, strict=True)))
+    if random := draft.checked().random if draft.document.get("random") is not None else None:
+        table = _with_runs(table, random.runs)
+        notes.append("The policy is the best for these runs. Check it on others, with another seed in [random].")
+    if probability and table.shape[1] * (1 - probability) < 5 and probability < 1 and len(table):
+        notes.append(f"{table.shape[1]:,} draws say little about a probability of {probability:g}. Use more.")
     tolerance = (
         to_number(draft.table("time").get("tolerance", DEFAULT_TOLERANCE)) if "end" in draft.table("time") else 0
     )
     tighter = (
         draft.amended("time", {"tolerance": max(tolerance / _TIGHTENING, 1e-13), "step": "auto"})
-        if tolerance
+        if tolerance and not random
         else draft
     )
     settings = objectives, requirements, table, probability or 1.0, Threads(workers, "cpu").threads
@@ -103,7 +109,7 @@ def optimize(
     notes += [*base.warnings, *warned(x for x in judge.layout.warnings if x not in (*idle, *base.warnings))]
     is_integrated = not names_in(requirements) <= {*varying, "R0"}
     search = Search(judge, strict, moved.box, max(tolerance * is_integrated, 1e-12), seed)
-    is_for_gradients = len(moved.names) >= MANY and len(texts) == 1 and not draws
+    is_for_gradients = len(moved.names) >= MANY and len(texts) == 1 and not len(table)
     best = by_the_adjoint(given, moved, objectives[0], requirements, seed) if is_for_gradients else None
     if best is not None and strict(best[:, None]).is_feasible[0]:
         found, notes = best[:, None], [*notes, "Searched by an interior-point method with exact gradients."]
@@ -132,14 +138,18 @@ def _draws(draft: Draft, free: Free, probability: float | None) -> tuple[dict[st
         return {}, notes + warned([diagnostic] if draft.table("sample") else [])
     if not isinstance(probability, int | float) or not 0 < probability <= 1:
         raise SweepError(f"probability: {quote(probability)} must be above 0 and at most 1, as in 0.95.")
-    if not draft.table("sample"):
-        raise SweepError(f"{draft.source}: a probability needs draws. Add [sample] to the scenario.")
+    if not draft.table("sample") and draft.document.get("random") is None:
+        raise SweepError(f"{draft.source}: a probability needs draws. Add [sample] or [random] to the scenario.")
     values = at_one_point(draft).replacing(sample=draft.table("sample")).checked().grid.values
     for name in (name for name in free.names if name in values or START + name in values):
         raise SweepError(f"free: {name} is in [sample] too. It can be chosen or uncertain, so remove one.")
-    if (count := len(next(iter(values.values())))) * (1 - probability) < 5 and probability < 1:
-        notes.append(f"{count:,} draws say little about a probability of {probability:g}. Use more.")
     return values, notes
+
+
+def _with_runs(draws: np.ndarray, runs: int) -> np.ndarray:
+    """Each draw of a sample gets runs of its own, so that all the columns are independent."""
+    repeated = np.repeat(draws, -(-runs // draws.shape[1]), axis=1)
+    return np.vstack([repeated, np.arange(repeated.shape[1])])
 
 
 def _with_outputs(given: Draft, exprs: list[Expr], sample: Mapping[str, np.ndarray]) -> Draft:

@@ -13,12 +13,23 @@ from scenarios.errors import SweepError, SweepWarning, nearest, quote
 from scenarios.language.names import canonical, display
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.scenario.axes import require_pair
+from scenarios.scenario.randomness import RUN
 from scenarios.scenario.sampling import MORRIS_LEVELS, Sample
 from scenarios.scenario.summaries import summary_named
 from sweep.engine.run import is_store, prepare, run
 from sweep.store.contents import labels_of
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, caveats_of, loaded, r0_name, require_name, scenario_of, select, with_entry
+from sweep.store.reading import (
+    as_dataset,
+    caveats_of,
+    draw_dims,
+    loaded,
+    r0_name,
+    require_name,
+    scenario_of,
+    select,
+    with_entry,
+)
 from sweep.studies.results import Result, Section
 
 if TYPE_CHECKING:
@@ -161,6 +172,9 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
     is_whole = "sample" in part.dims and np.array_equal(part["sample"], np.arange(sample.axis().size))
     if not is_whole and (sample.method not in DESIGNS["prcc"] or "sample" not in part.dims):
         raise SweepError(f"the indices of a {sample.method} design need its whole sample, in order. Use the original.")
+    if has_runs := RUN in draw_dims(part):
+        part = loaded(part)
+        part = part.mean(RUN, skipna=False).assign(status=part["status"].max(RUN))
     if others := [str(dim) for dim, size in part.sizes.items() if dim != "sample" and size > 1]:
         raise SweepError(f"{name} also varies over {', '.join(others)}. Choose a value with --at {others[0]}=…")
     part = loaded(part.squeeze([dim for dim in part.dims if dim != "sample"]))
@@ -193,6 +207,7 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
         if len(parts) > 1
     }
     notes, labels = caveats_of(dataset, [name]), labels_of(scenario, sample.names)
+    notes += [f"The indices are those of the mean of {name} over the runs."] if has_runs else []
     return Sensitivity(scenario.title, name, method, len(values), indices, intervals, notes, labels)
 
 

@@ -61,7 +61,7 @@ class Value:
 # Where the arguments are in the usual range, if not everywhere, and the value there.
 InRange = tuple[Value | None, Value]
 
-where, fabs = _instruction("select"), _intrinsic("fabs")
+where = _instruction("select")
 fma, _exact_fma = _intrinsic("fmuladd"), _intrinsic("fma")  # the first rounds twice on a processor that has no other
 
 
@@ -74,6 +74,11 @@ def _on_bits(build: Callable[..., Any], *values: Value) -> Value:
         return builder.bitcast(result, args[0].type)
 
     return emit(instructions, *values)
+
+
+def fabs(x: Value) -> Value:
+    """By its bits, since NVIDIA's dialect has no such intrinsic."""
+    return _on_bits(lambda b, integer, x: b.and_(x, integer(2**63 - 1)), x)
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:

@@ -11,6 +11,7 @@ from scenarios.language.expr import Expr
 from scenarios.language.printing import text_of
 from scenarios.language.terms import expression, multiplied_out
 from scenarios.language.unroll import expr_of
+from scenarios.model.reactions import sides_of, terms_of
 from scenarios.model.sbml.events import changes_of
 from scenarios.model.sbml.importing import Importer, written
 from scenarios.model.sbml.loading import inspected, loaded, text_of_file
@@ -63,7 +64,7 @@ def _names_a_file(value: Any, depth: int) -> bool:
 def imported(importer: Importer, infected: Sequence[str]) -> Imported:
     heading, tables, flows = importer.heading(), importer.tables(), importer.flows()
     changes, states = changes_of(importer), list(tables["initial"])
-    moved = {name for key in flows for name in key.split() if name != "->"}
+    moved = {name for key in flows for side in sides_of(key) for name, _ in terms_of(side)}
     equations = tables["equations"] | {
         name: 0 for name in states if name not in moved and name not in tables["equations"]
     }
@@ -88,6 +89,7 @@ def imported(importer: Importer, infected: Sequence[str]) -> Imported:
         "change": changes,
         "variables": tables["variables"],
     }
+    heading |= {} if importer.flows_are_events else {"flows_are_events": False}
     return Imported(heading | {key: part for key, part in parts.items() if part}, list(dict.fromkeys(importer.notes)))
 
 

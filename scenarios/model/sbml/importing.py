@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from scenarios import limits
 from scenarios.errors import SweepError
 from scenarios.model.sbml import wording
 from scenarios.model.sbml.mathml import NOUGHT, UNIT, Meaning, Text, Translator, numeral, product, quotient, signed_sum
@@ -41,6 +42,7 @@ class Importer:
         self.translate = Translator(model)
         self.parameters: dict[str, Any] = {}
         self.definitions: dict[str, Text] = {}
+        self.flows_are_events = True  # until a reaction gives flows that are right only as rates
         self._locals: dict[tuple[str, str], str] = {}
         self._derivatives: dict[str, str] = {}
         self._moves: dict[str, bool] = {}
@@ -221,22 +223,42 @@ class Importer:
         self.parameters[each.held] = {"value": value, **more} if more else value
 
     def flows(self) -> dict[str, Text]:
-        """A reactant and a product that change by the same amount make a flow. The rest are births and deaths."""
-        terms: dict[str, list[tuple[int, Text]]] = {}
+        """Reactions with the same changes are one flow, since their events cannot be told apart."""
+        terms: dict[tuple[str, str], list[tuple[int, Text]]] = {}
         for id in self.reactions:
-            law = self.law(id, self.now)
-            changes = [
-                (sign, self.quantities[species].held, self.effect(self.quantities[species], size, law, self.now))
-                for species, (sign, size) in self.shares(id, self.now).items()
-            ]
-            gains = [(name, effect) for sign, name, effect in changes if sign > 0]
-            for _, source, effect in (change for change in changes if change[0] < 0):
-                match = next((gain for gain in gains if gain[1] == effect), None)
-                gains = [gain for gain in gains if gain is not match]
-                terms.setdefault(f"{source} -> {match[0] if match else ''}".strip(), []).append((1, effect))
-            for target, effect in gains:
-                terms.setdefault(f"-> {target}", []).append((1, effect))
-        return {key: signed_sum(parts) for key, parts in terms.items()}
+            for sides, rate in self._flows_of(id):
+                terms.setdefault(sides, []).append((1, rate))
+        return {" -> ".join(sides).strip(): signed_sum(parts) for sides, parts in terms.items()}
+
+    def _flows_of(self, id: str) -> list[tuple[tuple[str, str], Text]]:
+        """One, if it changes its species by whole multiples of the same amount. Otherwise one for each species."""
+        law, shares = self.law(id, self.now), self.shares(id, self.now)
+        changes = [(sign, self.quantities[species], size) for species, (sign, size) in sorted(shares.items())]
+        are_counts = all(map(self._is_count, (each for _, each, _ in changes)))
+        rates = [self.effect(each, UNIT, law, self.now) for _, each, _ in changes]
+        multiples = [self._multiple(size) for *_, size in changes]
+        is_one = (are_counts or len(set(rates)) == 1) and all(multiples) and len(changes) <= limits.FLOW_TERMS
+        self.flows_are_events &= is_one and are_counts
+        if is_one and changes:
+            terms = [(sign, each.held, n) for (sign, each, _), n in zip(changes, multiples, strict=True)]
+            left, right = (
+                " + ".join(name if n == 1 else f"{n}*{name}" for sign, name, n in terms if sign == side)
+                for side in (-1, 1)
+            )
+            return [((left, right), rates[0])]
+        return [
+            ((each.held, "") if sign < 0 else ("", each.held), self.effect(each, size, law, self.now))
+            for sign, each, size in changes
+        ]
+
+    def _is_count(self, each: Quantity) -> bool:
+        """Whether what holds a species is the amount that reactions count."""
+        return not each.conversion and (not each.volume or bool(each.amount) or self.is_unit(each.volume))
+
+    def _multiple(self, size: Text) -> int:
+        """0 unless it is a whole number as it stands."""
+        value = written(size)
+        return value if isinstance(value, int) and 0 < value <= limits.MULTIPLE else 0
 
     def reads(self, text: str, among: Collection[str]) -> bool:
         """Whether a formula depends on one of some names, by way of definitions too."""

@@ -5,15 +5,13 @@ rate, whatever the others do (Allen and van den Driessche 2013, Mathematical Bio
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from scenarios.errors import SweepError
 from scenarios.language.algebra import jacobian
 from scenarios.language.expr import ZERO
-from scenarios.model.flows import Flow, joined_to
-from scenarios.model.sbml.document import is_sbml
+from scenarios.model.flows import NOT_EVENTS, Flow, joined_to
 from sweep.analysis.equilibria.disease_free import DiseaseFree
 from sweep.analysis.structure.dynamics import flat
 
@@ -60,8 +58,8 @@ def outbreak_chances(free: DiseaseFree, radius: float) -> dict[str, float]:
     """From one case in each infected compartment, with the rates as they are at t = 0."""
     dynamics, infected = free.dynamics, free.dynamics.infected
     model = dynamics.scenario.model
-    if is_sbml(Path(model.source)):
-        raise NoBranchingError("an SBML reaction may become several flows, which are not events of their own")
+    if not model.flows_are_events:
+        raise NoBranchingError(NOT_EVENTS)
     if dynamics.forcing.period is not None:
         raise NoBranchingError("with periodic rates or doses it depends on the day of the first case")
     if written := [name for name in infected if model.own_equations[name] is not ZERO]:

@@ -81,6 +81,12 @@ LOOPED = {
     "change": [{"when": "I[age] > 3", "lasts": 2, "set": {"open[age]": 0.5}}],
     "outputs": {"trajectories": ["I"], "summaries": ["peak_I", "total_infectious"]},
 }
+RANDOM = LOOPED | {
+    "model": by_age(parameters={"N[age]": [30, 900, 10], "open[age]": 1}, flows={"-> I[age]": "0.3*open[age]"}),
+    "sweep": {"beta": [0.05]},
+    "time": {"end": 8, "save_every": 4},
+    "outputs": {"trajectories": ["I"], "summaries": ["peak_time_I"]},
+}
 SAVING = {"end": 20, "save_every": 5}
 SCENARIOS = {
     "everything": EVERYTHING,
@@ -115,6 +121,10 @@ SCENARIOS = {
     "looped, taylor": LOOPED | {"time": {"end": 8, "save_every": 4, "tolerance": 1e-3}},
     "looped, rodas5p": LOOPED
     | {"change": [], "time": {"end": 2, "save_every": 1, "method": "stiff", "tolerance": 1e-3}},
+    "random, exact": RANDOM | {"random": {"runs": 6}},
+    "random, looped, binomial": RANDOM | {"random": {"runs": 6, "step": 0.5}},
+    "random, moving rates": RANDOM
+    | {"model": {"flows": {"-> I": "2 + cos(t)", "I ->": "I"}}, "sweep": {}, "change": [], "random": {"runs": 6}},
 }
 
 
@@ -139,6 +149,7 @@ def compare_with_cpu(name):
         tolerance = 1e-4 if "time_" in variable else 1e-5
         if "float32" not in name:  # rounding may change an adaptive method's steps
             tolerance = 1e-11 if name in ("everything", "functions") else 2e-7
+        tolerance *= "random" not in name
         np.testing.assert_allclose(on_gpu[variable], on_cpu[variable], rtol=tolerance, err_msg=variable)
 
 
