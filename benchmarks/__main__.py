@@ -25,7 +25,7 @@ def _machine() -> dict[str, Any]:
     from sweep.studies.bench import processor_name
 
     libraries = ("numba", "numpy", "scipy", "zarr", "jax", "diffrax", "heyoka", "libroadrunner")
-    libraries += ("numpyro", "casadi", "pypesto", "amici")
+    libraries += ("numpyro", "casadi", "pypesto", "amici", "rebop", "gillespy2", "jitcdde")
     return {
         "processor": processor_name(),
         "cores": os.cpu_count(),

@@ -17,7 +17,7 @@ PARTS = (
     "costs",
 )
 PARTS += ("r0", "endemic", "periodic", "calibration", "decisions", "races")
-PARTS += ("large fits", "coverage", "controls", "petab")
+PARTS += ("large fits", "coverage", "controls", "petab", "random")
 EARLIER = "831476a"  # the last release whose default was a schedule of RK4 steps
 
 
@@ -40,6 +40,7 @@ def on_one_core(part: str) -> Any:
         many_places,
         petab_fits,
         race,
+        random_runs,
     )
     from benchmarks.problems import PROBLEMS
 
@@ -55,6 +56,7 @@ def on_one_core(part: str) -> Any:
         "coverage": large_fits.coverage,
         "controls": controls.controls,
         "petab": petab_fits.petab_fits,
+        "random": random_runs.random_runs,
         "sbml": imported.imported,
         "defaults": lambda: {
             problem.name: {outputs: defaults.beside_heyoka(problem, outputs) for outputs in defaults.OUTPUTS}

@@ -16,7 +16,7 @@ from kernels.controllers.jumping import Jumping
 from kernels.controllers.schedule import TAKEN, on_schedule
 from kernels.events.flows import after_events
 from kernels.events.switches import CROSSED
-from kernels.ir.arithmetic import equal, fma, to_integer
+from kernels.ir.arithmetic import equal, fma, rare_exp, to_integer
 from kernels.ir.program import own_array
 from kernels.ir.statements import Array, Barrier, Statement, assign, count_of, end_to_end, for_range
 from kernels.ir.variables import DIFFICULTY, NEXT_EVENT, NOW, STEP
@@ -26,15 +26,14 @@ from kernels.methods.variates import DRAW, binomial_quantile, polynomial, unifor
 from kernels.system import System
 from scenarios.language.arrays import added_up, over, take
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, floor, smaller, substitute, symbol, total, where
-from scenarios.language.functions import exp
 
 _EVENTS = Array("flow events")  # of each flow in this step: first their mean, and then their number
 # Of each count: at the start of the step, after the flows drawn so far, and the mean of that.
 _BEFORE, _LEFT, _MEAN_LEFT = map(Array, ("count before", "count left", "mean count left"))
-_FLOW, _TRIALS, _IS_LIKELY = symbol("@flow"), symbol("@trials"), symbol("@is likely")
+_FLOW, _U, _TRIALS, _IS_LIKELY = map(symbol, ("@flow", "@uniform", "@trials", "@is likely"))
 _PIECE, _PIECE_OF = symbol("@piece"), symbol("@piece of")  # of a step that events have cut, and that step's number
 _MIDDLE = fma(0.5, STEP, TIME)
-_SMALL = 0.01  # below this, 1 - exp(-h) would lose digits that six terms of its series have
+_SMALL, _TERMS = 0.25, 12  # below the first, so many terms of the series of exp have all its digits
 
 
 class BinomialSteps(Jumping):
@@ -82,11 +81,12 @@ class BinomialSteps(Jumping):
         chance = smaller(ONE, mean / reduce(smaller, (_mean_trials(row, multiple) for row, multiple in sources)))
         is_likely = chance > 0.5  # then those who stay are drawn
         lesser = where(mean > 0, where(is_likely, 1 - chance, chance), 0)
-        u = uniform(_FLOW + 1, TAKEN, _PIECE if system.has_events else 0)
         events = smaller(where(_IS_LIKELY, _TRIALS - DRAW, DRAW), _TRIALS)
         one_flow = [
+            assign("", {_U: uniform(_FLOW + 1, TAKEN, _PIECE if system.has_events else 0)}),
+            Barrier(),
             assign("", {_TRIALS: trials, _IS_LIKELY: (mean > 0) * is_likely}),
-            *binomial_quantile(where(trials < math.inf, trials * lesser, mean), lesser, where(is_likely, 1 - u, u)),
+            *binomial_quantile(where(trials < math.inf, trials * lesser, mean), lesser, where(is_likely, 1 - _U, _U)),
             *(
                 assign("", {_LEFT[row]: _LEFT[row] - m * events, _MEAN_LEFT[row]: _MEAN_LEFT[row] - m * mean})
                 for row, m in sources
@@ -128,9 +128,9 @@ class BinomialSteps(Jumping):
 
 def _share_present(h: Expr) -> Expr:
     """(1 - exp(-h))/h: of those who began the step, the mean share who are still there in its course."""
-    series = polynomial([(-1) ** k / math.factorial(k + 1) for k in range(6)], h)
+    series = polynomial([(-1) ** k / math.factorial(k + 1) for k in range(_TERMS)], h)
     is_small = 1 - (h >= _SMALL)  # or undefined, where there is nobody
-    return where(is_small, series, (1 - exp(-where(is_small, 0, h))) / h)
+    return where(is_small, series, (1 - rare_exp(where(is_small, 0, -h))) / h)
 
 
 def _mean_trials(row: Expr, multiple: Expr) -> Expr:

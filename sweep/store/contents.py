@@ -63,12 +63,14 @@ class Contents:
         _require_distinct(scenario, [name for name, _ in (*self._coordinates, *self._variables)])
         self.coordinates, self.variables = dict(self._coordinates), dict(self._variables)
 
-    def _of_the_grid(self) -> Iterator[tuple[str, tuple[np.ndarray, Variable]]]:
+    def _of_the_grid(self) -> Iterator[tuple[str, tuple[np.ndarray | range, Variable]]]:
         for axis in self.scenario.grid.axes:
             for name, values in axis.values.items():
                 attrs = parameter_wording(self.scenario, name) | ({"scale": "log"} if axis.log else {})
                 yield name, (values, Variable((axis.name,), "float64", attrs))
-            if axis.name not in axis.values:
+            if axis.runs:  # which take no memory, however many they are
+                yield axis.name, (range(axis.runs), Variable((axis.name,), "int64", _wording(axis.name)))
+            elif axis.name not in axis.values:
                 yield (
                     axis.name,
                     (axis.coordinate, Variable((axis.name,), "str" if axis.labels else "int64", _wording(axis.name))),

@@ -90,7 +90,7 @@ class Layout:
         return Contents(self.scenario, self.r0_name, self.endemic_states, self.time_note, self.is_forced)
 
     @property
-    def coordinates(self) -> dict[str, tuple[np.ndarray, Variable]]:
+    def coordinates(self) -> dict[str, tuple[np.ndarray | range, Variable]]:
         return self._contents.coordinates
 
     @property

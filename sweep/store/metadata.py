@@ -9,6 +9,8 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
+import numpy as np
+
 from scenarios.errors import SweepError
 from sweep.store.chunks import CODEC, is_intact
 from sweep.store.layout import FORMAT_KEY, FORMAT_VERSION, Layout
@@ -109,9 +111,9 @@ def files_of(layout: Layout, attrs: dict[str, Any]) -> dict[str, bytes]:
     store = zarr.storage.MemoryStore(made)
     group = zarr.create_group(store, attributes=attrs)
     codec: Any = CODEC
-    specs = [(name, v, layout.shape(name), layout.chunk_shape(name), None) for name, v in layout.variables.items()]
+    specs = [(name, v, layout.shape(name), layout.chunk_shape(name), range(0)) for name, v in layout.variables.items()]
     coordinates = [
-        (name, v, x.shape, (min(len(x), COORDINATE_CHUNK),), x) for name, (x, v) in layout.coordinates.items()
+        (name, v, (len(x),), (min(len(x), COORDINATE_CHUNK),), x) for name, (x, v) in layout.coordinates.items()
     ]
     for name, variable, shape, chunks, values in (*specs, *coordinates):
         array = group.create_array(
@@ -124,8 +126,8 @@ def files_of(layout: Layout, attrs: dict[str, Any]) -> dict[str, bytes]:
             dimension_names=variable.dims,
             attributes=dict(variable.attrs),
         )
-        if values is not None:
-            array[:] = values
+        for first in range(0, len(values), COORDINATE_CHUNK):
+            array[first : first + COORDINATE_CHUNK] = np.asarray(values[first : first + COORDINATE_CHUNK])
     with warnings.catch_warnings():
         # Without consolidated metadata, it would be every reader who got a warning.
         warnings.filterwarnings("ignore", "Consolidated metadata")

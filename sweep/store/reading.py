@@ -137,7 +137,7 @@ def in_memory(layout: Layout, arrays: Mapping[str, np.ndarray], attrs: Mapping[s
         )
         for name, variable in layout.variables.items()
     }
-    coordinates = {name: (v.dims, values.copy(), v.attrs) for name, (values, v) in layout.coordinates.items()}
+    coordinates = {name: (v.dims, np.array(values), v.attrs) for name, (values, v) in layout.coordinates.items()}
     dataset = xr.Dataset(variables, coordinates, dict(attrs))
     return xr.decode_cf(dataset, mask_and_scale=False, decode_timedelta=False) if "date" in coordinates else dataset
 

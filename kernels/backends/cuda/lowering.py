@@ -108,9 +108,10 @@ class ThreadLowering(Lowering):
         if op in ("min", "max"):  # NaN if either is, unlike fmin and fmax
             is_first = builder.fcmp_ordered("<" if op == "min" else ">", *args)
             return builder.select(builder.or_(is_first, builder.fcmp_unordered("!=", first, first)), *args)
+        op = "exp" if op == "rare_exp" else op
         if self.program.own_math and op in elementary.FUNCTIONS:
             return elementary.evaluate(_InDialect(self), op, args, self._library_function)
-        return self._library_function(builder, "exp" if op == "rare_exp" else op, args)
+        return self._library_function(builder, op, args)
 
     def _library_function(self, builder: Any, op: str, args: Sequence[Value]) -> Value:
         name = OPERATIONS[op].c + ("f" if args[0].type is SINGLE else "")
