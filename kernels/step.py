@@ -1,5 +1,6 @@
 """The one description of a step, from a method, a controller and outputs."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
@@ -34,6 +35,7 @@ _CONTROLLERS: dict[tuple[bool, bool], Callable[[System], Controller]] = {
 def describe(system: System, is_tiled: bool) -> tuple[Step, TimeLoop]:
     """The step, and the loop over time that its controller puts round it."""
     controller = _CONTROLLERS[bool(system.flows), system.method.is_adaptive](system)
+    system, history = controller.system, controller.history
     stepper, peaks = controller.stepper, Peaks.of(controller)
     outputs: list[Output] = [peaks]
     outputs += [RecentMaxima.of(controller, system.maxima_of)] if system.maxima_of else []
@@ -60,9 +62,9 @@ def describe(system: System, is_tiled: bool) -> tuple[Step, TimeLoop]:
     finals = controller.reported([*map(symbol, system.rates), *controller.frozen(system.finals)])
     step = Step(
         constants=assign("Constants", hoisted.constants),
-        start=[*start, *stepper.start(), *controller.start(), *of_outputs(lambda each: each.start())],
+        start=[*start, *history.start(), *stepper.start(), *controller.start(), *of_outputs(lambda each: each.start())],
         pass_event=event,
-        restart=[*event, *controller.renormalise(), coefficients, *stepper.restart()],
+        restart=[*event, *controller.renormalise(), coefficients, *history.after_restart(), *stepper.restart()],
         observe=observe,
         step=hoisted.statements,
         at_stop=of_outputs(lambda each: each.at_stop()),
@@ -72,7 +74,8 @@ def describe(system: System, is_tiled: bool) -> tuple[Step, TimeLoop]:
         forcing=hoisted.forcing,
         narrow=hoisted.narrow,
     )
-    return step, controller.time_loop(step, is_tiled)
+    loop = controller.time_loop(step, is_tiled)
+    return step, dataclasses.replace(loop, declared={**loop.declared, **history.declared})
 
 
 def error_floor(initial: Iterable[Expr], sizes: Sizes = UNROLLED) -> Expr:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property
@@ -39,6 +39,14 @@ class ReturnCode(IntEnum):
     STIFF = 7  # a fast rate kept an explicit method's steps too short
     NEGATIVE_RATE = 8  # of a random flow
     NEGATIVE_COUNT = 9  # a change took more than there were
+    OUT_OF_MEMORY = 10  # more steps lie within a delay than there was room for
+
+
+@dataclass(frozen=True)
+class Delay:
+    quantity: Expr
+    length: Expr
+    history: Expr  # the delayed value, for as long as t is less than the length
 
 
 @dataclass(frozen=True)
@@ -101,6 +109,7 @@ class System:
     flows: tuple[RandomFlow, ...] = ()  # of a random run
     effects: Mapping[str, Expr] = field(default_factory=dict)  # what they add to states, by `events_of` each flow
     counts: tuple[str, ...] = ()  # the states that they move, which stay whole
+    delays: tuple[Delay, ...] = ()  # a `lag` in any expression has the place of its own in place of its length
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -114,6 +123,23 @@ class System:
             return tuple(map(hashable, value)) if isinstance(value, tuple) else value
 
         return tuple(hashable(getattr(self, each.name)) for each in fields(self))
+
+    def changed(self, change: Callable[[list[Expr]], list[Expr]]) -> System:
+        """With a change made to all the expressions that move in the course of a run."""
+
+        def in_table(table: Mapping[str, Expr]) -> dict[str, Expr]:
+            return dict(zip(table, change(list(table.values())), strict=True))
+
+        return replace(
+            self,
+            rates=in_table(self.rates),
+            integrals=in_table(self.integrals),
+            series=in_table(self.series),
+            peaks=in_table(self.peaks),
+            finals=in_table(self.finals),
+            watched=tuple(change(list(self.watched))),
+            rules=tuple(Rule(change([rule.condition])[0], in_table(rule.values)) for rule in self.rules),
+        )
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -180,7 +206,7 @@ class System:
 
     @property
     def has_events(self) -> bool:
-        return bool(self.events or self.rules)
+        return bool(self.events or self.rules or self.delays)
 
     @property
     def can_fire_again(self) -> bool:
@@ -191,7 +217,8 @@ class System:
     @property
     def shares_events(self) -> bool:
         """Whether all points have their events at the same times, as with inputs."""
-        return bool(self.events) and not self.rules and names_in(self.events) <= {*self.fixed, SINCE.name}
+        are_known = bool(self.events) and not (self.rules or self.delays)
+        return are_known and names_in(self.events) <= {*self.fixed, SINCE.name}
 
     @cached_property
     def tables(self) -> Tables:
@@ -207,6 +234,7 @@ class System:
         ):
             exprs += named.values()
         exprs += (flow.rate for flow in self.flows)
+        exprs += (expr for delay in self.delays for expr in (delay.quantity, delay.history))
         exprs += (table for source in (self.sources_of(TIME) if self.flows else ()) for table in source)
         return Tables([*exprs, *self.notes, *self.watched, *filter(None, [self.maxima_of])])
 
@@ -264,6 +292,7 @@ class Schedule:
     parts: int = 1
     estimates_all: bool = False  # every step estimates its error, and not just a sample of them
     method: Method = FIXED_STEP
+    pieces: int = 0  # of the past that a point has room for
 
     @classmethod
     def through(cls, stops: np.ndarray, longest_step: float | np.ndarray) -> Schedule:
@@ -297,6 +326,7 @@ class Control:
     tolerance: float  # of the error in one step
     most_steps: int
     patience: float = math.inf  # the steps still to go at which an explicit method gives up on a stiff point
+    pieces: int = 0
 
     @property
     def settings(self) -> list[float]:

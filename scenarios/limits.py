@@ -40,3 +40,5 @@ SCENARIOS = 10**11
 STEPS = 10**8
 SAVED_TIMES = 1_000_000
 EVENT_WORK = 2 * 10**9  # of one exact random run: its events, times the flows that each looks at
+DELAYS, DELAYED_VALUES = 24, 200  # different lengths, and quantities that are read at one of them
+STAGES = 1000  # of one delayed()

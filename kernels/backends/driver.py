@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from kernels.controllers.history import CAPACITY
 from kernels.controllers.schedule import ESTIMATED, FIRST_ESTIMATES, PARTS, STEPS
 from kernels.ir.program import CONSTANTS, INDICES, INTEGER_ARGUMENT, Program, Type, Variable, array_argument
 from kernels.ir.statements import (
@@ -91,6 +92,7 @@ def common_arguments(system: System, fixed: np.ndarray, timing: Schedule | Contr
         FIXED: np.concatenate([system.tables.values, fixed, timing.settings, [0.0]]),  # a GPU takes no empty array
         STOPS: np.append(timing.stops, [np.inf] * STOPS_PADDING),
         STOP_COUNT: len(timing.stops),
+        CAPACITY: timing.pieces,
     }
     if isinstance(timing, Schedule):
         arguments |= {STEPS: np.append(timing.steps, 0).astype(np.int64), PARTS: timing.parts}

@@ -212,6 +212,8 @@ class Lowering(ABC):
             return self.multiply(*args)
         if op == "to_integer":
             return self._to_integer(args[0])
+        if op == "choose":
+            return builder.select(builder.fcmp_ordered(">", args[0], constant(args[0].type, 0.0)), *args[1:])
         if op == "uniform":
             return philox.uniform(builder, *args)
         return self._on_bits(op, args) if op in _ON_BITS else self.function(op, args)

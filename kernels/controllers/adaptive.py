@@ -39,6 +39,7 @@ from scenarios.language.expr import (
     smaller,
     some,
     symbol,
+    total,
     where,
 )
 
@@ -63,8 +64,10 @@ class ErrorControl(Controller):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
+        system = self.system
         rates = {**system.rates, **system.integrals}
-        self.switches = Switches(rates, [*system.peaks.values(), *system.watched], TOLERANCE, sizes=system.sizes)
+        watched = [*system.peaks.values(), *system.watched, *self.history.quantities]
+        self.switches = Switches(rates, watched, TOLERANCE, sizes=system.sizes)
         self.rescaling = LogRescaling(system, TOLERANCE)
         self.steady = [*self.switches.variables, *self.rescaling.variables]
         self._frozen_rates = self.switches.frozen(rates)
@@ -98,10 +101,11 @@ class ErrorControl(Controller):
         stepper = self.stepper
         return [
             *self._aim(),
+            *self.history.aim(),
             *stepper.attempt(),
             *self._weigh_on_arrival(),
             *stepper.estimate(),
-            assign("", {RETRY: 1, WANTS_INTERPOLANT: 0}),
+            assign("", {RETRY: 1, WANTS_INTERPOLANT: bool(self.history)}),
             *examine,
         ]
 
@@ -138,11 +142,21 @@ class ErrorControl(Controller):
         if stepper.is_unresolved is not ZERO or isinstance(stepper, SeriesStepper):
             retry = where(STEP > _NO_TIME * END, halve_if(stepper.is_unresolved), 1)
             statements.append(assign("Could it hide something?", {RETRY: retry}))
-        if self.switches.modes or self.system.series or self.system.peaks or self.system.maxima_of:
+        if self.switches.modes or self.history or self.system.series or self.system.peaks or self.system.maxima_of:
             statements.append(assign("", {_HAS_INTERPOLANT: every([ACTIVE > 0, ERROR <= 1, WANTS_INTERPOLANT > 0])}))
-            if preparation := stepper.prepare_interpolant():
+            if preparation := [*stepper.prepare_interpolant(), *self._check_the_history()]:
                 statements.append(If("Make the interpolant", _HAS_INTERPOLANT > 0, preparation))
         return [*statements, step_size.accept_or_reject(stepper, RETRY)]
+
+    def _fit(self, reach: Expr) -> list[Statement]:
+        quantities = self.frozen({str(place): x for place, x in enumerate(self.history.quantities)})
+        return self.history.fit(self.stepper.along, quantities, reach)
+
+    def _check_the_history(self) -> list[Statement]:
+        if not self.history:
+            return []
+        errors = [error / TOLERANCE for error in self.history.errors(ARRIVAL, self.rescaling.floor_with_delays(NEXT))]
+        return [*self._fit(ONE), assign("", {ERROR: ERROR + total(error * error for error in errors)})]
 
     def _detect_switches(self) -> list[Statement]:
         stepper = self.stepper
@@ -170,7 +184,12 @@ class ErrorControl(Controller):
         if self.switches.modes:
             shortened = {ARRIVAL: smaller(ARRIVAL, fma(REACH, STEP, NOW)), **self.stepper.cut(REACH)}
             search = newton if isinstance(self.stepper, SeriesStepper) and not self.system.sizes else false_position
-            cut = [*self.switches.locate(self.stepper.along, search), assign("", shortened), *after_cut]
+            cut = [
+                *self.switches.locate(self.stepper.along, search),
+                assign("", shortened),
+                *after_cut,
+                *self._fit(REACH),
+            ]
             body.insert(0, If("Cut the step at the switch", CROSSED > 0, cut))
         return [If("Look within the step", ACCEPTED * _HAS_INTERPOLANT > 0, body)] if body else []
 
@@ -190,6 +209,7 @@ class ErrorControl(Controller):
             values[_GRAZED] = larger(_GRAZED, _GRAZES)
         code = where(NOW < END, code, 0)
         return [
+            *self.history.record(self.is_accepted, NOW, ARRIVAL, FLIPPED if self.switches.modes else ZERO),
             assign("Advance", self._if_accepted(values)),
             self.stepper.each("", self._if_accepted({STATE.each: NEXT.each, RATE.each: NEXT_RATE.each})),
             assign("", {ACTIVE: every([ACTIVE > 0, NOW < END, code <= 0]), RETURN_CODE: code}),

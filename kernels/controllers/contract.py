@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from kernels.controllers.history import History
 from kernels.events.roots import REACH
 from kernels.events.switches import Switches
 from kernels.ir.program import Variable
@@ -56,7 +57,8 @@ class Controller(ABC):
     is_accepted: Expr  # whether the step in hand counts
 
     def __init__(self, system: System) -> None:
-        self.system = system
+        self.history = History(system)
+        self.system = self.history.system
 
     @property
     def reach(self) -> Expr:

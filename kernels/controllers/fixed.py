@@ -35,6 +35,7 @@ class FixedSchedule(Controller):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
+        system = self.system
         rhs = RightHandSide(
             system.rates, system.integrals, system.precision != "float64", system.has_events, sizes=system.sizes
         )
@@ -57,8 +58,12 @@ class FixedSchedule(Controller):
         alongside = {target: value for each in assignments_in(examine) for target, value in each.values.items()}
         for name in () if self.system.sizes else self.system.nonnegative:
             alongside[_DIPPED] = note_fall(alongside.get(_DIPPED, ZERO), ZERO, self.stepper.new_state[name])
-        stages = self.stepper.stages(alongside, is_interpolated=bool(self.switches.modes))
+        stages = self.stepper.stages(alongside, is_interpolated=bool(self.switches.modes or self.history))
+        stages = [*self.history.aim(), *stages, *self._fit(ONE)]
         return [*stages, *self._estimate_error()] if self.system.estimates_error else stages
+
+    def _fit(self, reach: Expr) -> list[Statement]:
+        return self.history.fit(self.stepper.along, self.history.quantities, reach)
 
     def _estimate_error(self) -> list[Statement]:
         states = [self.stepper.state[name] for name in self.system.rates]
@@ -95,7 +100,7 @@ class FixedSchedule(Controller):
             return refine
         # The interpolant is counted back from the new state, so the outputs have it before that is overwritten.
         shortened = {**self.stepper.cut(REACH), **dict.fromkeys((NOW, NEXT_EVENT), fma(REACH, STEP, TIME))}
-        cut = [*self.switches.locate(self.stepper.along), *after_cut, assign("", shortened)]
+        cut = [*self.switches.locate(self.stepper.along), *after_cut, *self._fit(REACH), assign("", shortened)]
         return [If("Cut the step at the trigger", CROSSED > 0, cut), *refine]
 
     def advance(self) -> list[Statement]:
@@ -106,6 +111,7 @@ class FixedSchedule(Controller):
         )
         dip = {MOST_NEGATIVE: least} if self.system.nonnegative else {}
         return [
+            *self.history.record(self.is_accepted, TIME, NOW, CROSSED if self.switches.modes else ZERO),
             *assign_if(
                 "A compartment is below 0", ONE if self.system.sizes else sign_bit(_DIPPED), dip, is_narrow=True
             ),

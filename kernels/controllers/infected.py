@@ -71,7 +71,7 @@ class Group:
 
 def groups_of(system: System) -> list[Group]:
     """The cycles of the equations near the disease-free states."""
-    if system.infected is None:
+    if system.infected is None or system.delays:  # whose past cannot be rescaled
         return []
     if system.derivatives:  # which follow their own states
         system = replace(system, rates={name: x for name, x in system.rates.items() if name not in system.derivatives})

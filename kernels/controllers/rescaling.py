@@ -95,6 +95,8 @@ class LogRescaling:
         floors, ends = {}, end.entries(self.places)
         for name in self.system.relative:  # one that has not left 0 has no size to be relative to, and so no say
             floors[self.places[name]] = where(abs(self._held[name]) + abs(ends[name]) > 0, TINY, 1 / TINY)
+        for name in self.system.infected or () if self.system.delays else ():
+            floors[self.places[name]] = self.floor_with_delays(end)
         for group in self.groups:
             size = larger(group.total(self._held), group.total(ends))
             floors |= {self.places[name]: group.spread(name, smaller(ERROR_FLOOR, size + TINY)) for name in group.names}
@@ -103,6 +105,13 @@ class LogRescaling:
                 size = larger(abs(self._held[owner]), abs(ends[owner]))
                 floors[self.places[name]] = size + floors.get(self.places[owner], ERROR_FLOOR)
         return floors
+
+    def floor_with_delays(self, end: Array) -> Expr:
+        """It follows all the infected down together."""
+        places = (self.places[name] for name in self.system.infected or ())
+        sizes = [self._highest(larger(abs(STATE[place]), abs(end[place]))) for place in places]
+        size = total(sizes) if sizes else ZERO
+        return where(size > 0, smaller(ERROR_FLOOR, size + TINY), ERROR_FLOOR)
 
     def limited(self, step: Expr) -> Expr:
         for group in self.groups:

@@ -21,7 +21,7 @@ from kernels.ir.statements import (
 from kernels.ir.variables import DIFFICULTY, NEXT_EVENT, NOW, RETURN_CODE, STEP, STOP, STOP_COUNT, STOPS
 from kernels.system import ReturnCode, System
 from scenarios import limits
-from scenarios.language.expr import TIME, Expr, every, names_in, smaller, some, symbol, where
+from scenarios.language.expr import ONE, TIME, Expr, every, names_in, smaller, some, symbol, where
 from scenarios.model.event_times import SINCE
 
 STEPS, PARTS = Array("steps"), symbol("@parts")  # arguments: those of a `Schedule`, with a last entry of 0 steps
@@ -52,12 +52,12 @@ def on_schedule(system: System, step: Step, is_tiled: bool, cuts_steps: bool) ->
     start = [assign("", counters | ({_EVENTS: 0} if system.repeats else {})), *step.start, *step.restart, *step.observe]
     if not system.has_events:
         take_step = [assign("", {TIME: _FROM, STEP: _LENGTH, ERROR_DUE: _IS_DUE}), *step.step]
-    elif is_tiled and not cuts_steps and not system.shares_events:
+    elif is_tiled and not (cuts_steps or system.shares_events or system.delays):
         take_step, renamed = _together_if_clear(system, step)
         start.append(Reduce(_EARLIEST, "least", NEXT_EVENT))
         declared |= {new: Variable(Type(system.precision)) for old, new in renamed.items() if old.name in step.narrow}
     else:
-        pieces = _to_next_event(step, cuts_steps, can_idle=is_tiled and not system.shares_events)
+        pieces = _to_next_event(step, _parts(system), cuts_steps, can_idle=is_tiled and not system.shares_events)
         take_step = _until_all_arrive([*pieces, _event(system, step)])
 
     is_due = some([TAKEN < ESTIMATED, equal(modulo(TAKEN, _ESTIMATE_EVERY), 0)])
@@ -71,9 +71,16 @@ def on_schedule(system: System, step: Step, is_tiled: bool, cuts_steps: bool) ->
     return TimeLoop(start, STOP < STOP_COUNT, body, step.finish, _PIECES if system.has_events else TAKEN, (), declared)
 
 
+def _parts(system: System) -> Expr:
+    """With events each piece of a step is taken in parts. Otherwise there are simply more steps.
+
+    That goes for delays too, whose pieces reach back over only a few parts, and so would shrink without end.
+    """
+    return PARTS if system.has_events and not system.delays else ONE
+
+
 def _reach_stop(system: System, step: Step) -> list[Statement]:
-    # With events each piece of a step is taken in parts. Without, there are simply more steps.
-    count = STEPS[STOP + 1] if system.has_events else STEPS[STOP + 1] * PARTS
+    count = STEPS[STOP + 1] * PARTS if _parts(system) is ONE else STEPS[STOP + 1]
     stretch = {_LAST_STOP: STOPS[STOP], _LENGTH: (STOPS[STOP + 1] - STOPS[STOP]) / count, _COUNT: count}
     arrive = [] if system.has_events else [assign("", {NOW: STOPS[STOP]})]
     return [*arrive, *step.at_stop, assign("", {**stretch, _DONE: 0, STOP: STOP + 1})]
@@ -84,21 +91,21 @@ def _until_all_arrive(body: list[Statement]) -> list[Statement]:
     return [assign("", {_TO: end, _SLOWEST: -math.inf}), While("", _SLOWEST < _TO, body)]
 
 
-def _to_next_event(step: Step, cuts_steps: bool, can_idle: bool) -> list[Statement]:
+def _to_next_event(step: Step, parts: Expr, cuts_steps: bool, can_idle: bool) -> list[Statement]:
     """Each point goes as far as its next event or the end of the step. Those that are there already stand still."""
     target = smaller(NEXT_EVENT, _TO)
     is_uncut = equal(NOW, _FROM) * equal(target, _TO)
     # Where a step is cut, its error is estimated: before an event that was known ahead, or after a trigger.
     is_cut = -math.inf < _SLOWEST if cuts_steps else target < _TO
-    aim = {_PIECE_START: NOW, STEP: where(is_uncut, _LENGTH, target - NOW) / PARTS, NOW: target}
-    aim |= {ERROR_DUE: some([_IS_DUE, is_cut]), _PIECES: _PIECES + PARTS}
+    aim = {_PIECE_START: NOW, STEP: where(is_uncut, _LENGTH, target - NOW) / parts, NOW: target}
+    aim |= {ERROR_DUE: some([_IS_DUE, is_cut]), _PIECES: _PIECES + parts}
     part: list[Statement] = [assign("", {TIME: _PIECE_START + _PART * STEP})]
     for count, stage in enumerate(stages_of(step.step)):
         part += [Barrier()] if count else []
         part += [If("", STEP > 0, stage, is_shortcut=True)] if can_idle or cuts_steps else stage
     if cuts_steps:
         part.append(assign("", {STEP: where(CROSSED, 0, STEP)}))  # the other parts are not taken
-    return [assign("Aim at the next event", aim), for_range(_PART, 0, PARTS, *part), Reduce(_SLOWEST, "least", NOW)]
+    return [assign("Aim at the next event", aim), for_range(_PART, 0, parts, *part), Reduce(_SLOWEST, "least", NOW)]
 
 
 def _together_if_clear(system: System, step: Step) -> tuple[list[Statement], dict[Expr, Expr]]:
@@ -112,7 +119,7 @@ def _together_if_clear(system: System, step: Step) -> tuple[list[Statement], dic
     body: list[Statement] = [
         assign("", {_IS_CLEAR: every([-math.inf >= _SLOWEST, _EARLIEST >= _TO, equal(PARTS, 1)])}),
         If("No point has an event within the step", _IS_CLEAR > 0, together),
-        If("", _IS_CLEAR <= 0, _to_next_event(step, cuts_steps=False, can_idle=True)),
+        If("", _IS_CLEAR <= 0, _to_next_event(step, PARTS, cuts_steps=False, can_idle=True)),
         If("", _EARLIEST <= _TO, [_event(system, step), Reduce(_EARLIEST, "least", NEXT_EVENT)]),
     ]
     return _until_all_arrive(body), own
@@ -120,7 +127,8 @@ def _together_if_clear(system: System, step: Step) -> tuple[list[Statement], dic
 
 def has_only_kinks(system: System) -> bool:
     """Inputs have an event in nearly every step. Where no quantity can jump at one, outputs need not be shown it."""
-    return bool(system.tables) and not system.rules and SINCE.name not in names_in(system.peaks.values())
+    can_jump = system.rules or system.delays or SINCE.name in names_in(system.peaks.values())
+    return bool(system.tables) and not can_jump
 
 
 def _event(system: System, step: Step) -> Statement:

@@ -30,6 +30,7 @@ class Home(Enum):
     POINT = "point"  # each point has its own
     TILE = "tile"  # the points of a tile share it
     ARGUMENT = "argument"  # the caller gives it
+    WORKSPACE = "workspace"  # the caller gives it, with an array of that shape for each lane or thread
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,14 @@ class Variable:
     home: Home = Home.POINT
     shape: tuple[Expr, ...] = ()  # of an array, in C order
     length: int = 1  # of a looped model's variable that is a whole array
+
+    @property
+    def is_given(self) -> bool:
+        return self.home in (Home.ARGUMENT, Home.WORKSPACE)
+
+    @property
+    def is_per_point(self) -> bool:
+        return self.home in (Home.POINT, Home.WORKSPACE)
 
     @property
     def size(self) -> int:
@@ -93,7 +102,7 @@ class Program:
 
     @property
     def arguments(self) -> dict[str, Variable]:
-        return {name: each for name, each in self.variables.items() if each.home is Home.ARGUMENT}
+        return {name: each for name, each in self.variables.items() if each.is_given}
 
     @cached_property
     def sizes(self) -> Sizes:

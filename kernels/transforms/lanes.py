@@ -18,7 +18,7 @@ _CALLS = {name for name, operation in OPERATIONS.items() if operation.c} - {"abs
 def find_shared(program: Program, varying: Iterable[str]) -> Program:
     """A variable becomes the tile's unless it depends on a `varying` one, by its value or by when it is assigned."""
     feeds: dict[object, set[object]] = defaultdict(set)  # from names and statements to those that depend on them
-    own = {name: each for name, each in program.variables.items() if each.home is Home.POINT}
+    own = {name: each for name, each in program.variables.items() if each.is_per_point}
     waiting: list[object] = [*varying, ir.LANE.name, *(name for name, each in own.items() if each.shape)]
 
     def scan(statements: Iterable[ir.Statement], outer: ir.Statement | None) -> None:
@@ -54,7 +54,7 @@ def in_lanes(program: Program) -> Program:
 
 class _Grouping:
     def __init__(self, program: Program) -> None:
-        self.own = {name for name, each in program.variables.items() if each.home is Home.POINT}
+        self.own = {name for name, each in program.variables.items() if each.is_per_point}
         self.shared = {name for name, each in program.variables.items() if each.home is Home.TILE}
         self.added: list[str] = []
         self.sizes = program.sizes

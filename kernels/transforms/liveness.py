@@ -29,7 +29,7 @@ class _Liveness:
             if not node.name and node.op != "element":
                 continue
             variable = self.program.variables[ir.variable_of(node)]
-            if variable.home is Home.ARGUMENT or (node.name and variable.shape):
+            if variable.is_given or (node.name and variable.shape):
                 continue
             if node.name or not node.args[1].names:
                 yield node

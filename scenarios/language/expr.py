@@ -192,6 +192,8 @@ def _shortcut(op: str, args: tuple[Expr, ...]) -> Expr | None:
     if op in ARRAY_OPERATIONS:
         is_same = first.op == "number" and op not in ("sum_by", "contract")
         return first if is_same else ZERO if ZERO in args[:2] else None
+    if op == "choose" and args[1] is last:
+        return last
     if op == "where" and (first.op == "number" or args[1] is last):
         return last if first is ZERO else args[1]
     return None

@@ -17,9 +17,9 @@ from scenarios.language.arrays import folded
 from scenarios.language.domains import Domain
 from scenarios.language.expr import Expr, number, replace, symbol
 from scenarios.language.names import NOW
-from scenarios.language.parser import parse
+from scenarios.language.parser import parse, unknown_function
 from scenarios.language.scope import Scope, TooLargeError
-from scenarios.language.syntax import Node, free_names
+from scenarios.language.syntax import Node, called_names, free_names
 from scenarios.language.unroll import unroll
 from scenarios.language.vectorise import vectorise
 
@@ -79,6 +79,8 @@ class Checker(Problems):
         super().__init__(source)
         self.is_too_large = False
         self.hints: dict[tuple[str, str], str] = {}  # by that kind and the name
+        self.parameters: set[str] = set()  # which have no past, so a bracket after one is a mistake
+        self._called: dict[str, list[str]] = {}
         self._parsed: dict[str, tuple[Node, list[str]]] = {}  # each text's tree and names, for all its entries
 
     def report(self, key: str, error: SweepError) -> None:
@@ -147,6 +149,7 @@ class Checker(Problems):
     def parse(self, text: str) -> tuple[Node, list[str]]:
         if text not in self._parsed:
             tree = parse(text)
+            self._called[text] = list(called_names(tree))
             self._parsed[text] = tree, list(dict.fromkeys(free_names(tree)))
         return self._parsed[text]
 
@@ -169,6 +172,8 @@ class Checker(Problems):
         place, known = f"{key}: in {quote(raw)}", scope.shapes or {}
         try:
             tree, written = self.parse(raw)
+            for name in (x for x in self._called[raw] if x not in known or x in self.parameters):
+                raise unknown_function(name)
             indices = domain.groups if domain else scope.bound
             unknown = [name for name in written if name not in known and name not in (*indices, "pi", "t")]
             expr = (

@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
+from scenarios import limits
 from scenarios.errors import SweepError
-from scenarios.language.expr import ONE, ZERO, Expr, apply, floor, remainder, where
-from scenarios.language.operations import COMPARISONS, EXTREMES, OPERATIONS
+from scenarios.language.algebra import gradients
+from scenarios.language.expr import ONE, TIME, ZERO, Expr, apply, dependents, floor, put_in, remainder, where
+from scenarios.language.operations import COMPARISONS, EXTREMES, JUMPS, OPERATIONS
 
 exp, log, sqrt, sin, cos, tanh, atan = (
     partial(apply, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan")
@@ -78,7 +80,24 @@ def require_count(function: str, count: int) -> None:
         raise SweepError(f"{function} takes {'two arguments' if function in _OF_TWO else 'one argument'}.")
 
 
+def _lag(x: Expr, time: Expr) -> Expr:
+    if gradients([time], [TIME.name])[0].get(TIME.name) is not ONE or any(
+        node.op in JUMPS for node in dependents([time], [TIME.name])
+    ):
+        raise SweepError("a delay must be constant. Write it as X(t - delay), with parameters in the delay.")
+    delay = -put_in([time], {TIME.name: ZERO})[0]
+    return x if delay is ZERO else apply("lag", x, delay, TIME)
+
+
+def _delayed(x: Expr, mean: Expr, stages: Expr, time: Expr) -> Expr:
+    if not (stages.value.is_integer() and 1 <= stages.value <= limits.STAGES):
+        raise SweepError(f"the stages of delayed() must be written as a whole number, from 1 to {limits.STAGES:,}.")
+    return apply("delayed", x, mean, stages, time)
+
+
 def call(function: str, args: Sequence[Expr]) -> Expr:
+    if function in ("lag", "delayed"):
+        return _lag(*args) if function == "lag" else _delayed(*args)
     if function in _OF_MANY:
         return reduce(partial(apply, function), args)
     return _OF_ONE[function](*args) if function in _OF_ONE else _OF_TWO[function](*args)

@@ -103,6 +103,11 @@ OPERATIONS: dict[str, Operation] = {
     "eq": _comparison("==", operator.eq, "eq"),
     "where": Operation(3, np.where, lambda y, c, a, b, dc, da, db: c.apply("where", da, db),
                        scalar=lambda condition, a, b: a if condition else b, mathml="piecewise"),
+    # By the sign of its first operand, between two values that join smoothly. No step is cut for it.
+    "choose": Operation(3, lambda x, a, b: np.where(x > 0, a, b),
+                        lambda y, x, a, b, dx, da, db: x.apply("choose", da, db)),
+    # A quantity, a delay and t. Its value here is that at rest, which is all that a check of a model needs.
+    "lag": Operation(3, lambda x, delay, t: x, lambda y, x, delay, t, dx, *_: dx),
     "lookup": Operation(2, lambda table, index: table.take(np.nan_to_num(index).astype(int), mode="clip"), None),
     "pow": Operation(2, np.power, _power_rule, Trait.SINGULAR, sign="^", c="pow", mathml="power", sympy="Pow"),
     "sqrt": Operation(1, np.sqrt, lambda y, a, da: da / (2 * y), Trait.SINGULAR, c="sqrt", mathml="root", sympy="sqrt"),

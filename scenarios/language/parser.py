@@ -27,7 +27,13 @@ _TOKEN = re.compile(
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/%^<>(),])|(?P<other>\S)"
 )
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_CALLS = (*FUNCTIONS, "sum", "now", "delayed")
 _OF_NO_TERMS = {"sum": 0.0, "min": math.inf, "max": -math.inf}  # for each function that can run over a group
+
+
+def unknown_function(name: str) -> SweepError:
+    hint = nearest(name, (*FUNCTIONS, "sum", "delayed"))
+    return SweepError(f"unknown function {quote(name)} (for a product, write * before the bracket). {hint}")
 
 
 def parse(text: str) -> syntax.Node:
@@ -142,13 +148,37 @@ class _Parser:
         if kind == "label":
             return syntax.Label(text[1:-1])
         if kind == "name" and text not in ("if", "else"):
-            return self.call(text) if self.take("(") else self.reference(text)
+            is_function = text in _CALLS and not (text == "delayed" and self._is_lone_time())
+            if self.tokens[-1][1] == "(" and (is_function or not self._is_time()):
+                self.take("(")
+                return self.call(text)
+            name = self.reference(text)
+            return self.earlier(name) if self._is_time() else name
         if text == "(":
             node = self.conditional()
             self.expect(")")
             return node
         place = "at the end" if kind == "end" else f"before {quote(text)}"
         raise SweepError(f"a number or a name is missing {place}.")
+
+    def _is_time(self) -> bool:
+        """Whether (t) comes next, or (t - …)."""
+        return [text for _, text in self.tokens[:-4:-1]] in (["(", "t", ")"], ["(", "t", "-"])
+
+    def _is_lone_time(self) -> bool:
+        """And as the only argument, so that a compartment may be called `delayed` too."""
+        depth = 0
+        for _, text in reversed(self.tokens):
+            depth += (text == "(") - (text == ")")
+            if not depth or (depth == 1 and text == ","):
+                break
+        return self._is_time() and not depth
+
+    def earlier(self, name: syntax.Name) -> syntax.Call:
+        self.expect("(")
+        time = self.conditional()
+        self.expect(")")
+        return syntax.Call("lag", (name, time))
 
     def reference(self, text: str, is_current: bool = False) -> syntax.Name:
         name, subscripts = split_entry(text + (self.tokens.pop()[1] if self.tokens[-1][0] == "brackets" else ""))
@@ -164,15 +194,18 @@ class _Parser:
             current = self.reference(self.name("now(beta)"), is_current=True)
             self.expect(")")
             return current
-        if function not in (*FUNCTIONS, "sum"):
-            hint = nearest(function, (*FUNCTIONS, "sum"))
-            raise SweepError(f"unknown function {quote(function)} (for a product, write * before the bracket). {hint}")
+        if function not in _CALLS:
+            raise unknown_function(function)
         arguments = [self.conditional()]
         if function in _OF_NO_TERMS and self.tokens[-1][1] == "for":
             return self.reduction(function, arguments[0])
         while self.take(","):
             arguments.append(self.conditional())
         self.expect(")")
+        if function == "delayed":
+            if len(arguments) != 3:
+                raise SweepError("delayed takes three arguments, as in delayed(incidence, mean, stages).")
+            return syntax.Call(function, (*arguments, syntax.Name("t")))
         if function != "sum":
             functions.require_count(function, len(arguments))
             return syntax.Call(function, tuple(arguments))

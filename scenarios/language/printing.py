@@ -29,6 +29,9 @@ def text_of(expr: Expr) -> str:
         elif node.op == "where":
             condition, if_true, if_false = (operand(arg, _COMPARED) for arg in node.args)
             done[node] = f"{if_true} if {condition} else {if_false}", 0
+        elif node.op == "lag":
+            done[node] = f"{operand(node.args[0], _ATOM)}(t - {operand(node.args[1], _PRODUCT)})", _ATOM
         else:
-            done[node] = f"{node.op}({', '.join(done[arg][0] for arg in node.args)})", _ATOM
+            shown = node.args[:-1] if node.op == "delayed" else node.args  # without its t
+            done[node] = f"{node.op}({', '.join(done[arg][0] for arg in shown)})", _ATOM
     return done[expr][0]

@@ -120,3 +120,11 @@ def free_names(node: Node, indices: frozenset[str] = frozenset()) -> Iterator[st
         indices = indices.union(index for index, _ in node.loops)
     for child in children(node):
         yield from free_names(child, indices)
+
+
+def called_names(node: Node) -> Iterator[str]:
+    """Those that stand before a time in brackets."""
+    if isinstance(node, Call) and node.function == "lag":
+        yield from free_names(node.arguments[0])
+    for child in children(node):
+        yield from called_names(child)

@@ -48,7 +48,9 @@ class _Matching:
         self.model = model
         defined = (name for name, expr in model.definitions.items() if not expr.names.isdisjoint(model.equations))
         self.moving = {*model.equations, *defined}
-        self.sums = {name: multiplied_out(rate, self.moving) for name, rate in model.own_equations.items()}
+        self.sums = {
+            name: multiplied_out(rate, self.moving) for name, rate in model.as_written(model.own_equations).items()
+        }
         for _ in range(3):  # definitions within definitions
             self._open_definitions()
 

@@ -14,10 +14,11 @@ import numpy as np
 
 from scenarios import library
 from scenarios.errors import SweepError, quote, recorded_warnings, warned
-from scenarios.language.expr import Expr, symbol
+from scenarios.language.expr import Expr, replace, symbol
 from scenarios.language.names import base_of
 from scenarios.language.scope import Group, Scope, Shape
 from scenarios.model import display
+from scenarios.model.chains import Chain, is_hidden
 from scenarios.model.changes import Change
 from scenarios.model.flows import Flow, sum_flows
 from scenarios.model.inputs import Input
@@ -50,6 +51,8 @@ class Model:
     definitions: Mapping[str, Expr]
     equations: Mapping[str, Expr]
     initial: Mapping[str, Expr]
+    history: Mapping[str, Expr]  # of compartments and definitions, before t = 0
+    chains: tuple[Chain, ...]  # whose stages are hidden compartments
     new_infections: Mapping[str, Expr]
     disease_free: Mapping[str, Expr]
     strains: Mapping[str, tuple[str, ...]]
@@ -65,6 +68,9 @@ class Model:
     flows: tuple[Flow, ...]
     flows_are_events: bool  # or else they are right only as rates, such as those of concentrations
     own_equations: Mapping[str, Expr]  # without the flows, and still naming definitions
+    # Only in the form that analyses take: what flows into each delay, and the length of each that is constant.
+    inflows: Mapping[str, Expr]
+    lengths: Mapping[str, Expr]
     warnings: tuple[str, ...]  # that were given as it was read
     _document: dict[str, Any]
 
@@ -92,6 +98,11 @@ class Model:
     def compartments(self) -> tuple[str, ...]:
         return tuple(self.equations)
 
+    @property
+    def visible(self) -> tuple[str, ...]:
+        """The compartments, without the stages of any `delayed()`."""
+        return tuple(name for name in self.equations if not is_hidden(name))
+
     @cached_property
     def scope(self) -> Scope:
         return Scope(self.groups, self.shapes, self.listed)
@@ -116,7 +127,7 @@ class Model:
         """With a rate for each single kind of event, where a looped model's own flows may have only their sums."""
         if not self.is_looped:
             return self.flows
-        return tuple(flow for flow in looped_flows_by_event(self.source, self._document) if flow.size)
+        return tuple(flow for flow in looped_flows_by_event(self.source, self._document, self.chains) if flow.size)
 
     def has_compartment(self, name: str) -> bool:
         """Whether it names a single one."""
@@ -141,9 +152,13 @@ class Model:
 
     def equation_lines(self) -> list[str]:
         """The definitions and equations as a person reads them, with any flows written in."""
-        return display.equation_lines(
-            self._document, sum_flows(self.flows, self.own_equations), self.flows, self.infected, self.is_looped
-        )
+        rates = self.as_written(sum_flows(self.flows, self.own_equations))
+        return display.equation_lines(self._document, rates, self.flows, self.infected, self.is_looped)
+
+    def as_written(self, rates: Mapping[str, Expr]) -> dict[str, Expr]:
+        """Those of the visible compartments, with each chain as the call that made it."""
+        calls = {chain.outflow: chain.call for chain in self.chains}
+        return dict(zip(self.visible, replace((rates[name] for name in self.visible), calls), strict=True))
 
     def __repr__(self) -> str:
         return display.model_text(self._document, self.equation_lines())

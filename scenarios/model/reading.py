@@ -13,7 +13,9 @@ from scenarios.language.expr import ZERO, Expr, names_in, put_in, substitute, sy
 from scenarios.language.fields import Checker, Entries, Schema, Texts, plain
 from scenarios.language.names import base_of, canonical, shortened
 from scenarios.language.scope import Group
+from scenarios.model.chains import Chain, Chains, is_hidden
 from scenarios.model.changes import read_changes
+from scenarios.model.delays import read_history
 from scenarios.model.flows import Flow, infections_in, sum_flows, unroll_reactions, warn_of_guessed_infections
 from scenarios.model.groups import read_groups
 from scenarios.model.inputs import read_inputs
@@ -51,6 +53,7 @@ class _ModelFile(Schema):
     equations: Entries = {}
     flows: Entries = {}
     initial: Entries = {}
+    history: Entries = {}
     new_infections: Entries = {}
     disease_free: Entries = {}
     strains: Entries = {}
@@ -77,12 +80,16 @@ def read_model(source: str, document: dict[str, Any], folder: Path, may_unroll: 
     return _read(LoopedVocabulary(check, groups, folder), file, document)
 
 
-def looped_flows_by_event(source: str, document: dict[str, Any]) -> list[Flow]:
+def looped_flows_by_event(source: str, document: dict[str, Any], known: Sequence[Chain]) -> list[Flow]:
     """Of a model that has been read before."""
     check = Checker(source)
     file = check.table("", _ModelFile, document)
     words = LoopedVocabulary(check, read_groups(check, file.groups, Path()), Path())
     flows = looped_flows(words, with_rates(words, _Reader(words, file).reactions), by_event=True)
+    (chains := Chains(words)).found += known
+    flows = list(map(chains.in_flow, flows))
+    if len(chains.found) > len(known):
+        check.add("flows", "for random runs of this model, give each delayed() a name in [definitions].")
     check.raise_any()
     return flows
 
@@ -124,7 +131,10 @@ def _read(words: Vocabulary, file: _ModelFile, document: dict[str, Any]) -> dict
     if not file.new_infections:
         warn_of_guessed_infections(check.source, fields["flows"], set(fields["infected"]))
     normal = {key: fields[key] for key in ("title", "time_unit")}
-    normal |= {key: shortened(fields[key], reader.states) for key in ("infected", "allow_negative")}
+    normal |= {
+        key: shortened([x for x in fields[key] if not is_hidden(x)], reader.states)
+        for key in ("infected", "allow_negative")
+    }
     normal |= {"groups": {name: group.labels for name, group in groups.items()}} if groups else {}
     return fields | {"_document": plain(document | reader.written | normal)}
 
@@ -177,27 +187,38 @@ class _Reader:
 
     def fields(self) -> dict[str, Any]:
         words, file, states = self.words, self.file, self.states
-        definitions = words.definitions = _write_out(self.check, self._complete("definitions", self.defined))
+        chains = Chains(words)
+        definitions = _write_out(self.check, chains.in_table(self._complete("definitions", self.defined)))
+        words.definitions = definitions
         infected = words.compartments("infected", file.infected, states, "compartment")
         flowing = {key.name for reaction in self.reactions for key in reaction.compartments}
         self._declarations("equations", self.equations, states)
-        equations = self._complete("equations", states, flowing)
+        equations = chains.in_table(self._complete("equations", states, flowing))
         reactions = with_rates(words, self.reactions)
         flows = (
             looped_flows(words, reactions)
             if isinstance(words, LoopedVocabulary)
             else unroll_reactions(words, reactions)
         )
+        flows = list(map(chains.in_flow, flows))
+        history, written_history = read_history(words, file.history, states, {})
         written_flows = {each.id: each.rate for each in reactions}
         initial, self.written["initial"] = words.constants("initial", file.initial, states)
         inputs, written_inputs = read_inputs(words, file.inputs, self.input_names, file.time_unit)
         changes, written_changes = read_changes(words, file.change, self.parameters, states, file.time_unit)
-        optional = {"flows": written_flows, "inputs": written_inputs, "change": written_changes}
+        optional = {
+            "flows": written_flows,
+            "inputs": written_inputs,
+            "change": written_changes,
+            "history": written_history,
+        }
         self.written |= {key: table for key, table in optional.items() if table}
         if not self.check.count:
             filled = [*map(canonical, self.equations), *initial, *(name for change in changes for name in change.doses)]
             require_known_sources(words, reactions, self._in_use(flows, filled))
         new_infections = self._new_infections(infected) if file.new_infections else infections_in(flows, set(infected))
+        new_infections = chains.in_table(new_infections)
+        hidden = {name: rate for chain in chains.found for name, rate in chain.equations.items()}
         self.written.setdefault("new_infections", {})
         signed = list(states) if file.allow_negative is True else file.allow_negative or []
         return {
@@ -207,7 +228,7 @@ class _Reader:
             "time_unit": file.time_unit,
             "period": None if file.period is None else words.constant(words.single("period", file.period)),
             "infected": infected,
-            "allow_negative": words.compartments("allow_negative", signed, states, "compartment"),
+            "allow_negative": (*words.compartments("allow_negative", signed, states, "compartment"), *hidden),
             "groups": words.groups,
             "shapes": words.shapes,
             "listed": words.listed_places,
@@ -220,10 +241,14 @@ class _Reader:
             "reactions": tuple(reactions),
             "flows": tuple(flows),
             "flows_are_events": file.flows_are_events,
-            "own_equations": equations,
-            "equations": substitute(sum_flows(flows, equations), definitions),
+            "own_equations": equations | hidden,
+            "equations": substitute(sum_flows(flows, equations | hidden), definitions),
+            "chains": tuple(chains.found),
+            "history": history,
+            "inflows": {},
+            "lengths": {},
             "new_infections": substitute(new_infections, definitions),
-            "initial": dict.fromkeys(states, ZERO) | initial,
+            "initial": dict.fromkeys([*states, *hidden], ZERO) | initial,
             "disease_free": self._disease_free(infected),
             "strains": read_strains(words, file.strains, infected),
             "variables": self._variables(),

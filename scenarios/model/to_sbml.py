@@ -10,6 +10,7 @@ import numpy as np
 from scenarios.errors import SweepError
 from scenarios.language.expr import ONE, TIME, ZERO, Expr, evaluator, floor, larger, put_in, replace, symbol, where
 from scenarios.language.names import NOW
+from scenarios.model.chains import is_hidden
 from scenarios.model.changes import Change
 from scenarios.model.events import Events
 from scenarios.model.flows import Flow
@@ -34,6 +35,8 @@ _LISTS = (
 
 def to_sbml(model: Model, events: Events) -> str:
     """`events` has the model's changes and inputs with their dates turned into times."""
+    if model.history:
+        raise SweepError(f"{model.source}: history: SBML cannot hold it. Remove it, or convert the model to TOML.")
     writer = _Writer(model, events)
     try:
         root = writer.document()
@@ -188,9 +191,8 @@ class _Writer:
                 "boundaryCondition": "false",
                 "constant": "false",
             }
-            label = _printable(
-                f"{model.variables[name].label} {name}".strip() if "[" in name else model.variables[name].label or name
-            )
+            own = "" if is_hidden(name) else model.variables[name].label
+            label = _printable(f"{own} {name}".strip() if "[" in name else own or name)
             self.lists["Species"].append(element("species", id=self.ids[name], name=label, **fixed | start))
             if name not in flowing:
                 self._rule("rateRule", name, self._math(rate))

@@ -14,6 +14,7 @@ _ORDER = (
     "flows",
     "equations",
     "initial",
+    "history",
     "new_infections",
     "disease_free",
 )

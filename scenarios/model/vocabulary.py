@@ -137,6 +137,7 @@ class Vocabulary:
     def know(self, table: str, shapes: Mapping[str, Shape]) -> None:
         self.shapes |= shapes
         self.tables |= dict.fromkeys(shapes, table)
+        self.check.parameters |= shapes.keys() if table == "parameters" else set()
         for name, shape in shapes.items():
             if shape:
                 first = entry_at(name, shape, self.listed_places.get(name, [0])[0])

@@ -63,9 +63,9 @@ def read_outputs(
     if table.long_run and not model.infected:
         check.add("outputs.long_run", 'is about the infected. Add a line such as infected = ["I"] to the model.')
     if trajectories is None:
-        trajectories = list(model.compartments) if timed and not table.long_run else []
+        trajectories = list(model.visible) if timed and not table.long_run else []
     if summaries is None:
-        defaults = [*(f"peak_{name}" for name in model.infected), *(f"final_{name}" for name in model.compartments)]
+        defaults = [*(f"peak_{name}" for name in model.infected), *(f"final_{name}" for name in model.visible)]
         summaries = defaults if timed and not table.long_run else []
     singles = single_parameters(words.scope, parameters, table.thresholds) if table.thresholds else {}
     thresholds = check.named("outputs.thresholds", table.thresholds, singles, "parameter")

@@ -18,6 +18,7 @@ from scenarios.language.names import base_of, canonical
 from scenarios.language.scope import Scope
 from scenarios.model import Model, calendar
 from scenarios.model.changes import Change, read_changes
+from scenarios.model.delays import read_history
 from scenarios.model.events import SCALE, Derived, Events
 from scenarios.model.inputs import Input, read_inputs
 from scenarios.model.looped import LoopedVocabulary
@@ -52,6 +53,7 @@ class _ScenarioFile(Schema):
     inputs: Entries = {}
     set: Entries = {}
     initial: Entries = {}
+    history: Entries = {}
     sweep: Entries = {}
     sample: Entries = {}
     cases: Entries = {}
@@ -113,6 +115,8 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     initial, written["initial"] = words.constants("initial", starts, model.initial)
 
     initial, notes = {**model.initial, **initial}, list[str]()
+    history, written_history = read_history(words, file.history, model.visible, model.history)
+    written |= {"history": written_history} if written_history else {}
     outputs = read_outputs(words, wanted, model, parameters, timed)
     outputs = dataclasses.replace(outputs, gradients=read_gradients(offers, wanted.gradients, parameters))
     require_listed(words, "sweep", file.sweep)
@@ -167,6 +171,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
         "shapes": words.shapes,
         "scope": Scope(model.groups, words.shapes, words.listed_places),
         "initial": events.initial,
+        "history": history,
         "events": events,
         "start": start,
         "time": time,

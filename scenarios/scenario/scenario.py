@@ -23,9 +23,11 @@ from scenarios.language.names import canonical, shortened
 from scenarios.language.scope import Scope, Shape
 from scenarios.model import Model, calendar, display
 from scenarios.model.changes import Change
+from scenarios.model.delays import lags_in
 from scenarios.model.events import SCALE, Events
 from scenarios.model.model import read_document
 from scenarios.model.parameters import Parameter
+from scenarios.scenario.delays import WITH_STAGES, check_delays, check_outputs
 from scenarios.scenario.grid import Grid
 from scenarios.scenario.observations import Observations
 from scenarios.scenario.outputs import Outputs
@@ -48,6 +50,7 @@ class Scenario:
     model: Model
     parameters: Mapping[str, Parameter]  # the model's and the scenario's own, with [set] applied
     initial: Mapping[str, Expr]
+    history: Mapping[str, Expr]  # the model's, and then its own
     grid: Grid
     sample: Sample | None
     shapes: Mapping[str, Shape]  # the groups of each name
@@ -70,6 +73,11 @@ class Scenario:
         self._keep([*self.model.warnings, *given])
         probed = self.values_at(self.probe)
         check_start(check, self.model, self.events, probed)
+        check_delays(check, self.model, self.events, self.lags, probed)
+        if self.lags:
+            check_outputs(check, self.outputs, bool(self.random))
+        elif self.history:
+            check.add("history", "is for delays such as I(t - tau), and the model has none. Remove it.")
         if self.random and not check.count:
             check_counts(check, self.model, self.initial, probed)
         check_changes(check, self.events, {**self.model.parameters, **self.parameters}, probed, self._span)
@@ -82,6 +90,19 @@ class Scenario:
     def load(cls, scenario: ScenarioLike) -> Scenario:
         """The scenario given by a built-in's name, a path or a dict. A model counts as a scenario of one point."""
         return Draft.of(scenario).checked() if not isinstance(scenario, Scenario) else scenario
+
+    @cached_property
+    def lags(self) -> list[Expr]:
+        """Its constant delays, as `lags_in` gives them."""
+        tables = (self.model.equations, self.model.definitions, self.model.new_infections)
+        changes = (expr for change in self.changes for expr in change.exprs)
+        return lags_in([*(expr for table in tables for expr in table.values()), *changes])
+
+    def require_no_delay(self, what: str) -> None:
+        if self.lags:
+            raise SweepError(
+                f"{self.source}: {what} cannot be had with a constant delay, as in X(t - delay). {WITH_STAGES}"
+            )
 
     @property
     def probe(self) -> np.ndarray:

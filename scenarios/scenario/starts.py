@@ -19,10 +19,10 @@ class Starts:
     """The parameters on offer. A name that the user has taken stays theirs."""
 
     def __init__(self, taken: Collection[str], model: Model) -> None:
-        self._bases = bases = {base for base in map(base_of, model.compartments) if START + base not in taken}
+        self._bases = bases = {base for base in map(base_of, model.visible) if START + base not in taken}
         self.shapes = {START + base: model.shapes[base] for base in bases}
         self._scope, self.offered = model.scope, dict[str, Parameter]()
-        for name in (name for name in model.compartments if base_of(name) in bases):
+        for name in (name for name in model.visible if base_of(name) in bases):
             least = -math.inf if name in model.allow_negative else 0
             start = Parameter(math.nan, min=least, unit=model.variables[name].unit, label="starting value")
             self.offered |= dict.fromkeys(entries_of(START + name, model.scope.shape(name)), start)

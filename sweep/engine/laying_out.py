@@ -103,7 +103,7 @@ def _check_strains(engine: Engine, layout: Layout) -> None:
 
 def _endemic_states(engine: Engine) -> list[str]:
     engine.space.usual.require_no_fault()
-    return [name for name in engine.scenario.model.compartments if name in engine.endemic.states]
+    return [name for name in engine.scenario.model.visible if name in engine.endemic.states]
 
 
 def _time_note(engine: Engine) -> str:
@@ -127,7 +127,14 @@ def _time_note(engine: Engine) -> str:
 
 def _warn_of_unused(scenario: Scenario) -> None:
     model = scenario.model
-    tables = [model.equations, model.definitions, scenario.initial, model.disease_free, model.new_infections]
+    tables = [
+        model.equations,
+        model.definitions,
+        scenario.initial,
+        scenario.history,
+        model.disease_free,
+        model.new_infections,
+    ]
     tables += [{"": model.period}] if model.period else []
     tables += [{name: each.formula for name, each in scenario.events.derived.items()}]
     changes = [expr for change in scenario.events.changes for expr in change.exprs]

@@ -21,6 +21,7 @@ def _essence(scenario: Scenario) -> dict[str, Any]:
         "disease_free": model.disease_free,
         "model": {"infected": set(model.infected), "allow_negative": set(model.allow_negative), "period": model.period},
         "initial": scenario.initial,
+        "history": scenario.history,
         "parameters": {name: x if isinstance(x, float) else x.tobytes() for name, x in scenario.fixed.items()},
         "links": {name: places.tobytes() for name, places in scenario.scope.listed.items()},
         "sweep": {name: values.tobytes() for name, values in scenario.grid.values.items()},

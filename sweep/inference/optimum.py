@@ -60,7 +60,9 @@ def costs_of(predictor: Predictor, free: Free, points: np.ndarray) -> np.ndarray
 
 
 def best_fit(base: Scenario, free: Free, seed: int, workers: int) -> Optimum:
-    if len(free.names) < MANY and not free.walks:
+    if free.walks:
+        base.require_no_delay("--smooth")
+    if base.lags or (len(free.names) < MANY and not free.walks):  # a constant delay has no gradients
         return refined(base, free, _by_evolution(base, free, seed, workers), None)
     assert base.observations
     likelihood = ObservedLikelihood(recorder_for(base, free, free.box.spread(), workers))

@@ -53,6 +53,7 @@ class Recorder:
     def __init__(
         self, scenario: Scenario, workers: int = 1, recording: Recording = ((), ()), moving: Sequence[str] | None = None
     ) -> None:
+        scenario.require_no_delay("a search by gradients")
         self.scenario, self.workers, self.recording = scenario, workers, recording
         self.solver, swept = Solver(scenario, recording=recording), list(scenario.grid.values)
         self.names, self.stops = list(self.solver.system.series), self.solver.problem.stops

@@ -9,6 +9,7 @@ from kernels.system import System
 from scenarios.language.arrays import Sizes
 from scenarios.language.expr import Expr, names_in, symbol, where
 from scenarios.language.names import NOW, base_of
+from scenarios.model.chains import is_hidden
 from scenarios.model.event_times import SINCE
 from scenarios.model.events import Timeline
 from scenarios.model.rules import first_time
@@ -16,7 +17,9 @@ from scenarios.scenario import Scenario
 from scenarios.scenario.outputs import EFFECTIVE
 from scenarios.scenario.randomness import counts_of
 from scenarios.scenario.summaries import SUMMARIES, Measure
+from sweep.analysis.structure.undelayed import undelayed
 from sweep.integration import misfit, summaries
+from sweep.integration.delays import NumberedDelays
 from sweep.integration.flows import by_chance, random_flows
 
 _PULSE_STEPS = 8  # which cuts RK4's error within the pulse by 4,000
@@ -26,9 +29,11 @@ def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Tim
     assert scenario.time
     model, parts = scenario.model, _parts(scenario, also_recorded)
     parts = by_chance(scenario, parts) if scenario.random else parts
-    everything = {f"{part} {name}": expr for part, exprs in parts.items() for name, expr in exprs.items()}
     firsts = summaries.followed(scenario.outputs, _variables(scenario), Measure.FIRST_TIME)
-    line = scenario.events.timeline(everything, firsts)
+    delays = NumberedDelays(scenario, {**parts, "firsts": firsts})
+    parts, firsts = {key: part for key, part in delays.parts.items() if key != "firsts"}, dict(delays.parts["firsts"])
+    everything = {f"{part} {name}": expr for part, exprs in parts.items() for name, expr in exprs.items()}
+    line = delays.events.timeline(everything, firsts)
     timed = {
         part: {name: (line.literal if part in ("series", "finals") else line.exprs)[f"{part} {name}"] for name in exprs}
         for part, exprs in parts.items()
@@ -40,18 +45,19 @@ def system_of(scenario: Scenario, also_recorded: list[str]) -> tuple[System, Tim
         fixed=tuple(scenario.fixed),
         swept=tuple(scenario.grid.values),
         integrals=timed["integrals"],
-        events=(*line.events, *_within_pulses(lasting, scenario.time.step)),
+        events=(*line.events, *delays.histories.events, *_within_pulses(lasting, scenario.time.step)),
         registers=line.registers,
         rules=line.rules,
         watched=line.watched,
-        repeats=line.repeats,
+        repeats=line.repeats or delays.histories.repeats,
+        delays=delays.with_quantities(timed["delays"]),
         series=timed["series"],
         peaks=timed["peaks"],
         finals=timed["finals"] | {first_time(name).name: first_time(name) for name in firsts},
         nonnegative=tuple(name for name in model.compartments if name not in model.allow_negative),
-        infected=model.infected,
+        infected=tuple(name for name in undelayed(scenario).model.infected if name in model.equations),
         magnified=_minimised(scenario),
-        precision=scenario.time.precision,
+        precision="float64" if timed["delays"] else scenario.time.precision,  # float32 cannot tell its times apart
         lengths=scenario.sizes,
         system_math=scenario.time.step is not None,  # a step of the user's gives the same bits in every release
     )
@@ -85,7 +91,7 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
     totals |= summaries.followed(outputs, variables, Measure.INTEGRAL)
     places = {name: place for place, name in enumerate(model.variables)}
     integrals = {misfit.integral(name): totals[name] for name in sorted(totals, key=lambda name: places.get(name, 0))}
-    quantities = variables | {name: symbol(name) for name in integrals}
+    quantities = variables | {name: symbol(name) for name in (*integrals, *filter(is_hidden, model.equations))}
     quantities |= {NOW + name: symbol(name) for name in scenario.events.changed}
     quantities |= {
         name: symbol(name)

@@ -129,7 +129,7 @@ class _Chooser:
 
     def _why_no_series(self, plan: SolverPlan) -> str:
         problem = self.problem
-        if plan.method is not problem.pair:
+        if plan.method is not problem.pair or problem.system.delays:
             return ""
         if problem.fastest is not problem.pair and not self._is_worth_a_kernel(plan):
             return (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kernels.methods import FIXED_STEP
+from kernels.methods import FIXED_STEP, SERIES
 from kernels.methods.contract import Method
 from kernels.methods.pulses import is_sharp
 from kernels.methods.recurrences import is_linear
@@ -16,6 +16,7 @@ from scenarios.language.expr import TIME, dependents, walk
 from scenarios.language.names import NOW, base_of
 from scenarios.language.operations import EXTREMES, JUMPS, KINKS
 from scenarios.language.scope import entries_of
+from scenarios.model.chains import is_hidden
 from scenarios.model.events import Timeline
 from scenarios.model.rules import NOT_YET
 from scenarios.scenario import Scenario
@@ -68,6 +69,8 @@ class Solver:
         self.integrated = scenario
         self.effective = effective_of(self.scenario, scenario.model.is_looped) if scenario.outputs.effective else None
         needs = self.effective.needs if self.effective else []
+        if any(is_hidden(name) and name not in scenario.model.equations for name in needs):
+            scenario.require_no_delay("Rt of this model")
         self._needed = list(dict.fromkeys(map(base_of, needs))) if scenario.model.is_looped else needs
         system, line = system_of(scenario, [*self._needed, *recording[0]])
         self.long_run: LongRun | None = None
@@ -104,7 +107,8 @@ class Solver:
     @property
     def is_smooth(self) -> bool:
         """Whether RK4 keeps its order: no jump or kink at a time that only the solution knows."""
-        return not (self._switches_on_state(JUMPS | KINKS | EXTREMES) or self.hidden_switch or self.system.watched)
+        has_breaks = self.hidden_switch or self.system.watched or self.system.delays
+        return not (has_breaks or self._switches_on_state(JUMPS | KINKS | EXTREMES))
 
     @property
     def has_sharp_outputs(self) -> bool:
@@ -131,6 +135,8 @@ class Solver:
         """None where the choice is left to the pilot."""
         if self.time.method == AUTOMATIC:
             return None
+        if self.time.method == SERIES:
+            self.scenario.require_no_delay(f'method = "{SERIES}"')
         if (method := self.problem.best_of(self.time.method)) is None:
             raise SweepError(
                 f"{self.scenario.source}: time.method: the model is too large and closely coupled for "

@@ -25,7 +25,7 @@ _BENDS = (0, 0.22, -0.22, 0.36, -0.36, 0.55, -0.55)
 
 
 def draw(model: Model) -> Figure:
-    names, links = list(dict.fromkeys(map(base_of, model.compartments))), links_of(model)
+    names, links = list(dict.fromkeys(map(base_of, model.visible))), links_of(model)
     if len(names) > _MOST_BOXES:
         raise SweepError(f"{model.source}: {len(names)} boxes are too many to draw. Write the model with [groups].")
     places = _places(names, [(link.source, link.target) for link in links if link.source and link.target])

@@ -39,7 +39,7 @@ class CostModel:
 
     def further_operations(self, method: Method) -> int | None:
         if method not in self._further_operations:
-            is_unfit = method.family == SERIES and self._has_hidden_corners
+            is_unfit = method.family == SERIES and (self.system.delays or self._has_hidden_corners)
             self._further_operations[method] = (
                 None if is_unfit else method.further_operations(self._rates, self.system.sizes)
             )

@@ -10,6 +10,7 @@ import numpy as np
 
 from kernels.backends.cpu.integrator import CpuIntegrator
 from kernels.backends.cuda.integrator import CudaIntegrator
+from kernels.backends.growing import GrowingHistory
 from kernels.methods import METHODS, PAIRS, SERIES, STIFF
 from kernels.methods.contract import Method
 from kernels.system import Control, Integrator, Schedule, Solution, System
@@ -22,6 +23,7 @@ QUICK_TO_COMPILE = 4000  # operations of a step that are written out: about a se
 _FOLLOWING = 200  # of those, to look within a step for a trigger or a peak
 _USUAL_STEPS, _STOPS_A_STEP = 40, 6  # of an epidemic, and the stops in each from which wider vectors pay
 _WORK_LIMIT = 4e8  # operations in one run of one scenario: about a second, in a lane by itself
+_AS_IF_EVENTS = 10**6  # with delays, whose past is kept to fifth order, so that a higher one would gain nothing
 _FEWEST_ALLOWED = 100_000  # adaptive steps, however large the model
 
 
@@ -31,6 +33,7 @@ class Problem:
     ) -> None:
         self.system, self.fixed, self.stops, self.tolerance, self.backend = system, fixed, stops, tolerance, backend
         self.end, self.knots, self._events = float(stops[-1]), knots, len(system.events) + knots
+        self._events += _AS_IF_EVENTS * bool(system.delays)
         self.costs = CostModel(system, len(stops), knots)
         self.most_steps = max(_FEWEST_ALLOWED, int(_WORK_LIMIT / (3 * system.operations)))
         # Of two runs that end far apart, the points for which a third would tell nothing more that is wanted.
@@ -78,7 +81,8 @@ class Problem:
     def _integrator(self, system: System) -> Integrator:
         with self._building:
             if (key := (system.method, system.precision)) not in self._integrators:
-                self._integrators[key] = BACKENDS[self.backend](system)
+                integrator = BACKENDS[self.backend](system)
+                self._integrators[key] = GrowingHistory(system, integrator) if system.delays else integrator
             return self._integrators[key]
 
     def run(self, points: Points, timing: Schedule | Control) -> Solution:

@@ -26,6 +26,7 @@ _FAR_APART = 1e-3  # a gap that the steps alone would not explain, so that the m
 _ROUGH = (Status.TOO_MANY_STEPS, Status.NOT_FINITE, Status.TOO_COARSE, Status.CHATTERS)
 _FLAGS = {
     ReturnCode.EXHAUSTED: Status.TOO_MANY_STEPS,
+    ReturnCode.OUT_OF_MEMORY: Status.TOO_MANY_STEPS,
     ReturnCode.CHATTER: Status.CHATTERS,
     ReturnCode.STIFF: Status.TOO_STIFF,
     ReturnCode.NEGATIVE_RATE: Status.NEGATIVE_RATE,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scenarios.errors import SweepError, warned
+from scenarios.model.chains import visible
 from scenarios.scenario import ScenarioLike
 from sweep.analysis.equilibria.conservation import sum_text
 from sweep.analysis.equilibria.endemic import AT_THRESHOLD, Endemic
@@ -155,7 +156,10 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         values = own(_POINT)
         if np.isnan(values[0]):
             raise NoR0Error(f"{scenario.source}: {NO_PERIODIC_R0}")
-        radius, contributions = float(values[0]), own.contributions(_POINT)
+        radius, contributions = (
+            float(values[0]),
+            {} if own.dynamics.scenario.model.inflows else own.contributions(_POINT),
+        )
         derivatives = own.sensitivity(_POINT, values, list(map(scenario.lever, scenario.parameters)))
         indices = dict(zip(scenario.parameters, derivatives[:, 0].tolist(), strict=True))
         if own.formula is not None:
@@ -268,19 +272,19 @@ def _describe_periodic(endemic: Endemic, periodic: Periodic) -> Equilibrium:
     others = endemic.uninfected_spectrum(_POINT, endemic.in_order(periodic.free(_POINT)))[0]
     eigenvalues = np.sort_complex(np.concatenate([exponents[np.isfinite(exponents)], others]))[::-1]
     stable = exponents.real.max() < 0 and not (others.real > 0).any()
-    state = endemic.named(endemic.in_order(states)[:, 0].tolist())
+    state = visible(endemic.named(endemic.in_order(states)[:, 0].tolist()))
     return Equilibrium("disease-free", state, bool(stable), eigenvalues.tolist(), [], [], [])
 
 
 def _describe(endemic: Endemic, kind: str, state: np.ndarray) -> Equilibrium:
     eigenvalues, stable = endemic.spectrum(_POINT, state)
     eigenvalues = np.sort_complex(eigenvalues[0])[::-1] + 0.0
-    polynomial, block = _polynomial(eigenvalues), []
+    polynomial, block = [] if endemic.dynamics.has_delays else _polynomial(eigenvalues), []
     if kind == "disease-free" and polynomial:
         rows = [row[endemic.infected] for row in endemic.newton.jacobian[endemic.infected]]
         matrix = stacked(endemic.dynamics.formulas(flat(rows), endemic.states)(state), len(rows))[0]
         block = _polynomial(np.linalg.eigvals(matrix))
-    ordered = endemic.named((state[:, 0] + 0.0).tolist())
+    ordered = visible(endemic.named((state[:, 0] + 0.0).tolist()))
     return Equilibrium(kind, ordered, bool(stable[0]), eigenvalues.tolist(), polynomial, _hurwitz(polynomial), block)
 
 
@@ -297,8 +301,10 @@ def _hurwitz(polynomial: list[float]) -> list[float]:
 
 def _caveats(regime: Regime, equilibria: list[Equilibrium], own: RegimeR0 | None) -> list[str]:
     dynamics, endemic, notes = regime.dynamics, regime.part(Endemic), []
-    if dynamics.unread:
-        notes.append(f"Left out of the equilibria, as only accumulating: {', '.join(dynamics.unread)}.")
+    if unread := visible(dynamics.unread):
+        notes.append(f"Left out of the equilibria, as only accumulating: {', '.join(unread)}.")
+    if dynamics.has_delays:
+        notes.append("With a delay there are infinitely many eigenvalues. All that could be unstable are given.")
     for law in regime.laws.values():
         notes.append(f"{sum_text(dynamics, law)} is conserved; its eigenvalue of 0 is left out.")
     if endemic.disease_free and endemic.burns_out:

@@ -12,7 +12,9 @@ import numpy as np
 
 from scenarios.errors import SweepError, plural, warned
 from scenarios.language.names import base_of, canonical, parts, shortened
+from scenarios.model.chains import visible
 from scenarios.scenario import Scenario, ScenarioLike
+from scenarios.scenario.delays import WITH_STAGES
 from sweep.analysis.continuation.branches import Branch, Point, Tracer
 from sweep.analysis.continuation.cycles import LARGEST, Cycle, CycleTracer
 from sweep.analysis.continuation.field import Field
@@ -160,6 +162,8 @@ def bifurcate(
     count = 17 if len(ranges) == 1 else 9
     axes = {each: {"from": ends[0], "to": ends[1], "count": count} for each, ends in ranges.items()}
     scenario = at_one_point(draft).amended("sweep", axes).checked()
+    if against:
+        scenario.require_no_delay("a diagram over two parameters")
     engine, notes = Engine(scenario), [*scenario.warnings, *left_out(draft, ranges)]
     engine.sparse = None  # the branches need the dense matrices anyway
     engine.space.usual.require_no_fault()
@@ -212,13 +216,18 @@ def _over_one(engine: Engine, own: RegimeR0 | None, notes: list[str]) -> Bifurca
     points, is_forced = sorted(tracer.points, key=lambda point: point.value), dynamics.forcing.period is not None
     points, cycles = (points, []) if is_forced else _with_cycles(tracer, points, name, notes)
     seen = stroboscope(scenario) if is_forced else None
-    return Bifurcation(scenario.title, name, points, tracer.branches, notes, cycles, seen, scenario)
+    points = [dataclasses.replace(point, state=visible(point.state)) for point in points]
+    branches = [dataclasses.replace(branch, states=visible(branch.states)) for branch in tracer.branches]
+    return Bifurcation(scenario.title, name, points, branches, notes, cycles, seen, scenario)
 
 
 def _with_cycles(tracer: Tracer, points: list[Point], name: str, notes: list[str]) -> tuple[list[Point], list[Cycle]]:
     """The points with each Hopf's criticality, and the cycles that leave them."""
     hopfs, cycles = [point for point in points if point.kind == "hopf"], []
     if not hopfs:
+        return points, []
+    if tracer.endemic.dynamics.has_delays:
+        notes.append(f"With a constant delay, the cycles from a Hopf point are not followed. {WITH_STAGES}")
         return points, []
     field, judged, reached = Field(tracer.endemic), {}, list[Point]()
     for hopf in hopfs:

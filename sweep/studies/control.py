@@ -12,6 +12,7 @@ from scenarios import limits
 from scenarios.errors import SweepError, quote, recorded_warnings, warned
 from scenarios.language.expr import Expr, names_in
 from scenarios.language.names import NOW, base_of, canonical
+from scenarios.model.chains import visible
 from scenarios.scenario import Draft, Scenario
 from scenarios.scenario.grid import Points
 from scenarios.scenario.summaries import SUMMARIES, summary_named
@@ -40,6 +41,7 @@ def controlled(
 ) -> ControlledPolicy:
     base = at_one_point(given).checked()
     base.require_unrolled("--control")
+    base.require_no_delay("--control")
     if "end" not in given.table("time"):
         raise SweepError(f"{given.source}: a control needs a time span. Add [time] with end = 365, or --end 365.")
     controls = _read_controls(base, control)
@@ -95,7 +97,7 @@ def controlled(
         _labels=labels,
         _tried=(np.empty(0),) * 3,
         controls=courses,
-        adjoints=_courses(swept.model.compartments, found.times, found.adjoints),
+        adjoints=visible(_courses(swept.model.compartments, found.times, found.adjoints)),
         optimality=found.gap,
         _compare=partial(_comparison, draft, followed, swept),
         _time_unit=base.model.time_unit,
@@ -236,7 +238,7 @@ def _comparison(without: Draft, with_them: Draft, swept: Scenario) -> Comparison
     assert swept.time
     model = swept.model
     held = [name for kind, name in swept.outputs.summaries.values() if kind in ("peak", "lowest")]
-    names = list(dict.fromkeys([*held, *(model.infected or model.compartments)]))[:_DRAWN_QUANTITIES]
+    names = list(dict.fromkeys([*held, *(model.infected or model.visible)]))[:_DRAWN_QUANTITIES]
     outputs, time = {"trajectories": names, "summaries": []}, {"save_every": swept.time.end / _DRAWN_TIMES}
     runs = [_run(each.replacing(outputs=outputs).amended("time", time)) for each in (with_them, without)]
     (solver, first), (_, second) = runs

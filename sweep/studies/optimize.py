@@ -109,7 +109,7 @@ def optimize(
     notes += [*base.warnings, *warned(x for x in judge.layout.warnings if x not in (*idle, *base.warnings))]
     is_integrated = not names_in(requirements) <= {*varying, "R0"}
     search = Search(judge, strict, moved.box, max(tolerance * is_integrated, 1e-12), seed)
-    is_for_gradients = len(moved.names) >= MANY and len(texts) == 1 and not len(table)
+    is_for_gradients = len(moved.names) >= MANY and len(texts) == 1 and not len(table) and not base.lags
     best = by_the_adjoint(given, moved, objectives[0], requirements, seed) if is_for_gradients else None
     if best is not None and strict(best[:, None]).is_feasible[0]:
         found, notes = best[:, None], [*notes, "Searched by an interior-point method with exact gradients."]

@@ -20,22 +20,23 @@ class AcrossLowering(TileLowering):
         return 1 if self.is_saving else self.layout.width
 
     def load(self, variable: str, indices: Sequence[Value]) -> Value:
-        [index] = indices if len(indices) == 1 else [None]
+        *others, index = indices or [None]
         if isinstance(index, Run):
-            return self.builder.load(self.address(variable, [index.first]), align=8, typ=vector_of(DOUBLE, index.width))
+            address = self.address(variable, [*others, index.first])
+            return self.builder.load(address, align=8, typ=vector_of(DOUBLE, index.width))
         if not isinstance(index, list):
             return super().load(variable, indices)
         vector = vector_of(DOUBLE, len(index))(llvm.Undefined)
         for lane, each in enumerate(index):
-            vector = self.builder.insert_element(vector, super().load(variable, [each]), INTEGER(lane))
+            vector = self.builder.insert_element(vector, super().load(variable, [*others, each]), INTEGER(lane))
         return vector
 
     def store(self, variable: str, indices: Sequence[Value], value: Value) -> None:
-        if not (indices and isinstance(run := indices[0], Run)):
+        if not (indices and isinstance(run := indices[-1], Run)):
             super().store(variable, indices, value)
             return
         vector = spread(self.builder, self.cast(value, DOUBLE), run.width)
-        self.store_vector(vector, self.address(variable, [run.first]))
+        self.store_vector(vector, self.address(variable, [*indices[:-1], run.first]))
 
     def statement(self, statement: ir.Statement) -> None:
         if isinstance(statement, ir.Lanes | ir.Reduce):

@@ -43,6 +43,7 @@ class Kernel:
     def __init__(self, program: Program, flushes_denormals: bool = False) -> None:
         looped = in_lanes(program) if program.sizes else None  # which may put its tables in another order
         self.arguments, self._data = program.arguments, (looped or program).data()
+        self.lanes = program.lanes
         identity = program.digest(), flushes_denormals, machine.chosen_level(), _toolchain()
         entry, size = _addresses(identity, lambda: lowered(looped or in_lanes(program), flushes_denormals))
         self._run = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (1 + len(self.arguments)))(entry)

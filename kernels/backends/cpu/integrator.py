@@ -7,6 +7,7 @@ from kernels.backends.cpu.lockstep import HELD, HELD_STOPS, held_for, lockstep
 from kernels.backends.cpu.refilled import refilled
 from kernels.backends.cpu.tile import SWEPT
 from kernels.backends.driver import COUNT, SERIES, SUMMARIES, common_arguments
+from kernels.controllers.history import RING, piece_width
 from kernels.ir.listing import listing
 from kernels.ir.program import Program
 from kernels.system import Control, Schedule, Solution, System
@@ -54,6 +55,8 @@ class CpuIntegrator:
         if isinstance(timing, Schedule):
             held = held_for(self.system, solution.series)
             arguments |= {HELD: held, HELD_STOPS: held.shape[1]}
+        if self.system.delays:
+            arguments[RING] = np.empty((self.kernel.lanes, timing.pieces, piece_width(self.system)))
         if points.count:
             self.kernel(arguments)
         return solution

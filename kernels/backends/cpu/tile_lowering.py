@@ -91,6 +91,8 @@ class TileLowering(Lowering):
         builder, declared = self.builder, self.program.variables.get(variable)
         if declared and declared.home is Home.ARGUMENT:
             return moved(builder, self.arguments[variable], self.offset(variable, indices), TYPES[declared.type])
+        if declared and declared.home is Home.WORKSPACE:
+            return self._in_workspace(variable, 0, indices)
         if declared and declared.home is Home.TILE:
             cell = moved(builder, self.shared, INTEGER(self.layout.start[variable]))
             return moved(builder, cell, *indices) if indices else cell
@@ -104,17 +106,35 @@ class TileLowering(Lowering):
             return moved(builder, moved(builder, self.rows, self.indices[ir.LANE.name], SINGLE), start)
         return moved(builder, self.lane, start)
 
+    def _in_workspace(self, variable: str, lane: int, indices: Sequence[Value]) -> Value:
+        """Of one lane of the vector in hand. A table's rows may differ from lane to lane, but not its columns."""
+        builder, (rows, columns) = self.builder, map(self.integer, self.program.variables[variable].shape)
+        row = builder.extract_element(indices[0], INTEGER(lane)) if is_vector(indices[0]) else indices[0]
+        row = builder.add(builder.mul(builder.add(self.indices[ir.LANE.name], INTEGER(lane)), rows), row)
+        return moved(builder, moved(builder, self.arguments[variable], builder.mul(row, columns)), indices[1])
+
+    def _scattered(self, variable: str, indices: Sequence[Value]) -> list[Value]:
+        """The address in each lane, if they do not lie side by side."""
+        declared = self.program.variables.get(variable)
+        is_scattered = declared and declared.home is Home.WORKSPACE and not self.is_single
+        return [self._in_workspace(variable, lane, indices) for lane in range(self.layout.width if is_scattered else 0)]
+
     def _element(self, variable: str) -> Any:
         return DOUBLE if variable in self.given else TYPES[self.program.variables[variable].type]
 
     def _is_vector(self, variable: str) -> bool:
-        is_own = variable in self.given or self.program.variables[variable].home is Home.POINT
+        is_own = variable in self.given or self.program.variables[variable].is_per_point
         return is_own and not self.is_single
 
     def load(self, variable: str, indices: Sequence[Value]) -> Value:
         if variable in self.layout.temporaries:
             return self.temporaries[variable]
         element = self._element(variable)
+        if addresses := self._scattered(variable, indices):
+            vector = vector_of(element, len(addresses))(llvm.Undefined)
+            for lane, address in enumerate(addresses):
+                vector = self.builder.insert_element(vector, self.builder.load(address, typ=element), INTEGER(lane))
+            return vector
         if any(map(is_vector, indices)):
             return gather(self.builder, lambda index: self.load(variable, [index]), *indices)
         kind = vector_of(element, self.layout.width) if self._is_vector(variable) else element
@@ -132,7 +152,11 @@ class TileLowering(Lowering):
                 value = self.builder.select(self.mask, value, self.load(variable, indices))
         elif is_vector(value) or self.mask is not None:
             raise TypeError(f"the points of a tile share {variable}, and would each give it a value of their own")
-        self.store_vector(value, self.address(variable, indices))
+        addresses = self._scattered(variable, indices)
+        for lane, address in enumerate(addresses):
+            self.builder.store(self.builder.extract_element(value, INTEGER(lane)), address)
+        if not addresses:
+            self.store_vector(value, self.address(variable, indices))
 
     def store_vector(self, value: Value, address: Value) -> None:
         store = self.builder.store(value, address, align=4)
@@ -259,6 +283,7 @@ class TileLowering(Lowering):
             source, target, shared, lane, *arguments = function.args
             inner = type(self)(self.layout, builder, shared, None, *self.arguments.values())
             inner.lane, inner.arguments = lane, dict(zip(used, arguments, strict=True))
+            inner.indices = {name: value for name, value in inner.arguments.items() if value.type is INTEGER}
             inner.given = {ir.SOURCE.name: source, ir.TARGET.name: target}
             inner.is_single = self.is_single
             inner.run(routine)

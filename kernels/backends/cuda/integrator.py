@@ -10,6 +10,7 @@ from kernels.backends.cuda import devices
 from kernels.backends.cuda.thread import AXES, BUDGET, CARRIED, FIRST, LAUNCH, LAYOUT, REQUEST, thread
 from kernels.backends.cuda.workspace import Workspace, Workspaces
 from kernels.backends.driver import COUNT, SERIES, SUMMARIES, Arguments, common_arguments
+from kernels.controllers.history import CAPACITY, RING, piece_width
 from kernels.ir.listing import listing
 from kernels.system import Control, Schedule, Solution, System
 from scenarios.errors import SweepError
@@ -56,7 +57,7 @@ class CudaIntegrator:
         inputs = common_arguments(self.system, values, timing) | _grid_arguments(points) | self._data
         with device, self._workspaces.one(device) as space:
             kernel, done = self._kernel(device), 0
-            size = self._piece(space, self._unreserved_bytes(kernel, device), len(timing.stops), points.count)
+            size = self._piece(space, self._unreserved_bytes(kernel, device), timing, points.count)
             while done < points.count:
                 piece = slice(done, min(done + size, points.count))
                 try:
@@ -95,9 +96,10 @@ class CudaIntegrator:
             )
         return free - local
 
-    def _piece(self, space: Workspace, free: float, stops: int, count: int) -> int:
+    def _piece(self, space: Workspace, free: float, timing: Schedule | Control, count: int) -> int:
         """The points in a launch: all of them, unless the memory or the time is too little."""
-        bytes_each = 8 * (self.system.series_rows * stops + self.system.summary_rows + self.thread.carried_rows)
+        results = self.system.series_rows * len(timing.stops) + self.system.summary_rows
+        bytes_each = 8 * (results + self.thread.carried_rows + timing.pieces * piece_width(self.system))
         fitting = (free * _MEMORY_SHARE + space.bytes) / bytes_each
         most = max(1, int(min(fitting, _MOST_POINTS, _OPERATIONS_A_LAUNCH / (8 * self._step_operations))))
         return -(-count // -(-count // most))
@@ -114,6 +116,8 @@ class CudaIntegrator:
         summaries = space.array(SUMMARIES.name, (self.system.summary_rows, count))
         carried = space.array(CARRIED.name, (self.thread.carried_rows, count))
         on_device |= {SERIES.name: series, SUMMARIES.name: summaries, CARRIED.name: carried}
+        if self.system.delays:
+            on_device[RING.name] = space.array(RING.name, (on_device[CAPACITY.name] * piece_width(self.system), count))
         start, launch = _configured(kernel, count, space.stream), 0
         while wanted[0, 0] == launch:
             start(self._as_tuple(on_device | {LAUNCH.name: launch}))

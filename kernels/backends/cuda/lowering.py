@@ -9,6 +9,7 @@ from llvmlite import ir as llvm
 
 from kernels.backends.cpu import elementary
 from kernels.backends.cuda.thread import CARRIED, THREAD
+from kernels.backends.driver import COUNT
 from kernels.backends.lowering import Lowering
 from kernels.backends.values import DOUBLE, INTEGER, SINGLE, TYPES, Value, call, call_intrinsic, constant
 from kernels.ir import statements as ir
@@ -40,7 +41,7 @@ class ThreadLowering(Lowering):
         first = builder if builder.block is entry else llvm.IRBuilder(entry)
         if first is not builder:
             first.position_at_start(entry)
-        own = {name: each for name, each in program.variables.items() if each.home is not Home.ARGUMENT}
+        own = {name: each for name, each in program.variables.items() if not each.is_given}
         starts = itertools.accumulate((each.size for each in own.values()), initial=1)
         self._rows = dict(zip(own, map(INTEGER, starts), strict=False)) if program.sizes else {}
         for name, declared in own.items():
@@ -56,6 +57,9 @@ class ThreadLowering(Lowering):
             cell = self._address(CARRIED.name, [row, self.indices[THREAD.name]])
             return self.builder.bitcast(cell, self._element(variable).as_pointer())
         cell = self._cells[variable]
+        if self.program.variables[variable].home is Home.WORKSPACE:
+            row = self.builder.mul(self.offset(variable, indices), self.indices[COUNT.name])
+            return self.builder.gep(cell, [self.builder.add(row, self.indices[THREAD.name])], inbounds=True)
         return self.builder.gep(cell, [self.offset(variable, indices)], inbounds=True) if indices else cell
 
     def load(self, variable: str, indices: Sequence[Value]) -> Value:

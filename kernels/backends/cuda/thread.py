@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from kernels.backends.driver import COUNT, SERIES, SUMMARIES, Declared, Driver
 from kernels.ir.arithmetic import modulo, quotient, to_integer
-from kernels.ir.program import INTEGER_ARGUMENT, Home, Program, Type, array_argument
+from kernels.ir.program import INTEGER_ARGUMENT, Program, Type, array_argument
 from kernels.ir.statements import (
     Array,
     If,
@@ -82,7 +82,7 @@ def thread(system: System) -> Thread:
         return driver.program([If("", THREAD < COUNT, [has_work])], declared)
 
     if system.sizes:  # its variables are too large for a thread's own memory, and live in CARRIED all along
-        count = sum(each.size for each in program(begin, {}).variables.values() if each.home is not Home.ARGUMENT) + 2
+        count = sum(each.size for each in program(begin, {}).variables.values() if not each.is_given) + 2
         clear = for_range(_ROW, 0, count, assign("", {CARRIED[_ROW, THREAD]: 0}))
         return Thread(program([If("", LAUNCH <= 0, [clear, *begin])], {}), count)
 

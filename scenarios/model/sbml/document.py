@@ -63,7 +63,7 @@ def _names_a_file(value: Any, depth: int) -> bool:
 
 def imported(importer: Importer, infected: Sequence[str]) -> Imported:
     heading, tables, flows = importer.heading(), importer.tables(), importer.flows()
-    changes, states = changes_of(importer), list(tables["initial"])
+    changes, states, history = changes_of(importer), list(tables["initial"]), importer.history()
     moved = {name for key in flows for side in sides_of(key) for name, _ in terms_of(side)}
     equations = tables["equations"] | {
         name: 0 for name in states if name not in moved and name not in tables["equations"]
@@ -85,6 +85,7 @@ def imported(importer: Importer, infected: Sequence[str]) -> Imported:
         "flows": {key: written(text) for key, text in flows.items()},
         "equations": equations,
         "initial": tables["initial"],
+        "history": history,
         "new_infections": _new_infections(importer, listed, states, tables["equations"]) if listed else {},
         "change": changes,
         "variables": tables["variables"],

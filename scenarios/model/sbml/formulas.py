@@ -39,6 +39,10 @@ def math(content: Element) -> Element:
     return element("math", content, xmlns=MATHML)
 
 
+def _symbol(name: str) -> Element:
+    return element("csymbol", text=name, encoding="text", definitionURL=f"http://www.sbml.org/sbml/symbols/{name}")
+
+
 def _tag(op: str) -> str:
     if not OPERATIONS[op].mathml:
         raise SweepError(f"SBML has no function {op}. Write the model without it, or convert it to TOML.")
@@ -53,9 +57,9 @@ class Formulas:
 
     def number(self, expr: Expr) -> Element:
         if expr is TIME:
-            return element(
-                "csymbol", text="time", encoding="text", definitionURL="http://www.sbml.org/sbml/symbols/time"
-            )
+            return _symbol("time")
+        if expr.op == "lag":
+            return element("apply", _symbol("delay"), *map(self.number, expr.args[:2]))
         if not expr.args:
             return element("ci", text=self.ids[expr.name]) if expr.name else numeral(expr.value)
         if expr.op in COMPARISONS:

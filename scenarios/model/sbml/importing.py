@@ -1,6 +1,7 @@
 """An SBML model as the document of a model file. A species' name stands for what it does in SBML's own formulas."""
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -8,7 +9,20 @@ from typing import Any
 from scenarios import limits
 from scenarios.errors import SweepError
 from scenarios.model.sbml import wording
-from scenarios.model.sbml.mathml import NOUGHT, UNIT, Meaning, Text, Translator, numeral, product, quotient, signed_sum
+from scenarios.model.sbml.mathml import (
+    CHOICE,
+    NOUGHT,
+    PRODUCT,
+    SUM,
+    UNIT,
+    Meaning,
+    Text,
+    Translator,
+    numeral,
+    product,
+    quotient,
+    signed_sum,
+)
 from scenarios.model.sbml.quantities import Quantity, read_quantities, references_of
 
 
@@ -23,7 +37,7 @@ def within(place: str) -> Iterator[None]:
 
 
 def names_in_text(text: str) -> set[str]:
-    return set(re.findall(r"(?<![\w.])[A-Za-z_]\w*\b(?!\()", text))
+    return set(re.findall(r"(?<![\w.])[A-Za-z_]\w*\b(?:(?=\(t - )|(?!\())", text))
 
 
 def written(text: Text) -> Any:
@@ -45,8 +59,9 @@ class Importer:
         self.flows_are_events = True  # until a reaction gives flows that are right only as rates
         self._locals: dict[tuple[str, str], str] = {}
         self._derivatives: dict[str, str] = {}
+        self._delayed: dict[Text, str] = {}
         self._moves: dict[str, bool] = {}
-        self.now = Meaning(self._current, self._slope)
+        self.now = Meaning(self._current, self._slope, earlier=self._earlier)
         self.at_start = Meaning(self._starting, lambda id: self.rate_of(id, self.at_start), NOUGHT)
         for each in self.quantities.values():
             # A concentration changes with its volume, and so it is the amount that reactions add to.
@@ -63,7 +78,8 @@ class Importer:
                     each.is_state or each.is_set_by_event or bool(each.volume and self.moves(each.volume.id))
                 )
             elif each:
-                marks = Meaning(lambda name: Text("t") if self.moves(name) else UNIT, lambda name: Text("t"))
+                t = Text("t")
+                marks = Meaning(lambda name: t if self.moves(name) else UNIT, lambda name: t, t, lambda *_: t)
                 with within(f"rule for {id}"):
                     self._moves[id] = "t" in names_in_text(self.translate(each.assigned, marks).text)
         return self._moves[id]
@@ -139,6 +155,7 @@ class Importer:
             lambda name: self._local(id, own[name]) if name in own else meaning.name(name),
             lambda name: NOUGHT if name in own else meaning.rate_of(name),
             meaning.time,
+            meaning.earlier,
         )
         with within(f"reaction {id}"):
             return self.translate(law.getMath(), local)
@@ -194,6 +211,26 @@ class Importer:
             name = self._derivatives[id] = self.names.fresh(f"rate_of_{id}")
             self.definitions[name] = self.rate_of(id, self.now)
         return Text(self._derivatives[id])
+
+    def _earlier(self, value: Text, delay: Text) -> Text:
+        """Only a name can stand before a time."""
+        if (name := self._delayed.get(value)) is None:
+            is_state = any(each.is_state and each.held == value.text for each in self.quantities.values())
+            name = self._delayed[value] = value.text if is_state else self.names.fresh("before_delay")
+            self.definitions |= {} if is_state else {name: value}
+        return Text(f"{name}(t - {delay.within(PRODUCT)})")
+
+    def history(self) -> dict[str, Any]:
+        """An initial assignment holds at all times before the start, so one that has the time in it is a history."""
+        before, found = dataclasses.replace(self.at_start, time=Text("t")), {}
+        for each in (each for each in self.quantities.values() if self._delayed and each.initial is not None):
+            if "t" in names_in_text((value := self.translate(each.initial, before)).text):
+                if not each.is_state or each.amount or self._derivatives:
+                    raise SweepError(f"with a delay, the initial assignment of {each.id} may not depend on the time.")
+                found[each.held] = value.text
+        for name in self._derivatives.values() if self._delayed else ():  # nothing moves before the start
+            self.definitions[name] = Text(f"{self.definitions[name].within(SUM)} if t >= 0 else 0", CHOICE)
+        return found
 
     def tables(self) -> dict[str, Any]:
         """All but the flows and the events."""

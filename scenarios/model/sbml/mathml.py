@@ -165,11 +165,12 @@ _CONSTANTS |= {"NAME_AVOGADRO": 6.02214179e23}  # as SBML Level 3 defines it
 
 @dataclass(frozen=True)
 class Meaning:
-    """What the names, the time and `rateOf` stand for in one formula."""
+    """What the names, the time, `rateOf` and `delay` stand for in one formula."""
 
     name: Callable[[str], Text]
     rate_of: Callable[[str], Text]
     time: Text = Text("t")
+    earlier: Callable[[Text, Text], Text] | None = None  # of a value and its delay
 
 
 class Translator:
@@ -206,10 +207,12 @@ class Translator:
         args = [self(child, meaning, bound, depth + 1) for child in children]
         if kind == "FUNCTION":
             return self._called(node.getName(), args, meaning, depth)
-        if kind == "FUNCTION_DELAY":
+        if kind == "FUNCTION_DELAY" and len(args) == 2:
             if args[-1] == NOUGHT:
                 return args[0]
-            raise SweepError("a delay is not supported, only ordinary differential equations.")
+            if meaning.earlier is None:
+                raise SweepError("a delay is not supported in a starting value.")
+            return meaning.earlier(*args)
         count, build = _OPERATORS.get(kind, (-1, _xor))
         if count not in (None, len(args)) or (kind == "MINUS" and len(args) not in (1, 2)):
             raise SweepError(

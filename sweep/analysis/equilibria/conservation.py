@@ -7,6 +7,7 @@ import numpy as np
 
 from scenarios.language.algebra import collect, jacobian, magnitudes, solve
 from scenarios.language.expr import ONE, ZERO, Expr, number, substitute, symbol, total, where
+from scenarios.model.chains import is_hidden
 from sweep.analysis.structure.dynamics import Dynamics, Moved, flat, picked
 from sweep.numerics.linear import null_space
 
@@ -23,8 +24,9 @@ def amount(law: Mapping[str, Expr], state: Mapping[str, Expr]) -> Expr:
 
 def sum_text(dynamics: Dynamics, law: Law) -> str:
     weights = dict(zip(law, dynamics.at_probes(list(law.values()))[:, 0], strict=True))
-    ordered = (name for name in dynamics.all_rates if name in law)
-    return " + ".join(name if weights[name] == 1 else f"{weights[name]:g}·{name}" for name in ordered)
+    ordered = (name for name in dynamics.all_rates if name in law and not is_hidden(name))
+    terms = " + ".join(name if weights[name] == 1 else f"{weights[name]:g}·{name}" for name in ordered)
+    return f"{terms}, allowing for what is under way in the delays," if any(map(is_hidden, law)) else terms
 
 
 def laws_of(dynamics: Dynamics, rates: Mapping[str, Expr]) -> Laws:

@@ -9,6 +9,8 @@ import numpy as np
 
 from scenarios.errors import SweepError
 from scenarios.language.expr import ZERO, replace, symbol
+from scenarios.model.chains import is_hidden
+from sweep.analysis.equilibria.characteristic import CharacteristicRoots
 from sweep.analysis.equilibria.conservation import Balance
 from sweep.analysis.equilibria.roots import RootFinder, distinct
 from sweep.analysis.equilibria.stability import NEUTRAL, Stability
@@ -73,6 +75,8 @@ class Endemic:
         self.newton = RootFinder(dynamics, self.balance.equations, self.states, dynamics.infected)
         self.deflated = RootFinder(dynamics, self.balance.equations, self.states, dynamics.infected, deflated=True)
         self.stability = Stability(dynamics, self.balance.jacobian, self.states)
+        # Whichever decides stability.
+        self.roots = CharacteristicRoots(dynamics, self.states, len(laws)) if dynamics.has_delays else self.stability
         self.infected = slice(len(dynamics.uninfected), None)
 
     @property
@@ -101,7 +105,7 @@ class Endemic:
 
     def spectrum(self, points: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues at each equilibrium, with real parts that are only rounding set to 0, and its stability."""
-        values = _without_rounding(self.stability.eigenvalues(points, states))
+        values = _without_rounding(self.roots.eigenvalues(points, states))
         # Drifting along a continuum of disease-free states is no instability.
         allowed = np.where(states[self.infected].any(axis=0), 0, self._neutral_directions)
         return values, (values.real <= 0).all(axis=1) & ((values.real == 0).sum(axis=1) <= allowed)
@@ -154,7 +158,8 @@ class Endemic:
     def _is_endemic(self, roots: np.ndarray, population: np.ndarray, radius: np.ndarray) -> np.ndarray:
         # At R0 = 1 the disease-free state is a double root, which Newton only reaches to half the digits.
         least = np.where(np.abs(radius - 1) < AT_THRESHOLD, 1e-7 * population, 0)
-        return np.abs(roots[self.infected]).max(axis=0) > least
+        infected = [name in self.dynamics.infected and not is_hidden(name) for name in self.states]
+        return np.abs(roots[infected]).max(axis=0) > least
 
     def __call__(self, points: np.ndarray, radius: np.ndarray) -> Found:
         """The best endemic state at each point. `converged` is False where the search cannot be sure of its answer."""
@@ -207,7 +212,7 @@ class Endemic:
         return Found(found.state, found.stable, ~unresolved())
 
     def _keep_best(self, found: Found, parameters: np.ndarray, points: np.ndarray, roots: np.ndarray) -> None:
-        stable = self.stability(parameters.take(points, axis=1), roots)
+        stable = self.roots(parameters.take(points, axis=1), roots)
         load = roots[self.infected].sum(axis=0)
         if (points[1:] == points[:-1]).any():  # several starts at a point: keep its best
             order = np.lexsort((load, stable, points))

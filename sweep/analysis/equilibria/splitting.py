@@ -9,9 +9,11 @@ from scenarios.errors import SweepError
 from scenarios.language.algebra import collect, directional_derivatives, gradients, jacobian, magnitudes
 from scenarios.language.expr import ZERO, Expr, every, names_in, put_in, replace, substitute, symbol, total, walk
 from scenarios.language.names import base_of
+from scenarios.model.chains import is_hidden
 from scenarios.model.flows import joined_to
 from sweep.analysis.equilibria.disease_free import DiseaseFree
 from sweep.analysis.structure.dynamics import Dynamics, NoR0Error, flat, picked, stacked
+from sweep.analysis.structure.undelayed import mean_delays, with_fixed_stays
 
 Matrix = list[list[Expr]]
 Product = Callable[[Sequence[Expr]], list[Expr]]
@@ -137,6 +139,9 @@ class Splitting:
         self.free, self.dynamics = free, (dynamics := free.dynamics)
         self._new, self._moves = split(dynamics.infected, dynamics.rates, dynamics.new_infections)
         self.F, self.V = at_state(self._new, free.state), at_state(self._moves, free.state)
+        # With periodic rates, more of a delay counts than its mean.
+        self._means = dynamics.at_start(mean_delays(dynamics.scenario.model)) if dynamics.forcing.period is None else {}
+        self.V = with_fixed_stays(self.V, dynamics.infected, self._means, free.at_probes)
 
     def _probed(self, matrix: Matrix) -> np.ndarray:
         return stacked(self.free.at_probes(flat(matrix)), len(matrix))
@@ -145,6 +150,8 @@ class Splitting:
     def _removals(self) -> list[tuple[int, int]]:
         """The entries off V's diagonal that are positive at some probed point, as they must never be."""
         removes = (self._probed(self.V) > _ROUNDING * np.abs(self._probed(self.F))).any(axis=0)
+        # A delay takes back a share of the new infections that it was given, so F V⁻¹ is still sound.
+        removes[:, [name in self._means for name in self.dynamics.infected]] = False
         return list(zip(*np.nonzero(removes & ~np.eye(len(self.F), dtype=bool)), strict=True))
 
     @property
@@ -161,6 +168,7 @@ class Splitting:
             )
         for i, j in self._removals:
             row, column = dynamics.infected[i], dynamics.infected[j]
+            column = "a delay" if is_hidden(column) else column
             if self.F[i][j] is ZERO:
                 raise NoR0Error(
                     f"{dynamics.source}: there is no R0 by the next-generation method: {column} removes people "

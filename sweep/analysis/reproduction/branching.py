@@ -11,6 +11,7 @@ import numpy as np
 from scenarios.errors import SweepError
 from scenarios.language.algebra import jacobian
 from scenarios.language.expr import ZERO
+from scenarios.model.chains import is_hidden
 from scenarios.model.flows import NOT_EVENTS, Flow, joined_to
 from sweep.analysis.equilibria.disease_free import DiseaseFree
 from sweep.analysis.structure.dynamics import flat
@@ -60,6 +61,8 @@ def outbreak_chances(free: DiseaseFree, radius: float) -> dict[str, float]:
     model = dynamics.scenario.model
     if not model.flows_are_events:
         raise NoBranchingError(NOT_EVENTS)
+    if any(map(is_hidden, infected)):
+        raise NoBranchingError("a delay does not say what each case does. Write its stages as compartments")
     if dynamics.forcing.period is not None:
         raise NoBranchingError("with periodic rates or doses it depends on the day of the first case")
     if written := [name for name in infected if model.own_equations[name] is not ZERO]:

@@ -12,6 +12,7 @@ from sweep.analysis.reproduction.generations import Generations
 from sweep.analysis.reproduction.secants import Secants
 from sweep.analysis.structure.dynamics import Dynamics, flat
 from sweep.analysis.structure.looped import at_each_time, sparse_form
+from sweep.analysis.structure.undelayed import mean_delays, with_fixed_stays
 from sweep.numerics.linear import batches
 
 
@@ -36,12 +37,13 @@ class Effective:
     """The spectral radius of F V⁻¹ with the state and the parameters of each time."""
 
     def __init__(self, scenario: Scenario) -> None:
-        dynamics, model = Dynamics(scenario), scenario.model
-        rates, new_infections, recorded = at_each_time(scenario)
+        dynamics = Dynamics(scenario)
+        model, (rates, new_infections, recorded) = dynamics.scenario.model, at_each_time(dynamics.scenario)
         read = names_in([*rates.values(), *new_infections.values()])
         infected = [name for name in model.infected if name in read]
         secants = Secants(infected, rates, new_infections, dynamics.at_any_time)
-        F, V = secants.F, secants.V
+        means = dynamics.at_start(mean_delays(model))
+        F, V = secants.F, with_fixed_stays(secants.V, infected, means, dynamics.at_any_time)
         used = names_in({*flat(F), *flat(V)})
         self.needs = [name for name in (*model.compartments, *recorded) if name in used]
         dynamics.points *= len(scenario.time.saved()) if scenario.time else 1

@@ -16,7 +16,9 @@ from scenarios.language.expr import TIME, ZERO, Expr, names_in, number, put_in, 
 from scenarios.language.names import NOW
 from scenarios.model.events import SCALE
 from scenarios.scenario import Scenario
+from scenarios.scenario.delays import WITH_STAGES
 from sweep.analysis.structure.forcing import read_forcing
+from sweep.analysis.structure.undelayed import undelayed
 
 # Which parameters are moved off their values, to tell what holds by structure from what holds by coincidence.
 Moved = Literal["none", "nonzero", "all"]
@@ -36,6 +38,7 @@ class Dynamics:
 
     def __init__(self, scenario: Scenario, free: Mapping[str, tuple[float, float]] | None = None) -> None:
         scenario.require_unrolled("the analysis of equilibria, cycles and stability")
+        scenario = undelayed(scenario)
         model, free = scenario.model, free or {}
         self.scenario, self.source = scenario, model.source
         self.fixed = {name: value for name, value in scenario.fixed.items() if name not in free}
@@ -50,6 +53,12 @@ class Dynamics:
         self.forcing = read_forcing(scenario, self._read(()), self.values_at(self.probe), free)
         self.all_rates = scenario.events.at_start(model.equations)
         self.new_infections = scenario.events.at_start(model.new_infections)
+        self.delays = scenario.events.at_start(model.lengths)  # by the hidden compartment of each constant one
+        if self.forcing.period is not None and self.delays:
+            raise NoR0Error(
+                f"{self.source}: with both a constant delay and periodic rates or doses, there is no R0 and there are "
+                f"no equilibria here. {WITH_STAGES}"
+            )
         if self.forcing.period is not None:
             self.all_rates |= self.forcing.averaged(self.forcing.rates)
             self.new_infections = self.forcing.averaged(self.forcing.new_infections)
@@ -78,6 +87,11 @@ class Dynamics:
         """Expressions that may still name definitions, in the terms of these equations at t = 0."""
         scenario = self.scenario
         return substitute(scenario.events.at_start(substitute(written, scenario.model.definitions)), self.unread)
+
+    @property
+    def has_delays(self) -> bool:
+        """Constant ones, among the compartments that matter."""
+        return not self.delays.keys().isdisjoint(self.rates)
 
     @property
     def switches(self) -> list[Expr]:

@@ -6,6 +6,7 @@ from scenarios.language.names import NOW
 from scenarios.language.operations import Trait, having
 from scenarios.model.event_times import SINCE, with_event_times
 from scenarios.scenario import Scenario
+from sweep.analysis.structure.undelayed import undelayed
 
 _MOST_DENSE = 400  # compartments. The analysis of an unrolled model writes out matrices of this size squared.
 _MOST_OPERATIONS = 30_000  # in the equations of a larger one. With more, its dense analysis would take many minutes.
@@ -19,10 +20,11 @@ def sparse_form(scenario: Scenario, most_dense: int = _MOST_DENSE) -> Scenario |
     """The looped scenario to analyse, unless the unrolled one is small, or needs what only that has."""
     outputs = scenario.outputs
     if scenario.model.is_looped:
-        return scenario
+        return undelayed(scenario)
     if scenario.model.size <= most_dense or scenario.strains or outputs.equilibria or outputs.long_run:
         return None
-    return scenario.looped if scenario.looped and not is_periodic(scenario.looped) else None
+    looped = scenario.looped and undelayed(scenario.looped)
+    return looped if looped and not is_periodic(looped) else None
 
 
 def is_too_coupled(scenario: Scenario) -> bool:

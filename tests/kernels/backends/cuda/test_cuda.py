@@ -87,6 +87,10 @@ RANDOM = LOOPED | {
     "time": {"end": 8, "save_every": 4},
     "outputs": {"trajectories": ["I"], "summaries": ["peak_time_I"]},
 }
+DELAYED = {
+    "model": ode({"y[a]": "-y[a](t - tau)"}, {"y[a]": "a"}, tau=1) | {"groups": {"a": [1, 2]}},
+    "sweep": {"tau": [0, 0.01, 0.7, 3.1]},
+}
 SAVING = {"end": 20, "save_every": 5}
 SCENARIOS = {
     "everything": EVERYTHING,
@@ -121,6 +125,8 @@ SCENARIOS = {
     "looped, taylor": LOOPED | {"time": {"end": 8, "save_every": 4, "tolerance": 1e-3}},
     "looped, rodas5p": LOOPED
     | {"change": [], "time": {"end": 2, "save_every": 1, "method": "stiff", "tolerance": 1e-3}},
+    "delays": DELAYED | {"time": {"end": 5, "save_every": 1, "step": 0.04}},
+    "delays, looped": DELAYED | {"time": {"end": 5, "save_every": 1, "tolerance": 1e-3}},
     "random, exact": RANDOM | {"random": {"runs": 6}},
     "random, looped, binomial": RANDOM | {"random": {"runs": 6, "step": 0.5}},
     "random, moving rates": RANDOM
