@@ -17,7 +17,7 @@ PARTS = (
     "costs",
 )
 PARTS += ("r0", "endemic", "periodic", "calibration", "decisions", "races")
-PARTS += ("large fits", "coverage", "controls", "petab", "random")
+PARTS += ("large fits", "coverage", "controls", "petab", "random", "delays")
 EARLIER = "831476a"  # the last release whose default was a schedule of RK4 steps
 
 
@@ -31,6 +31,7 @@ def on_one_core(part: str) -> Any:
         controls,
         decisions,
         defaults,
+        delays,
         dynamics,
         features,
         imported,
@@ -57,6 +58,7 @@ def on_one_core(part: str) -> Any:
         "controls": controls.controls,
         "petab": petab_fits.petab_fits,
         "random": random_runs.random_runs,
+        "delays": delays.delays,
         "sbml": imported.imported,
         "defaults": lambda: {
             problem.name: {outputs: defaults.beside_heyoka(problem, outputs) for outputs in defaults.OUTPUTS}

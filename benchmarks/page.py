@@ -14,6 +14,7 @@ from benchmarks.race import OURS, WITH_SUMMARIES, best
 from benchmarks.targets import (
     OUTPUTS,
     Target,
+    chance_targets,
     default_targets,
     dynamics_targets,
     earlier_targets,
@@ -172,6 +173,7 @@ def write_pages(found: dict[str, Any]) -> None:
         place_targets=_verdicts(place_targets(found)),
         places=_place_table(found),
         gradient_targets=_verdicts(gradient_targets(found)),
+        chance_targets=_verdicts(chance_targets(found)),
         converged=f"{found['coverage']['converged']:.0%}",
         study_targets=_verdicts([*study_targets(found), *dynamics_targets(found)]),
         draws=_short(found["calibration"]["sampler"]["episweep"]),

@@ -175,5 +175,5 @@ def random_runs() -> dict[str, Any]:
     return {
         "binomial": {f"{people:,}": _binomial(people) for people in (10_000, 10**6, 10**9)},
         "exact": _raced(exact),
-        "memory": [peak_memory(_model(20), "--end", END, "--runs", runs) for runs in (10**6, 10**7)],
+        "memory": [peak_memory(_model(20), "--end", END, "--runs", runs) for runs in (4 * 10**6, 2 * 10**7)],
     }

@@ -182,6 +182,23 @@ def gradient_targets(found: dict[str, Any]) -> list[Target]:
     return targets
 
 
+def chance_targets(found: dict[str, Any]) -> list[Target]:
+    random, delays, targets = found["random"], found["delays"], list[Target]()
+    for people, rates in random["binomial"].items():
+        targets.append((f"`binomial`, {people} people ÷ scalar C", rates["episweep"] / rates["c"], "≥", 3))
+        targets.append(("The same ÷ NumPy", rates["episweep"] / rates["numpy"], "≥", 7))
+    exact, (fewer, more), (shorter, longer) = random["exact"], random["memory"], delays["memory"]
+    fastest_peer = max(exact["rebop"], exact["gillespy2"])
+    return [
+        *targets,
+        ("`exact`, 10,000 people ÷ the faster of rebop and GillesPy2", exact["episweep"] / fastest_peer, "≥", 2),
+        ("Peak memory for 20 million runs ÷ 4 million", more / fewer, "≤", 1.2),
+        ("A swept delay ÷ jitcdde", delays["episweep"] / delays["jitcdde"], "≥", 50),
+        ("The same: our error", delays["error"], "≤", 1e-6),
+        ("Peak memory for a run with a delay that is 100 times as long", longer / shorter, "≤", 1.2),
+    ]
+
+
 def kernel_targets(found: dict[str, Any]) -> list[Target]:
     rows, costs = found["races"][SEIHCRD.name], found["costs"]
     rate = {name: row["rate"] for name, row in best(rows).items()}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -88,6 +89,26 @@ def output_of(process, code=0):
         process.kill()
     assert process.returncode == code, out + err
     return out + err if code else out
+
+
+_KILLED = """
+import os, pickle, signal, sweep
+from sweep.engine.job import Job
+compute = Job.compute
+Job.compute = lambda job, block: os.kill(os.getpid(), signal.SIGKILL) if block == 2 else compute(job, block)
+with open("killed.pickle", "rb") as file:
+    scenario, store, options = pickle.load(file)
+sweep.run(scenario, store, workers=1, **options)
+"""
+
+
+def killed_midway(scenario, store, **options):
+    """The status of a store whose run was killed in its third block."""
+    Path("killed.pickle").write_bytes(pickle.dumps((scenario, store, options)))
+    output_of(start_python("-c", _KILLED), code=-signal.SIGKILL)
+    found = sweep.status(store)
+    assert found.done > 0
+    return found
 
 
 def contents(store):

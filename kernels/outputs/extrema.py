@@ -110,8 +110,8 @@ class HermiteSearch:
         if stepper.has_accurate_interpolant:  # its steps are long enough for the slope to turn and turn back
             middle = stepper.rhs.unless_idle((ends.after - ends.before) * (3 / STEP) - ends.first - ends.last, last)
             turned = note_fall(note_fall(turned, ends.first, middle), middle, last)
-        if any(node.op in JUMPS for node in dependents([expr], [*stepper.state, TIME.name])):
-            # A jump can make a peak with no change of slope, so every step is looked at.
+        if any(node.op in {*JUMPS, "choose"} for node in dependents([expr], [*stepper.state, TIME.name])):
+            # A jump can make a peak with no change of slope, so every step is looked at. The past can have jumps too.
             turned = note_fall(turned, ZERO, where(STEP > 0, -1, 0))
         values = {kept.before: ends.before, kept.first: ends.first, kept.after: ends.after, kept.last: last}
         return values | {self.followed.turned: turned}

@@ -117,7 +117,7 @@ class _Undelayed:
         model, hidden = self.model, [name for name in self.equations if is_hidden(name)]
         holders = self._holders(hidden)
         infected = [name for name in model.infected if name not in holders]
-        infected += self._empty_without(infected, hidden) if infected else []
+        infected += self._empty_without(infected, self._read_by_compartments(hidden)) if infected else []
         infections = {name: x for name, x in self.infections.items() if name not in holders}
         # Infections that go into a delay are new there too, unless they are counted as they come out.
         lasts, counted = {each.stages[0]: each.stages[-1] for each in model.chains}, names_in(infections.values())
@@ -133,6 +133,14 @@ class _Undelayed:
             "inflows": self.inflows,
             "lengths": self.lengths,
         }
+
+    def _read_by_compartments(self, hidden: list[str]) -> list[str]:
+        """The others only delay what is reported."""
+        read, pending = set[str](), set(self.equations).difference(hidden)
+        while pending:
+            read |= pending
+            pending = set(hidden).intersection(names_in(self.equations[name] for name in pending)) - read
+        return [name for name in hidden if name in read]
 
     def _empty_without(self, infected: list[str], hidden: list[str]) -> list[str]:
         """The largest set of the hidden compartments that stays empty while it and the infected are."""

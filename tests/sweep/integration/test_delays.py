@@ -58,11 +58,13 @@ def test_rk4_keeps_its_order_across_the_kinks_and_a_point_its_bits_in_any_grid()
 
 def test_a_latent_period_and_its_fit():
     outputs = {"trajectories": ["S", "I", "Rt"]}
-    found = sweep.run({"model": LATENT, "time": {"end": 100}, "outputs": outputs})
-    np.testing.assert_allclose([found.S[-1], found.I[-1], found.R0], [870295.40430, 39776.081620, 3], rtol=1e-7)
+    found = sweep.run({"model": LATENT, "time": {"end": 200}, "outputs": outputs})
+    np.testing.assert_allclose([found.S[100], found.I[100], found.R0], [870295.40430, 39776.081620, 3], rtol=1e-7)
     np.testing.assert_allclose(found.Rt, 3e-6 * found.S)
     data = found.I[::7].to_dataframe().reset_index()
-    fitted = sweep.fit(LATENT, data, {"tau": (0, 12), "beta": (0.1, 1)}, set={"tau": 1, "beta": 0.5})
+    fitted = sweep.fit(
+        LATENT, data, {"tau": (0, 12), "beta": (0.1, 1)}, observe={"I": "I"}, set={"tau": 1, "beta": 0.5}
+    )
     assert fitted.parameters == pytest.approx({"tau": 5, "beta": 0.3}, rel=1e-4)
 
 
@@ -240,8 +242,8 @@ def test_a_fixed_infectious_period():
 
 
 def test_a_gamma_delay_with_its_gradient_and_by_chance():
-    model = {"flows": {"X ->": "deaths"}, "parameters": {"mean": 6}, "initial": {"X": 50}}
-    model["definitions"] = {"step": "delayed(1, mean, 3)", "deaths": "X", "reported": "delayed(deaths, 2, 4)"}
+    model = {"flows": {"X ->": "deaths"}, "parameters": {"mean": 6, "k": 1}, "initial": {"X": 50}}
+    model["definitions"] = {"step": "delayed(1, mean, 3)", "deaths": "k*X", "reported": "delayed(deaths, 2, 4)"}
     outputs = {"trajectories": ["step"], "summaries": [], "gradients": ["mean"]}
     found = sweep.run({"model": model, "time": {"end": 5}, "outputs": outputs})
     np.testing.assert_allclose(found.step[-1], 0.4561868841, rtol=1e-7)
@@ -277,7 +279,6 @@ def test_delays_through_sbml():
         ("y(t - tau)", {"history": {"z": 1}}, "unknown compartment or definition"),
         ("y", {"history": {"y": 1}}, "the model has none"),
         ("y(t - tau)", {"outputs": {"gradients": ["tau"]}}, "outputs.gradients: cannot be had with a constant delay"),
-        ("y(t - tau)", {"random": {}}, "random: cannot be had with a constant delay"),
         ("y(t - tau)", {"time": {"end": 1, "method": "taylor"}}, '"taylor" cannot be had'),
         ("delayed(y, 2)", {}, "takes three arguments"),
         ("delayed(y, 2, tau)", {}, "must be written as a whole number"),
@@ -294,7 +295,9 @@ def test_refusals(equation, tables, message):
 
 def test_studies_that_refuse_a_delay_say_so():
     seasonal = LATENT | {"definitions": {"incidence": "beta*(1 + cos(t)/9)*S*I/N"}}
+    dying = {"flows": {"y ->": "y(t - 1)/9"}, "initial": {"y": 9}}
     for study, message in (
+        (lambda: sweep.run({"model": dying, "time": {"end": 1}}, runs=2), "random: cannot be had with a constant"),
         (lambda: sweep.analyze(seasonal), "both a constant delay and periodic rates"),
         (lambda: sweep.bifurcate(LATENT, "tau", 1, 2, against={"beta": (0, 1)}), "two parameters cannot be had"),
         (lambda: sweep.optimize(LATENT, (), "final_R", control={"beta": (0, 1)}, end=9), "--control cannot be had"),

@@ -1,6 +1,5 @@
 """Models that are too large to unroll, against known values, scipy and dense eigenvalues."""
 
-import signal
 import sys
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import sweep
 from benchmarks.countries import Country
-from tests.helpers import contents, output_of, plan_of, start_python
+from tests.helpers import contents, killed_midway, output_of, plan_of, start_python
 
 
 def ring_tables(count, home=0.9, rate=None):
@@ -190,21 +189,12 @@ def test_what_needs_a_small_model_says_how_small(study):
         study(ring(150))
 
 
-KILLED = """
-import os, signal, sweep
-from sweep.engine.job import Job
-from tests.sweep.integration.test_many_places import LARGE
-compute = Job.compute
-Job.compute = lambda job, block: os.kill(os.getpid(), signal.SIGKILL) if block == 2 else compute(job, block)
-sweep.run(LARGE, "run.zarr", workers=1, block_size=1)
-"""
 LARGE = {"model": ring(2000), "sweep": {"gamma": [0.1, 0.15, 0.2, 0.25]}, "time": {"end": 40, "save_every": 20}}
 
 
 def test_two_thousand_places_resume_to_the_same_bytes():
     sweep.run(LARGE, "whole.zarr", workers=1, block_size=1)
-    output_of(start_python("-c", KILLED), code=-signal.SIGKILL)
-    assert 0 < sweep.status("run.zarr").done < 4
+    assert killed_midway(LARGE, "run.zarr", block_size=1).done < 4
     sweep.run("run.zarr", "run.zarr", workers=2)
     assert contents("run.zarr") == contents("whole.zarr")
 

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import integrate, stats
 
 import sweep
-from tests.helpers import IN_CI, by_age, contents, meanings, plan_of, run_flagged, span
+from tests.helpers import IN_CI, by_age, contents, killed_midway, meanings, plan_of, run_flagged, span
 
 pytestmark = pytest.mark.long_runs
 
@@ -106,6 +106,14 @@ def test_a_run_depends_only_on_its_seed_and_its_number(method):
     assert (near - own).std() < 0.35 * (other - own).std()  # two policies share their luck
     with pytest.raises(sweep.SweepError, match=r"random\.seed: 0 in the store, 1 now"):
         sweep.run(outbreaks(300, random | {"seed": 1}, sweep={"beta": betas}), "whole.zarr")
+
+
+def test_a_killed_sweep_resumes_to_the_same_bytes():
+    scenario = outbreaks(300, sweep={"beta": [0.05, 0.2]})
+    sweep.run(scenario, "whole.zarr", block_size=100)
+    assert killed_midway(scenario, "run.zarr", block_size=100).done < 600
+    sweep.run("run.zarr", "run.zarr", workers=2)
+    assert contents("run.zarr") == contents("whole.zarr")
 
 
 def test_a_point_s_own_population_chooses_its_method():
