@@ -1,5 +1,7 @@
 """SIR with a swept latent period and rate, beside jitcdde. Ours is timed over all of `sweep.run`."""
 
+import contextlib
+import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -36,7 +38,8 @@ def _jitcdde() -> Callable[[float], np.ndarray]:
     beta, tau = symengine.symbols("beta tau")
     rates = [-beta * y(0) * y(1) / PEOPLE, beta * y(0, t - tau) * y(1, t - tau) / PEOPLE - GAMMA * y(1)]
     solver = jitcdde(rates, control_pars=[beta, tau], max_delay=_RANGES["tau"][1], verbose=False)
-    solver.compile_C(simplify=False)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # or its build would find our packages
+        solver.compile_C(simplify=False)
 
     def final(values: tuple[float, float], tolerance: float) -> np.ndarray:
         solver.purge_past()

@@ -28,6 +28,8 @@ BY_SYMPY = {
     "le": 1,
     "eq": 0,
     "where": B,
+    "choose": B,
+    "lag": A,
     "pow": A**B,
     "sqrt": sympy.sqrt(A),
     "exp": sympy.exp(A),

@@ -191,7 +191,7 @@ SIMPLE = {"species": {"A": 1}, "reactions": [("A", "", "A")]}
 @pytest.mark.parametrize(
     ("parts", "expected"),
     [
-        ({"reactions": [("A", "", "delay(A, 1)")]}, "in the reaction r0: a delay is not supported"),
+        ({"reactions": [("A", "", "delay(A, A)")]}, "a delay must be constant"),
         ({"events": [("A < 0.5", {"A": "1"}, f"<delay>{formula('1')}</delay>")]}, "in the event 1: a delay"),
         ({"events": [("A < 0.5", {"A": "1"}, f"<priority>{formula('1')}</priority>")] * 2}, "a priority"),
         ({"more_rules": [f"<algebraicRule>{formula('A - 1')}</algebraicRule>"]}, "an algebraic rule"),
@@ -212,7 +212,7 @@ SIMPLE = {"species": {"A": 1}, "reactions": [("A", "", "A")]}
 )
 def test_what_would_change_the_result_is_refused_by_name(parts, expected):
     with pytest.raises(sweep.SweepError, match=f"(?s)m.xml: .*{expected}"):
-        sweep.Model.load(sbml(**SIMPLE | parts))
+        sweep.Scenario.load(sbml(**SIMPLE | parts))
 
 
 @pytest.mark.parametrize(
