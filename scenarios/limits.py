@@ -42,3 +42,5 @@ SAVED_TIMES = 1_000_000
 EVENT_WORK = 2 * 10**9  # of one exact random run: its events, times the flows that each looks at
 DELAYS, DELAYED_VALUES = 24, 200  # different lengths, and quantities that are read at one of them
 STAGES = 1000  # of one delayed()
+FORECAST_ROWS = 2000
+COMPARED = 5_000_000  # cases times the points of the grid at which they are compared

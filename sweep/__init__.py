@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from sweep.studies.bifurcate import bifurcate
     from sweep.studies.catalogue import catalogue, diagram, new, show
     from sweep.studies.chance import chance
+    from sweep.studies.compare import compare
     from sweep.studies.convert import convert
     from sweep.studies.fit import fit
     from sweep.studies.optimize import optimize
@@ -40,6 +41,7 @@ __all__ = [
     "bifurcate",
     "catalogue",
     "chance",
+    "compare",
     "convert",
     "diagram",
     "export",

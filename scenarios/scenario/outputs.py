@@ -1,6 +1,6 @@
 """Reading `[outputs]`: which results to keep."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -8,10 +8,11 @@ from scenarios import limits
 from scenarios.errors import SweepError
 from scenarios.language.fields import Checker, Entries, Schema, Texts
 from scenarios.language.names import base_of, canonical, shortened
-from scenarios.model import Model
+from scenarios.model import Model, calendar
 from scenarios.model.parameters import Parameter
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import Interval, ranged
+from scenarios.scenario.counting import KINDS, PERIODS
 from scenarios.scenario.entries import single_parameters
 from scenarios.scenario.offers import Offers
 from scenarios.scenario.summaries import SUMMARIES
@@ -43,6 +44,8 @@ class Outputs:
     long_run: bool
     summary_names: tuple[str, ...] = field(default=(), compare=False)  # with a name in place of all its entries
     gradients: Mapping[str, str] = field(default_factory=dict)  # by its label, each parameter to differentiate by
+    # Those of the trajectories that are counted over a period, as `weekly_X` is: their kind, and X.
+    increases: Mapping[str, tuple[str, str]] = field(default_factory=dict)
 
     @property
     def levers(self) -> set[str]:
@@ -69,13 +72,15 @@ def read_outputs(
         summaries = defaults if timed and not table.long_run else []
     singles = single_parameters(words.scope, parameters, table.thresholds) if table.thresholds else {}
     thresholds = check.named("outputs.thresholds", table.thresholds, singles, "parameter")
-    storable = dict.fromkeys(entry for name in words.shapes for entry in words.entries_of(name))
-    storable |= {} if words.shapes.get(EFFECTIVE) else {EFFECTIVE: None}
-    trajectories = list(words.listed("outputs.trajectories", trajectories, storable, "compartment or definition"))
+    own = dict.fromkeys(entry for name in words.shapes for entry in words.entries_of(name))
+    storable = own | ({} if words.shapes.get(EFFECTIVE) else {EFFECTIVE: None})
+    trajectories, increases = _trajectories(words, trajectories, storable, model)
     effective = EFFECTIVE in trajectories and EFFECTIVE not in model.variables
     if effective and not model.new_infections:
         check.add("outputs.trajectories", f"{EFFECTIVE} needs to know the new infections. Add [new_infections].")
-    summarised = _summaries(words, summaries, model)
+    summarised = _summaries(words, summaries, own, model.variables)
+    for name in sorted(increases.keys() & summarised.keys()):
+        check.add("outputs", f"{name} is both a trajectory and a summary. Keep one.")
     for text in (*(table.trajectories or ()), *table.sensitivity, *(name for _, name in summarised.values())):
         if canonical(text) in words.listed_places:
             check.add("outputs", f"{text} is a sparse table, and too large to store. Name single entries, or a total.")
@@ -88,8 +93,28 @@ def read_outputs(
         {name: _search_range(check, name, entry, singles[name]) for name, entry in thresholds.items()},
         table.dtype,
         table.long_run,
-        tuple(shortened(summarised, (f"{kind}_{name}" for kind in SUMMARIES for name in model.variables))),
+        tuple(shortened(summarised, (f"{kind}_{name}" for kind in SUMMARIES for name in storable))),
+        increases=increases,
     )
+
+
+def _trajectories(
+    words: Vocabulary, wanted: list[str], storable: Collection[str], model: Model
+) -> tuple[list[str], dict[str, tuple[str, str]]]:
+    """All their names, and the increases among them. A name of the model's own stays that."""
+    names, increases, key = list[str](), dict[str, tuple[str, str]](), "outputs.trajectories"
+    variables = set(map(base_of, model.variables))
+    for text in wanted:
+        kind, _, quantity = canonical(text).partition("_")
+        if kind not in KINDS or base_of(quantity) not in variables or base_of(canonical(text)) in words.shapes:
+            names += words.listed(key, [text], storable, "compartment or definition")
+            continue
+        if kind in PERIODS and not calendar.days_in(model.time_unit, otherwise=0):
+            words.check.add(f"{key}.{text}", f"needs a time_unit such as day or week. Use total_{quantity}.")
+        entries = words.listed(key, [quantity], model.variables, "compartment or definition")
+        increases |= (own := {f"{kind}_{name}": (kind, name) for name in entries})
+        names += own
+    return list(dict.fromkeys(names)), increases
 
 
 def read_gradients(offers: Offers, wanted: list[str], parameters: Mapping[str, Parameter]) -> dict[str, str]:
@@ -112,9 +137,13 @@ def read_gradients(offers: Offers, wanted: list[str], parameters: Mapping[str, P
     return found
 
 
-def _summaries(words: Vocabulary, wanted: list[str], model: Model) -> dict[str, tuple[str, str]]:
-    quantities = dict.fromkeys(map(base_of, model.variables))
-    possible = {f"{kind}_{name}": (kind, name) for kind in SUMMARIES for name in quantities}
+def _summaries(
+    words: Vocabulary, wanted: list[str], storable: Collection[str], variables: Collection[str]
+) -> dict[str, tuple[str, str]]:
+    possible: dict[str, tuple[str, str]] = {}
+    for names in (storable, variables):  # peak_time_X could be of a parameter time_X, and the variable X wins
+        quantities = dict.fromkeys(map(base_of, names))
+        possible |= {f"{kind}_{name}": (kind, name) for kind in SUMMARIES for name in quantities}
     found: dict[str, tuple[str, str]] = {}
     for text in wanted:
         base, bracket, labels = canonical(text).partition("[")
@@ -122,7 +151,7 @@ def _summaries(words: Vocabulary, wanted: list[str], model: Model) -> dict[str, 
             words.check.unknown(f"outputs.summaries.{text}", "summary", base, possible)
             continue
         kind, quantity = possible[base]
-        entries = words.listed("outputs.summaries", [quantity + bracket + labels], model.variables, "summary")
+        entries = words.listed("outputs.summaries", [quantity + bracket + labels], storable, "summary")
         found |= {f"{kind}_{name}": (kind, name) for name in entries}
     return found
 

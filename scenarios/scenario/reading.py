@@ -34,13 +34,14 @@ from scenarios.scenario.entries import (
     with_values,
     with_varied_entries,
 )
+from scenarios.scenario.fit_record import CarriedFit
 from scenarios.scenario.grid import Axis, Grid
 from scenarios.scenario.observations import read_observations
 from scenarios.scenario.offers import Offers
 from scenarios.scenario.originals import note_original_values
 from scenarios.scenario.outputs import Outputs, OutputsTable, read_gradients, read_outputs
 from scenarios.scenario.randomness import RUN, check_model, read_random, with_steps_settled
-from scenarios.scenario.sampling import Sample, read_sample
+from scenarios.scenario.sampling import Sample, carried_fit, read_sample
 from scenarios.scenario.timing import has_span, read_start, read_time
 from scenarios.tables.sources import as_file_table
 
@@ -75,6 +76,9 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     file = check.table("", _ScenarioFile, document)
     wanted, timed = check.table("outputs", OutputsTable, file.outputs), has_span(file.time)
     model, start = _read_model(check, file.model, folder), read_start(check, file.time)
+    if fit := carried_fit(file.sample, folder):
+        added = fit.added_to(document, model)
+        document, file = document | added, file.model_copy(update=added)
     random = None if file.random is None else read_random(check, file.random, timed)
     time = (
         read_time(
@@ -124,7 +128,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     singles = single_parameters(
         words.scope, parameters, [*file.sweep, *file.sample, *outputs.thresholds, *outputs.gradients]
     )
-    axes, sample = _read_axes(offers, file, singles, written, notes)
+    axes, sample = _read_axes(offers, file, singles, written, notes, fit)
     named = [
         *(name for axis in axes for name in axis.values),
         *(name for row in written["cases"].values() for name in row),
@@ -160,7 +164,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
         check, model, changes, offers.knots.taking_in(used_knots), inputs, initial, start, derived
     )
     check.raise_any()
-    return {
+    fields: dict[str, Any] = {
         "strains": strains,
         "grid": grid,
         "sample": sample,
@@ -181,6 +185,9 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
         "notes": (*notes, *event_notes, *((*observations.account, *observations.notes) if observations else ())),
         "_document": plain(document | written),
     }
+    if fit:
+        fields["notes"] += tuple(fit.compare(fields, start or _first_date(model, inputs)))
+    return fields
 
 
 def _base(key: object) -> str:
@@ -230,12 +237,17 @@ def _parameters(words: Vocabulary, model: Model, raw: Entries) -> tuple[dict[str
 
 
 def _read_axes(
-    offers: Offers, file: _ScenarioFile, parameters: Mapping[str, Parameter], written: dict[str, Any], notes: list[str]
+    offers: Offers,
+    file: _ScenarioFile,
+    parameters: Mapping[str, Parameter],
+    written: dict[str, Any],
+    notes: list[str],
+    fit: CarriedFit | None,
 ) -> tuple[list[Axis], Sample | None]:
     """Those of `[sweep]` and `[sample]`. The cases are left in `written`."""
     check = offers.words.check
     axes, written["sweep"] = read_sweep(check, offers.renamed(file.sweep), {**parameters, **offers.offered})
-    sample = read_sample(offers, file.sample, parameters, notes) if file.sample else None
+    sample = read_sample(offers, file.sample, parameters, notes, fit) if file.sample else None
     written["sample"] = sample and sample.to_dict()
     written["cases"] = read_cases(offers, file.cases, parameters, notes)
     return [*axes, *([sample.axis()] if sample else [])], sample

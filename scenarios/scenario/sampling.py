@@ -2,22 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from scenarios import limits
 from scenarios.errors import SweepError, nearest, quote
-from scenarios.language.fields import Entries, Whole
+from scenarios.language.fields import Checker, Entries, Whole
 from scenarios.model.keys import is_many
 from scenarios.model.parameters import Parameter
 from scenarios.scenario.axes import number_list
 from scenarios.scenario.columns import ColumnsFile, parameter_columns
 from scenarios.scenario.distributions import Distribution, read_distribution
+from scenarios.scenario.fit_record import FROM_FIT, CarriedFit, Reporting, read_record
 from scenarios.scenario.grid import Axis
 from scenarios.scenario.offers import Offers
 from scenarios.tables.reading import read_table
-from scenarios.tables.sources import is_frame
+from scenarios.tables.sources import is_frame, source_of
 from scenarios.tables.table import loose
 
 MORRIS_LEVELS = 4  # Morris's own choice, and SALib's default
@@ -42,6 +44,7 @@ class Sample:
     seed: int
     ranges: Mapping[str, Distribution]
     given: Mapping[str, np.ndarray]  # values that belong together row by row, as draws from a posterior do
+    reporting: Reporting | None = None  # if they are from a fit of ours
 
     @property
     def names(self) -> list[str]:
@@ -85,12 +88,26 @@ class Sample:
     def to_dict(self) -> dict[str, Any]:
         entries = {name: values.tolist() for name, values in self.given.items()}
         ranges = {name: distribution.to_dict() for name, distribution in self.ranges.items()}
-        return {"method": self.method, "count": self.count, "seed": self.seed, **entries, **ranges}
+        fit = {FROM_FIT: self.reporting.model_dump()} if self.reporting else {}
+        return {"method": self.method, "count": self.count, "seed": self.seed, **entries, **ranges, **fit}
 
 
-def read_sample(offers: Offers, raw: Entries, own: Mapping[str, Parameter], notes: list[str]) -> Sample | None:
+def carried_fit(raw: Entries, folder: Path) -> CarriedFit | None:
+    """That which the draws in a sample's file are from, if it is one of ours."""
+    try:
+        source = source_of(raw.get("file"), folder)
+    except SweepError:  # there is none, or reading the sample will say what is wrong with it
+        return None
+    record = read_record(source)
+    return CarriedFit(record, str(source)) if record else None
+
+
+def read_sample(
+    offers: Offers, raw: Entries, own: Mapping[str, Parameter], notes: list[str], fit: CarriedFit | None
+) -> Sample | None:
     check, parameters = offers.words.check, {**own, **offers.offered}
     before, raw = check.count, offers.renamed(raw)
+    reporting = _stored_reporting(check, raw.pop(FROM_FIT, None))
     varied = {key: entry for key, entry in raw.items() if _is_about_a_parameter(key, entry, parameters)}
     settings = check.table("sample", _Settings, {key: entry for key, entry in raw.items() if key not in varied})
     ranges, given = {}, {}
@@ -119,9 +136,11 @@ def read_sample(offers: Offers, raw: Entries, own: Mapping[str, Parameter], note
         given = _thinned(given, settings)
     except SweepError as error:
         check.add("sample", str(error))
-    sample = Sample(
-        settings.method, len(next(iter(given.values()))) if given else settings.count, settings.seed, ranges, given
-    )
+    count = len(next(iter(given.values()))) if given else settings.count
+    reporting = fit.reporting_for(given) if fit else reporting
+    if reporting and any(len(noise.sizes) not in (0, count) for noise in reporting.noise.values()):
+        reporting = reporting.model_copy(update={"noise": {}})  # the rows of a stored sample have been thinned
+    sample = Sample(settings.method, count, settings.seed, ranges, given, reporting)
     if not 1 <= sample.size <= limits.AXIS_VALUES or sample.size * len(ranges) > 10 * limits.AXIS_VALUES:
         check.add("sample.count", f"a sample needs from 1 to {limits.AXIS_VALUES:,} points. Change the count.")
     elif sample.method == "saltelli" and sample.count & (sample.count - 1) and not given:
@@ -129,6 +148,14 @@ def read_sample(offers: Offers, raw: Entries, own: Mapping[str, Parameter], note
     if not 0 <= sample.seed < 2**32:
         check.add("sample.seed", "must be from 0 to 4294967295.")
     return sample if check.count == before else None
+
+
+def _stored_reporting(check: Checker, raw: Any) -> Reporting | None:
+    try:
+        return None if raw is None else Reporting.model_validate(raw)
+    except ValueError:
+        check.add(f"sample.{FROM_FIT}", "is damaged. Remove it.")
+        return None
 
 
 def _is_about_a_parameter(key: str, entry: Any, parameters: Mapping[str, Parameter]) -> bool:

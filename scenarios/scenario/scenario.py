@@ -17,9 +17,9 @@ import numpy as np
 from scenarios import library, limits
 from scenarios.errors import SweepError, quote, recorded_warnings, warned
 from scenarios.language.arrays import as_column
-from scenarios.language.expr import Expr, names_in
+from scenarios.language.expr import Expr, names_in, symbol
 from scenarios.language.fields import Checker
-from scenarios.language.names import canonical, shortened
+from scenarios.language.names import base_of, canonical, shortened
 from scenarios.language.scope import Scope, Shape
 from scenarios.model import Model, calendar, display
 from scenarios.model.changes import Change
@@ -28,6 +28,7 @@ from scenarios.model.events import SCALE, Events
 from scenarios.model.model import read_document
 from scenarios.model.parameters import Parameter
 from scenarios.scenario.delays import WITH_STAGES, check_delays, check_outputs
+from scenarios.scenario.fit_record import FROM_FIT
 from scenarios.scenario.grid import Grid
 from scenarios.scenario.observations import Observations
 from scenarios.scenario.outputs import Outputs
@@ -157,6 +158,13 @@ class Scenario:
         scaled = {name: self.parameters[name].entries for name in derived if name in self.outputs.levers}
         return values | {self.lever(name): 1.0 if x is None else np.ones(len(x)) for name, x in scaled.items()}
 
+    def quantity(self, name: str) -> Expr:
+        """A compartment, definition, parameter or input, or one entry of it."""
+        if name in self.model.variables or base_of(name) in self.model.variables:
+            return self.model.quantity(name)
+        is_entry = self.model.is_looped and name != base_of(name)
+        return self.scope.entry_of(symbol(base_of(name)), name) if is_entry else symbol(name)
+
     def lever(self, name: str) -> str:
         """The name whose sensitivity index is that of a parameter."""
         return SCALE + name if name in self.events.derived else name
@@ -187,9 +195,9 @@ class Scenario:
             since = f" from {calendar.written(self.start)}" if self.start else ""
             lines.append(f"Time: 0 to {self.time.end:g}{since}, step {self.time.step or 'auto'}{how}")
             lines += [self.random.in_words] if self.random else []
-            lines.append(
-                f"Trajectories: {', '.join(shortened(self.outputs.trajectories, self.model.variables)) or 'none'}"
-            )
+            kinds = {"", *(f"{kind}_" for kind, _ in self.outputs.increases.values())}
+            possible = (kind + name for kind in kinds for name in self.model.variables)
+            lines.append(f"Trajectories: {', '.join(shortened(self.outputs.trajectories, possible)) or 'none'}")
             lines.append(f"Summaries: {', '.join(self.outputs.summary_names) or 'none'}")
         return lines
 
@@ -267,7 +275,8 @@ class Draft:
             table = {canonical(str(name)): value for name, value in self.table(other).items()}
             tables[other] = table | added if other == key else {n: v for n, v in table.items() if n not in added}
         sample = tables.get("sample", {})
-        is_varied = any(name not in SETTINGS - {"file"} or isinstance(sample[name], Mapping) for name in sample)
+        entries_left = (name for name in sample if name != FROM_FIT)
+        is_varied = any(name not in SETTINGS - {"file"} or isinstance(sample[name], Mapping) for name in entries_left)
         if sample and not is_varied:
             tables["sample"] = {}
         return self.replacing(**tables)

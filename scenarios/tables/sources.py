@@ -32,7 +32,7 @@ class Frame:
     """A DataFrame, Series, Dataset or DataArray, with its index as columns unless that only counts the rows."""
 
     def __init__(self, data: Any) -> None:
-        self._kind = type(data).__name__
+        self._kind, self.attrs = type(data).__name__, dict(getattr(data, "attrs", {}))
         if hasattr(type(data), "to_dataframe"):
             dataset = data if hasattr(type(data), "data_vars") else data.to_dataset(name=data.name or "value")
             data = (dataset if dataset.sizes else dataset.expand_dims("index")).to_dataframe()

@@ -18,7 +18,7 @@ _COMMANDS: dict[Any, str] = {
     running: "run list show new convert",
     results: "plot status export report",
     studies: "analyze bifurcate threshold sensitivity reproduce bench",
-    deciding: "fit chance optimize",
+    deciding: "fit chance compare optimize",
 }
 for _module, _names in _COMMANDS.items():
     for _name in _names.split():

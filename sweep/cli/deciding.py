@@ -26,6 +26,13 @@ def fit(
     draws: Annotated[int | None, flags.text("Also draw this many times from the posterior.", "N")] = None,
     save: Annotated[Path | None, flags.text("Keep the draws (.csv), or the chains (.nc, .zarr).", "FILE")] = None,
     steps: Annotated[int, typer.Option(metavar="N", help="The longest that the sampler's chains may be.")] = 4096,
+    forecast: Annotated[
+        float | None, flags.text("Forecast what will be reported for this long after the data.", "T")
+    ] = None,
+    hold_out: Annotated[
+        float | None, flags.text("Fit without this span at the data's end, and score its forecast.", "T")
+    ] = None,
+    save_forecast: Annotated[Path | None, flags.text("Keep the forecast's quantiles (.csv).", "FILE")] = None,
     values: flags.Set = None,
     end: flags.End = None,
     start: Annotated[str | None, flags.text("The date of t = 0. Default: the earliest.", "DATE")] = None,
@@ -44,8 +51,9 @@ def fit(
     overwrite: flags.Overwrite = False,
     out: flags.Figure = None,
 ) -> None:
-    """Fit parameters to data, with intervals or draws from the posterior."""
+    """Fit parameters to data, with intervals or draws from the posterior, and forecast."""
     options: dict[str, Any] = {"draws": draws, "save": save, "steps": steps, "overwrite": overwrite, "workers": workers}
+    options |= {"forecast": forecast, "hold_out": hold_out, "save_forecast": save_forecast}
     options |= {"start": start, "time": time, "dated": dated, "period": period, "weeks": weeks}
     options |= {"decimal": decimal, "date_order": date_order, "encoding": encoding, "sheet": sheet}
     found = sweep.fit(
@@ -70,6 +78,8 @@ def fit(
         flags.draw(found.plot_pairs, out and out.with_stem(f"{out.stem}-pairs"), default, overwrite)
     if save and found.posterior:
         flags.tell(f"Draws: {save}")
+    if save_forecast and found.forecast:
+        flags.tell(f"Forecast: {save_forecast}")
     if found.interrupted:
         sys.stdout.flush()
         raise typer.Exit(130)
@@ -86,6 +96,23 @@ def chance(
     """The share of a sample's draws or random runs that meet a condition, for each case or point of the grid."""
     found = sweep.chance(store, condition, flags.pairs("--at", at))
     flags.present(found, as_json, out, f"{flags.stem(store)}-chance" if found.share.size > 1 else None, overwrite)
+
+
+def compare(
+    store: flags.Store,
+    effect: flags.Effect = None,
+    baseline: flags.Baseline = None,
+    cost: flags.Cost = None,
+    worth: flags.Worth = None,
+    at: flags.At = None,
+    kind: Annotated[str | None, flags.text("Only this figure.", "averted|plane|acceptability")] = None,
+    as_json: flags.Json = False,
+    out: flags.Figure = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """What each case averts and costs beside a baseline, draw by draw, and which is the best."""
+    found = sweep.compare(store, baseline, effect or (), cost, worth, flags.pairs("--at", at))
+    flags.present(found, as_json, out, f"{flags.stem(store)}-compare", overwrite, kind=kind)
 
 
 def optimize(

@@ -42,6 +42,12 @@ Free = Annotated[
     ),
 ]
 Variables = Annotated[list[str] | None, _repeated("--var", "NAME", "Only this variable.")]
+Baseline = Annotated[str | None, text("The case that the others are set against. Default: the first.", "CASE")]
+Effect = Annotated[
+    list[str] | None, _repeated("--effect", "EXPR", "A harm to avert, such as final_D. The first decides.")
+]
+Cost = Annotated[str | None, text("An expression of parameters and summaries.", "EXPR")]
+Worth = Annotated[float | None, text("The most that one unit averted may cost.", "AMOUNT")]
 End = Annotated[float | None, typer.Option(metavar="T", help="Integrate until this time.")]
 Method = Annotated[
     str | None,

@@ -1,7 +1,7 @@
 """Commands that read a store."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -67,21 +67,40 @@ def export(
     variables: flags.Variables = None,
     at: flags.At = None,
     overwrite: flags.Overwrite = False,
+    hub: Annotated[Path | None, flags.text("Write a model-output file for this hubverse hub.", "FOLDER")] = None,
+    target: Annotated[
+        list[str] | None, flags.text("A target of the hub, and its result. May be repeated.", "TARGET=NAME")
+    ] = None,
+    task: Annotated[
+        list[str] | None, flags.text("A value or a dimension for a task id. May be repeated.", "ID=VALUE")
+    ] = None,
+    round: Annotated[str | None, flags.text("The hub's round, usually a date.", "ID")] = None,
+    model_id: Annotated[str, typer.Option(metavar="TEAM-MODEL", help="Your name in the hub.")] = "episweep-model",
+    format: Annotated[
+        str | None, flags.text("Of the hub's file. Default: the first that it takes.", "csv|parquet")
+    ] = None,
+    shift: Annotated[int | None, flags.text("From the origin plus a horizon to the day that it ends.", "DAYS")] = None,
 ) -> None:
-    """Write a store as CSV, Parquet or NetCDF."""
+    """Write a store as CSV, Parquet or NetCDF, or as a file for a forecast hub."""
     from sweep.store.location import locate
 
     names = [name for text in variables or () for name in parts(text)]
-    target = out or file or locate(store).beside(".csv")
-    chosen = flags.pairs("--at", at)
-    flags.emit(sweep.export(store, target, variables=names, at=chosen, overwrite=overwrite, progress=True))
+    path = out or file or (None if hub else locate(store).beside(".csv"))
+    options: dict[str, Any] = {"variables": names, "at": flags.pairs("--at", at), "overwrite": overwrite}
+    options |= {"hub": hub, "target": target or (), "task": flags.pairs("--task", task), "round": round}
+    flags.emit(sweep.export(store, path, model_id=model_id, format=format, shift=shift, progress=True, **options))
 
 
 def report(
     store: flags.Store,
     out: Annotated[Path | None, typer.Option("-o", "--out", metavar="FILE", help="Default: beside the store.")] = None,
     where: Condition = None,
+    effect: flags.Effect = None,
+    baseline: flags.Baseline = None,
+    cost: flags.Cost = None,
+    worth: flags.Worth = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write one HTML file that shows a sweep to anyone, offline."""
-    flags.emit(sweep.report(store, out, where=where, overwrite=overwrite))
+    compared: dict[str, Any] = {"baseline": baseline, "effect": effect or (), "cost": cost, "worth": worth}
+    flags.emit(sweep.report(store, out, where=where, overwrite=overwrite, **compared))

@@ -6,7 +6,7 @@ import psutil
 
 from scenarios.errors import SweepError, recorded_warnings, warn, warned
 from scenarios.language.expr import names_in
-from scenarios.language.names import NOW
+from scenarios.language.names import NOW, base_of
 from scenarios.scenario import Scenario
 from sweep.analysis.reproduction.r0 import Reproduction
 from sweep.analysis.reproduction.strains import NOT_FOR_PERIODS
@@ -25,6 +25,8 @@ from sweep.store.layout import Layout
 
 _WORRYING_ERROR = 1e-3  # about the width of a line in a figure
 _WORRYING_BIAS = 0.1  # of binomial steps. The usual ones, of a quarter of a day, have a few per cent.
+
+UNUSED = "is varied, but nothing uses it."
 
 
 def lay_out(engine: Engine, block_size: int | None, is_shown: bool = False) -> Layout:
@@ -140,13 +142,14 @@ def _warn_of_unused(scenario: Scenario) -> None:
     changes = [expr for change in scenario.events.changes for expr in change.exprs]
     changes += (formula for series in scenario.events.inputs.values() for formula in series.formulas)
     used = {name.removeprefix(NOW) for name in names_in([*changes, *(x for table in tables for x in table.values())])}
+    summarised = {name for _, name in scenario.outputs.summaries.values()}
     for name in scenario.grid.values:
-        if name not in used:
+        if name not in used and summarised.isdisjoint([name, base_of(name)]):
             warn(unused_warning(scenario, name))
 
 
 def unused_warning(scenario: Scenario, name: str) -> str:
-    return f"{scenario.source}: {name} is varied, but nothing uses it."
+    return f"{scenario.source}: {name} {UNUSED}"
 
 
 def _warn_of_accuracy(solver: Solver, layout: Layout) -> None:

@@ -1,12 +1,14 @@
-"""The posterior of a fit as a density on the unit cube, and the data that its draws predict."""
+"""The posterior of a fit as a density on the unit cube, and the noise that goes with its draws."""
 
 import numpy as np
 
+from scenarios.scenario.fit_record import Noise
 from sweep.inference.batches import Predictor
 from sweep.inference.box import Box
 from sweep.inference.free import Free
 from sweep.integration import counts, misfit
 
+_VALUES_AT_ONCE = 2**22
 DISPERSION_PRIOR = "1/√dispersion is exponential with mean 1"
 
 
@@ -57,19 +59,23 @@ class Posterior:
                 -squares / 2 if observations.loss == "poisson" else -residuals.shape[1] / 2 * np.log(squares + 1e-300)
             )
 
-    def replicas(self, values: np.ndarray, random: np.random.Generator) -> dict[str, np.ndarray]:
-        """Data as each draw would give them, noise included."""
-        own, dispersions = self.split(values)
-        observations, predicted = self.observations, self.predictor(own)
-        if observations.loss in ("poisson", "negbin"):
-            means = [np.clip(np.nan_to_num(rows), 0, 1e15) for rows in predicted.values()]
-            if observations.loss == "negbin":
-                means = [random.gamma(k[:, None], m / k[:, None]) for m, k in zip(means, dispersions, strict=True)]
-            return {name: random.poisson(rows).astype(float) for name, rows in zip(predicted, means, strict=True)}
-        residuals = misfit.residuals(observations, predicted)
-        spread = np.sqrt((residuals**2).sum(axis=1) / random.chisquare(residuals.shape[1], len(residuals)))[:, None]
-        noise = random.standard_normal(spread.shape)  # the same at every time, which keeps the bands smooth
-        scales = {
-            name: np.nanmean(data) if observations.loss == "scaled" else 1 for name, data in observations.values.items()
+    def noise(self, values: np.ndarray, random: np.random.Generator) -> dict[str, Noise]:
+        """Of each observed name, at some draws."""
+        (own, dispersions), observations = self.split(values), self.observations
+        if observations.loss == "poisson":
+            return {name: Noise(kind="poisson") for name in observations.values}
+        if observations.loss == "negbin":
+            pairs = zip(observations.values, dispersions.tolist(), strict=True)
+            return {name: Noise(kind="negbin", sizes=sizes) for name, sizes in pairs}
+        batches = np.array_split(own, -(-own.shape[1] * len(observations.times) // _VALUES_AT_ONCE), axis=1)
+        squares = np.concatenate(
+            [(misfit.residuals(observations, self.predictor(x)) ** 2).sum(axis=1) for x in batches if x.size]
+        )
+        count = sum(np.isfinite(data).sum() for data in observations.values.values())
+        squares = np.where(np.isnan(squares), np.nanmedian(squares), squares)
+        spread = np.sqrt(squares / random.chisquare(count, len(squares)))
+        is_scaled = observations.loss == "scaled"
+        return {
+            name: Noise(kind="normal", sizes=(spread * (abs(np.nanmean(data)) if is_scaled else 1)).tolist())
+            for name, data in observations.values.items()
         }
-        return {name: rows + spread * scales[name] * noise for name, rows in predicted.items()}

@@ -85,7 +85,7 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
     """The expressions of each field of the system, before interventions are written in."""
     model, outputs = scenario.model, scenario.outputs
 
-    compared = misfit.series_needed(scenario)
+    compared = [*misfit.series_needed(scenario), *(misfit.series_of(scenario, *x) for x in outputs.increases.values())]
     variables = _variables(scenario)
     totals = {name: variables[name] for name in variables if misfit.integral(name) in compared}
     totals |= summaries.followed(outputs, variables, Measure.INTEGRAL)
@@ -112,10 +112,11 @@ def _parts(scenario: Scenario, also_recorded: list[str]) -> dict[str, Mapping[st
 
 
 def _variables(scenario: Scenario) -> dict[str, Expr]:
-    """With the single entries of a looped model's that are summarised or observed."""
+    """With the parameters, and the single entries of a looped model's, that are summarised or observed."""
+    outputs = scenario.outputs
     observed = scenario.observations.kinds.values() if scenario.observations else ()
-    named = (name for _, name in (*scenario.outputs.summaries.values(), *observed))
-    return {name: scenario.model.quantity(name) for name in dict.fromkeys([*scenario.model.variables, *named])}
+    named = (name for _, name in (*outputs.summaries.values(), *outputs.increases.values(), *observed))
+    return {name: scenario.quantity(name) for name in dict.fromkeys([*scenario.model.variables, *named])}
 
 
 def _minimised(scenario: Scenario) -> tuple[str, ...]:

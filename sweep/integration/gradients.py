@@ -78,6 +78,9 @@ class GradientSolver(Solver):
         saved, size = np.searchsorted(self.problem.stops, self.saved), scenario.scope.size
         recorded = (name for name in scenario.outputs.trajectories if name in own.primal.series)
         found = {name: own.series(solution, name, size(name))[..., saved] for name in recorded}
+        for name, (_, quantity) in scenario.outputs.increases.items():
+            slopes = own.series(solution, self.increases.series[name], size(quantity))
+            found[name] = self.increases.of(name, slopes, self.problem.stops)
         for name, (kind, quantity) in scenario.outputs.summaries.items():
             row, key = summaries.row_of(kind, quantity)
             slopes = own.final(solution, key if row == "final" else peak_key(key, row == "peak_time"), size(quantity))

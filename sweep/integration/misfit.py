@@ -18,14 +18,14 @@ def integral(name: str) -> str:
     return f"@total {name}"
 
 
-def _series_of(scenario: Scenario, kind: str, quantity: str) -> str:
+def series_of(scenario: Scenario, kind: str, quantity: str) -> str:
     """An increase is the rise of a stock, or of a flow's integral."""
     return quantity if kind in ("", "rise") or is_stock(scenario.model, quantity) else integral(quantity)
 
 
 def series_needed(scenario: Scenario) -> list[str]:
     observations = scenario.observations
-    return [_series_of(scenario, *each) for each in observations.kinds.values()] if observations else []
+    return [series_of(scenario, *each) for each in observations.kinds.values()] if observations else []
 
 
 def times_needed(scenario: Scenario) -> np.ndarray:
@@ -37,7 +37,7 @@ def predictions(scenario: Scenario, series: Mapping[str, np.ndarray], stops: np.
     observations, predicted = scenario.observations, {}
     assert observations
     for name, (kind, quantity) in observations.kinds.items():
-        values = series[_series_of(scenario, kind, quantity)]
+        values = series[series_of(scenario, kind, quantity)]
         predicted[name] = values[:, np.searchsorted(stops, observations.times)].astype(float)
         if kind:
             predicted[name] -= values[:, np.searchsorted(stops, observations.since[name])]
@@ -53,7 +53,7 @@ def differences(scenario: Scenario, names: Sequence[str], stops: np.ndarray) -> 
     picks = sparse.identity(len(names) * len(stops), format="csr")
     for name, (kind, quantity) in observations.kinds.items():
         first, is_known = (
-            names.index(_series_of(scenario, kind, quantity)) * len(stops),
+            names.index(series_of(scenario, kind, quantity)) * len(stops),
             ~np.isnan(observations.values[name]),
         )
         ends = picks[first + np.searchsorted(stops, observations.times[is_known])]

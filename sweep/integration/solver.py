@@ -27,6 +27,7 @@ from scenarios.scenario.timing import AUTOMATIC, FIXED_FAMILY
 from sweep.analysis.reproduction.effective import effective_of
 from sweep.integration import misfit, summaries
 from sweep.integration.equations import system_of
+from sweep.integration.increases import Increases
 from sweep.integration.long_run import LongRun
 from sweep.solve.plan import SMALL_GRID, SolverPlan
 from sweep.solve.problem import Problem
@@ -46,7 +47,7 @@ class Solver:
     """With `system_math`, exp and the like come from the system's library, as in stores of format 1.
 
     Unless `is_looped` says which, it takes the form of the model that is expected to be faster. `recording` has more
-    names to keep as series, and more times to stop at.
+    names to keep as series, and more times to stop at. `saved` has times in place of the even ones.
     """
 
     is_random = False
@@ -59,6 +60,7 @@ class Solver:
         followed: tuple[str, ...] = (),
         is_looped: bool | None = None,
         recording: tuple[Sequence[str], Sequence[float]] = ((), ()),
+        saved: np.ndarray | None = None,
     ) -> None:
         assert scenario.time
         if scenario.random and not self.is_random:
@@ -77,7 +79,10 @@ class Solver:
         system, self.hidden_switch = self._extended(system, line, followed), line.hidden_switch
         self.system = dataclasses.replace(system, system_math=True) if system_math else system
         self.saved = self.time.saved() if scenario.outputs.trajectories else np.array([0, self.time.end])
-        stops = np.unique(np.concatenate([self.saved, misfit.times_needed(scenario), recording[1]]))
+        self.saved = self.saved if saved is None else np.union1d(saved, [0, self.time.end])
+        self.increases = Increases(scenario, self.saved)
+        needed = self.saved, self.increases.stops, misfit.times_needed(scenario), recording[1]
+        stops = np.unique(np.concatenate(needed))
         fixed = np.hstack([[], *scenario.fixed.values()])
         knots = [knot for knot in line.knots if 0 < knot < self.time.end]
         # Fixed steps had best end on the knots, but every stop is recorded.
@@ -163,6 +168,11 @@ class Solver:
         for name, values in results.items():
             if name not in self.system.rates:  # a state that is finite at the end was finite all along
                 status[_is_spoilt(values, name in self.system.series) & ~has_failed] = Status.NOT_FINITE
+        for name, counted in self.increases.series.items():
+            values = solution.recorded(counted)
+            values = values.swapaxes(0, 1) if values.ndim == 3 else values
+            status[_is_spoilt(values, is_series=True) & ~has_failed] = Status.NOT_FINITE
+            results[name] = self.increases.of(name, values, self.problem.stops)
         for name in filter(is_first_time, self.integrated.outputs.summaries):
             results[name] = np.where(results[name] == NOT_YET, np.nan, results[name])
         rising = {
@@ -188,11 +198,11 @@ class Solver:
             return results
         outputs, scope = self.integrated.outputs, self.integrated.scope
         quantities = {name: name.removeprefix(NOW) for name in self.system.series}
-        quantities |= {name: quantity for name, (_, quantity) in outputs.summaries.items()}
+        quantities |= {name: quantity for name, (_, quantity) in {**outputs.summaries, **outputs.increases}.items()}
         quantities |= {RISING + name: name.removeprefix("-") for name in self.system.peaks}
         for name, quantity in quantities.items():
             if name in results and (shape := scope.shape(quantity)):
-                times = results[name].shape[-1:] if name in self.system.series else ()
+                times = results[name].shape[-1:] if name in self.system.series or name in outputs.increases else ()
                 values = results[name].reshape(len(results[name]), -1, *times)  # one number may stand for all
                 results[name] = values = np.broadcast_to(values, (len(values), scope.size(quantity), *times))
                 if self.integrated is not self.scenario:

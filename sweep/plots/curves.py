@@ -13,13 +13,11 @@ from matplotlib.patches import Patch
 from sweep.plots.colours import colour_key, colouring
 from sweep.plots.layers import NONE_ENOUGH, NONE_NEEDED, OUTSIDE, RISING, Layer
 from sweep.plots.maps import BEST, make_room, positions
-from sweep.plots.style import COLOURS, GREY, Look, finished, label, literal, panels, setting
+from sweep.plots.style import COLOURS, DASHES, GREY, LINE_COLOURS, Look, finished, label, literal, panels, setting
 
 _FLAGGED = "flagged or pending"
 _BINS = 60
 _FEW_DOTS = 300  # up to here, large dots seldom hide each other
-_LINE_COLOURS = tuple(colour for colour in COLOURS if colour != "#F0E442")  # yellow is lost on white
-_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 # Where a mark stands: at the value, or for want of one at this share of the axis.
 _MARKS = {
     RISING: ("^", None),
@@ -90,7 +88,7 @@ def _styles(coordinate: xr.DataArray | None, is_total: bool) -> list[tuple[Any, 
         return [("black" if is_total else COLOURS[0], "-")]
     if coordinate.dtype.kind in "fi":
         return [(colour, "-") for colour in colormaps["viridis"](np.linspace(0, 0.85, coordinate.size))]
-    return [(colour, dash) for dash in _DASHES for colour in _LINE_COLOURS][: coordinate.size]
+    return [(colour, dash) for dash in DASHES for colour in LINE_COLOURS][: coordinate.size]
 
 
 def lines(parts: list[tuple[str, Layer]], x: str, wanted_hue: str | None, title: str, look: Look) -> Figure:

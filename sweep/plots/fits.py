@@ -1,27 +1,36 @@
 """The figures of a fit: the data with what the model expects, and the posterior."""
 
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from scenarios.model import calendar
 from sweep.plots.style import COLOURS, Look, Picture, date_axis, few_ticks, finished, literal, panels
 
 _MOST_STREAMS = 16  # as many as can be read on a page
 _MOST_PAIRS, _MOST_DOTS = 10, 4000  # more parameters make the panels too small, and more dots only darken them
 
 
-def against_data(streams: Sequence[Any], title: str, across: str, look: Look) -> Figure:
+def against_data(
+    streams: Sequence[Any], title: str, origin: datetime | None, time_unit: str, look: Look, middle: str = "best fit"
+) -> Figure:
     """A stream's bands are the 2.5%, 25%, 50%, 75% and 97.5% points of its data, or without data of its own value."""
     if len(streams) > _MOST_STREAMS:
         streams, title = streams[:_MOST_STREAMS], f"{title}\nThe first {_MOST_STREAMS} of {len(streams)} series"
     figure, axes = panels(len(streams), title, look, share_y=False)
-    entries: list[Any] = []
+    entries, days = list[Any](), calendar.days_in(time_unit, otherwise=0) if origin else 0
+
+    def placed(times: np.ndarray) -> np.ndarray:
+        return np.datetime64(origin, "s") + np.rint(times * days * 86400).astype("m8[s]") if days else times
+
     for panel, stream in zip(axes, streams, strict=True):
         # A first period that begins before t = 0 has no prediction.
         shown = slice(0 if stream.data is None else int(np.isfinite(stream.data).argmax()), None)
-        times, step = stream.times[shown], "post" if stream.is_stepped else None
+        times, step = placed(stream.times)[shown], "post" if stream.is_stepped else None
         if stream.bands is not None:
             lowest, low, _, high, highest = stream.bands[:, shown]
             colour, kind = (COLOURS[2], "interval") if stream.data is None else (COLOURS[0], "predictive band")
@@ -30,13 +39,36 @@ def against_data(streams: Sequence[Any], title: str, across: str, look: Look) ->
             if stream.data is not None:
                 entries.append(panel.fill_between(times, low, high, alpha=0.4, label="50%", **style))
         line: dict[str, Any] = {"drawstyle": "steps-post"} if step else {"marker": "_"} if len(set(times)) == 1 else {}
-        entries += panel.plot(times, stream.fitted[shown], color=COLOURS[1], linewidth=2, label="best fit", **line)
-        if stream.data is not None:
-            entries += panel.plot(stream.times, stream.data, "o", color="#333333", markersize=3, label="data")
-        panel.set(xlabel=literal(across), ylabel=literal(stream.label, 36))
+        entries += panel.plot(times, stream.fitted[shown], color=COLOURS[1], linewidth=2, label=middle, **line)
+        if stream.data is not None and np.isfinite(stream.data).any():
+            entries += panel.plot(placed(stream.times), stream.data, "o", color="#333333", markersize=3, label="data")
+        if stream.ahead:
+            entries += _fan(panel, stream.ahead, placed(stream.ahead.times))
+        panel.set(xlabel="date" if days else literal(f"time [{time_unit}]"), ylabel=literal(stream.label, 36))
         if times.dtype.kind == "M":
             date_axis(panel.xaxis)
     return finished(figure, axes, look, entries)
+
+
+def _fan(panel: Axes, ahead: Any, times: np.ndarray) -> list[Any]:
+    """A single time has bars in place of bands."""
+    (lowest, low, median, high, highest), colour = ahead.bands, COLOURS[4]
+    entries: list[Any] = []
+    for ends, name, alpha in (((lowest, highest), "forecast, 95%", 0.3), ((low, high), "forecast, 50%", 0.55)):
+        style: dict[str, Any] = {"color": colour, "alpha": alpha, "label": name}
+        entries.append(
+            panel.fill_between(times, *ends, linewidth=0, **style)
+            if len(times) > 1
+            else panel.vlines(times, *ends, linewidth=8, **style)
+        )
+    entries += panel.plot(
+        times, median, "--", marker="_" if len(times) == 1 else "", color="#7a2f5c", label="forecast, median"
+    )
+    if np.isfinite(ahead.data).any():
+        entries += panel.plot(
+            times, ahead.data, "o", color="#333333", markerfacecolor="white", markersize=5, label="held out"
+        )
+    return entries
 
 
 def pairs(draws: Mapping[str, np.ndarray], title: str) -> Figure:

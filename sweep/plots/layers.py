@@ -13,6 +13,7 @@ import xarray as xr
 from scenarios.language.names import base_of
 from scenarios.scenario.summaries import is_first_time
 from sweep.analysis.reproduction.threshold import beyond_the_range
+from sweep.numerics.quantiles import nan_quantiles
 from sweep.plots import derived
 from sweep.store.conditions import Condition
 from sweep.store.flags import Fate, Status
@@ -121,19 +122,9 @@ def over_draws(layer: Layer, dims: list[str], quantile: float, notes: list[str])
         notes.append("Only the draws that meet the condition are counted.")
         data = data.where(~layer.marks[OUTSIDE])
     ordered = data.where(~(data.isnull() & ~layer.flagged & is_never), np.inf).transpose(..., _DRAW)
-    found = _quantiles(ordered.values, [quantile, *BANDS])
+    found = nan_quantiles(ordered.values, [quantile, *BANDS])
     template = ordered.isel({_DRAW: 0}, drop=True)
     words = "median" if quantile == 0.5 else f"{100 * quantile:g}% quantile"
     middle = template.copy(data=found[0]).assign_attrs(layer.data.attrs, long_name=f"{name}, {words}")
     bands = xr.concat([template.copy(data=row) for row in found[1:]], "band")
     return Layer(middle, flagged, layer.is_r0, bands)
-
-
-def _quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
-    """Along the last axis, without the NaNs. One that falls among infinite values is NaN."""
-    ordered, last = np.sort(values, axis=-1), np.maximum((~np.isnan(values)).sum(axis=-1, keepdims=True) - 1, 0)
-    places = last * np.array(shares)
-    below, above = (np.take_along_axis(ordered, side(places).astype(int), axis=-1) for side in (np.floor, np.ceil))
-    with np.errstate(invalid="ignore"):
-        found = below + (above - below) * (places % 1)
-    return np.moveaxis(np.where(np.isfinite(found), found, np.nan), -1, 0)

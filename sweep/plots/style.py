@@ -23,6 +23,8 @@ from sweep.store.location import PathLike
 
 # Okabe and Ito's colours, which stay distinct under every kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
+LINE_COLOURS = tuple(colour for colour in COLOURS if colour != "#F0E442")  # yellow is lost on white
+DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 GREY = "#c8c8c8"
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
 _LONGEST = 300  # characters of a user's text
@@ -76,6 +78,11 @@ def _pair(key: str, given: Any, separator: str, example: str) -> tuple[float | N
         )
     except (TypeError, ValueError):
         raise SweepError(f"{key}: {quote(given)} must be two numbers, as in {example}.") from None
+
+
+def told_apart(count: int) -> list[tuple[str, Any]]:
+    """A colour and a dash for each line, which differ in black and white too."""
+    return [(LINE_COLOURS[k % len(LINE_COLOURS)], DASHES[k % len(DASHES)]) for k in range(count)]
 
 
 def literal(text: object, width: int = _LONGEST) -> str:

@@ -23,7 +23,7 @@ from sweep.engine.plan import size_text
 from sweep.engine.progress import is_watched, progress_bar, say
 from sweep.files import replacing
 from sweep.store.location import PathLike
-from sweep.store.reading import as_dataset, explaining_damage, require_name, select, with_entry
+from sweep.store.reading import as_dataset, boxes, explaining_damage, require_name, select, with_entry
 
 _CELLS = 4_000_000  # in memory at once
 _CELLS_A_TASK = 200_000  # enough to repay handing them to a thread
@@ -33,18 +33,43 @@ _FORMULA = re.compile(r"^(?=[-=+@\t\r])")
 
 def export(
     result: xr.Dataset | PathLike,
-    out: PathLike,
+    out: PathLike | None = None,
     *,
     variables: Sequence[str] | None = None,
     at: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
+    hub: PathLike | None = None,
+    target: Sequence[str] | Mapping[str, str] = (),
+    task: Mapping[str, Any] | None = None,
+    round: str | None = None,
+    model_id: str = "episweep-model",
+    format: str | None = None,
+    shift: int | None = None,
 ) -> Path:
     """Write a store or dataset to `out`, whose ending (.csv, .parquet or .nc) gives the format.
 
     A table has a row for each scenario, and for each label and time that its variables have. `status` is always
     included.
+
+    With `hub`, the folder of a hubverse hub, it writes a model-output file for the `round`, by default in its place
+    there. `target` maps the hub's targets to results, and `task` its other task ids to values or dimensions.
     """
+    shown = is_watched() if progress is None else progress
+    if hub is not None:
+        from sweep.sharing.hub.writing import write_for_hub
+
+        if variables:
+            raise SweepError("a hub's file takes no --var. Name the results in --target.")
+        dataset, named = select(as_dataset(result), at), (target, task or {}, round, model_id, format, shift)
+        path, notes = write_for_hub(dataset, Path(hub), Path(out) if out else None, *named, overwrite)
+        for note in notes if shown else ():
+            say("".join(filter(str.isprintable, note)))
+        return path
+    if out is None or target or task or round or format or shift is not None:
+        raise SweepError(
+            "give a file to write, or with --hub the folder of a hub. Only that takes --target and its kin."
+        )
     path = Path(out)
     formats = {".csv": _csv, ".parquet": _parquet, ".nc": _netcdf}
     if path.suffix.lower() not in formats:
@@ -57,7 +82,6 @@ def export(
     names = [require_name(name, dataset.data_vars, "variable") for name in wanted]
     names = names or list(map(str, dataset.data_vars))
     dataset = dataset[[*(name for name in dict.fromkeys(names) if name != "status"), "status"]]
-    shown = is_watched() if progress is None else progress
     with replacing(path, overwrite) as partial, explaining_damage():
         if shown:
             say(_size_note(dataset, is_text=write is _csv))
@@ -91,10 +115,6 @@ def _tables(dataset: xr.Dataset, as_text: bool = False) -> Iterator[pyarrow.Tabl
     for name, dates in [(name, x) for name, x in dataset.coords.items() if x.dtype.kind == "M"]:
         is_daily = (dates.values == dates.values.astype("datetime64[D]")).all()  # decided once, for every piece
         dataset = dataset.assign_coords({name: dates.assign_attrs(resolution="D" if is_daily else "s")})
-    room, cuts = max(1, _CELLS // len(dataset.variables)), []
-    for place, dim in enumerate(dims):
-        length = max(1, room // math.prod(dataset.sizes[later] for later in dims[place + 1 :]))
-        cuts.append([slice(first, first + length) for first in range(0, dataset.sizes[dim], length)])
     coordinates = sorted(
         dataset.coords,
         key=lambda name: (
@@ -103,8 +123,8 @@ def _tables(dataset: xr.Dataset, as_text: bool = False) -> Iterator[pyarrow.Tabl
             name not in dims,
         ),
     )
-    for box in itertools.product(*cuts):
-        part = dataset.isel(dict(zip(dims, box, strict=True))).compute()
+    for box in boxes({dim: dataset.sizes[dim] for dim in dims}, _CELLS // len(dataset.variables)):
+        part = dataset.isel(box).compute()
         sizes = {dim: part.sizes[dim] for dim in dims}
         yield pyarrow.table({name: _column(part[name].variable, sizes, as_text) for name in (*coordinates, *part)})
 

@@ -1,30 +1,18 @@
 """The report's tables of outcomes. Cases are different policies, so no mean is taken across them."""
 
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from sweep.plots import derived
 from sweep.sharing.explorer import summaries
 from sweep.store.conditions import Condition
 from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
+from sweep.studies.results import Section, rounded
 
 # Past these a table is no longer read, and `sweep export` serves better.
 _MOST_ROWS, _MOST_CASES, _MOST_COLUMNS = 300, 100, 12
-
-
-@dataclass(frozen=True)
-class Table:
-    heading: str
-    header: tuple[str, ...]
-    rows: list[tuple[str, ...]]
-
-
-def _written(value: Any) -> str:
-    return "none" if np.isnan(x := float(value)) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e12 else f"{x:z.4g}"
 
 
 def _wording(data: xr.DataArray) -> tuple[str, str]:
@@ -46,7 +34,7 @@ def _in_blocks(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:
     return dataset[[*names, "status"]].chunk(dataset["status"].encoding.get("preferred_chunks", "auto"))
 
 
-def outcomes(dataset: xr.Dataset, condition: Condition | None) -> list[Table]:
+def outcomes(dataset: xr.Dataset, condition: Condition | None) -> list[Section]:
     """Each summary's range and mean over the scenarios that are not flagged, read block by block."""
     import dask
 
@@ -63,15 +51,17 @@ def outcomes(dataset: xr.Dataset, condition: Condition | None) -> list[Table]:
     def mean(name: str, at: dict[str, int]) -> str:
         share = float(rising[name].isel(at)) if name in rising else 0
         remark = "still rising at the end" + ("" if is_single else f" in {100 * share:.3g}%")
-        return _written(means[name].isel(at)) + (f" ({remark})" if share > 0 else "")
+        return rounded(means[name].isel(at)) + (f" ({remark})" if share > 0 else "")
 
-    def table(heading: str, at: dict[str, int]) -> Table:
+    def table(heading: str, at: dict[str, int]) -> Section:
         rows: list[tuple[str, ...]] = []
         for name in names:
             words, unit = _wording(dataset[name])
-            low, middle, high = _written(lowest[name].isel(at)), mean(name, at), _written(highest[name].isel(at))
+            low, middle, high = rounded(lowest[name].isel(at)), mean(name, at), rounded(highest[name].isel(at))
             rows.append((words, middle, unit) if is_single else (words, low, middle, high, unit))
-        return Table(heading, ("Quantity", *(["Value"] if is_single else ["Lowest", "Mean", "Highest"]), "Unit"), rows)
+        return Section(
+            heading, rows, ("Quantity", *(["Value"] if is_single else ["Lowest", "Mean", "Highest"]), "Unit")
+        )
 
     if "case" not in dataset.dims:
         return [table("", {})]
@@ -83,7 +73,7 @@ def outcomes(dataset: xr.Dataset, condition: Condition | None) -> list[Table]:
     heading += f" (the first {len(cases)} of {dataset.sizes['case']:,})" if len(cases) < dataset.sizes["case"] else ""
     is_all_there = is_single and len(shown) == len(names)
     return [
-        Table(heading, header, rows),
+        Section(heading, rows, header),
         *(table(case, {"case": k}) for k, case in enumerate(cases) if not is_all_there),
     ]
 

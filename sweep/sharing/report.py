@@ -6,7 +6,7 @@ import io
 import json
 import shlex
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from sweep.engine.run import run
 from sweep.files import replacing
 from sweep.plots.choose import ALL_TRAJECTORIES, Drawing, plot, reference_place
 from sweep.plots.style import Look, setting, spread_along, write
+from sweep.sharing import decisions
 from sweep.sharing.explorer import explorer, summaries
 from sweep.sharing.outcomes import outcomes
 from sweep.store.conditions import Condition
@@ -40,20 +41,30 @@ _LONGEST_TEXT, _LONGEST_SCENARIO = 600, 100_000
 
 
 def report(
-    store: PathLike | xr.Dataset, out: PathLike | None = None, *, where: str | None = None, overwrite: bool = False
+    store: PathLike | xr.Dataset,
+    out: PathLike | None = None,
+    *,
+    where: str | None = None,
+    overwrite: bool = False,
+    baseline: str | None = None,
+    effect: str | Sequence[str] = (),
+    cost: str | None = None,
+    worth: float | None = None,
 ) -> Path:
     """Write the report of a store or dataset, by default beside the store, and return its path.
 
-    With `where`, it also shows which scenarios meet that condition.
+    With `where`, it also shows which scenarios meet that condition. `baseline`, `effect`, `cost` and `worth` are
+    those of `compare`.
     """
     origin = store.encoding.get("source") if isinstance(store, xr.Dataset) else store
     path = Path(out) if out else locate(origin).beside(".html") if origin else Path("report.html")
+    compared = {"baseline": baseline, "effect": effect, "cost": cost, "worth": worth}
     with replacing(path, overwrite, ".html") as partial, explaining_damage():
-        partial.write_text(_page(store, where), encoding="utf-8")
+        partial.write_text(_page(store, where, compared), encoding="utf-8")
     return path
 
 
-def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
+def _page(store: PathLike | xr.Dataset, where: str | None, compared: Mapping[str, Any]) -> str:
     dataset = as_dataset(store)
     scenario = scenario_of(dataset)
     document = scenario.to_dict()
@@ -78,6 +89,10 @@ def _page(store: PathLike | xr.Dataset, where: str | None) -> str:
         explorer=interactive,
         figures=[_image(figure) for figure in _overview(dataset, is_mapped)],
         outcomes=outcomes(flat, Condition(flat, where) if where else None),
+        parts=[
+            (part.heading, part.sections, part.figure and _image(part.figure))
+            for part in (*decisions.comparison(dataset, compared), *decisions.forecasts(dataset, scenario))
+        ],
         where=where or "",
         share=region and region.share,
         region=region and _image(region.figure(None, None, Look())),

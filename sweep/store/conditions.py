@@ -23,14 +23,14 @@ from scenarios.scenario.outputs import GRADIENT, WRT
 from scenarios.scenario.summaries import SUMMARIES, is_first_time, summary_named
 from sweep.store.flags import Status
 from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
-from sweep.store.reading import holding, loaded, name_of, r0_name, scenario_of, ungrouped
+from sweep.store.reading import boxes, holding, loaded, name_of, r0_name, scenario_of, ungrouped
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _PREFIXES = (*SUMMARIES, "endemic", "sensitivity", "threshold", "cycle_min", "cycle_max", "initial")
 _PLAIN = ("R0", "misfit", "long_run", "cycle_period", "endemic_stable")
-_NEVER = 1e300  # later than any time, and still finite in a difference
+NEVER = 1e300  # later than any time, and still finite in a difference
 _AT_ONCE = 2**22  # scenarios
 
 
@@ -69,7 +69,7 @@ def condition_of(scenario: Scenario, key: str, text: str, varying: Collection[st
 def evaluated(exprs: Sequence[Expr], values: Mapping[str, np.ndarray], status: np.ndarray) -> np.ndarray:
     """A row for each. NaN where a scenario is flagged, or lacks a value that the expression uses."""
     # A first time that never comes is later than any other.
-    known = {name: np.where(np.isnan(x) & is_first_time(name), _NEVER, x) for name, x in values.items()}
+    known = {name: np.where(np.isnan(x) & is_first_time(name), NEVER, x) for name, x in values.items()}
     found = values_of(exprs, known)
     rows = np.array([np.broadcast_to(with_rows(found[expr], 1)[0], status.shape) for expr in exprs], float)
     rows = rows.reshape(len(exprs), len(status))
@@ -107,18 +107,23 @@ def not_stored(dataset: xr.Dataset, name: str, also: Iterable[str] = ()) -> Swee
     return SweepError(" ".join(parts + ([f"To store it, add {line}, and run the sweep again."] if line else [])))
 
 
-class Condition:
-    """One that a result's scenarios meet or not."""
+class Quantity:
+    """An expression that has one value in each of a result's scenarios."""
 
-    def __init__(self, dataset: xr.Dataset, text: str) -> None:
+    _read = staticmethod(formula)
+
+    def __init__(self, dataset: xr.Dataset, text: str, key: str = "where") -> None:
         scenario, self.text = scenario_of(dataset), text
-        self._expr = condition_of(scenario, "where", text, scenario.grid.values, map(str, dataset.data_vars))
-        self._stored = {name: name for name in self._expr.names}
+        self._expr = self._read(scenario, key, text, scenario.grid.values, map(str, dataset.data_vars))
+        self.names = self._expr.names
+        self._stored = {name: name for name in self.names}
         if "R0" in self._stored and "R0" not in dataset.coords:
             self._stored["R0"] = r0_name(dataset) or "R0"
         self.needs = sorted(name for name in self._stored.values() if name not in dataset.coords)
         for name in (name for name in self.needs if name not in dataset and not holding(dataset, name)):
             raise not_stored(dataset, base_of(name))
+        for name in (name for name in map(base_of, self.needs) if name in dataset and "time" in dataset[name].dims):
+            raise SweepError(f"{key}: {name} is a trajectory. Use a summary, or hold the time with --at time=T.")
 
     def flat(self, dataset: xr.Dataset) -> xr.Dataset:
         """The results that it needs, with a group's entries as variables of their own."""
@@ -128,18 +133,24 @@ class Condition:
             raise not_stored(entries, name)
         return entries[[*self.needs, "status"]]
 
+    def values(self, part: xr.Dataset) -> np.ndarray:
+        """Of a `flat` part that is in memory, in the shape of its status."""
+        status = part["status"].variable
+        values = {name: part[own].variable.set_dims(status.sizes).values.ravel() for name, own in self._stored.items()}
+        return np.asarray(evaluated([self._expr], values, status.values.ravel())[0].reshape(status.shape))
+
+
+class Condition(Quantity):
+    """One that a result's scenarios meet or not."""
+
+    _read = staticmethod(condition_of)
+
     def __call__(self, dataset: xr.Dataset) -> xr.DataArray:
         """1 or 0, and NaN where a scenario is flagged or pending, or has no such value."""
         return self._judged(loaded(self.flat(dataset)))
 
     def _judged(self, part: xr.Dataset) -> xr.DataArray:
-        status = part["status"]
-        values = {
-            name: part[own].broadcast_like(status).transpose(*status.dims).values.ravel()
-            for name, own in self._stored.items()
-        }
-        [verdicts] = evaluated([self._expr], values, status.values.ravel())
-        return status.copy(data=verdicts.reshape(status.shape)).rename("meets").drop_attrs(deep=False)
+        return part["status"].copy(data=self.values(part)).rename("meets").drop_attrs(deep=False)
 
     def counts(self, dataset: xr.Dataset) -> tuple[int, int]:
         """How many scenarios meet it, and how many have no answer."""
@@ -157,7 +168,7 @@ class Condition:
             needed = {*(each for each in names if each in whole.data_vars), *witnesses(whole, name), "status"}
             for part in map(loaded, _parts(whole[sorted(needed)])):
                 if (rising := still_rising(part, name)) is not None:
-                    raised = part.assign({name: part[name].where(~rising, _NEVER)})
+                    raised = part.assign({name: part[name].where(~rising, NEVER)})
                     count += int((self._judged(part) + self._judged(raised) == 1).sum())
             diagnostic = (
                 f"{peaked(name)} is still rising at the end in {count:,} scenarios, whose answer may yet change"
@@ -175,11 +186,4 @@ class Condition:
 
 def _parts(dataset: xr.Dataset) -> Iterator[xr.Dataset]:
     """Each small enough to read at once."""
-    status = dataset["status"]
-    if status.size <= _AT_ONCE:
-        yield dataset
-        return
-    dim = max(status.dims, key=lambda each: status.sizes[each])
-    half = status.sizes[dim] // 2
-    for side in (slice(half), slice(half, None)):
-        yield from _parts(dataset.isel({dim: side}))
+    return map(dataset.isel, boxes(dataset["status"].sizes, _AT_ONCE))

@@ -15,6 +15,7 @@ from scenarios.language.scope import Group, entries_of
 from scenarios.model import calendar
 from scenarios.model.parameters import Parameter
 from scenarios.scenario import Scenario
+from scenarios.scenario.counting import is_stock
 from scenarios.scenario.outputs import EFFECTIVE, GRADIENT, WRT
 from scenarios.scenario.summaries import SUMMARIES
 from sweep.store.flags import Fate, Status, as_flags
@@ -118,27 +119,45 @@ class Contents:
         all_dims = (*self.scenario.grid.dims, *dims, *(["time"] if is_timed else []))
         self._variables.append((prefix + name, Variable(all_dims, dtype, attrs, entries)))
 
+    def _first_entry(self, name: str) -> str:
+        return base_of(name) if self.model.is_looped else entries_of(name, self.scenario.shapes.get(name, ()))[0]
+
     def _described(self, name: str) -> tuple[str, str]:
         """A name of the model in words, and its unit."""
-        entry = base_of(name) if self.model.is_looped else entries_of(name, self.scenario.shapes.get(name, ()))[0]
+        entry = self._first_entry(name)
         variable = self.model.variables.get(entry) or self.scenario.parameters.get(entry) or Parameter(0)  # or an input
         return f"{display(name)} ({variable.label})" if variable.label else display(name), variable.unit
 
     def _add_trajectories(self) -> None:
         outputs, time = self.scenario.outputs, self.scenario.time
         dtype = outputs.dtype or (time and time.precision) or "float64"
-        known = [*self.model.variables, *self.scenario.parameters, *self.scenario.events.inputs]
-        for name in shortened(outputs.trajectories, known):
-            if outputs.effective and name == EFFECTIVE:
+        kinds = {kind for kind, _ in outputs.increases.values()}
+        counted = {f"{kind}_{name}": None for kind in kinds for name in self.model.variables}
+        increases = set(map(base_of, outputs.increases))
+        for name in shortened(outputs.trajectories, [*self._quantities, *counted]):
+            if base_of(name) in increases:
+                self._add_increase(name, dtype)
+            elif outputs.effective and name == EFFECTIVE:
                 self._add("", name, _wording("effective reproduction number"), dtype, is_timed=True)
             else:
                 self._add("", name, _wording(*self._described(name)), dtype, is_timed=True, has_groups=True)
 
+    def _add_increase(self, counted: str, dtype: str) -> None:
+        kind, name = counted.split("_", 1)
+        words, unit = self._described(name)
+        if kind != "rise" and not is_stock(self.model, self._first_entry(name)):
+            unit = SUMMARIES["total"].unit(unit, self.model.time_unit)
+        self._add(
+            f"{kind}_", name, _wording(f"{'rise of' if kind == 'rise' else kind} {words}", unit), dtype, is_timed=True
+        )
+
+    @property
+    def _quantities(self) -> list[str]:
+        return [*self.model.variables, *self.scenario.parameters, *self.scenario.events.inputs]
+
     def _add_summaries(self) -> None:
         summaries = self.scenario.outputs.summaries.values()
-        names = {
-            kind: set(shortened([q for k, q in summaries if k == kind], self.model.variables)) for kind in SUMMARIES
-        }
+        names = {kind: set(shortened([q for k, q in summaries if k == kind], self._quantities)) for kind in SUMMARIES}
         for kind, name in dict.fromkeys((kind, q if q in names[kind] else base_of(q)) for kind, q in summaries):
             words, unit = self._described(name)
             summary = SUMMARIES[kind]

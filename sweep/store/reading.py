@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import json
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -51,6 +52,9 @@ def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = N
     dataset.attrs = dict(root["attributes"])
     order = [name for name in json.loads(dataset.attrs["plan"])["variables"] if name in dataset]
     dataset = dataset[list(dict.fromkeys([*order, *dataset.data_vars]))]
+    # xarray cannot yet take idxmax, and more, along NumPy's own kind of text.
+    texts = {name: x.variable for name, x in dataset.coords.items() if x.dtype.kind == "T"}
+    dataset = dataset.assign_coords({name: (x.dims, x.values.astype(object), x.attrs) for name, x in texts.items()})
     dataset.encoding["source"] = location.name
     return dataset
 
@@ -124,6 +128,15 @@ def explaining_damage() -> Iterator[None]:
 def loaded(dataset: xr.Dataset) -> xr.Dataset:
     with explaining_damage():
         return dataset.compute()
+
+
+def boxes(sizes: Mapping[Any, int], room: int) -> Iterator[dict[Any, slice]]:
+    """That cover those dimensions in their order, with at most `room` cells in each."""
+    cuts, lengths = [], list(sizes.values())
+    for place, size in enumerate(lengths):
+        side = max(1, room // math.prod(lengths[place + 1 :]))
+        cuts.append([slice(first, first + side) for first in range(0, size, side)])
+    return (dict(zip(sizes, box, strict=True)) for box in itertools.product(*cuts))
 
 
 def in_memory(layout: Layout, arrays: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """Drawing from the posterior of a fit, by the sampler that suits it."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from sweep.inference import diagnostics, hamiltonian, sampler, spaces
 from sweep.inference.batches import Predictor
 from sweep.inference.chains import GOOD_R_HAT, Sampled
 from sweep.inference.free import Free
+from sweep.inference.noise import reported
 from sweep.inference.observed import ObservedLikelihood
 from sweep.inference.optimum import Optimum, costs_of, recorder_for, refined
 from sweep.inference.posterior import DISPERSION_PRIOR, Posterior
@@ -106,8 +108,11 @@ class Drawing:
         self.notes += [GUIDED] if sampled.was_guided else []
         if not self.free.walks:
             self._take_any_better(own[: len(self.free.names), :REPLICAS])
-        replicas = self.posterior.replicas(own[:, np.arange(REPLICAS) % own.shape[1]], np.random.default_rng(seed))
-        return drawn_from(sampled, priors, list(replicas.values()))
+        random = np.random.default_rng(seed)
+        noise = self.posterior.noise(own, random)
+        means = self.posterior.predictor(own[: len(self.free.names), np.arange(REPLICAS) % own.shape[1]])
+        replicas = [reported(noise[name], rows, random, is_smooth=True) for name, rows in means.items()]
+        return dataclasses.replace(drawn_from(sampled, priors, replicas), noise=noise)
 
     def _by_an_ensemble(self, count: int, steps: int, seed: int, creep: Callable[[float], None]) -> Sampled:
         posterior, optimum = self.posterior, self.optimum

@@ -31,6 +31,8 @@ class Asked:
     steps: int
     workers: int
     is_shown: bool
+    forecast: float = 0  # spans of time
+    hold_out: float = 0
 
     def announce(self, best: Mapping[str, float], loss: float, has_gradients: bool) -> None:
         """Before the draws, which may take long."""

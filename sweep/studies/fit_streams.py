@@ -10,13 +10,29 @@ from scenarios.scenario import Scenario
 from scenarios.scenario.observations import Observations
 from sweep.inference.free import Free, line_of
 from sweep.studies.fitted import BANDS, Drawn, Stream
+from sweep.studies.forecasts import Forecast
 
 
-def of_the_data(observations: Observations, fitted: Mapping[str, np.ndarray], drawn: Drawn | None) -> list[Stream]:
+def of_the_data(
+    observations: Observations, fitted: Mapping[str, np.ndarray], drawn: Drawn | None, forecast: Forecast | None = None
+) -> list[Stream]:
     return [
-        Stream(name, observations.times, data, fitted[name][0], drawn.bands[place] if drawn else None)
+        Stream(
+            name,
+            observations.times,
+            data,
+            fitted[name][0],
+            drawn.bands[place] if drawn else None,
+            ahead=fan_of(forecast[name]) if forecast else None,
+        )
         for place, (name, data) in enumerate(observations.values.items())
     ]
+
+
+def fan_of(entry: Mapping[str, Any]) -> Stream:
+    bands = np.array([entry["quantiles"][str(level)] for level in BANDS])
+    seen = np.array(entry.get("observed", np.full(bands.shape[1], np.nan)))
+    return Stream("", np.array(entry["times"]), seen, bands[BANDS.index(0.5)], bands)
 
 
 def of_the_inputs(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -14,11 +14,12 @@ import numpy as np
 
 from scenarios.errors import SweepError
 from scenarios.language.names import display
-from scenarios.model import calendar
+from scenarios.scenario.fit_record import MARK, FitRecord, Noise, beside
 from sweep.files import replacing
 from sweep.store.location import PathLike
-from sweep.studies.results import Result, Section
-from sweep.studies.saved_draws import keeps_chains, save_chains
+from sweep.studies.forecasts import Forecast, forecast_sections, rows_by_time, spans, write_forecast
+from sweep.studies.results import Result, Section, rounded
+from sweep.studies.saved_draws import keeps_chains, require_savable, save_chains
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,6 +48,7 @@ class Stream:
     fitted: np.ndarray
     bands: np.ndarray | None = None  # a row for each of BANDS, with NaN for those that are not known
     is_stepped: bool = False
+    ahead: Stream | None = None  # its forecast, with the median as the fit
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Drawn:
     chains: dict[str, np.ndarray]  # by chain and step
     log_density: np.ndarray
     was_interrupted: bool
+    noise: Mapping[str, Noise] = dataclasses.field(default_factory=dict)  # by observed name
 
     @property
     def summary(self) -> dict[str, dict[str, float]]:
@@ -86,7 +89,11 @@ class Fit(Result):
     smoothing: dict[str, float] | None = None  # the step of each random walk
     chi2: float | None = None  # of a PEtab problem
     interrupted: bool = False
+    Rt: dict[str, Any] | None = None  # over time, where inputs or changes move it
+    forecast: Forecast | None = None
+    scores: dict[str, Any] | None = None  # of the forecast of rows that were held out
     _drawn: Drawn | None = None
+    _record: FitRecord | None = None  # of what was held fixed
     _starts: frozenset[str] = frozenset()
     _streams: Sequence[Stream] = ()
     _time_unit: str = ""
@@ -109,6 +116,8 @@ class Fit(Result):
             Section("", rows, header),
             Section("", facts),
             *self._posterior_sections(),
+            *self._rt_sections(),
+            *forecast_sections(self.forecast, self.scores),
             Section("Notes", [*self.warnings, *self.notes]),
         ]
 
@@ -125,6 +134,18 @@ class Fit(Result):
         header = "", "Median", "95% interval", "R-hat", "Bulk size", "Tail size", "Prior"
         return [Section(heading, rows, header), Section("", [_SAMPLERS[mixing["sampler"]].format_map(mixing)])]
 
+    def _rt_sections(self) -> list[Section]:
+        if not (found := self.Rt):
+            return []
+        columns = {"Best fit": list(map(rounded, found["best"]))}
+        if "median" in found:
+            columns |= {
+                "Median": list(map(rounded, found["median"])),
+                "95% interval": spans(found["low"], found["high"]),
+            }
+        header = "Date" if "dates" in found else "Time", *columns
+        return [Section("Effective reproduction number", rows_by_time(found, list(columns.values())), header)]
+
     def _require_drawn(self) -> Drawn:
         if self._drawn is None:
             raise SweepError("this fit has no draws. Ask for them with --draws N, or in Python draws=N.")
@@ -132,40 +153,58 @@ class Fit(Result):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A column for each free parameter. It can be a scenario's `sample`."""
+        """A column for each free parameter. It can be a scenario's `sample`, and brings the fit's fixed values."""
         import pandas as pd
 
-        return pd.DataFrame({name: self._require_drawn().values[name] for name in self.parameters})
+        table = pd.DataFrame({name: self._require_drawn().values[name] for name in self.parameters})
+        table.attrs[MARK] = self._whole_record.model_dump_json()
+        return table
+
+    @property
+    def _whole_record(self) -> FitRecord:
+        drawn, first = self._require_drawn(), next(iter(self.parameters))
+        converged = drawn.convergence["converged"]
+        return self._record or FitRecord(converged=converged, key=(first, drawn.values[first].tolist()))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
-        """Write the draws as a CSV file, for `[sample] file`. A .nc or .zarr gets the whole chains, for ArviZ."""
-        if keeps_chains(Path(path)):
-            drawn = self._require_drawn()
+        """Write the draws as a CSV file, for `[sample] file`, with the rest of the fit in a .fit.json beside it.
+
+        A .nc or .zarr gets the whole chains, for ArviZ.
+        """
+        path, drawn, record = Path(path), self._require_drawn(), self._whole_record
+        require_savable(path, overwrite)
+        if keeps_chains(path):
             attrs = {"title": self.title, "converged": int(drawn.convergence["converged"])}
             attrs |= {"warnings": json.dumps(self.warnings, ensure_ascii=False)} if self.warnings else {}
-            save_chains(Path(path), overwrite, drawn.chains, drawn.log_density, attrs)
-            return Path(path)
+            attrs |= {"fixed": record.held.model_dump_json()} if self._record else {}
+            save_chains(path, overwrite, drawn.chains, drawn.log_density, attrs)
+            return path
+        with replacing(path, overwrite, ".csv") as table, replacing(beside(path), overwrite=True) as other:
+            self.draws.to_csv(table, index=False)
+            other.write_text(record.model_dump_json(), encoding="utf-8")
+        return path
+
+    def save_forecast(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write a CSV file with the columns name, time, date, quantile and value."""
+        if not self.forecast:
+            raise SweepError("this fit has no forecast. Ask for one with --forecast 28, or in Python forecast=28.")
         with replacing(Path(path), overwrite, ".csv") as partial:
-            self.draws.to_csv(partial, index=False)
+            write_forecast(self.forecast, partial)
         return Path(path)
 
     def _label(self, name: str) -> str:
         return f"{display(name)} at t = 0" if name in self._starts else display(name)
 
     def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
-        """The fit against the data, with the bands in which the draws expect 50% and 95% of them."""
+        """The fit against the data, with the bands where the draws expect 50% and 95% of them, and any forecast."""
         from sweep.plots import fits, style
 
-        rounded = {name: float(f"{value:.4g}") for name, value in self.parameters.items()}
-        best = ", ".join(f"{self._label(name)} = {style.short(value)}" for name, value in rounded.items())
-        title = f"{self.title}\n{best}" if len(rounded) <= _MOST_IN_A_TITLE else self.title
-        streams, across = self._streams, f"time [{self._time_unit}]"
-        if self._origin and (days := calendar.days_in(self._time_unit, otherwise=0)):
-            origin, across = np.datetime64(self._origin, "s"), "date"
-            streams = [
-                dataclasses.replace(x, times=origin + np.rint(x.times * days * 86400).astype("m8[s]")) for x in streams
-            ]
-        return style.save(fits.against_data(streams, title, across, style.Look(**look)), out)
+        values = {name: float(f"{value:.4g}") for name, value in self.parameters.items()}
+        best = ", ".join(f"{self._label(name)} = {style.short(value)}" for name, value in values.items())
+        title = f"{self.title}\n{best}" if len(values) <= _MOST_IN_A_TITLE else self.title
+        return style.save(
+            fits.against_data(self._streams, title, self._origin, self._time_unit, style.Look(**look)), out
+        )
 
     def plot_pairs(self, out: PathLike | None = None) -> Figure:
         """Each parameter's draws, alone and against each other's."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from scenarios.language.expr import Expr, names_in, symbol
 from scenarios.language.fields import to_number
 from scenarios.language.names import canonical
 from scenarios.scenario import Draft, Scenario, ScenarioLike
+from scenarios.scenario.fit_record import CARRIED
+from scenarios.scenario.sampling import carried_fit
 from scenarios.scenario.starts import START
 from scenarios.scenario.timing import DEFAULT_TOLERANCE
 from sweep.engine.laying_out import unused_warning
@@ -78,6 +81,7 @@ def optimize(
         return policy
     if save:
         raise SweepError("there are no controls to save. Add --control P=FROM:TO.")
+    given = _with_fitted_values(given) if probability is not None else given
     base = at_one_point(given).checked()
     moved = read_free(base, _with_swept_ranges(given, listed(free)), {}, takes_ranges=False)
     draws, notes = _draws(given, moved, probability)
@@ -117,6 +121,15 @@ def optimize(
         found = search.best(Goal())[:, None] if len(texts) == 1 else search.trade_off()
     labels = {name: axis_label(judge.engine.scenario, own) for name, own in zip(moved.names, varying, strict=False)}
     return _policy(base, search, found, moved, texts, conditions, labels, notes + moved.notes)
+
+
+def _with_fitted_values(draft: Draft) -> Draft:
+    """With what a fit's draws bring written in, since the search puts a sample of its own in their place."""
+    if not carried_fit(draft.table("sample"), draft.folder):
+        return draft
+    whole = at_one_point(draft).replacing(sample=draft.table("sample")).checked()
+    tables = {key: x for key, x in whole.to_dict().items() if key in (*CARRIED, "sample")}
+    return dataclasses.replace(draft.replacing(**tables), warnings=whole.warnings)
 
 
 def _with_swept_ranges(draft: Draft, free: dict[str, Any]) -> dict[str, Any]:

@@ -67,6 +67,11 @@ def _jsonable(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def rounded(value: Any) -> str:
+    """For a table."""
+    return "none" if np.isnan(x := float(value)) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e12 else f"{x:z.4g}"
+
+
 def at_one_point(draft: Draft) -> Draft:
     """Without the grid, the time span and the outputs: the model at the scenario's own values."""
     return draft.timeless().replacing(sweep=None, sample=None, cases=None, outputs=None)

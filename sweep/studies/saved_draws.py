@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from scenarios.errors import SweepError
+from scenarios.scenario.fit_record import MARK, beside
 from sweep.files import MAKER, partial_beside, replacing, require_writable
 from sweep.version import __version__
 
@@ -31,6 +32,9 @@ def require_savable(path: Path, overwrite: bool) -> None:
         raise SweepError(f"{path}: this format needs netCDF4. Run pip install '.[export]', or end the name in .zarr.")
     else:
         require_writable(path, overwrite, ".nc" if keeps_chains(path) else ".csv")
+    if not keeps_chains(path) and (record := beside(path)).exists():
+        # A record of ours is of no use without its draws, and goes with them.
+        require_writable(record, overwrite or (record.is_file() and MARK.encode() in record.read_bytes()[:100]))
 
 
 def _require_replaceable(path: Path, overwrite: bool) -> None:

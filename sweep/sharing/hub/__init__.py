@@ -1,0 +1,1 @@
+"""Model-output files for the forecast and scenario hubs of the hubverse."""
