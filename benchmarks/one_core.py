@@ -17,7 +17,7 @@ PARTS = (
     "costs",
 )
 PARTS += ("r0", "endemic", "periodic", "calibration", "decisions", "races")
-PARTS += ("large fits", "coverage", "controls", "petab", "random", "delays")
+PARTS += ("large fits", "coverage", "controls", "petab", "random", "delays", "forecasts")
 EARLIER = "831476a"  # the last release whose default was a schedule of RK4 steps
 
 
@@ -34,6 +34,7 @@ def on_one_core(part: str) -> Any:
         delays,
         dynamics,
         features,
+        forecasts,
         imported,
         interventions,
         language,
@@ -59,6 +60,7 @@ def on_one_core(part: str) -> Any:
         "petab": petab_fits.petab_fits,
         "random": random_runs.random_runs,
         "delays": delays.delays,
+        "forecasts": forecasts.forecasts,
         "sbml": imported.imported,
         "defaults": lambda: {
             problem.name: {outputs: defaults.beside_heyoka(problem, outputs) for outputs in defaults.OUTPUTS}

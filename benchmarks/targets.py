@@ -199,6 +199,21 @@ def chance_targets(found: dict[str, Any]) -> list[Target]:
     ]
 
 
+def forecast_targets(found: dict[str, Any]) -> list[Target]:
+    own = found["forecasts"]
+    run, compare = own["comparing"]["run"], own["comparing"]["compare"]
+    return [
+        ("Comparing 10 cases by 100,000 draws ÷ their sweep, time", compare["call"] / run["call"], "≤", 0.2),
+        ("The same as commands, with their imports", compare["command"] / run["command"], "≤", 0.2),
+        ("Peak memory of the comparison, MB", compare["bytes"] / 1e6, "≤", 300),
+        *((f"A forecast ÷ its draws, time, {name}", share, "≤", 0.1) for name, share in own["added"].items()),
+        ("Held-out counts within the 95% intervals, %", 100 * own["coverage_95"], "≥", 90),
+        ("The same", 100 * own["coverage_95"], "≤", 98),
+        ("Within the 50% intervals, %", 100 * own["coverage_50"], "≥", 42),
+        ("The same", 100 * own["coverage_50"], "≤", 58),
+    ]
+
+
 def kernel_targets(found: dict[str, Any]) -> list[Target]:
     rows, costs = found["races"][SEIHCRD.name], found["costs"]
     rate = {name: row["rate"] for name, row in best(rows).items()}

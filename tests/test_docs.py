@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import typer
 
-from docs.tools.pages import DOCS, PAGES, blocks_of, pictures_of, run_examples
+from docs.tools.pages import DOCS, PAGES, blocks_of, pictures_of, require_shown, run_examples
 from docs.tools.reference import reference
 from tests.helpers import ROOT
 
@@ -27,10 +27,19 @@ def text_of(page):
 )
 def test_examples_run_and_leave_the_pictures(page, cli, rough_figures):
     def command(words):
-        assert "warning" not in cli(*words).err
+        printed = cli(*words)
+        assert "warning" not in printed.err
+        return printed.err + printed.out
 
     run_examples(page, command)
     assert [name for name in pictures_of(page) if not Path(name).exists()] == []
+
+
+@pytest.mark.parametrize("shown", ["R0 = 2.47", "R0 = 2.5 of 1,001", "Rt = 2.5 …", "then\nR0 …"])
+def test_what_was_not_printed_is_noticed(shown):
+    require_shown("R0 = 2.51 …\n…\nthen", printed := "R0  =  2.5 of 1,000\nthen", 0)
+    with pytest.raises(AssertionError):
+        require_shown(shown, printed, 0)
 
 
 @pytest.mark.skipif(f"typer=={typer.__version__}" not in text_of(ROOT / "requirements.lock"), reason="another typer")

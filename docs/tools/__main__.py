@@ -11,9 +11,13 @@ from docs.tools.pages import DOCS, PAGES, blocks_of, pictures_of, run_examples
 from docs.tools.reference import reference
 
 
-def _sweep(words: list[str]) -> None:
-    print("$ sweep", *words, flush=True)
-    subprocess.run([sys.executable, "-m", "sweep", *words], check=True)
+def _sweep(words: list[str]) -> str:
+    done = subprocess.run(
+        [sys.executable, "-m", "sweep", *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+    print("$ sweep", *words, f"\n{done.stdout}", flush=True)
+    done.check_returncode()
+    return done.stdout
 
 
 def _keep(name: str) -> None:
@@ -28,7 +32,7 @@ def main() -> None:
             if page.name == "README.md":
                 _sweep(["run", "policy-grid"])  # which `make demo` does
                 _keep("policy-grid.png")
-            elif blocks_of(page) and pictures_of(page):
+            elif blocks_of(page) and (pictures_of(page) or page.name in sys.argv):
                 run_examples(page, _sweep)
                 for name in pictures_of(page):
                     _keep(name)

@@ -189,7 +189,7 @@ class CarriedFit:
         others = [name for name in varied if name not in was_set]
         notes = [f"As in the fit of the draws, {first_few(same, _SHOWN)}."] if same else []
         return notes + (
-            [f"The fit held {first_few(others, _SHOWN)} fixed. Here they vary from t = 0."] if others else []
+            [f"Fixed in the fit, but varied here from t = 0 on: {first_few(others, _SHOWN)}."] if others else []
         )
 
 

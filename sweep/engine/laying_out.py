@@ -21,12 +21,11 @@ from sweep.integration.planning import choose_plan
 from sweep.integration.random_solver import solver_of
 from sweep.integration.solver import Solver
 from sweep.solve.plan import SolverPlan
+from sweep.store.flags import UNUSED
 from sweep.store.layout import Layout
 
 _WORRYING_ERROR = 1e-3  # about the width of a line in a figure
 _WORRYING_BIAS = 0.1  # of binomial steps. The usual ones, of a quarter of a day, have a few per cent.
-
-UNUSED = "is varied, but nothing uses it."
 
 
 def lay_out(engine: Engine, block_size: int | None, is_shown: bool = False) -> Layout:

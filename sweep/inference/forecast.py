@@ -128,6 +128,17 @@ class Forecaster:
         }
         return found, [] if is_sound.all() else [f"{flagged}, and are left out."]
 
+    def guesses(self, without_effect: list[str]) -> list[str]:
+        """A warning, if a parameter that no row depends on has nothing but its range to go by."""
+        settled = {name for line in self._lines for name in self._uninformed(line)}
+        names = [name for name in without_effect if name not in settled and self.free.priors[name].is_range]
+        if not names:
+            return []
+        return [
+            f"the forecast draws {first_few(names, 4)} from all over its range, since no fitted row depends on it. "
+            "Give it a prior in [sample], a value with --set, or neighbours to follow with --smooth."
+        ]
+
     def assumptions(self) -> Iterator[str]:
         """What becomes of each input."""
         start, end = self.horizon.start, self.horizon.times[-1]

@@ -12,6 +12,7 @@ from scenarios.model import calendar
 from sweep.plots.style import COLOURS, Look, Picture, date_axis, few_ticks, finished, literal, panels
 
 _MOST_STREAMS = 16  # as many as can be read on a page
+_DWARFS = 8  # a forecast that reaches this many times as high as the data would flatten them, but on a log scale
 _MOST_PAIRS, _MOST_DOTS = 10, 4000  # more parameters make the panels too small, and more dots only darken them
 
 
@@ -44,6 +45,14 @@ def against_data(
             entries += panel.plot(placed(stream.times), stream.data, "o", color="#333333", markersize=3, label="data")
         if stream.ahead:
             entries += _fan(panel, stream.ahead, placed(stream.ahead.times))
+            known = stream.data[stream.data > 0]
+            if (
+                len(known)
+                and np.nanmax([0, *stream.ahead.bands[-1]]) > _DWARFS * known.max()
+                and not (stream.data < 0).any()
+            ):
+                panel.set_yscale("log", nonpositive="clip")
+                panel.set_ylim(bottom=known.min() / 2)
         panel.set(xlabel="date" if days else literal(f"time [{time_unit}]"), ylabel=literal(stream.label, 36))
         if times.dtype.kind == "M":
             date_axis(panel.xaxis)

@@ -99,10 +99,10 @@ def over_draws(layer: Layer, dims: list[str], quantile: float, notes: list[str])
     layer = layer.stacked(dims)
     data, count = layer.data, layer.data.sizes[_DRAW]
     name, is_never = data.attrs.get("long_name", data.name), is_first_time(str(data.name))
-    for words, cells in {
-        "flagged": layer.flagged,
-        "without a value": data.isnull() & ~layer.flagged & (not is_never),
-    }.items():
+    is_blank = data.isnull() & ~layer.flagged & (not is_never)
+    if "time" in data.dims:  # a count over a period has no value at first, in any draw
+        is_blank &= data.notnull().any(_DRAW)
+    for words, cells in {"flagged": layer.flagged, "without a value": is_blank}.items():
         if cells.any():
             notes.append(f"Up to {int(cells.sum(_DRAW).max()):,} of the {count:,} draws are {words}, and left out.")
     if RISING in layer.marks and (share := float(layer.marks[RISING].mean(_DRAW).max())):

@@ -23,7 +23,7 @@ from scenarios.scenario.outputs import GRADIENT, WRT
 from scenarios.scenario.summaries import SUMMARIES, is_first_time, summary_named
 from sweep.store.flags import Status
 from sweep.store.peaks import peaked, still_rising, with_ends, witnesses
-from sweep.store.reading import boxes, holding, loaded, name_of, r0_name, scenario_of, ungrouped
+from sweep.store.reading import boxes, holding, loaded, name_of, outline_of, r0_name, scenario_of, ungrouped
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -113,7 +113,7 @@ class Quantity:
     _read = staticmethod(formula)
 
     def __init__(self, dataset: xr.Dataset, text: str, key: str = "where") -> None:
-        scenario, self.text = scenario_of(dataset), text
+        scenario, self.text = outline_of(dataset), text
         self._expr = self._read(scenario, key, text, scenario.grid.values, map(str, dataset.data_vars))
         self.names = self._expr.names
         self._stored = {name: name for name in self.names}

@@ -26,6 +26,7 @@ class Status(IntEnum):
         return self.name.lower()
 
 
+UNUSED = "is varied, but nothing uses it."
 NO_INVASION_NUMBER = (
     "the other strains persist, but at no stable state. If they have one, [new_infections] is incomplete."
 )

@@ -16,6 +16,7 @@ from scenarios.errors import SweepError, nearest, quote, warn
 from scenarios.language.fields import to_number
 from scenarios.language.names import base_of, canonical, entry_name, label_key, split_entry
 from scenarios.model import calendar
+from scenarios.scenario.fit_record import FROM_FIT
 from scenarios.scenario.randomness import RUN
 from sweep.store.flags import Status
 from sweep.store.layout import Layout, stored_scenario, stored_warnings
@@ -108,6 +109,18 @@ def scenario_of(dataset: xr.Dataset) -> Scenario:
     if not {"scenario", "model"} <= dataset.attrs.keys():
         raise SweepError(f"{name_of(dataset)} does not have its scenario in its attributes. Use the result of a run.")
     return _read_back(dataset.attrs["scenario"], dataset.attrs["model"], name_of(dataset))
+
+
+def outline_of(dataset: xr.Dataset) -> Scenario:
+    """The scenario with a single draw, for its names and settings. To draw a whole sample again takes a second."""
+    document = json.loads(dataset.attrs.get("scenario", "{}"))
+    names = [
+        key for key, entry in document.get("sample", {}).items() if isinstance(entry, list | dict) and key != FROM_FIT
+    ]
+    if not names or "model" not in dataset.attrs or not all(name in dataset.coords for name in names):
+        return scenario_of(dataset)
+    document["sample"] = {name: [float(dataset[name].variable[(0,) * dataset[name].ndim].values)] for name in names}
+    return _read_back(json.dumps(document), dataset.attrs["model"], name_of(dataset))
 
 
 @functools.lru_cache(maxsize=2)

@@ -13,9 +13,9 @@ from scenarios import limits
 from scenarios.errors import SweepError, nearest, quote, warned
 from scenarios.language.fields import to_number
 from scenarios.language.names import base_of
-from sweep.engine.laying_out import UNUSED
 from sweep.numerics.frontier import frontier
 from sweep.store.conditions import Quantity
+from sweep.store.flags import UNUSED
 from sweep.store.location import PathLike
 from sweep.store.reading import as_dataset, caveats_of, draw_dims, name_of, select
 from sweep.studies.pairing import CASE, Pairing
@@ -60,7 +60,8 @@ class Comparison(Result):
         return [*tables, Section("Notes", self.notes)]
 
     def _cell(self, found: Mapping[str, float], write: Any = rounded) -> str:
-        return write(found["mean"]) + (f" ({write(found['low'])} to {write(found['high'])})" if self.draws > 1 else "")
+        mean, low, high = (write(found[key]) for key in ("mean", "low", "high"))
+        return str(mean if low == mean == high else f"{mean} ({low} to {high})")
 
     def _averted(self) -> Iterator[Section]:
         others = {name: case for name, case in self.cases.items() if name != self.baseline}

@@ -160,6 +160,7 @@ def _fitted(given: Draft, base: Scenario, free: FreeLike, smooth: FreeLike, aske
     if forecaster and drawn:
         ahead, of_the_forecast = _forecast(forecaster, drawn, asked)
         scores = scores_of(ahead, observations, forecaster.horizon.start)
+        found += forecaster.guesses([name for name, x in zip(names, optimum.jacobian.T, strict=True) if not x.any()])
         found, notes = found + of_the_forecast, [*notes, *forecaster.assumptions()]
     unused = {
         name: entry for name, entry in given.table("sample").items() if name not in names and isinstance(entry, Mapping)

@@ -1,4 +1,4 @@
-"""The reproduction numbers that go with a fit: R0, and Rt where inputs or changes move it."""
+"""The reproduction numbers that go with a fit: R0, and Rt where the rates change with time."""
 
 from typing import Any
 
@@ -47,7 +47,7 @@ def rt_over_time(
     """At the times of the data, or a note on why it cannot be had."""
     data = base.observations
     assert data
-    if not (base.model.new_infections and (base.events.inputs or base.changes)) or EFFECTIVE in base.model.variables:
+    if not (base.model.new_infections and base.changes_with_time) or EFFECTIVE in base.model.variables:
         return None, []
     times = data.times[data.times <= last_time(data)]
     times = times[::-1][:: -(-len(times) // _MOST_TIMES)][::-1]

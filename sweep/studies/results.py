@@ -69,7 +69,7 @@ def _jsonable(value: Any) -> Any:
 
 def rounded(value: Any) -> str:
     """For a table."""
-    return "none" if np.isnan(x := float(value)) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e12 else f"{x:z.4g}"
+    return "none" if np.isnan(x := float(value)) else f"{x:,.0f}" if 1e3 <= abs(x) < 1e12 else f"{x:z.4g}"
 
 
 def at_one_point(draft: Draft) -> Draft:
