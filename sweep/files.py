@@ -42,6 +42,7 @@ _KINDS = (
     Kind("an XML file", (".xml", ".sbml"), rb"<\?xml|<sbml"),
     Kind("a CSV table", (".csv",)),
     Kind("a model or scenario", (".toml",)),
+    Kind("a LaTeX document", (".tex",)),
     Kind("a text file", (".txt", ".json", ".tsv", ".md", ".py", ".ipynb")),
 )
 

@@ -3,12 +3,14 @@
 import json
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import sweep
@@ -208,3 +210,14 @@ def by_age(**tables):
         "disease_free": {"S[age]": "(1 - cover[age])*N[age]"},
     }
     return _with(model, tables)
+
+
+def value_of(formula, values):
+    """A formula, or nested lists or tables of them, worked out by Python itself."""
+    if isinstance(formula, list):
+        return [value_of(each, values) for each in formula]
+    if isinstance(formula, dict):
+        return {key: value_of(each, values) for key, each in formula.items()}
+    functions = {"sqrt": np.sqrt, "exp": np.exp, "max": max, "min": min}
+    code = re.sub(r"(?<![\w.])[A-Za-z]\w*(\[[^]]*\])?", lambda name: f"known[{name[0]!r}]", formula.replace("^", "**"))
+    return eval(code, {"known": functions | values})

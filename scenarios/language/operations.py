@@ -1,6 +1,6 @@
 """The operations of an expression, with all that is known of each in one row.
 
-A new function needs only a row here. The parser, NumPy, derivatives, both back ends, SBML and LaTeX read it.
+A new function needs only a row here. The parser, NumPy, derivatives, both back ends and SBML read it.
 """
 
 import math
@@ -41,7 +41,6 @@ class Operation:
     scalar: Callable[..., Any] | None = None  # the same bits on single numbers, without the cost of calling NumPy
     c: str = ""  # its name in C's library, and after __nv_ in CUDA's. A back end may have faster code of its own.
     mathml: str = ""  # without one, SBML cannot hold it
-    sympy: str = ""  # which writes LaTeX. Without one, no formula is shown that has it.
 
 
 def _divide(a: float, b: float) -> Any:
@@ -109,27 +108,27 @@ OPERATIONS: dict[str, Operation] = {
     # A quantity, a delay and t. Its value here is that at rest, which is all that a check of a model needs.
     "lag": Operation(3, lambda x, delay, t: x, lambda y, x, delay, t, dx, *_: dx),
     "lookup": Operation(2, lambda table, index: table.take(np.nan_to_num(index).astype(int), mode="clip"), None),
-    "pow": Operation(2, np.power, _power_rule, Trait.SINGULAR, sign="^", c="pow", mathml="power", sympy="Pow"),
-    "sqrt": Operation(1, np.sqrt, lambda y, a, da: da / (2 * y), Trait.SINGULAR, c="sqrt", mathml="root", sympy="sqrt"),
-    "exp": Operation(1, np.exp, lambda y, a, da: y * da, Trait.STEEP, c="exp", mathml="exp", sympy="exp"),
-    "log": Operation(1, np.log, lambda y, a, da: da / a, Trait.SINGULAR, c="log", mathml="ln", sympy="log"),
+    "pow": Operation(2, np.power, _power_rule, Trait.SINGULAR, sign="^", c="pow", mathml="power"),
+    "sqrt": Operation(1, np.sqrt, lambda y, a, da: da / (2 * y), Trait.SINGULAR, c="sqrt", mathml="root"),
+    "exp": Operation(1, np.exp, lambda y, a, da: y * da, Trait.STEEP, c="exp", mathml="exp"),
+    "log": Operation(1, np.log, lambda y, a, da: da / a, Trait.SINGULAR, c="log", mathml="ln"),
     "log2": Operation(1, np.log2, lambda y, a, da: da / a / math.log(2), Trait.SINGULAR,
-                      c="log2", mathml="log", sympy="log2"),
+                      c="log2", mathml="log"),
     "log10": Operation(1, np.log10, lambda y, a, da: da / a / math.log(10), Trait.SINGULAR,
-                       c="log10", mathml="log", sympy="log10"),
-    "sin": Operation(1, np.sin, lambda y, a, da: a.apply("cos") * da, Trait.WAVE, c="sin", mathml="sin", sympy="sin"),
+                       c="log10", mathml="log"),
+    "sin": Operation(1, np.sin, lambda y, a, da: a.apply("cos") * da, Trait.WAVE, c="sin", mathml="sin"),
     "cos": Operation(1, np.cos, lambda y, a, da: -(a.apply("sin") * da), Trait.WAVE,
-                     c="cos", mathml="cos", sympy="cos"),
+                     c="cos", mathml="cos"),
     "tanh": Operation(1, np.tanh, lambda y, a, da: (1 - y * y) * da, Trait.STEEP,
-                      c="tanh", mathml="tanh", sympy="tanh"),
-    "atan": Operation(1, np.arctan, lambda y, a, da: da / (1 + a * a), c="atan", mathml="arctan", sympy="atan"),
+                      c="tanh", mathml="tanh"),
+    "atan": Operation(1, np.arctan, lambda y, a, da: da / (1 + a * a), c="atan", mathml="arctan"),
     "erf": Operation(1, _erf, lambda y, a, da: 2 / math.sqrt(math.pi) * (-(a * a)).apply("exp") * da, Trait.STEEP,
-                     c="erf", sympy="erf"),
+                     c="erf"),
     "abs": Operation(1, np.abs, lambda y, a, da: (a < 0).apply("where", -da, da), Trait.KINK,
-                     scalar=abs, c="fabs", mathml="abs", sympy="Abs"),
-    "min": Operation(2, np.minimum, _min_rule, Trait.KINK, mathml="min", sympy="min"),
-    "max": Operation(2, np.maximum, _max_rule, Trait.KINK, mathml="max", sympy="max"),
-    "floor": Operation(1, np.floor, None, Trait.JUMP, c="floor", mathml="floor", sympy="floor"),
+                     scalar=abs, c="fabs", mathml="abs"),
+    "min": Operation(2, np.minimum, _min_rule, Trait.KINK, mathml="min"),
+    "max": Operation(2, np.maximum, _max_rule, Trait.KINK, mathml="max"),
+    "floor": Operation(1, np.floor, None, Trait.JUMP, c="floor", mathml="floor"),
     "take": Operation(2, array_numerics.take, lambda y, x, places, dx, _: dx.apply("take", places), Trait.ARRAY),
     "sum_by": Operation(2, partial(array_numerics.reduce_by, np.add, 0.0),
                         lambda y, x, starts, dx, _: dx.apply("sum_by", starts), Trait.ARRAY),

@@ -4,12 +4,14 @@ import functools
 import html
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from scenarios.errors import first_few
 from scenarios.language.expr import Expr
+from scenarios.language.latex import escaped, latex_of
 from scenarios.language.names import BRACKETS, QUOTED, base_of, canonical, display
 from scenarios.language.printing import text_of
 from scenarios.model.flows import Flow
@@ -19,6 +21,7 @@ PARAMETER_COLUMNS = ("Parameter", "Value", "Range", "Unit", "Meaning")
 
 
 _SHOWN_LABELS = 24
+_MOST_TYPESET = 100  # equations, past which a notebook would be slow
 _SHOWN_VALUES = 6  # of a list, which must fit on a line
 
 
@@ -35,29 +38,54 @@ def printed(expression: object) -> str:
     )
 
 
-def equation_lines(
-    model: Mapping[str, Any],
-    rates: Mapping[str, Expr],
-    flows: Sequence[Flow],
-    infected: Collection[str],
-    is_looped: bool,
-) -> list[str]:
+@dataclass(frozen=True)
+class Equation:
+    left: str
+    left_latex: str
+    right: Any  # in the model's language, or a list of such
+    remark: str = ""
+    sign: str = " = "
+
+    def __str__(self) -> str:
+        return f"{self.left}{self.sign}{printed(self.right)}" + (f"   ({self.remark})" if self.remark else "")
+
+    def latex(self, alignment: str = "") -> str:
+        remark = f" \\allowbreak\\quad \\text{{({escaped(self.remark)})}}" if self.remark else ""
+        return f"{self.left_latex} {alignment}{self.sign.strip()} {latex_of(self.right)}{remark}"
+
+
+def stated(name: str, right: Any, remark: str = "") -> Equation:
+    return Equation(printed(name), latex_of(name), right, remark)
+
+
+def equations(model: Mapping[str, Any], rates: Mapping[str, Expr], is_looped: bool) -> list[Equation]:
     """`model` is the document. Where entries differ, their `rates` are shown, or if it `is_looped` the flows."""
-    lines = [f"{printed(name)} = {printed(text)}" for name, text in model["definitions"].items()]
+    found = [stated(name, text) for name, text in model["definitions"].items()]
     arrows = {sides_of(key): value for key, value in model.get("flows", {}).items()}
     for base in dict.fromkeys(map(base_of, rates)):
         written = _as_written(base, model["equations"], arrows)
         if written is None and is_looped:
             written = {key: text for key, text in model["equations"].items() if base_of(canonical(key)) == base}
-            own = ((ends, x) for ends, x in arrows.items() if base in _names_in(ends))
-            lines += [line for (a, b), x in own if (line := f"{a} → {b}: {printed(x)}".strip()) not in lines]
+            own = (_flow(*ends, x) for ends, x in arrows.items() if base in _names_in(ends))
+            found += [flow for flow in own if flow not in found]
         flat = {name: text_of(rate) for name, rate in rates.items() if base_of(name) == base and written is None}
-        lines += [f"d{printed(name)}/dt = {printed(text)}" for name, text in (written or flat).items()]
-    if flows and not model["new_infections"]:
-        infecting = {flow.reaction for flow in flows if flow.infects(infected)}
-        keys = [" → ".join(sides_of(key)) for key in model["flows"] if key in infecting]
-        lines += [f"New infections: {', '.join(keys)}"] if keys else []
-    return lines + change_lines(model)
+        found += [
+            Equation(f"d{printed(name)}/dt", f"\\frac{{d{latex_of(name)}}}{{dt}}", text)
+            for name, text in (written or flat).items()
+        ]
+    return found
+
+
+def _flow(source: str, target: str, rate: Any) -> Equation:
+    ends = (latex_of(end) if end else "" for end in (source, target))
+    return Equation(f"{source} → {target}".lstrip(), " \\to ".join(ends), rate, sign=": ")
+
+
+def remarks(model: Mapping[str, Any], flows: Sequence[Flow], infected: Collection[str]) -> list[str]:
+    """What the equations do not show."""
+    infecting = {flow.reaction for flow in flows if flow.infects(infected) and not model["new_infections"]}
+    keys = [" → ".join(sides_of(key)) for key in model.get("flows", ()) if key in infecting]
+    return [*([f"New infections: {', '.join(keys)}"] if keys else []), *change_lines(model)]
 
 
 @functools.lru_cache(2**16)  # each compartment asks about every flow
@@ -155,6 +183,12 @@ def html_lines(lines: Iterable[str]) -> str:
     return '<pre style="white-space: pre-wrap">' + html.escape("\n".join(lines)) + "</pre>"
 
 
+def html_mathematics(shown: Iterable[Equation]) -> str:
+    """The classes let a notebook's MathJax into this much of a block."""
+    opening = '<div class="tex2jax_process mathjax_process" style="margin: 0.4em 0; overflow-x: auto">'
+    return "".join(f"{opening}\\(\\displaystyle {html.escape(each.latex())}\\)</div>" for each in shown)
+
+
 def _labels(labels: Sequence[Any]) -> str:
     count = f" ({len(labels):,} labels)" if len(labels) > _SHOWN_LABELS else ""
     return first_few(list(map(str, labels)), _SHOWN_LABELS) + count
@@ -171,21 +205,23 @@ def _facts(model: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def model_text(model: Mapping[str, Any], equations: Sequence[str]) -> str:
+def model_text(model: Mapping[str, Any], lines: Sequence[str]) -> str:
     parts = [
         model["title"],
         model.get("description", "").strip(),
-        "\n".join(equations),
+        "\n".join(lines),
         "\n".join(_facts(model)),
         text_table(PARAMETER_COLUMNS, parameter_rows(model["parameters"])),
     ]
     return "\n\n".join(filter(None, parts))
 
 
-def model_html(model: Mapping[str, Any], equations: Sequence[str]) -> str:
+def model_html(model: Mapping[str, Any], shown: Sequence[Equation], further: Sequence[str]) -> str:
+    as_text = [*map(str, shown[_MOST_TYPESET:]), *further]
     return html_section(
         model["title"],
         f"<p>{html.escape(model.get('description', ''))}</p>",
-        html_lines([*equations, "", *_facts(model)]),
+        html_mathematics(shown[:_MOST_TYPESET]),
+        html_lines([*as_text, *_facts(model)]),
         html_table(PARAMETER_COLUMNS, parameter_rows(model["parameters"])),
     )

@@ -150,10 +150,16 @@ class Model:
         """The model as a file would hold it."""
         return copy.deepcopy(self._document)
 
-    def equation_lines(self) -> list[str]:
-        """The definitions and equations as a person reads them, with any flows written in."""
+    def shown(self) -> tuple[list[display.Equation], list[str]]:
+        """The definitions and equations with any flows written in, and lines on what they do not show."""
         rates = self.as_written(sum_flows(self.flows, self.own_equations))
-        return display.equation_lines(self._document, rates, self.flows, self.infected, self.is_looped)
+        remarks = display.remarks(self._document, self.flows, self.infected)
+        return display.equations(self._document, rates, self.is_looped), remarks
+
+    def equation_lines(self) -> list[str]:
+        """The same as a person reads them."""
+        equations, remarks = self.shown()
+        return [*map(str, equations), *remarks]
 
     def as_written(self, rates: Mapping[str, Expr]) -> dict[str, Expr]:
         """Those of the visible compartments, with each chain as the call that made it."""
@@ -164,7 +170,7 @@ class Model:
         return display.model_text(self._document, self.equation_lines())
 
     def _repr_html_(self) -> str:
-        return display.model_html(self._document, self.equation_lines())
+        return display.model_html(self._document, *self.shown())
 
 
 ModelLike = Model | str | os.PathLike[str] | Mapping[str, Any]

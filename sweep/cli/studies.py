@@ -9,6 +9,7 @@ import typer
 
 import sweep
 from sweep.cli import flags
+from sweep.files import require_writable
 
 Parameter = Annotated[str, typer.Argument(metavar="P", help="The parameter.")]
 KeptStore = Annotated[str | None, typer.Option("--store", metavar="OUT.zarr", help="Keep the sweep in this store.")]
@@ -17,12 +18,23 @@ KeptStore = Annotated[str | None, typer.Option("--store", metavar="OUT.zarr", he
 def analyze(
     model: flags.Source,
     values: flags.Set = None,
+    formulas: Annotated[bool, typer.Option("--formulas", help="Print every formula too.")] = False,
+    latex: Annotated[Path | None, flags.text("Write all of it as a LaTeX document.", "FILE.tex")] = None,
+    along: Annotated[str | None, flags.text("The parameter of the centre-manifold coefficients.", "P")] = None,
+    time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="For each formula.")] = 10,
     as_json: flags.Json = False,
     out: flags.Figure = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """R0, its formula and sensitivity, and the equilibria with their stability. -o draws the indices."""
-    flags.present(sweep.analyze(model, flags.pairs("--set", values)), as_json, out, overwrite=overwrite)
+    if latex:
+        require_writable(latex, overwrite, ".tex")
+    formulas |= latex is not None
+    found = sweep.analyze(model, flags.pairs("--set", values), formulas=formulas, along=along, time_limit=time_limit)
+    flags.present(found, as_json, out, overwrite=overwrite)
+    if latex:
+        found.to_latex(latex, overwrite)
+        flags.tell(f"\nLaTeX: {latex}")
 
 
 def bifurcate(

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, warned
+from scenarios.errors import SweepError, nearest, quote, warned
+from scenarios.language.fields import to_number
+from scenarios.language.names import canonical
 from scenarios.model.chains import visible
-from scenarios.scenario import ScenarioLike
+from scenarios.model.display import Equation
+from scenarios.scenario import Scenario, ScenarioLike
 from sweep.analysis.equilibria.conservation import sum_text
 from sweep.analysis.equilibria.endemic import AT_THRESHOLD, Endemic
 from sweep.analysis.equilibria.splitting import UnlistedError
@@ -19,16 +23,21 @@ from sweep.analysis.reproduction.branching import NoBranchingError, outbreak_cha
 from sweep.analysis.reproduction.periodic import NO_PERIODIC_R0, Periodic
 from sweep.analysis.reproduction.r0 import RegimeR0
 from sweep.analysis.reproduction.strains import NOT_FOR_PERIODS
-from sweep.analysis.structure import formula
 from sweep.analysis.structure.caveats import omissions, time_note
 from sweep.analysis.structure.dynamics import NoR0Error, flat, stacked
 from sweep.analysis.structure.looped import FOR_SMALLER_MODELS, is_too_coupled
+from sweep.analysis.structure.rational import NoFormulaError
+from sweep.analysis.symbolic.derivation import TIME_LIMIT, Derivation
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
+from sweep.files import replacing
 from sweep.store.contents import labels_of
 from sweep.store.flags import NO_INVASION_NUMBER
 from sweep.store.location import PathLike
-from sweep.studies.results import Result, Section, at_one_point, left_out
+from sweep.studies import latex_document
+from sweep.studies.formulas import Block, blocks, r0_formula, r0_with_names
+from sweep.studies.paper import Paper
+from sweep.studies.results import Result, Section, at_one_point, jsonable, left_out
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +46,9 @@ _OF_WHOLE_ARRAYS = (
     "The index of a parameter with groups is for all its entries together. For each entry's own, name it in "
     "`sensitivity` in [outputs]."
 )
+_NO_FORMULA = "There is no formula for R0, since"
+_ONE_LINE = 110  # characters of a formula
+_QUICK = 2.0  # seconds, for each step towards the formula of R0 when nothing more is asked for
 _POINT = np.empty((0, 1))
 _LARGEST_POLYNOMIAL = 20  # past this degree the coefficients say nothing that rounding has not spoiled
 
@@ -84,14 +96,61 @@ class Analysis(Result):
     strains: dict[str, dict[str, float]]  # each one's R0 and invasion number
     _labels: dict[str, str]
     outbreak_chance: dict[str, float] = field(default_factory=dict)  # from one case in each infected compartment
+    _paper: Paper | None = field(default=None, compare=False)
+    _r0_with_names: Block | None = field(default=None, compare=False)
+    _shows_formulas: bool = field(default=False, compare=False)
+
+    @property
+    def _derived(self) -> Paper:
+        assert self._paper
+        return self._paper
+
+    @property
+    def formulas(self) -> dict[str, Any]:
+        """As text in the model's own language. One that is left out is None, and `left_out` says why."""
+        return self._derived.formulas
+
+    @property
+    def centre_manifold(self) -> dict[str, Any] | None:
+        """`a`, `b` and `direction`, at the `value` of the `parameter` that brings R0 to 1."""
+        return None if isinstance(found := self._derived.bifurcation, str) else found
+
+    def notes_with_formulas(self) -> list[str]:
+        """The notes, with those on what the formulas assume and leave out."""
+        return [*(note for note in self.notes if not note.startswith(_NO_FORMULA)), *self._derived.notes()]
+
+    def ranked_indices(self) -> list[tuple[str, float]]:
+        """The strongest first."""
+        return sorted(self.sensitivity.items(), key=lambda item: -np.nan_to_num(abs(item[1]), nan=-1))
+
+    def to_dict(self) -> dict[str, Any]:
+        derived = {"formulas": self.formulas, "centre_manifold": self.centre_manifold}
+        return super().to_dict() | dict(jsonable(derived | {"notes": self.notes_with_formulas()}))
+
+    def to_latex(self, out: PathLike | None = None, overwrite: bool = False) -> str:
+        """A whole LaTeX document: the equations, the parameters, every formula and the numbers."""
+        text = latex_document.document(self, self._derived)
+        if out is not None:
+            with replacing(Path(out), overwrite, ".tex") as partial:
+                partial.write_text(text, encoding="ascii")
+        return text
+
+    def _r0_sections(self) -> Iterator[Section]:
+        lines: list[Any] = [f"R0 = {self.R0:.10g}"] if self.R0 is not None else []
+        is_short = self.formula and len(self.formula["text"]) <= _ONE_LINE
+        if self.formula and is_short and not self._shows_formulas:
+            lines += [Equation("  ", "R_0", self.formula["text"]), f"LaTeX: {self.formula['latex']}"]
+        yield Section("", lines + [f"Through {name}: {part:z.10g}" for name, part in self.contributions.items()])
+        if self._shows_formulas:
+            yield from (block.section() for block in blocks(self.formulas))
+            yield Section("Direction of the bifurcation at R0 = 1", self._derived.direction())
+        elif self._r0_with_names and not is_short:
+            yield replace(self._r0_with_names, heading="").section()
 
     def sections(self) -> list[Section]:
-        lines = [f"R0 = {self.R0:.10g}"] if self.R0 is not None else []
-        lines += [f"   = {self.formula['text']}", f"LaTeX: {self.formula['latex']}"] if self.formula else []
-        lines += [f"Through {name}: {part:z.10g}" for name, part in self.contributions.items()]
-        ranked = sorted(self.sensitivity.items(), key=lambda item: -np.nan_to_num(abs(item[1]), nan=-1))
+        ranked = self.ranked_indices()
         return [
-            Section("", lines),
+            *self._r0_sections(),
             Section(
                 "Chance of a large outbreak",
                 [(name, f"{chance:.10g}") for name, chance in self.outbreak_chance.items()],
@@ -108,7 +167,7 @@ class Analysis(Result):
                 ("Parameter", " Index"),
             ),
             *(section for equilibrium in self.equilibria for section in equilibrium.sections()),
-            Section("Notes", self.notes),
+            Section("Notes", self.notes_with_formulas() if self._shows_formulas else self.notes),
         ]
 
     def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
@@ -131,18 +190,31 @@ class Analysis(Result):
         )
 
 
-def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analysis:
-    """R0 with its formula and sensitivity indices, and the equilibria with their stability, at the model's values."""
+def analyze(
+    model: ScenarioLike,
+    set: Mapping[str, Any] | None = None,
+    *,
+    formulas: bool = False,
+    along: str | None = None,
+    time_limit: float = TIME_LIMIT,
+) -> Analysis:
+    """R0 with its formula and sensitivity indices, and the equilibria with their stability, at the model's values.
+
+    With `formulas`, the result also shows all its formulas, each of which has `time_limit` seconds. `along` is the
+    parameter of the centre-manifold coefficients.
+    """
     draft = prepare(model, set)
     scenario = at_one_point(draft).checked()
     if scenario.events.derived and scenario.model.new_infections:
         scenario = at_one_point(draft).replacing(outputs={"sensitivity": list(scenario.events.derived)}).checked()
     engine, notes = Engine(scenario), [*scenario.warnings, *left_out(draft)]
+    along, time_limit = along and _require_parameter(scenario, along), _require_seconds(time_limit)
     if scenario.model.is_looped or (is_too_coupled(scenario) and engine.sparse):
-        return _of_many_places(engine, notes)
+        paper = Paper(scenario, "the model is too large to take apart")
+        return replace(_of_many_places(engine, notes), _paper=paper, _shows_formulas=formulas)
     engine.sparse = None  # the equilibria need the dense matrices anyway
     regime = engine.space.usual
-    radius, written, contributions, indices, own = None, None, {}, {}, None
+    radius, contributions, indices, own = None, {}, {}, None
     try:
         notes += warned(engine.reproduction.check())
     except NoR0Error as error:
@@ -162,19 +234,19 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         )
         derivatives = own.sensitivity(_POINT, values, list(map(scenario.lever, scenario.parameters)))
         indices = dict(zip(scenario.parameters, derivatives[:, 0].tolist(), strict=True))
-        if own.formula is not None:
-            written = formula.written(own.formula, own.free.numeric)
         notes += _diagnostics(own, radius, indices)
     equilibria = []
     if scenario.model.infected:
         regime.require_no_fault()
         equilibria = _equilibria(regime.part(Endemic), own)
         notes += _caveats(regime, equilibria, own)
-    if radius is None and not equilibria:
+    if radius is None and not equilibria and not formulas:
         reason = next(x for x in notes if x.startswith(scenario.model.source) and x not in scenario.warnings)
         raise NoR0Error(f"{reason} No equilibrium was found either.")
     strains = _strains(engine, notes) if scenario.strains and own else {}
     chances = _outbreak_chances(own, radius, notes) if own and radius is not None and scenario.model.flows else {}
+    derivation = Derivation(engine.space.dynamics, radius, time_limit)
+    written, with_names = _formula_of_r0(derivation, formulas, notes) if radius is not None else (None, None)
     return Analysis(
         scenario.title,
         radius,
@@ -186,7 +258,39 @@ def analyze(model: ScenarioLike, set: Mapping[str, Any] | None = None) -> Analys
         strains,
         labels_of(scenario, indices),
         chances,
+        Paper(scenario, derivation, own, indices, along),
+        with_names,
+        formulas or along is not None,
     )
+
+
+def _require_parameter(scenario: Scenario, name: str) -> str:
+    if canonical(name) not in scenario.fixed or canonical(name) not in scenario.parameters:
+        known = [each for each in scenario.parameters if each in scenario.fixed]
+        raise SweepError(f"along: {quote(name)} is not a parameter with a value of its own. {nearest(name, known)}")
+    return canonical(name)
+
+
+def _require_seconds(value: Any) -> float:
+    try:
+        if (seconds := to_number(value)) > 0:
+            return seconds
+    except SweepError:
+        pass
+    raise SweepError(f"time_limit: {quote(value)} is no time. Give a number of seconds above 0.")
+
+
+def _formula_of_r0(
+    derivation: Derivation, is_patient: bool, notes: list[str]
+) -> tuple[dict[str, str] | None, Block | None]:
+    with_names = None
+    try:
+        with derivation.within(derivation.deadline.seconds if is_patient else _QUICK):
+            with_names = r0_with_names(derivation)
+            return r0_formula(derivation), with_names
+    except NoFormulaError as error:
+        notes += [] if with_names else [f"{_NO_FORMULA} {error}."]
+    return None, with_names
 
 
 def _of_many_places(engine: Engine, notes: list[str]) -> Analysis:

@@ -1,6 +1,7 @@
 """What the results of all studies share."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -17,11 +18,22 @@ from scenarios.scenario.axes import require_pair
 
 @dataclasses.dataclass(frozen=True)
 class Section:
-    """Lines of text, or with a header, the rows of a table."""
+    """Lines of text or equations, or with a header, the rows of a table."""
 
     heading: str
     rows: list[Any]
     header: tuple[str, ...] = ()
+
+    def text(self) -> str:
+        body = display.text_table(self.header, self.rows) if self.header else "\n".join(map(str, self.rows))
+        return f"{self.heading}\n{body}".strip()
+
+    def html(self) -> str:
+        if self.header:
+            return display.html_heading(self.heading) + display.html_table(self.header, self.rows)
+        runs = itertools.groupby(self.rows, lambda row: isinstance(row, display.Equation))
+        parts = (display.html_mathematics(run) if is_typeset else display.html_lines(run) for is_typeset, run in runs)
+        return display.html_heading(self.heading) + "".join(parts)
 
 
 class Result:
@@ -34,34 +46,24 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values. A number that is not finite is None."""
-        return dict(_jsonable(self))
+        return dict(jsonable(self))
 
     def __repr__(self) -> str:
-        parts = [self.title]
-        for section in self.sections():
-            body = display.text_table(section.header, section.rows) if section.header else "\n".join(section.rows)
-            parts += [f"{section.heading}\n{body}".strip()] if section.rows else []
-        return "\n\n".join(parts)
+        return "\n\n".join([self.title, *(section.text() for section in self.sections() if section.rows)])
 
     def _repr_html_(self) -> str:
-        parts = [
-            display.html_heading(section.heading)
-            + (display.html_table(section.header, section.rows) if section.header else display.html_lines(section.rows))
-            for section in self.sections()
-            if section.rows
-        ]
-        return display.html_section(self.title, *parts)
+        return display.html_section(self.title, *(section.html() for section in self.sections() if section.rows))
 
 
-def _jsonable(value: Any) -> Any:
+def jsonable(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        return {name: _jsonable(item) for name, item in vars(value).items() if not name.startswith("_")}
+        return {name: jsonable(item) for name, item in vars(value).items() if not name.startswith("_")}
     if isinstance(value, Mapping):
-        return {key: _jsonable(item) for key, item in value.items()}
+        return {key: jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [_jsonable(item) for item in value]
+        return [jsonable(item) for item in value]
     if isinstance(value, complex):
-        return _jsonable([value.real, value.imag])
+        return jsonable([value.real, value.imag])
     if isinstance(value, float):
         return float(value) + 0.0 if math.isfinite(value) else None
     return value.item() if isinstance(value, np.generic) else value

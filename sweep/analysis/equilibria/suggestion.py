@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.errors import SweepError
-from scenarios.language.expr import Expr
+from scenarios.language.expr import ONE, Expr, put_in, walk
+from scenarios.language.printing import text_of
 from scenarios.language.unroll import expr_of
+from scenarios.model.events import SCALE
 from sweep.analysis.equilibria.conservation import Laws, amount, laws_of
 from sweep.analysis.equilibria.disease_free import DiseaseFree, OpenError, without_disease
 from sweep.analysis.equilibria.populations import Origins
-from sweep.analysis.structure import formula
 from sweep.analysis.structure.dynamics import Dynamics
+
+_LONGEST = 700  # characters, beyond which nobody would read a formula
 
 
 @dataclass(frozen=True)
@@ -64,8 +67,21 @@ def _natural_lines(dynamics: Dynamics, laws: Laws, names: list[str]) -> list[_Li
     shared = {name for law, _ in loose if sum(values[n].any() for n in law if n in values) > 1 for name in law}
     lines = []
     for name, row in values.items():
-        written = None if name in natural.numeric else formula.written(natural.state[name], [])
-        text = written["text"] if written and expr_of(written["text"]).names else None
+        text = None if name in natural.numeric else _formula(natural.state[name])
         is_constant = np.ptp(row) <= 1e-12 * np.abs(row).max() and name not in shared
         lines.append(_Line(name, float(f"{row[0]:z.12g}"), text, bool(is_constant)))
     return lines
+
+
+def _formula(expr: Expr) -> str | None:
+    """Unless it is a number, or too long."""
+    from sweep.analysis.structure.rational import NoFormulaError, factored  # a sweep need not wait for FLINT
+
+    [expr] = put_in([expr], {name: ONE for name in expr.names if name.startswith(SCALE)})
+    if len(nodes := walk([expr])) > _LONGEST or any(node.op == "lookup" for node in nodes):
+        return None
+    try:
+        expr = factored(expr)
+    except NoFormulaError:
+        return None
+    return text if expr.names and len(text := text_of(expr)) <= _LONGEST else None

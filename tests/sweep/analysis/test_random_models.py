@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import sweep
-from tests.helpers import IN_CI
+from tests.helpers import IN_CI, value_of
 
 KINDS = "SVIR"
 BIRTHS = [0, 0.02]
@@ -108,7 +108,7 @@ def test_r0_and_equilibria_of_random_models(seed):
             assert cell.endemic_stable == (cell.R0 > 1)
             if cell.R0 > 1:
                 assert world.shares(cell, "endemic_") == pytest.approx(end, abs=1e-6)
-        alone = sweep.analyze(model, {"mu": mu, "beta": beta})
+        alone = sweep.analyze(model, {"mu": mu, "beta": beta}, time_limit=2)
         assert pytest.approx(float(cell.R0), rel=1e-13) == alone.R0
         assert [(each.kind, each.stable) for each in alone.equilibria] == [("disease-free", False), ("endemic", True)]
         assert world.shares(alone.equilibria[1].state) == pytest.approx(world.shares(cell, "endemic_"), abs=1e-11)
@@ -116,6 +116,23 @@ def test_r0_and_equilibria_of_random_models(seed):
             shares = world.shares(equilibrium.state)
             assert np.abs(world.rates(0, shares, beta, mu)).max() < 1e-12
             assert shares.sum(axis=0) == pytest.approx(1, rel=1e-11)
+    assert_formulas_hold(world, alone, beta=1.1 * betas[1], mu=0.013)
+
+
+def assert_formulas_hold(world, analysis, **values):
+    """At values other than those of the analysis. More populations than one may have no endemic formula."""
+    known = values | {f"N{k}": size for k, size in enumerate(world.sizes)}
+    found = analysis.formulas
+    matrix = np.array(value_of(found["next_generation"]["matrix"], known), float)
+    assert np.abs(np.linalg.eigvals(matrix)).max() == pytest.approx(world.radius(**values), rel=1e-11)
+    if len(world.sizes) < 3:
+        assert value_of(found["R0"], known) == pytest.approx(world.radius(**values), rel=1e-11)
+    if len(world.sizes) == 1:
+        endemic = found["endemic"]
+        known[endemic["variable"]] = np.roots(value_of(endemic["polynomial"], known)).real.max()
+        state = {"V0": 0} | value_of(endemic["state"], known)
+        assert world.shares(state) == pytest.approx(world.after_a_small_seed(**values), abs=1e-6)
+    assert analysis.centre_manifold["direction"] == "forward"
 
 
 SPELLINGS = (

@@ -1,0 +1,1 @@
+"""Formulas for people: exact, factored, and checked against the numerical analyses."""
