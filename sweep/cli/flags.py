@@ -30,7 +30,9 @@ Sweep = Annotated[
     list[str] | None, _repeated("--sweep", "P=FROM:TO:COUNT", "Sweep a range (add :log) or a list, P=A,B,C.")
 ]
 At = Annotated[list[str] | None, _repeated("--at", "P=V", "Hold a dimension at one value.")]
-Vary = Annotated[list[str] | None, _repeated("--vary", "P=FROM:TO", "A range to sample (add :log).")]
+Vary = Annotated[
+    list[str] | None, _repeated("--vary", "P=FROM:TO", "A range to sample (add :log), or P=20%, or all=20%.")
+]
 Observe = Annotated[list[str] | None, _repeated("--observe", "NAME=COLUMN", "Match a model quantity with a column.")]
 Where = Annotated[list[str] | None, _repeated("--where", "COLUMN=VALUE", "Read only those rows.")]
 Free = Annotated[

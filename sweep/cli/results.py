@@ -15,10 +15,13 @@ Condition = Annotated[str | None, flags.text('Show what meets it, as in "R0 < 1 
 def plot(
     store: flags.Store,
     var: Annotated[
-        str | None, typer.Option(help="A stored variable, or trajectories, regime, strongest or winner. Default: R0.")
+        list[str] | None,
+        flags.text("A stored variable, or trajectories, regime, strongest or winner. Several share one axes.", "NAME"),
     ] = None,
     x: Annotated[str | None, typer.Option("-x", metavar="P", help="The horizontal axis.")] = None,
     y: Annotated[str | None, typer.Option("-y", metavar="P", help="The vertical axis of a heatmap.")] = None,
+    kind: Annotated[str | None, flags.text("Over two dimensions. Default: map.", "map|contour|surface")] = None,
+    phase: Annotated[str | None, flags.text("Two trajectories, for a phase portrait.", "S,I")] = None,
     at: flags.At = None,
     where: Condition = None,
     quantile: Annotated[float, typer.Option(metavar="SHARE", help="Of a sample beside other dimensions.")] = 0.5,
@@ -29,16 +32,17 @@ def plot(
     out: flags.Figure = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Draw a map, lines, distributions or trajectories from a store."""
+    """Draw a map, contours, lines, distributions, trajectories or a phase portrait from a store."""
     from sweep.files import unclaimed
     from sweep.plots.choose import Drawing
     from sweep.plots.style import Look, save
     from sweep.store.location import locate
 
-    look, ending = Look(title, size, scale, limits), (f"-{var}" if var else "") + ("-where" if where else "")
+    words = [*(var or ()), phase and "phase", kind, where and "where"]
+    look, ending = Look(title, size, scale, limits), "".join(f"-{word}" for word in words if word)
     out = out or unclaimed(locate(store).beside(f"{ending}.png"))
-    drawing = Drawing(store, var, flags.pairs("--at", at), where, quantile)
-    save(drawing.figure(x, y, look), out, overwrite)
+    drawing = Drawing(store, var, flags.pairs("--at", at), where, quantile, phase)
+    save(drawing.figure(x, y, look, kind), out, overwrite)
     for line in drawing.findings:
         (flags.emit if where else flags.tell)(line)
     for line in dict.fromkeys(drawing.notes):

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import sweep
+from scenarios.errors import SweepError
 from sweep.cli import flags
 from sweep.files import require_writable
 
@@ -45,13 +46,18 @@ def bifurcate(
     values: flags.Set = None,
     against: Annotated[str | None, flags.text("A second parameter, for a diagram of the plane.", "Q=FROM:TO")] = None,
     var: Annotated[str | None, flags.text("The compartment to draw. Default: all the infected.", "NAME")] = None,
+    x: Annotated[str | None, typer.Option("-x", metavar="R0", help="Draw against R0 in place of P.")] = None,
     as_json: flags.Json = False,
     out: flags.Figure = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Follow equilibria and cycles over one parameter, or their bifurcations over two."""
+    if x and against:
+        raise SweepError("-x: a diagram over two parameters is drawn against those. Leave out -x or --against.")
     found = sweep.bifurcate(model, parameter, start, stop, flags.pairs("--set", values), against=against)
-    flags.present(found, as_json, out, f"{flags.stem(model)}-bifurcation", overwrite, var=var)
+    flags.present(
+        found, as_json, out, f"{flags.stem(model)}-bifurcation", overwrite, var=var, **({"x": x} if x else {})
+    )
 
 
 def threshold(
@@ -114,7 +120,7 @@ def _threshold_text(name: str, numbers: Any, reasons: Any) -> str:
 
 def sensitivity(
     scenario: flags.Source,
-    var: Annotated[str, typer.Option(metavar="NAME", help="R0 or a summary such as peak_H.")] = "R0",
+    var: Annotated[str, typer.Option(metavar="NAME", help="R0, a summary such as peak_H, or a trajectory.")] = "R0",
     method: Annotated[
         str | None, flags.text("Default: sobol, or what suits the scenario's sample.", "sobol|morris|prcc")
     ] = None,

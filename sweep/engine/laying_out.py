@@ -126,7 +126,8 @@ def _time_note(engine: Engine) -> str:
     return note + left_out
 
 
-def _warn_of_unused(scenario: Scenario) -> None:
+def used_names(scenario: Scenario) -> set[str]:
+    """Those that anything in the model or its changes reads."""
     model = scenario.model
     tables = [
         model.equations,
@@ -140,8 +141,11 @@ def _warn_of_unused(scenario: Scenario) -> None:
     tables += [{name: each.formula for name, each in scenario.events.derived.items()}]
     changes = [expr for change in scenario.events.changes for expr in change.exprs]
     changes += (formula for series in scenario.events.inputs.values() for formula in series.formulas)
-    used = {name.removeprefix(NOW) for name in names_in([*changes, *(x for table in tables for x in table.values())])}
-    summarised = {name for _, name in scenario.outputs.summaries.values()}
+    return {name.removeprefix(NOW) for name in names_in([*changes, *(x for table in tables for x in table.values())])}
+
+
+def _warn_of_unused(scenario: Scenario) -> None:
+    used, summarised = used_names(scenario), {name for _, name in scenario.outputs.summaries.values()}
     for name in scenario.grid.values:
         if name not in used and summarised.isdisjoint([name, base_of(name)]):
             warn(unused_warning(scenario, name))

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from scenarios.errors import SweepError, quote
-from scenarios.language.names import canonical, display
+from scenarios.language.names import canonical, display, entry_name, parts
 from scenarios.scenario.randomness import RUN
-from sweep.plots import curves, derived, layers, maps, ranking
+from sweep.plots import contours, curves, derived, layers, maps, ranking
 from sweep.plots.layers import MEETS, Layer
 from sweep.plots.style import Look, finished, label, panels, save, setting, short, spread_along
 from sweep.store.conditions import Condition, not_stored
@@ -35,6 +35,8 @@ from sweep.store.reading import (
 
 ALL_TRAJECTORIES = "trajectories"
 _MOST = {"axis": 1500, "dots": 20_000, "draws": 2000, "lines": 8, "panels": 6, "trajectories": 12, "names": 40}
+_MOST |= {"portraits": 6}
+_KINDS = None, "map", "contour", "surface"
 _PANELS_OF_MANY = 3  # the two ends of a dimension and its middle
 _MOST_CELLS = 2e7  # that are read for one variable
 _MOST_BANDED = 3  # lines in one panel
@@ -42,12 +44,14 @@ _MOST_BANDED = 3  # lines in one panel
 
 def plot(
     result: xr.Dataset | xr.DataArray | PathLike,
-    var: str | None = None,
+    var: str | Sequence[str] | None = None,
     x: str | None = None,
     y: str | None = None,
     at: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     *,
+    kind: str | None = None,
+    phase: str | Sequence[str] | None = None,
     where: str | None = None,
     quantile: float = 0.5,
     scale: str | None = None,
@@ -57,16 +61,17 @@ def plot(
     ax: Any = None,
     overwrite: bool = False,
 ) -> Figure:
-    """Draw one variable of a store or dataset, and save the figure if `out` is given.
+    """Draw a variable of a store or dataset, or several on one axes, and save the figure if `out` is given.
 
     Two dimensions give a heatmap, a third gives small multiples, and one gives a line. Draws beside them are shown
     by their `quantile`, with bands. Other dimensions are held at `at`, or at the value nearest the parameter's own.
     Besides the stored variables, `var` may be "trajectories", "regime", "strongest" or "winner". `where` shows the
     region that meets a condition, or over draws its chance. `scale` ("log" or "linear") and `limits` are those of
-    the values, `size` is in inches, and `ax` is a Matplotlib axes to draw in.
+    the values, `size` is in inches, and `ax` is a Matplotlib axes to draw in. `kind` is "contour" or "surface", in
+    place of a heatmap. `phase` names two trajectories, for a phase portrait.
     """
     look = Look(title, size, scale, limits, ax)
-    return save(Drawing(result, var, at, where, quantile).figure(x, y, look), out, overwrite)
+    return save(Drawing(result, var, at, where, quantile, phase).figure(x, y, look, kind), out, overwrite)
 
 
 def _timed(dataset: xr.Dataset) -> list[str]:
@@ -97,12 +102,41 @@ def reference_place(dataset: xr.Dataset, dim: str) -> int:
     return int(np.abs(dataset[dim].values - parameters[dim].value).argmin()) if is_known else 0
 
 
+def _asked(var: Any, phase: Any, where: str | None) -> list[str]:
+    texts = [given] if isinstance(given := var if phase is None else phase, str) else given or ()
+    names = list(dict.fromkeys(canonical(name) for text in texts for name in parts(str(text))))
+    if phase is not None and (var or where or len(names) != 2):
+        raise SweepError("phase: name two different trajectories, as in S,I, and give no var and no where.")
+    if len(names) > (most := _MOST["trajectories"]):
+        raise SweepError(f"var: {len(names)} lines could not be told apart. Name {most} at most.")
+    return names
+
+
+def _with_all(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """With the entries that are named, beside the variables that they belong to."""
+    for name in names:
+        if name not in (found := with_entry(dataset, name)).data_vars:
+            raise not_stored(dataset, name, [])
+        dataset = dataset.assign({key: found[key] for key in found.data_vars if key not in dataset})
+    if len({"time" in dataset[name].dims for name in names}) > 1:
+        raise SweepError("var: trajectories and single numbers cannot share an axes. Draw them apart.")
+    return dataset
+
+
 class Drawing:
     """What is to be drawn. `findings` are for a command to print, and stand in the title with the `notes`."""
 
     def __init__(
-        self, result: Any, var: str | None, at: Mapping[str, Any] | None, where: str | None, quantile: float = 0.5
+        self,
+        result: Any,
+        var: str | Sequence[str] | None,
+        at: Mapping[str, Any] | None,
+        where: str | None,
+        quantile: float = 0.5,
+        phase: str | Sequence[str] | None = None,
     ) -> None:
+        asked, self.is_phase = _asked(var, phase, where), phase is not None
+        self.is_together = len(asked) > 1
         if not isinstance(quantile, int | float) or not 0 <= quantile <= 1:
             raise SweepError(f"quantile: {quote(quantile)} must be from 0 to 1, as in 0.95.")
         dataset, self.quantile = select(as_dataset(result), at), quantile
@@ -110,14 +144,20 @@ class Drawing:
         self.condition = Condition(dataset, where) if where else None
         self.share = self.condition.share_in_words(dataset) if self.condition else ""
         self.findings += filter(None, [self.share])
-        whole, dataset = dataset, with_entry(dataset, var or "")
-        if var in derived.DERIVED and var not in dataset:
-            dataset = ungrouped(dataset)
-        self.names = self._names(dataset, var)
-        # The relatives of a single entry tell whether its peak has passed.
-        if "[" in self.names[0] and not group_dims(dataset, self.names[0]):
-            dataset = ungrouped(whole, self.names)
-        dataset = with_ends(dataset, self.names[0])
+        whole = dataset
+        if self.is_together:
+            self.names, dataset = asked, _with_all(dataset, asked)
+        else:
+            var = next(iter(asked), None)
+            dataset = with_entry(dataset, var or "")
+            if var in derived.DERIVED and var not in dataset:
+                dataset = ungrouped(dataset)
+            self.names = self._names(dataset, var)
+            # The relatives of a single entry tell whether its peak has passed.
+            if "[" in self.names[0] and not group_dims(dataset, self.names[0]):
+                dataset = ungrouped(whole, self.names)
+        for name in self.names if self.is_together else self.names[:1]:
+            dataset = with_ends(dataset, name)
         dataset = dataset.assign(self.condition.flat(whole).data_vars) if self.condition else dataset
         sources = [source for name in self.names for source in layers.sources(dataset, name, self.condition)]
         self.dataset = dataset[list(dict.fromkeys([*sources, "status"]))]
@@ -171,7 +211,7 @@ class Drawing:
                 role == "axis" and self.dataset[dim].dtype.kind not in "fi" and "time" not in self.dataset.dims
             )
             return _MOST["names" if is_row_of_a_name else role]
-        if self._is_named(dim) and role != "dots":
+        if self._is_named(dim) and role not in ("dots", "portraits"):
             return _MOST["names"] * (1 + (role == "axis"))
         is_many = role == "panels" and self.dataset.sizes[dim] > _MOST[role] and self.dataset[dim].dtype.kind == "f"
         return _PANELS_OF_MANY if is_many else _MOST[role]
@@ -259,13 +299,22 @@ class Drawing:
         before = 0 if len(self.names) > 1 else 1 if is_timed else 2
         return [*(["time"] if is_timed else []), *grid[:before], *groups, *grid[before:]], draws
 
-    def figure(self, x: str | None, y: str | None, look: Look) -> Figure:
+    def figure(self, x: str | None, y: str | None, look: Look, kind: str | None = None) -> Figure:
         dataset, (x, y) = self.dataset, map(self._axis, (x, y))
+        if kind not in _KINDS:
+            raise SweepError(f'kind: {quote(kind)} must be "map", "contour" or "surface".')
+        if self.is_phase:
+            return self._phase(x or y or kind, look)
         if x and x == y:
             raise SweepError(f"x and y are both {x}. Choose two different axes.")
         dims, draws = self._dims(x, y)
         along = next((str(dataset[axis].dims[0]) for axis in (x, y) if axis and axis not in dataset.dims), None)
-        if along or (dims == ["sample"] and "sample" not in (x, y)):
+        is_scatter = along or (dims == ["sample"] and "sample" not in (x, y))
+        if kind and (is_scatter or len(self.names) > 1 or len(dims) < 2):
+            raise SweepError(f"kind: a {kind} shows one variable over two dimensions. Here, leave it out.")
+        if self.is_together:
+            return self._together([] if is_scatter or y else dims, draws, x, look)
+        if is_scatter:
             return self._scatter(along or "sample", draws, x, y, look)
         roles: dict[str | None, str] = dict.fromkeys(draws, "draws")
         others = [dim for dim in dims if dim not in (x, y)]
@@ -274,11 +323,15 @@ class Drawing:
             return self._distribution(look) if draws and self.names != [MEETS] else self._one_number(roles, look)
         is_fine = bool(others) and not self._is_named(others[0]) and dataset.sizes[others[0]] > 2
         has_many_rows = bool(others) and self._is_crowded(others[0]) and len(self.names) == 1
-        y = others.pop(0) if y is None and (has_many_rows or (x != "time" and is_fine)) else y
+        y = others.pop(0) if y is None and (kind or has_many_rows or (x != "time" and is_fine)) else y
         if y and y != x and len(self.names) == 1:
             facet = next(iter(others), None)
             [layer], title = self._layers(roles | {x: "axis", y: "axis", facet: "panels"})
-            return maps.heatmaps(layer, x, y, facet, title, look)
+            if kind in ("contour", "surface"):
+                contours.require_smooth(layer, x, y, kind)
+            if kind == "surface":
+                return contours.surfaces(layer, x, y, facet, title, look)
+            return maps.heatmaps(layer, x, y, facet, title, look, as_contours=kind == "contour")
         hue, facet = next(iter(others), None), others[1] if len(others) > 1 and len(self.names) == 1 else None
         is_crowded = bool(draws) and hue is not None and dataset.sizes[hue] > _MOST_BANDED and not self._is_named(x)
         if is_crowded and facet is None and len(self.names) == 1:
@@ -291,6 +344,33 @@ class Drawing:
             values = found[0].data[facet].values
             parts = [(setting(facet, value, values), found[0].at({facet: k})) for k, value in enumerate(values)]
         return curves.lines(parts, x, hue, title, look)
+
+    def _together(self, dims: list[str], draws: list[str], x: str | None, look: Look) -> Figure:
+        if not dims:
+            raise SweepError("var: several variables are drawn as lines, over time, one parameter or the cases.")
+        shared = [dim for dim in dims if all(dim in self.dataset[name].dims for name in self.names)]
+        if (x := x or next(iter(shared), dims[0])) not in shared:
+            raise SweepError(f"var: not all of these vary over {x}. Draw them apart, or hold it with --at.")
+        facet = next((dim for dim in dims if dim != x), None)
+        if is_crowded := bool(draws) and len(self.names) > _MOST_BANDED:
+            self.notes.append(f"Medians only. For bands, name {_MOST_BANDED} variables at most.")
+        found, title = self._layers({**dict.fromkeys(draws, "draws"), x: "axis", facet: "panels"})
+        found = [dataclasses.replace(layer, bands=None) for layer in found] if is_crowded else found
+        return curves.together(found, x, facet, title, look)
+
+    def _phase(self, refused: str | None, look: Look) -> Figure:
+        from sweep.plots.phase import portraits
+
+        dataset = self.dataset
+        if refused or dataset.sizes.get("time", 0) < 2 or "time" not in dataset[self.names[0]].dims:
+            raise SweepError("phase: a portrait shows two trajectories over all their times. It takes no x, y or kind.")
+        for name in (name for name in self.names if group_dims(dataset, name)):
+            labels = [dataset[dim].values[0] for dim in group_dims(dataset, name)]
+            raise SweepError(f"phase: {name} has groups. Name one entry, as in {entry_name(name, labels)}.")
+        varied = [str(dim) for dim in dataset["status"].dims if dataset.sizes[dim] > 1]
+        dim = RUN if RUN in draw_dims(dataset) and RUN in varied else next(iter(varied), None)
+        (across, up), title = self._layers({"time": "dots", dim: "portraits"})
+        return portraits(across, up, dataset, title, look, self.notes)
 
     def _distribution(self, look: Look) -> Figure:
         [layer], title = self._layers({RUN: "dots"})

@@ -13,10 +13,24 @@ from matplotlib.patches import Patch
 from sweep.plots.colours import colour_key, colouring
 from sweep.plots.layers import NONE_ENOUGH, NONE_NEEDED, OUTSIDE, RISING, Layer
 from sweep.plots.maps import BEST, make_room, positions
-from sweep.plots.style import COLOURS, DASHES, GREY, LINE_COLOURS, Look, finished, label, literal, panels, setting
+from sweep.plots.style import (
+    COLOURS,
+    DASHES,
+    GREY,
+    LINE_COLOURS,
+    Look,
+    finished,
+    label,
+    literal,
+    panels,
+    setting,
+    told_apart,
+)
 
 _FLAGGED = "flagged or pending"
 _BINS = 60
+_SHAPES = "os^vDPX<>*hp"
+_FEW_PLACES = 15  # along an axis, below which each is marked
 _FEW_DOTS = 300  # up to here, large dots seldom hide each other
 # Where a mark stands: at the value, or for want of one at this share of the axis.
 _MARKS = {
@@ -137,6 +151,35 @@ def lines(parts: list[tuple[str, Layer]], x: str, wanted_hue: str | None, title:
     return finished(figure, axes, look, entries, values_on="y" if is_upright else "x")
 
 
+def together(found: list[Layer], x: str, facet: str | None, title: str, look: Look) -> Figure:
+    """Several variables on one axes, in a panel for each value of `facet`."""
+    values = next((layer.data[facet].values for layer in found if facet in layer.data.dims), [None])
+    figure, axes = panels(len(values), title, look, size=(3.7, 2.7))
+    units, entries = {layer.data.attrs.get("units", "1") for layer in found}, []
+    is_upright = found[0].data[x].dtype.kind in "fi"
+    if not is_upright:
+        make_room(figure, axes, look, "y", found[0].data[x], len(found))
+    for place, panel in enumerate(axes):
+        pen = _Pen(panel, found[0].data[x], is_upright)
+        for count, (layer, (colour, dash)) in enumerate(zip(found, told_apart(len(found)), strict=True)):
+            style = {"color": colour, "linestyle": dash, "marker": _SHAPES[count]}
+            if is_upright and len(pen.places) >= _FEW_PLACES:  # a few shapes, and only once the dashes run out
+                style |= {"marker": "" if count < len(DASHES) else _SHAPES[count], "markevery": 0.15, "markersize": 4}
+            offset = 0 if is_upright else 0.7 * ((count + 0.5) / len(found) - 0.5)
+            name = label(layer.data) if len(units) > 1 else literal(layer.data.attrs.get("long_name", layer.data.name))
+            _line(pen, layer.at({facet: place} if facet else {}), x, pen.places + offset, f" {name}", style)
+        if any(layer.is_r0 for layer in found):
+            (panel.axhline if is_upright else panel.axvline)(1, color="black", linewidth=1, linestyle=":")
+        shared = literal(*units - {"1"}) if len(units) == 1 and units != {"1"} else ""
+        if look.ax is not None or not is_upright or panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            (panel.yaxis if is_upright else panel.xaxis).set_label_text(shared)
+        if facet:
+            panel.set_title(literal(setting(facet, values[place], values)), fontsize=10)
+        entries += pen.entries
+    entries.sort(key=lambda entry: not entry.get_label().startswith(" "))
+    return finished(figure, axes, look, entries, values_on="y" if is_upright else "x")
+
+
 def _line(pen: _Pen, layer: Layer, x: str, places: np.ndarray, name: str, style: dict[str, Any]) -> None:
     is_timed = x == "time"
     if is_timed and layer.flagged.all():
@@ -146,9 +189,9 @@ def _line(pen: _Pen, layer: Layer, x: str, places: np.ndarray, name: str, style:
         pen.entries += pen.plot(places, layer.data.values, color=GREY, label=OUTSIDE, zorder=1)
         return
     if not pen.is_upright or "categories" in layer.data.attrs:
-        style = style | {"linestyle": "", "marker": "o", "markersize": 6 if len(places) < 45 else 3}
-    elif (len(places) < 15 and not is_timed) or np.isfinite(layer.data.values).sum() == 1:
-        style = style | {"marker": "o"}
+        style = {"marker": "o"} | style | {"linestyle": "", "markersize": 6 if len(places) < 45 else 3}
+    elif (len(places) < _FEW_PLACES and not is_timed) or np.isfinite(layer.data.values).sum() == 1:
+        style = style | {"marker": style.get("marker") or "o"}
     drawn = pen.plot(places, layer.data.values, label=name, **style)
     pen.entries += drawn if name != "_" else []
     pen.bands(layer, places, style["color"])

@@ -145,5 +145,5 @@ def strobed(seen: Any, thresholds: Sequence[float], title: str, across: str, up:
     positive = seen.samples[seen.samples > 0]
     if len(positive) and not (seen.samples < 0).any() and positive.max() > 30 * positive.min():
         panel.set_yscale("log")
-    panel.set(xlabel=literal(across), ylabel=literal(up), xlim=seen.values[[0, -1]])
+    panel.set(xlabel=literal(across), ylabel=literal(up), xlim=(np.nanmin(seen.values), np.nanmax(seen.values)))
     return finished(figure, [panel], look, entries)

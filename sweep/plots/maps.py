@@ -12,6 +12,7 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from sweep.plots.colours import colour_key, colouring
+from sweep.plots.contours import draw_contours, levels_of
 from sweep.plots.critical import draw_line, name_sides
 from sweep.plots.layers import NONE_ENOUGH, NONE_NEEDED, OUTSIDE, RISING, Layer
 from sweep.plots.ranking import spaced_out
@@ -85,11 +86,14 @@ def _ticked(data: xr.DataArray, dim: str) -> list[int] | slice:
     return spaced_out(data, dim, MOST_NAMES // 2) if is_crowded else slice(None)
 
 
-def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: Look) -> Figure:
+def heatmaps(
+    layer: Layer, x: str, y: str, facet: str | None, title: str, look: Look, as_contours: bool = False
+) -> Figure:
     data = (
         layer.data.where(~layer.marks[OUTSIDE]).assign_attrs(layer.data.attrs) if OUTSIDE in layer.marks else layer.data
     )
     colours, entries, radii = colouring(data, layer.is_r0, look), list[Any](), []
+    levels = levels_of(data, colours["norm"], layer.is_r0) if as_contours else np.empty(0)
     if RISING in layer.marks and layer.marks[RISING].any():
         title += f"\nHatched cells are {RISING}: their peaks lie beyond it."
     figure, axes = panels(data.sizes[facet] if facet else 1, title, look)
@@ -106,18 +110,24 @@ def heatmaps(layer: Layer, x: str, y: str, facet: str | None, title: str, look: 
             _fill(panel, edges, ~masked, "white")
         # What a log scale cannot show takes its lowest colour, and is not a hole.
         shown = np.maximum(cells, 1e-300) if isinstance(colours["norm"], LogNorm) else cells
-        drawn = panel.pcolormesh(*edges, shown, rasterized=True, **colours)
+        if as_contours:
+            draw_contours(panel, across, up, shown, levels, colours, layer.is_r0)
+            panel.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
+        else:
+            drawn = panel.pcolormesh(*edges, shown, rasterized=True, **colours)
         entries += _marked(panel, edges, {name: mask.transpose(y, x).values for name, mask in own.marks.items()})
-        if layer.is_r0:
+        if layer.is_r0 and not as_contours:
             draw_line(panel, across, up, cells)
-        radii += [(panel, across, up, cells)] if layer.is_r0 and OUTSIDE not in layer.marks else []
+        radii += [(panel, across, up, cells)] if layer.is_r0 and not (as_contours or OUTSIDE in layer.marks) else []
         if own.best and all((own.data[dim] == value).any() for dim, value in own.best.items()):
             entries += panel.plot(across[data[x] == own.best[x]], up[data[y] == own.best[y]], **BEST)
-        if facet:
-            panel.set_title(literal(setting(facet, data[facet].values[place], data[facet].values)), fontsize=10)
+        heading = [label(data)] if as_contours else []  # contours have no colour bar to name them
+        heading += [literal(setting(facet, data[facet].values[place], data[facet].values))] if facet else []
+        if heading:
+            panel.set_title(", ".join(heading), fontsize=10)
         if look.ax is None and not panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             panel.set_ylabel("")
-    entries = colour_key(figure, axes, drawn, data) + entries
+    entries = entries if as_contours else colour_key(figure, axes, drawn, data) + entries
     is_blank = layer.data.isnull() & ~layer.flagged
     for mask in layer.marks.values():
         is_blank &= ~mask

@@ -122,13 +122,20 @@ def setting(name: object, value: Any, among: Any = ()) -> str:
 
 
 def panels(
-    count: int, title: str, look: Look, share_y: bool = True, size: tuple[float, float] = (3.7, 3.4)
+    count: int,
+    title: str,
+    look: Look,
+    share_y: bool = True,
+    size: tuple[float, float] = (3.7, 3.4),
+    projection: str | None = None,
 ) -> tuple[Figure, list[Axes]]:
     lines = [literal(line) for line in (title if look.title is None else look.title).split("\n") if line]
     if look.ax is not None:
         axes = list(np.ravel(look.ax))
         if len(axes) != count:
             raise SweepError(f"ax: this figure has {count} panels. Give as many axes, or hold a dimension with at=.")
+        if projection and any(each.name != projection for each in axes):
+            raise SweepError(f'ax: this figure needs axes that were made with projection="{projection}".')
         if count == 1:
             axes[0].set_title("\n".join(lines), fontsize=11)
         return axes[0].figure, axes
@@ -138,7 +145,9 @@ def panels(
     figure = Picture(figsize=look.size or (width, height), dpi=130, layout="constrained")
     if lines:
         figure.suptitle("\n".join(lines), fontsize=12)
-    axes = list(figure.subplots(rows, columns, sharey=share_y, squeeze=False).flat)
+    axes = list(
+        figure.subplots(rows, columns, sharey=share_y, squeeze=False, subplot_kw={"projection": projection}).flat
+    )
     for spare in axes[count:]:
         spare.remove()
     for panel in axes[:count]:

@@ -49,15 +49,16 @@ def fit(figure: Figure, entries: Sequence[Any], heading: str | None, may_grow: b
             _plain_numbers(panel)
             for spine in panel.spines.values():  # within the labels' reach, and a third of the time to measure
                 spine.set_in_layout(False)
+        flat_ones = [panel for panel in figure.axes if panel.name != "3d"]
         for attempt in range(_ROUNDS):  # each change of the text moves the panels, and so changes its room
             _lay_out(figure)
             changes = [
                 _break(text, 0.95 ** (attempt + 1) * room)
-                for panel in figure.axes
+                for panel in flat_ones
                 for text, room in _labels(panel)
                 if text.get_text() and _length(text) > room
             ]
-            changes += [_thin(axis) for panel in figure.axes if panel.axison for axis in (panel.xaxis, panel.yaxis)]
+            changes += [_thin(axis) for panel in flat_ones if panel.axison for axis in (panel.xaxis, panel.yaxis)]
             if not any(changes):
                 return
         _lay_out(figure)

@@ -52,10 +52,11 @@ def open_store(store: PathLike, *, storage_options: Mapping[str, Any] | None = N
         warn(f"{location.name} is unfinished: {pending} are pending and read as NaN. {finish}")
     dataset.attrs = dict(root["attributes"])
     order = [name for name in json.loads(dataset.attrs["plan"])["variables"] if name in dataset]
-    dataset = dataset[list(dict.fromkeys([*order, *dataset.data_vars]))]
+    order = list(dict.fromkeys([*order, *dataset.data_vars, *dataset.coords]))
     # xarray cannot yet take idxmax, and more, along NumPy's own kind of text.
     texts = {name: x.variable for name, x in dataset.coords.items() if x.dtype.kind == "T"}
     dataset = dataset.assign_coords({name: (x.dims, x.values.astype(object), x.attrs) for name, x in texts.items()})
+    dataset = dataset[order]
     dataset.encoding["source"] = location.name
     return dataset
 
@@ -120,7 +121,10 @@ def outline_of(dataset: xr.Dataset) -> Scenario:
     if not names or "model" not in dataset.attrs or not all(name in dataset.coords for name in names):
         return scenario_of(dataset)
     document["sample"] = {name: [float(dataset[name].variable[(0,) * dataset[name].ndim].values)] for name in names}
-    return _read_back(json.dumps(document), dataset.attrs["model"], name_of(dataset))
+    try:
+        return _read_back(json.dumps(document), dataset.attrs["model"], name_of(dataset))
+    except SweepError:  # that draw is one of the flagged
+        return scenario_of(dataset)
 
 
 @functools.lru_cache(maxsize=2)

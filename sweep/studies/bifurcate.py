@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, plural, warned
-from scenarios.language.names import base_of, canonical, parts, shortened
+from scenarios.errors import SweepError, plural, quote, warned
+from scenarios.language.names import base_of, canonical, display, parts, shortened
 from scenarios.model.chains import visible
 from scenarios.scenario import Scenario, ScenarioLike
 from scenarios.scenario.delays import WITH_STAGES
@@ -57,6 +57,7 @@ class Bifurcation(Result):
             (
                 " ".join(filter(None, (point.kind, *(x and f"({x})" for x in (point.direction, point.criticality))))),
                 f"{point.value:z.10g}",
+                "none" if point.R0 is None else f"{point.R0:.7g}",
                 ", ".join(f"{name} = {value:z.6g}" for name, value in point.state.items()),
             )
             for point in self.points
@@ -78,7 +79,7 @@ class Bifurcation(Result):
             for piece in _one_way(cycle.values, stretch)
         ]
         return [
-            Section("", points, ("Point", self.parameter, "State"))
+            Section("", points, ("Point", self.parameter, "R0", "State"))
             if points
             else Section("", ["No bifurcation was found in this range."]),
             Section("", branches, ("Branch", self.parameter, "Stability")),
@@ -106,8 +107,8 @@ class Bifurcation(Result):
         ]
         return rows + ([("elsewhere", f"{len(runs) - len(rows)} shorter stretches")] if len(rows) < len(runs) else [])
 
-    def plot(self, out: PathLike | None = None, var: str | None = None, **look: Any) -> Figure:
-        """The diagram for one compartment, or by default for all the infected together."""
+    def plot(self, out: PathLike | None = None, var: str | None = None, x: str | None = None, **look: Any) -> Figure:
+        """The diagram for one compartment, or by default for all the infected together. `x` may be "R0"."""
         from sweep.plots import diagrams, style
 
         model, states = self._scenario.model, self.branches[0].states
@@ -118,10 +119,14 @@ class Bifurcation(Result):
         names = shortened(shown, states)
         across, unit = axis_label(self._scenario, self.parameter), model.variables[shown[0]].unit
         summed, unit = " + ".join(names) if len(names) < 6 else "all infected", f" [{unit}]" if unit else ""
-        if self.stroboscope:
-            seen = stroboscope(self._scenario, tuple(shown)) if var else self.stroboscope
+        found = self
+        if self.stroboscope and var:
+            found = dataclasses.replace(self, stroboscope=stroboscope(self._scenario, tuple(shown)))
+        if x is not None and canonical(x) != self.parameter:
+            found, across = found._against_r0(x), f"R₀, as {display(self.parameter)} varies"
+        if seen := found.stroboscope:
             thresholds = [
-                point.value for point in self.points if not any(point.state.get(name) for name in model.infected)
+                point.value for point in found.points if not any(point.state.get(name) for name in model.infected)
             ]
             return style.save(
                 diagrams.strobed(
@@ -130,7 +135,34 @@ class Bifurcation(Result):
                 out,
             )
         up = summed + ("" if self.cycles else " at equilibrium") + unit
-        return style.save(diagrams.branches(self, shown, self.title, across, up, style.Look(**look)), out)
+        return style.save(diagrams.branches(found, shown, self.title, across, up, style.Look(**look)), out)
+
+    def _against_r0(self, x: str) -> Bifurcation:
+        """With R0 in the place of each value of the parameter."""
+        if canonical(x) != "R0":
+            raise SweepError(f"x: a diagram is drawn against {self.parameter} or R0, not {quote(x)}.")
+        engine = Engine(self._scenario)
+        engine.reproduction.check()
+
+        def moved(curve: Any) -> Any:
+            return dataclasses.replace(curve, values=engine.reproduction(curve.values[None]))
+
+        branches = list(map(moved, self.branches))
+        order = np.concatenate([branch.values for branch in self.branches]).argsort()
+        radii = np.concatenate([branch.values for branch in branches])[order]
+        steps, rounding = np.diff(radii), 1e-9 * radii.max()
+        if not np.isfinite(radii).all() or (steps > rounding).any() == (steps < -rounding).any():
+            raise SweepError(
+                f"x: R0 does not only rise, or only fall, over this range of {self.parameter}, so one R0 would stand "
+                "for several values or none. Narrow the range, or choose another parameter."
+            )
+        return dataclasses.replace(
+            self,
+            points=[dataclasses.replace(each, value=each.R0) for each in self.points if each.R0 is not None],
+            branches=branches,
+            cycles=list(map(moved, self.cycles)),
+            stroboscope=self.stroboscope and moved(self.stroboscope),
+        )
 
 
 def _one_way(values: np.ndarray, stretch: slice) -> list[slice]:
@@ -216,7 +248,11 @@ def _over_one(engine: Engine, own: RegimeR0 | None, notes: list[str]) -> Bifurca
     points, is_forced = sorted(tracer.points, key=lambda point: point.value), dynamics.forcing.period is not None
     points, cycles = (points, []) if is_forced else _with_cycles(tracer, points, name, notes)
     seen = stroboscope(scenario) if is_forced else None
-    points = [dataclasses.replace(point, state=visible(point.state)) for point in points]
+    radii = own(np.array([[point.value for point in points]])).tolist() if own and points else [np.nan] * len(points)
+    points = [
+        dataclasses.replace(point, state=visible(point.state), R0=None if np.isnan(radius) else radius)
+        for point, radius in zip(points, radii, strict=True)
+    ]
     branches = [dataclasses.replace(branch, states=visible(branch.states)) for branch in tracer.branches]
     return Bifurcation(scenario.title, name, points, branches, notes, cycles, seen, scenario)
 

@@ -12,6 +12,7 @@ from scenarios.tables.text import read_toml
 from sweep.engine.run import run
 from sweep.store.location import PathLike
 from sweep.studies.analyze import Analysis, analyze
+from sweep.studies.bifurcate import bifurcate
 from sweep.studies.results import Result, Section
 
 AGREES, KNOWN, DIFFERS = "agrees", "known discrepancy", "DIFFERS"
@@ -112,8 +113,10 @@ def _draw(entry: dict[str, Any], sets: dict[str, Any], folder: Path) -> str:
 
     path, scenario = unclaimed(folder / f"{entry['name']}.png"), dict(entry["scenario"])
     scenario["set"] = sets.get(entry.get("base", ""), {}) | scenario.get("set", {})
-    if "time" in scenario:
-        plot(run(scenario, progress=False), "trajectories", out=path)
+    if "bifurcate" in entry:
+        bifurcate(scenario, *entry["bifurcate"]).plot(path, **entry["plot"])
+    elif "time" in scenario or "sweep" in scenario:
+        plot(run(scenario, progress=False), out=path, **entry.get("plot", {"var": "trajectories"}))
     else:
         analyze(scenario).plot(path)
     return str(path)

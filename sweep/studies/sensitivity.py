@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, SweepWarning, nearest, quote
-from scenarios.language.names import canonical, display
+from scenarios.errors import SweepError, SweepWarning, first_few, nearest, quote
+from scenarios.language.names import base_of, canonical, display
 from scenarios.scenario import Draft, Scenario, ScenarioLike
 from scenarios.scenario.axes import require_pair
+from scenarios.scenario.counting import KINDS
 from scenarios.scenario.randomness import RUN
-from scenarios.scenario.sampling import MORRIS_LEVELS, Sample
+from scenarios.scenario.sampling import Sample
 from scenarios.scenario.summaries import summary_named
+from sweep.engine.laying_out import used_names
 from sweep.engine.run import is_store, prepare, run
+from sweep.inference.indices import ESTIMATORS, Estimates, p_values
 from sweep.store.contents import labels_of
 from sweep.store.location import PathLike
 from sweep.store.reading import (
@@ -46,8 +50,9 @@ _AXES = {
 _CONSTANT = 1e-12  # of the values: a smaller spread is rounding
 _MORRIS_COUNT = 128  # trajectories. Morris's method is for screening, so it needs fewer than Sobol's.
 
-Indices = dict[str, dict[str, float]]
-Intervals = dict[str, dict[str, tuple[float, float]]]
+_ALL = "all"
+_SMALL_P = 0.001
+_MOST_TIMES = 401  # since each has its own estimate, with resampling for its intervals
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,26 +61,52 @@ class Sensitivity(Result):
     variable: str
     method: str
     scenarios: int
-    indices: Indices  # by kind, then parameter
-    intervals: Intervals  # at 95%, for the sampling error
+    indices: dict[str, dict[str, Any]]  # by kind, then parameter. Of a trajectory, each is a list over `times`.
+    intervals: dict[str, dict[str, tuple[Any, Any]]]  # at 95%, for the sampling error
     notes: list[str]
     _labels: dict[str, str]
+    p_values: dict[str, Any] = field(default_factory=dict)  # of partial rank correlations
+    times: list[float] | None = None
+    _time_label: str = ""
 
     def sections(self) -> list[Section]:
         def cell(kind: str, name: str) -> str:
             ends = self.intervals.get(kind, {}).get(name)
             return f"{self.indices[kind][name]: z.4g}" + (f"  ({ends[0]:z.3g} to {ends[1]:z.3g})" if ends else "")
 
-        rows = [(name, *(cell(kind, name) for kind in self.indices)) for name in next(iter(self.indices.values()))]
-        heading = f"{self.variable}: {_AXES[self.method]}, from {self.scenarios:,} scenarios, with 95% intervals"
-        return [
-            Section(heading, rows, ("Parameter", *(f" {_NAMES[kind]}" for kind in self.indices))),
-            Section("Notes", self.notes),
+        heading = f"{self.variable}: {_AXES[self.method]}, from {self.scenarios:,} scenarios"
+        if self.times is not None:
+            return [*self._over_time(heading), Section("Notes", self.notes)]
+        rows = [
+            (
+                name,
+                *(cell(kind, name) for kind in self.indices),
+                *([_p_text(self.p_values[name])] if self.p_values else []),
+            )
+            for name in self._labels
         ]
+        header = ("Parameter", *(f" {_NAMES[kind]}" for kind in self.indices), *(["p"] if self.p_values else []))
+        return [Section(f"{heading}, with 95% intervals", rows, header), Section("Notes", self.notes)]
+
+    def _over_time(self, heading: str) -> list[Section]:
+        assert self.times
+        kind, places = list(self.indices)[-1], np.unique(np.linspace(0, len(self.times) - 1, 6).round().astype(int)[1:])
+        rows = [
+            (name, *(" none" if np.isnan(values[k]) else f"{values[k]: z.3f}" for k in places))
+            for name, values in self.indices[kind].items()
+        ]
+        heading += f" ({_NAMES[kind]})" * (len(self.indices) > 1)
+        return [Section(heading, rows, ("Parameter", *(f" t = {self.times[k]:g}" for k in places)))]
 
     def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
         from sweep.plots import charts, style
 
+        title = f"{self.title}\nGlobal sensitivity of {display(self.variable)}"
+        if self.times is not None:
+            kind = list(self.indices)[-1]
+            lines = {self._labels[name]: (x, *self.intervals[kind][name]) for name, x in self.indices[kind].items()}
+            up = _AXES[self.method] + f", {_NAMES[kind]}" * (len(self.indices) > 1)
+            return style.save(charts.over_time(self.times, lines, title, self._time_label, up, style.Look(**look)), out)
         series = {
             _NAMES[kind]: {self._labels[name]: x for name, x in values.items()} for kind, values in self.indices.items()
         }
@@ -85,10 +116,13 @@ class Sensitivity(Result):
             }
             for kind, values in self.indices.items()
         }
-        title = f"{self.title}\nGlobal sensitivity of {display(self.variable)}"
-        return style.save(
-            charts.bars(series, title, f"{_AXES[self.method]} (lines: 95% intervals)", style.Look(**look), ends), out
-        )
+        remarks = {self._labels[name]: f"p {'= ' * (p >= _SMALL_P)}{_p_text(p)}" for name, p in self.p_values.items()}
+        axis = f"{_AXES[self.method]} (lines: 95% intervals)"
+        return style.save(charts.bars(series, title, axis, style.Look(**look), ends, remarks), out)
+
+
+def _p_text(p: float) -> str:
+    return f"{p:.2g}" if p >= _SMALL_P else f"< {_SMALL_P:g}"
 
 
 def sensitivity(
@@ -108,7 +142,9 @@ def sensitivity(
     """Which parameters matter to `var`, by the method "sobol" (the default), "morris" or "prcc".
 
     A store or dataset with a suitable sample is analysed as it is. Otherwise the design is run, over the ranges in
-    `vary` and `[sample]`, or else those of `[sweep]`. `out` and `options` are those of `run`.
+    `vary` and `[sample]`, or else those of `[sweep]`. A range such as "20%" lies on both sides of the parameter's
+    value, and under "all" it is that of every parameter. A trajectory gets indices over time. `out` and `options` are
+    those of `run`.
     """
     if method is not None and method not in DESIGNS:
         raise SweepError(f"unknown method {quote(method)}. {nearest(method, DESIGNS)}")
@@ -119,18 +155,54 @@ def sensitivity(
         if source.sample and not amended and (method is None or source.sample.method in DESIGNS[method]):
             return _analyse(dataset, source, var, at)
     settings = {key: value for key, value in {"count": count, "seed": seed}.items() if value is not None}
-    scenario = _design(
-        prepare(source, set, end=end), canonical(var), method, vary or {}, settings, keep=out is not None
-    )  # type: ignore[arg-type]
+    draft, notes = prepare(source, set, end=end), list[str]()  # type: ignore[arg-type]
+    scenario = _design(draft, canonical(var), method, _ranges(draft, vary or {}, notes), settings, keep=out is not None)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* are flagged in", SweepWarning)  # they become an error below
-        return _analyse(run(scenario, out, **options), scenario, var, at)
+        found = _analyse(run(scenario, out, **options), scenario, var, at)
+    return replace(found, notes=[*notes, *found.notes])
+
+
+def _ranges(draft: Draft, vary: Mapping[str, Any], notes: list[str]) -> dict[str, dict[str, Any]]:
+    shares = {canonical(name): x for name, x in vary.items() if isinstance(x, str) and x.strip().endswith("%")}
+    ranges = {name: require_pair(name, ends) for name, ends in vary.items() if canonical(name) not in shares}
+    if not shares:
+        return ranges
+    scenario, chosen = draft.checked(), dict[str, float]()
+    single = {name: each for name, each in scenario.parameters.items() if each.entries is None}
+    used = used_names(scenario)
+    taken = {*map(canonical, ranges), *scenario.grid.values, *scenario.events.derived}
+    for key, text in sorted(shares.items(), key=lambda item: item[0] != _ALL):
+        if key == _ALL and key not in single:
+            names = [name for name in single if name in scenario.fixed and taken.isdisjoint([name, base_of(name)])]
+            names = [name for name in names if name in used]
+            if arrays := [name for name in scenario.parameters if name not in single]:
+                notes.append(f"Not varied, as arrays: {first_few(arrays, 8)}.")
+        elif not (names := [name for name in single if key in (name, base_of(name))]):
+            raise SweepError(f"vary: there is no parameter {quote(key)} to vary by a share. {nearest(key, single)}")
+        chosen |= dict.fromkeys(names, _share(key, text))
+    cut, zeros = list[str](), list[str]()
+    for name, share in chosen.items():
+        parameter = single[name]
+        wanted = sorted(parameter.value * (1 + side * share) for side in (-1, 1))
+        low, high = np.clip(wanted, parameter.min, parameter.max).tolist()
+        ranges |= {name: {"from": low, "to": high}} if low < high else {}
+        (zeros if low == high else cut if [low, high] != wanted else []).append(name)
+    notes += [f"Not varied, as their values are 0: {first_few(zeros, 12)}."] if zeros else []
+    notes += [f"Varied only as far as their bounds: {first_few(cut, 12)}."] if cut else []
+    return ranges
+
+
+def _share(key: str, text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < (share := float(text.strip()[:-1].lstrip("±")) / 100) <= 1:
+            return share
+    raise SweepError(f"vary: {key}={text} is no share. Give one above 0% and up to 100%, as in {key}=20%.")
 
 
 def _design(
-    draft: Draft, var: str, method: str | None, vary: Mapping[str, Any], settings: dict[str, int], keep: bool
+    draft: Draft, var: str, method: str | None, ranges: dict[str, Any], settings: dict[str, int], keep: bool
 ) -> Scenario:
-    ranges = {name: require_pair(name, ends) for name, ends in vary.items()}
     if not draft.table("sample"):
         axes = (
             [] if ranges else [axis for axis in draft.checked().grid.axes if axis.name in axis.values and axis.size > 1]
@@ -156,11 +228,23 @@ def _design(
         outputs |= {"summaries": list(dict.fromkeys([*np.atleast_1d(outputs.get("summaries", [])).tolist(), var]))}
     elif var == "R0" and not keep:
         draft = draft.timeless()
+    elif var != "R0" and _is_trajectory(draft, var):
+        listed = np.atleast_1d(outputs.get("trajectories", [])).tolist()
+        outputs |= {"trajectories": listed if base_of(var) in listed else list(dict.fromkeys([*listed, var]))}
     else:
         outputs = draft.table("outputs") | {
             "equilibria": var.startswith("endemic_") or draft.table("outputs").get("equilibria")
         }
     return draft.replacing(sample=sample, outputs={"trajectories": []} | outputs).checked()
+
+
+def _is_trajectory(draft: Draft, var: str) -> bool:
+    scenario = draft.replacing(outputs=None).checked()
+    names = {*map(base_of, [*scenario.model.variables, *scenario.events.inputs]), "Rt"}
+    kind, _, counted = base_of(var).partition("_")
+    if (found := base_of(var) in names or (kind in KINDS and counted in names)) and not scenario.time:
+        raise SweepError(f"{draft.source}: {var} is a trajectory. Give the time that it runs to, as in --end 365.")
+    return found
 
 
 def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str, Any] | None) -> Sensitivity:
@@ -175,11 +259,19 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
     if has_runs := RUN in draw_dims(part):
         part = loaded(part)
         part = part.mean(RUN, skipna=False).assign(status=part["status"].max(RUN))
-    if others := [str(dim) for dim, size in part.sizes.items() if dim != "sample" and size > 1]:
+    is_timed = part.sizes.get("time", 0) > 1
+    kept = ["sample", *(["time"] if is_timed else [])]
+    if others := [str(dim) for dim, size in part.sizes.items() if dim not in kept and size > 1]:
         raise SweepError(f"{name} also varies over {', '.join(others)}. Choose a value with --at {others[0]}=…")
-    part = loaded(part.squeeze([dim for dim in part.dims if dim != "sample"]))
-    values, inputs = part[name].values, np.column_stack([part[each].values for each in sample.names])
-    if (bad := ~np.isfinite(values) | (part["status"].values != 0)).any():
+    part, notes = part.squeeze([dim for dim in part.dims if dim not in kept]), caveats_of(dataset, [name])
+    if (count := part.sizes.get("time", 0)) > _MOST_TIMES:
+        part = part.isel(time=slice((count - 1) % (stride := -(-(count - 1) // (_MOST_TIMES - 1))), None, stride))
+        notes.append(f"The indices are given at {part.sizes['time']} of the {count:,} saved times.")
+    part = loaded(part)
+    values = part[name].transpose(*kept).values.reshape(part.sizes["sample"], -1)
+    inputs = np.column_stack([part[each].values for each in sample.names])
+    is_blank = np.isnan(values).all(axis=0) & is_timed  # as a weekly count is at first
+    if (bad := ~np.isfinite(values[:, ~is_blank | is_blank.all()]).all(axis=1) | (part["status"].values != 0)).any():
         spans = (
             f"{each} from {column.min():.6g} to {column.max():.6g}"
             for each, column in zip(sample.names, inputs[bad].T, strict=True)
@@ -188,62 +280,42 @@ def _analyse(dataset: xr.Dataset, scenario: Scenario, var: str, at: Mapping[str,
             f"{name} is NaN or flagged in {bad.sum():,} of {len(bad):,} scenarios, with {', '.join(spans)}. Indices "
             "from the rest would be biased, so there are none. Narrow the ranges."
         )
-    if np.ptp(values) <= _CONSTANT * np.abs(values).max():
+    if not (varies := np.ptp(values, axis=0) > _CONSTANT * np.abs(values).max(axis=0)).any():
         raise SweepError(
-            f"{name} is constant, {values[0]:.10g} in all {len(values):,} scenarios over "
+            f"{name} is constant, {values[0, -1]:.10g} in all {len(values):,} scenarios over "
             f"{', '.join(sample.names)}, so "
             "it has no sensitivity indices. Vary parameters that it depends on."
         )
     if len(values) < 4 * (len(sample.names) + 2):
         raise SweepError(f"{len(values)} scenarios are too few for indices with intervals. Raise the count.")
     method = next(key for key, designs in DESIGNS.items() if sample.method in designs)
-    found = {"sobol": _sobol, "morris": _morris, "prcc": _prcc}[method](sample, inputs, values)
-    indices = {kind: dict(zip(sample.names, parts[0].tolist(), strict=True)) for kind, parts in found.items()}
-    intervals = {
-        kind: {
-            each: (low, high) for each, low, high in zip(sample.names, *(p.tolist() for p in parts[1:]), strict=True)
-        }
-        for kind, parts in found.items()
-        if len(parts) > 1
-    }
-    notes, labels = caveats_of(dataset, [name]), labels_of(scenario, sample.names)
+    found = _at_each_time(method, sample, inputs, values, varies)
     notes += [f"The indices are those of the mean of {name} over the runs."] if has_runs else []
-    return Sensitivity(scenario.title, name, method, len(values), indices, intervals, notes, labels)
+    notes += [] if varies.all() else [f"There are none at times when {name} is the same in every scenario."]
+
+    def named(rows: np.ndarray) -> dict[str, Any]:
+        return dict(zip(sample.names, (rows if is_timed else rows[:, 0]).tolist(), strict=True))
+
+    ends = {kind: list(map(named, parts[1:])) for kind, parts in found.items() if len(parts) > 1}
+    return Sensitivity(
+        scenario.title,
+        name,
+        method,
+        len(values),
+        {kind: named(parts[0]) for kind, parts in found.items()},
+        {kind: {each: (low[each], high[each]) for each in low} for kind, (low, high) in ends.items()},
+        notes,
+        labels_of(scenario, sample.names),
+        named(p_values(found["prcc"][0], len(values))) if method == "prcc" else {},
+        part["time"].values.tolist() if is_timed else None,
+        f"time [{scenario.model.time_unit}]",
+    )
 
 
-Estimates = dict[str, tuple[np.ndarray, ...]]  # the index, then the ends of its interval if it has one
-
-
-def _with_interval(result: Mapping[str, Any], kind: str) -> tuple[np.ndarray, ...]:
-    index, half = np.asarray(result[kind]), np.asarray(result[f"{kind}_conf"])
-    return index, index - half, index + half
-
-
-def _sobol(sample: Sample, inputs: np.ndarray, values: np.ndarray) -> Estimates:
-    from SALib.analyze import sobol
-
-    # SALib takes a seed of 0 for none.
-    result = sobol.analyze(sample.unit_problem, values, calc_second_order=False, seed=sample.seed + 1)
-    return {kind: _with_interval(result, kind) for kind in ("S1", "ST")}
-
-
-def _morris(sample: Sample, inputs: np.ndarray, values: np.ndarray) -> Estimates:
-    from SALib.analyze import morris
-
-    result = morris.analyze(sample.unit_problem, inputs, values, num_levels=MORRIS_LEVELS, seed=sample.seed + 1)
-    return {"sigma": (np.asarray(result["sigma"]),), "mu_star": _with_interval(result, "mu_star")}
-
-
-def _prcc(sample: Sample, inputs: np.ndarray, values: np.ndarray) -> Estimates:
-    from scipy import stats
-
-    ranks = stats.zscore(stats.rankdata(np.column_stack([inputs, values]), axis=0))
-    partial = []
-    for k in range(inputs.shape[1]):
-        pair, others = ranks[:, [k, -1]], np.delete(ranks, [k, -1], axis=1)
-        own, left = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
-        # When the others explain every rank, what is left is rounding.
-        partial.append(np.corrcoef(own, left)[0, 1] if left.std() > 1e-9 else 0.0)
-    centre = np.arctanh(np.clip(partial, -1 + 1e-15, 1 - 1e-15))  # Fisher's transformation
-    half = stats.norm.ppf(0.975) / np.sqrt(len(values) - inputs.shape[1] - 2)
-    return {"prcc": (np.array(partial), np.tanh(centre - half), np.tanh(centre + half))}
+def _at_each_time(method: str, sample: Sample, inputs: np.ndarray, values: np.ndarray, varies: np.ndarray) -> Estimates:
+    """With a row for each parameter and a column for each time."""
+    found: dict[str, np.ndarray] = {}
+    for place in np.flatnonzero(varies):
+        for kind, parts in ESTIMATORS[method](sample, inputs, values[:, place]).items():
+            found.setdefault(kind, np.full((len(parts), inputs.shape[1], len(varies)), np.nan))[..., place] = parts
+    return {kind: tuple(parts) for kind, parts in found.items()}

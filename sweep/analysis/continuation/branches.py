@@ -25,6 +25,7 @@ class Point:
     direction: str | None = None  # "forward" or "backward", where an endemic branch meets the disease-free one
     frequency: float | None = None  # at a Hopf point, in radians per time unit
     criticality: str | None = None  # of a Hopf point: "supercritical", "subcritical" or "degenerate"
+    R0: float | None = None
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ def test_bench(cli, monkeypatch):
 
 def test_reproduce(cli):
     assert "55 agree, 7 are known discrepancies, 0 differ" in cli("reproduce").out
-    assert len(list(Path("reproduced").glob("*.png"))) == 6
+    assert len(list(Path("reproduced").glob("*.png"))) == 13
 
 
 @pytest.mark.parametrize(("backend", "expected"), [("cpu", "lane.H = H_next"), ("cuda", "summaries[0, thread]")])

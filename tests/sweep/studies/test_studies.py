@@ -47,6 +47,31 @@ def test_prcc_from_a_store_agrees_with_the_inverse_of_the_rank_correlations():
     expected = -precision[-1, :3] / np.sqrt(precision[-1, -1] * precision.diagonal()[:3])
     assert list(found.indices["prcc"].values()) == pytest.approx(expected)
     assert sweep.sensitivity("s.zarr", "final_y").indices == found.indices
+    # The p-value is that of the same coefficient in a regression of ranks on ranks.
+    ranks = stats.rankdata(np.column_stack([stored[name] for name in (*"abc", "final_y")]), axis=0)
+    design = np.column_stack([np.ones(len(ranks)), ranks[:, :3]])
+    slopes, [squares], *_ = np.linalg.lstsq(design, ranks[:, 3])
+    errors = np.sqrt(squares / (len(ranks) - 4) * np.linalg.inv(design.T @ design).diagonal())
+    assert found.p_values["c"] == pytest.approx(2 * stats.t.sf(abs(slopes / errors)[3], len(ranks) - 4), rel=1e-6)
+
+
+def test_indices_over_time_with_every_parameter_varied_by_a_share():
+    capped = {"value": 4, "max": 4.4}
+    model = ode({"y": "b + c*d*e"}, {"y": "a"}, a=10, b=1, c=0, d=capped, e="2*a", unused=1)
+    model["definitions"] = {"z": "y - a"}
+    timed = {"model": model, "time": {"end": 8, "save_every": 1}}
+    found = sweep.sensitivity(timed, "y", vary={"all": "20%", "b": "±50%"}, count=2048, out="y.zarr")
+    stored, times = sweep.open("y.zarr"), np.array(found.times)
+    for name, ends in {"a": (8, 12), "b": (0.5, 1.5), "d": (3.2, 4.4)}.items():
+        assert (stored[name].min(), stored[name].max()) == pytest.approx(ends, abs=0.01)
+    assert found.indices["S1"]["b"] == pytest.approx(times**2 / (16 + times**2), abs=0.005)
+    assert found.notes == ["Not varied, as their values are 0: c.", "Varied only as far as their bounds: d."]
+    assert sweep.sensitivity("y.zarr", "y", at={"time": 4}).indices["S1"]["b"] == found.indices["S1"]["b"][4]
+    later = sweep.sensitivity(timed, "z", "prcc", vary={"all": "20%"}, count=64, end=2).to_dict()
+    assert later["indices"]["prcc"]["b"] == [None, pytest.approx(1), pytest.approx(1)]
+    for options, message in (({}, "y is a trajectory. Give the time"), ({"vary": {"a": "120%"}}, "is no share")):
+        with pytest.raises(sweep.SweepError, match=message):
+            sweep.sensitivity(model, "y", **{"vary": {"all": "5%"}} | options)
 
 
 def test_no_indices_are_invented():
