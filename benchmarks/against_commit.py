@@ -85,6 +85,14 @@ def server(tree: Path) -> Iterator[Callable[[Any], float]]:
             yield seconds
 
 
+@contextlib.contextmanager
+def tree_of(commit: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
 def from_cold(tree: Path, scenario: Any) -> float:
     with server(tree) as seconds:
         return timed(lambda: seconds(scenario))[0]
@@ -96,15 +104,13 @@ def compared(commit: str, *words: str) -> Iterator[tuple[str, str, float, float]
     def chosen(scenarios: dict[str, Any], kind: str) -> list[tuple[str, Any]]:
         return [(name, each) for name, each in scenarios.items() if all(word in f"{kind} {name}" for word in words)]
 
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        with server(Path(earlier)) as then, server(ROOT) as now:
+    with tree_of(commit) as earlier:
+        with server(earlier) as then, server(ROOT) as now:
             for name, scenario in chosen(sweeps(), "rate"):
                 turns = ((then(scenario), now(scenario)) for _ in range(1 + _ROUNDS))
                 yield "rate", name, *map(min, zip(*turns, strict=True))
         for name, scenario in chosen(cold_starts(), "cold"):
-            turns = ((from_cold(Path(earlier), scenario), from_cold(ROOT, scenario)) for _ in range(2))
+            turns = ((from_cold(earlier, scenario), from_cold(ROOT, scenario)) for _ in range(2))
             yield "cold", name, *map(min, zip(*turns, strict=True))
 
 

@@ -17,7 +17,7 @@ PARTS = (
     "costs",
 )
 PARTS += ("r0", "endemic", "periodic", "calibration", "decisions", "races")
-PARTS += ("large fits", "coverage", "controls", "petab", "random", "delays", "forecasts")
+PARTS += ("large fits", "coverage", "controls", "petab", "random", "delays", "forecasts", "formulas")
 EARLIER = "831476a"  # the last release whose default was a schedule of RK4 steps
 
 
@@ -35,6 +35,7 @@ def on_one_core(part: str) -> Any:
         dynamics,
         features,
         forecasts,
+        formulas,
         imported,
         interventions,
         language,
@@ -61,6 +62,7 @@ def on_one_core(part: str) -> Any:
         "random": random_runs.random_runs,
         "delays": delays.delays,
         "forecasts": forecasts.forecasts,
+        "formulas": formulas.formulas,
         "sbml": imported.imported,
         "defaults": lambda: {
             problem.name: {outputs: defaults.beside_heyoka(problem, outputs) for outputs in defaults.OUTPUTS}

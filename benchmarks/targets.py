@@ -199,6 +199,16 @@ def chance_targets(found: dict[str, Any]) -> list[Target]:
     ]
 
 
+def formula_targets(found: dict[str, Any]) -> list[Target]:
+    costs = {name: own["all"] / own["plain"] for name, own in found["formulas"].items()}
+    changes = {name: own["plain"] / own["earlier"] for name, own in found["formulas"].items()}
+    dearest, slowest = (max(each, key=each.__getitem__) for each in (costs, changes))
+    return [
+        (f"Every formula ÷ a plain `sweep analyze`, time, at worst ({dearest})", costs[dearest], "≤", 10),
+        (f"A plain `sweep analyze` ÷ that of 8c3aa79, time, at worst ({slowest})", changes[slowest], "≤", 1),
+    ]
+
+
 def forecast_targets(found: dict[str, Any]) -> list[Target]:
     own = found["forecasts"]
     run, compare = own["comparing"]["run"], own["comparing"]["compare"]

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from scenarios.errors import SweepError, first_few
 from scenarios.language.names import display
+from scenarios.scenario.randomness import RUN
 from sweep.analysis.equilibria.phase_plane import PhasePlane
 from sweep.analysis.equilibria.state_space import StateSpace
 from sweep.analysis.structure.caveats import time_note
@@ -51,10 +52,12 @@ def portraits(across: Layer, up: Layer, dataset: xr.Dataset, title: str, look: L
             else ""
         )
         plane = _plane(space, pair, path, notes) if space else None
-        same = next((each for each in found if _is_alike(each.plane, plane, both)), None)
-        if same is None:
-            found.append(same := _Portrait(plane, _equilibria(plane, notes)))
+        own = _Portrait(plane, _equilibria(plane, notes))
+        if (same := next((each for each in found if _is_alike(each, own, both)), own)) is own:
+            found.append(own)
         same.paths.append((name, path.transpose("@pair", "time").values))
+    if RUN not in dataset.coords and any(_is_jagged(path) for each in found for _, path in each.paths):
+        notes.append("For smoother lines, lower save_every in [time].")
     figure, axes = panels(len(found), f"{title}\n{' '.join(dict.fromkeys(notes[told:]))}", look, share_y=False)
     entries = []
     for panel, portrait in zip(axes, found, strict=True):
@@ -63,6 +66,13 @@ def portraits(across: Layer, up: Layer, dataset: xr.Dataset, title: str, look: L
         if len(found) > 1:
             panel.set_title(literal(first_few([name for name, _ in portrait.paths], 2)), fontsize=10)
     return finished(figure, axes, look, entries, values_on=None)
+
+
+def _is_jagged(path: np.ndarray) -> bool:
+    """Whether several steps that are long enough to see turn by more than half a radian."""
+    across, up = np.diff(path) / np.maximum(np.ptp(path, axis=1, keepdims=True), 1e-300)
+    steps = across + 1j * up
+    return bool(((np.abs(np.angle(steps[1:] * steps[:-1].conj())) > 0.5) & (np.abs(steps[1:]) > 0.05)).sum() > 2)
 
 
 def _state_space(dataset: xr.Dataset, pair: tuple[str, str], notes: list[str]) -> StateSpace | None:
@@ -93,9 +103,13 @@ def _plane(space: StateSpace, pair: tuple[str, str], path: xr.DataArray, notes: 
     return plane
 
 
-def _is_alike(first: PhasePlane | None, second: PhasePlane | None, paths: xr.DataArray) -> bool:
-    if first is None or second is None:
-        return first is second
+def _is_alike(earlier: _Portrait, later: _Portrait, paths: xr.DataArray) -> bool:
+    if (first := earlier.plane) is None or (second := later.plane) is None:
+        return earlier.plane is later.plane
+    if len(earlier.equilibria) != len(later.equilibria) or not np.allclose(
+        earlier.equilibria, later.equilibria, 1e-4, 0
+    ):
+        return False
     places = paths.transpose("@pair", ...).values.reshape(2, -1)
     places = places[:, :: max(1, places.shape[1] // 200)]
     one, other = first.rates_at(places), second.rates_at(places)
@@ -105,6 +119,9 @@ def _is_alike(first: PhasePlane | None, second: PhasePlane | None, paths: xr.Dat
 
 def _equilibria(plane: PhasePlane | None, notes: list[str]) -> list[tuple[float, float, bool]]:
     if plane is None:
+        return []
+    if not plane.dynamics.infected:
+        notes.append("No equilibrium is marked, since the model names no `infected`.")
         return []
     if unread := [name for name in plane.pair if name not in plane.regime.dynamics.rates]:
         notes.append(f"No equilibrium is marked, since {unread[0]} only accumulates.")

@@ -26,7 +26,6 @@ from sweep.analysis.reproduction.strains import NOT_FOR_PERIODS
 from sweep.analysis.structure.caveats import omissions, time_note
 from sweep.analysis.structure.dynamics import NoR0Error, flat, stacked
 from sweep.analysis.structure.looped import FOR_SMALLER_MODELS, is_too_coupled
-from sweep.analysis.structure.rational import NoFormulaError
 from sweep.analysis.symbolic.derivation import TIME_LIMIT, Derivation
 from sweep.engine.block import Engine
 from sweep.engine.run import prepare
@@ -35,7 +34,7 @@ from sweep.store.contents import labels_of
 from sweep.store.flags import NO_INVASION_NUMBER
 from sweep.store.location import PathLike
 from sweep.studies import latex_document
-from sweep.studies.formulas import Block, blocks, r0_formula, r0_with_names
+from sweep.studies.formulas import blocks
 from sweep.studies.paper import Paper
 from sweep.studies.results import Result, Section, at_one_point, jsonable, left_out
 
@@ -46,9 +45,7 @@ _OF_WHOLE_ARRAYS = (
     "The index of a parameter with groups is for all its entries together. For each entry's own, name it in "
     "`sensitivity` in [outputs]."
 )
-_NO_FORMULA = "There is no formula for R0, since"
 _ONE_LINE = 110  # characters of a formula
-_QUICK = 2.0  # seconds, for each step towards the formula of R0 when nothing more is asked for
 _POINT = np.empty((0, 1))
 _LARGEST_POLYNOMIAL = 20  # past this degree the coefficients say nothing that rounding has not spoiled
 
@@ -88,7 +85,6 @@ class Equilibrium:
 class Analysis(Result):
     title: str
     R0: float | None
-    formula: dict[str, str] | None  # "text" and "latex"
     contributions: dict[str, float]
     sensitivity: dict[str, float]
     equilibria: list[Equilibrium]
@@ -97,13 +93,17 @@ class Analysis(Result):
     _labels: dict[str, str]
     outbreak_chance: dict[str, float] = field(default_factory=dict)  # from one case in each infected compartment
     _paper: Paper | None = field(default=None, compare=False)
-    _r0_with_names: Block | None = field(default=None, compare=False)
     _shows_formulas: bool = field(default=False, compare=False)
 
     @property
     def _derived(self) -> Paper:
         assert self._paper
         return self._paper
+
+    @property
+    def formula(self) -> dict[str, str] | None:
+        """That of R0, as "text" and "latex"."""
+        return self._derived.r0.written
 
     @property
     def formulas(self) -> dict[str, Any]:
@@ -117,14 +117,14 @@ class Analysis(Result):
 
     def notes_with_formulas(self) -> list[str]:
         """The notes, with those on what the formulas assume and leave out."""
-        return [*(note for note in self.notes if not note.startswith(_NO_FORMULA)), *self._derived.notes()]
+        return [*self.notes, *self._derived.notes()]
 
     def ranked_indices(self) -> list[tuple[str, float]]:
         """The strongest first."""
         return sorted(self.sensitivity.items(), key=lambda item: -np.nan_to_num(abs(item[1]), nan=-1))
 
     def to_dict(self) -> dict[str, Any]:
-        derived = {"formulas": self.formulas, "centre_manifold": self.centre_manifold}
+        derived = {"formula": self.formula, "formulas": self.formulas, "centre_manifold": self.centre_manifold}
         return super().to_dict() | dict(jsonable(derived | {"notes": self.notes_with_formulas()}))
 
     def to_latex(self, out: PathLike | None = None, overwrite: bool = False) -> str:
@@ -144,11 +144,12 @@ class Analysis(Result):
         if self._shows_formulas:
             yield from (block.section() for block in blocks(self.formulas))
             yield Section("Direction of the bifurcation at R0 = 1", self._derived.direction())
-        elif self._r0_with_names and not is_short:
-            yield replace(self._r0_with_names, heading="").section()
+        elif (block := self._derived.r0.with_names) and not is_short:
+            yield replace(block, heading="").section()
 
     def sections(self) -> list[Section]:
         ranked = self.ranked_indices()
+        notes = self.notes_with_formulas() if self._shows_formulas else [*self.notes, *self._derived.r0.notes]
         return [
             *self._r0_sections(),
             Section(
@@ -167,7 +168,7 @@ class Analysis(Result):
                 ("Parameter", " Index"),
             ),
             *(section for equilibrium in self.equilibria for section in equilibrium.sections()),
-            Section("Notes", self.notes_with_formulas() if self._shows_formulas else self.notes),
+            Section("Notes", notes),
         ]
 
     def plot(self, out: PathLike | None = None, **look: Any) -> Figure:
@@ -246,11 +247,9 @@ def analyze(
     strains = _strains(engine, notes) if scenario.strains and own else {}
     chances = _outbreak_chances(own, radius, notes) if own and radius is not None and scenario.model.flows else {}
     derivation = Derivation(engine.space.dynamics, radius, time_limit)
-    written, with_names = _formula_of_r0(derivation, formulas, notes) if radius is not None else (None, None)
     return Analysis(
         scenario.title,
         radius,
-        written,
         contributions,
         indices,
         equilibria,
@@ -258,8 +257,7 @@ def analyze(
         strains,
         labels_of(scenario, indices),
         chances,
-        Paper(scenario, derivation, own, indices, along),
-        with_names,
+        Paper(scenario, derivation, own, indices, along, is_patient=formulas),
         formulas or along is not None,
     )
 
@@ -280,19 +278,6 @@ def _require_seconds(value: Any) -> float:
     raise SweepError(f"time_limit: {quote(value)} is no time. Give a number of seconds above 0.")
 
 
-def _formula_of_r0(
-    derivation: Derivation, is_patient: bool, notes: list[str]
-) -> tuple[dict[str, str] | None, Block | None]:
-    with_names = None
-    try:
-        with derivation.within(derivation.deadline.seconds if is_patient else _QUICK):
-            with_names = r0_with_names(derivation)
-            return r0_formula(derivation), with_names
-    except NoFormulaError as error:
-        notes += [] if with_names else [f"{_NO_FORMULA} {error}."]
-    return None, with_names
-
-
 def _of_many_places(engine: Engine, notes: list[str]) -> Analysis:
     """R0, and its index for each whole parameter: that of a change in all its entries together."""
     scenario = engine.sparse
@@ -310,7 +295,7 @@ def _of_many_places(engine: Engine, notes: list[str]) -> Analysis:
     notes.append(
         f"The formula, the chance of an outbreak, the equilibria and any strains are left out. {FOR_SMALLER_MODELS}"
     )
-    return Analysis(scenario.title, float(radius[0]), None, {}, indices, [], notes, {}, labels_of(scenario, indices))
+    return Analysis(scenario.title, float(radius[0]), {}, indices, [], notes, {}, labels_of(scenario, indices))
 
 
 def _strains(engine: Engine, notes: list[str]) -> dict[str, dict[str, float]]:

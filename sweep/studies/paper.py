@@ -1,6 +1,7 @@
 """What a paper derives by hand, which an analysis works out only when it is asked for."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +12,20 @@ from scenarios.model.display import Equation, stated
 from scenarios.scenario import Scenario
 from sweep.analysis.continuation.centre_manifold import NoCoefficientsError, centre_manifold
 from sweep.analysis.reproduction.r0 import RegimeR0
+from sweep.analysis.structure.rational import NoFormulaError
 from sweep.analysis.symbolic.derivation import Derivation
+from sweep.analysis.symbolic.r0 import require_closed_form
 from sweep.studies import formulas
 
-_PARTS = ("equations", "parameters", "formulas", "bifurcation")
+_PARTS = ("equations", "parameters", "r0", "formulas", "bifurcation")
+_QUICK = 2.0  # seconds, for each step towards the formula of R0 when nothing more is asked for
+
+
+@dataclass
+class R0Formula:
+    written: dict[str, str] | None = None
+    with_names: formulas.Block | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 class Paper:
@@ -27,8 +38,9 @@ class Paper:
         own: RegimeR0 | None = None,
         indices: Mapping[str, float] | None = None,
         along: str | None = None,
+        is_patient: bool = False,
     ) -> None:
-        self._scenario, self._derivation = scenario, derivation
+        self._scenario, self._derivation, self._is_patient = scenario, derivation, is_patient
         self._own, self._indices, self._along = own, indices or {}, along
 
     def __getstate__(self) -> dict[str, Any]:
@@ -50,6 +62,20 @@ class Paper:
             (name, x.value if x.entries is None else f"{len(x.entries):,} values", x.unit, x.label)
             for name, x in self._scenario.parameters.items()
         ]
+
+    @cached_property
+    def r0(self) -> R0Formula:
+        found = R0Formula()
+        if self._own and isinstance(derivation := self._derivation, Derivation):
+            try:
+                if not self._own.periodic:
+                    require_closed_form(*self._own.matrices(np.empty((0, 1))))
+                with derivation.within(np.inf if self._is_patient else _QUICK):
+                    found.with_names = formulas.r0_with_names(derivation)
+                    found.written = formulas.r0_formula(derivation)
+            except NoFormulaError as error:
+                found.notes += [] if found.with_names else [f"There is no formula for R0, since {error}."]
+        return found
 
     @cached_property
     def formulas(self) -> dict[str, Any]:

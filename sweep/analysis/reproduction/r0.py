@@ -154,6 +154,12 @@ class RegimeR0:
     def is_tied(self, points: np.ndarray) -> np.ndarray:
         return self.generations.is_tied(self._inputs(points))
 
+    def matrices(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """F and V at one point, of the average rates."""
+        entries = self.dynamics.formulas([*flat(self.splitting.F), *flat(self.splitting.V)], self.free.numeric, 0)
+        F, V = entries(self._inputs(point)).reshape(2, len(self.splitting.F), -1)
+        return F, V
+
     def contributions(self, point: np.ndarray) -> dict[str, float]:
         """How much of R0 comes through each infectious compartment, at one point. The parts add up to R0."""
         if self.periodic or not self.generations.entered or self.is_tied(point)[0]:

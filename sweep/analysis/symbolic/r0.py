@@ -47,7 +47,8 @@ def largest_root(sums: Sums, matrix: Matrix, names: Sequence[str], points: Mappi
     values = stacked(sums.values(flat(matrix), points), len(matrix)) if matrix else np.empty((0, 0, 0))
     values = values[np.isfinite(values).all(axis=(1, 2))]
     shown = [f"delay {k + 1}" if is_hidden(name) else name for k, name in enumerate(names)]
-    parts = [_Part(sums, matrix, shown, places, values) for places in _cycles(matrix)]
+    is_linked = np.array([x is not ZERO for x in flat(matrix)], bool).reshape(len(matrix), len(matrix))
+    parts = [_Part(sums, matrix, shown, places, values) for places in _cycles(is_linked)]
     routes = {key: x for part in parts for key, x in part.routes.items()}
     if len(routes) <= 1 and not any(part.pairs for part in parts):
         whole = next(iter(routes.values()), ZERO)
@@ -62,8 +63,29 @@ def largest_root(sums: Sums, matrix: Matrix, names: Sequence[str], points: Mappi
     return Root(sums.define(roots[0], "R0"), wholes[0], named, *terms)
 
 
-def _cycles(matrix: Matrix) -> list[list[int]]:
-    reach = np.array([[x is not ZERO for x in row] for row in matrix], bool).reshape(len(matrix), len(matrix))
+def require_closed_form(F: np.ndarray, V: np.ndarray) -> None:
+    """From their numbers at one point, which can spare the algebra."""
+    infectious = np.flatnonzero(F.any(axis=0))
+    matrix = np.linalg.solve(V, F)[np.ix_(infectious, infectious)]
+    for places in _cycles(np.abs(matrix) > 1e-13 * np.abs(matrix).max(axis=0, initial=0)):
+        _is_trace(matrix[np.ix_(places, places)][None])
+
+
+def _is_trace(matrices: np.ndarray) -> bool:
+    """Whether their largest eigenvalues are. If not, those must be the roots of quadratics."""
+    radius, trace = np.abs(np.linalg.eigvals(matrices)).max(axis=1), np.trace(matrices, axis1=1, axis2=2)
+    if np.allclose(trace, radius, rtol=1e-8, atol=0):
+        return True
+    with np.errstate(invalid="ignore"):
+        second = (trace + np.sqrt(2 * np.einsum("pij,pji->p", matrices, matrices) - trace**2)) / 2
+    if not np.allclose(second, radius, rtol=1e-8, atol=0):
+        size = matrices.shape[1]
+        raise NoFormulaError(f"it is the largest eigenvalue of a matrix of {size} by {size}")
+    return False
+
+
+def _cycles(is_linked: np.ndarray) -> list[list[int]]:
+    reach = is_linked.copy()
     for k in range(len(reach)):
         reach |= np.outer(reach[:, k], reach[k])
     both = reach & reach.T
@@ -74,17 +96,11 @@ class _Part:
     """With one eigenvalue that is not 0, that is the trace. With two, the products of its pairs of entries come in."""
 
     def __init__(self, sums: Sums, matrix: Matrix, names: Sequence[str], places: list[int], values: np.ndarray) -> None:
-        own = values[:, places][:, :, places]
-        radius, trace = np.abs(np.linalg.eigvals(own)).max(axis=1), np.trace(own, axis1=1, axis2=2)
         self.sums, self.pairs = sums, dict[str, Expr]()
         self.singles = {names[j]: matrix[j][j] for j in places if matrix[j][j] is not ZERO}
         self.is_two_by_two = len(places) == len(self.singles) == 2
-        if np.allclose(trace, radius, rtol=1e-8, atol=0):
+        if _is_trace(values[:, places][:, :, places]):
             return
-        with np.errstate(invalid="ignore"):
-            second = (trace + np.sqrt(2 * np.einsum("pij,pji->p", own, own) - trace**2)) / 2
-        if not np.allclose(second, radius, rtol=1e-8, atol=0):
-            raise NoFormulaError(f"it is the largest eigenvalue of a matrix of {len(places)} by {len(places)}")
         for j, k in itertools.combinations(places, 2):
             product = matrix[j][k] * matrix[k][j] - (ZERO if self.is_two_by_two else matrix[j][j] * matrix[k][k])
             if (product := sums.tidy(product)) is not ZERO:

@@ -184,7 +184,7 @@ def test_what_has_no_formula_is_named(built_in):
     assert imported["left_out"]["disease_free"] == "there is no disease-free equilibrium"
     assert imported["named"]["where"] == {"N": "S + E + I + H + C + R"}
     seasonal = sweep.analyze(sample_file("analysis/seasonal"))
-    assert "There is no formula for R0, since the rates or doses are periodic." in seasonal.notes
+    assert "There is no formula for R0, since the rates or doses are periodic." in repr(seasonal)
     assert built_in["sir"].centre_manifold["direction"] is None
 
 
