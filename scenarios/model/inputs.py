@@ -171,7 +171,9 @@ def _joined(words: Vocabulary, entry: ArrayEntry) -> Input:
     if len(each) * len(times) > limits.INPUT_VALUES:
         words.check.refuse_size(entry.key, f"more than the limit of {limits.INPUT_VALUES:,} values. Thin it out.")
     rows = (
-        x.values if len(x.times) == len(times) else _at(dict(zip(x.times, x.values, strict=True)), times, x.between)
+        x.values
+        if len(x.times) == len(times)
+        else values_at(dict(zip(x.times, x.values, strict=True)), times, x.between)
         for x in each
     )
     return dataclasses.replace(first, times=tuple(times), values=tuple(map(tuple, rows)))
@@ -294,7 +296,7 @@ def _from_file(
     times = sorted({time for each in series for time in each})
     if len(times) > limits.KNOTS:
         raise SweepError(f"{table.path}: more than the limit of {limits.KNOTS:,} times. Thin it out.")
-    values = [_at(each, times, options.between) for each in series]
+    values = [values_at(each, times, options.between) for each in series]
     return times, values if parts else values[0]
 
 
@@ -357,7 +359,7 @@ def _series(
     return dict(sorted((time, value) for time, value, gap in zip(found, values.tolist(), gaps, strict=True) if not gap))
 
 
-def _at(series: Mapping[Any, float], times: Sequence[Any], between: str) -> list[float]:
+def values_at(series: Mapping[Any, float], times: Sequence[Any], between: str) -> list[float]:
     """A series at further times, where another label has values."""
     own, wanted = ([calendar.day_number(x) if isinstance(x, datetime) else x for x in each] for each in (series, times))
     values = np.array(list(series.values()))

@@ -4,6 +4,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Collection, Mapping
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from scenarios.model.strains import read_strains
 from scenarios.model.vocabulary import Vocabulary
 from scenarios.scenario.axes import read_sweep
 from scenarios.scenario.cases import read_cases
+from scenarios.scenario.courses import with_courses_as_inputs
 from scenarios.scenario.entries import (
     require_few_varied,
     require_listed,
@@ -79,6 +81,8 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     if fit := carried_fit(file.sample, folder):
         added = fit.added_to(document, model)
         document, file = document | added, file.model_copy(update=added)
+    if changed := with_courses_as_inputs(check, dict(file), model, partial(_vocabulary, check, model, folder)):
+        document, file = document | changed, file.model_copy(update=changed)
     random = None if file.random is None else read_random(check, file.random, timed)
     time = (
         read_time(

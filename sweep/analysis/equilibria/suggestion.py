@@ -14,6 +14,7 @@ from sweep.analysis.equilibria.conservation import Laws, amount, laws_of
 from sweep.analysis.equilibria.disease_free import DiseaseFree, OpenError, without_disease
 from sweep.analysis.equilibria.populations import Origins
 from sweep.analysis.structure.dynamics import Dynamics
+from sweep.analysis.structure.rational import NoFormulaError, factored
 
 _LONGEST = 700  # characters, beyond which nobody would read a formula
 
@@ -75,8 +76,6 @@ def _natural_lines(dynamics: Dynamics, laws: Laws, names: list[str]) -> list[_Li
 
 def _formula(expr: Expr) -> str | None:
     """Unless it is a number, or too long."""
-    from sweep.analysis.structure.rational import NoFormulaError, factored  # a sweep need not wait for FLINT
-
     [expr] = put_in([expr], {name: ONE for name in expr.names if name.startswith(SCALE)})
     if len(nodes := walk([expr])) > _LONGEST or any(node.op == "lookup" for node in nodes):
         return None

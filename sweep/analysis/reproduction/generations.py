@@ -80,7 +80,7 @@ class Generations:
         radius = self._iteration(inputs) if self._iteration else np.full(inputs.shape[1], np.nan)
         unproven = np.flatnonzero(np.isnan(radius))
         for batch in batches(len(unproven), 4 * len(self.F) ** 2):
-            generations = self._matrices(inputs[:, unproven[batch]])[0]
+            generations = self.matrices(inputs[:, unproven[batch]])[0]
             radius[unproven[batch]] = np.abs(eigenvalues_each(generations)).max(axis=1, initial=0)
         return radius
 
@@ -104,11 +104,11 @@ class Generations:
             return np.asarray(self.dynamics.formulas([self._tied], self.inputs, 0)(inputs)[0] == 1)
         tied = np.empty(inputs.shape[1], bool)
         for batch in batches(len(tied), 4 * len(self.F) ** 2):
-            second, first = np.sort(eigenvalues_each(self._matrices(inputs[:, batch])[0]).real)[:, -2:].T
+            second, first = np.sort(eigenvalues_each(self.matrices(inputs[:, batch])[0]).real)[:, -2:].T
             tied[batch] = first - second < _TIE * first
         return tied
 
-    def _matrices(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def matrices(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The next-generation matrix on the compartments that infections enter, then F, V and V⁻¹ on those."""
         size, values = len(self.F), self._entries(inputs)
         new, moves = stacked(values[1 : 1 + size**2], size), stacked(values[1 + size**2 :], size)
@@ -119,7 +119,7 @@ class Generations:
 
     def eigenvectors(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """F, and the w and z with F z = R0 V z, w F = R0 w V and w V z = 1."""
-        generations, new, moves, stays = self._matrices(inputs)
+        generations, new, moves, stays = self.matrices(inputs)
         vectors = []
         for matrices in (generations, generations.mT):
             values, basis = np.linalg.eig(np.nan_to_num(matrices, posinf=0))

@@ -156,9 +156,8 @@ class RegimeR0:
 
     def matrices(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """F and V at one point, of the average rates."""
-        entries = self.dynamics.formulas([*flat(self.splitting.F), *flat(self.splitting.V)], self.free.numeric, 0)
-        F, V = entries(self._inputs(point)).reshape(2, len(self.splitting.F), -1)
-        return F, V
+        _, F, V, _ = self.generations.matrices(self._inputs(point))
+        return F[0], V[0]
 
     def contributions(self, point: np.ndarray) -> dict[str, float]:
         """How much of R0 comes through each infectious compartment, at one point. The parts add up to R0."""

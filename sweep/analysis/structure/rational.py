@@ -11,8 +11,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-import flint
-
 from scenarios.language.expr import ONE, ZERO, Expr, apply, number, walk
 from scenarios.language.printing import text_of
 
@@ -62,6 +60,9 @@ class Ring:
     """The polynomials in all that some expressions are made of. `rank` gives the order in which those are written."""
 
     def __init__(self, exprs: Sequence[Expr], rank: Callable[[Expr], Any], deadline: Deadline, most: int = MOST_TERMS):
+        import flint  # only here, so that no sweep waits for it
+
+        self._over_rationals = flint.fmpq_mpoly
         self.variables = sorted(filter(_is_variable, walk(exprs, _is_variable)), key=rank)
         self._context = flint.fmpz_mpoly_ctx.get(("x", max(len(self.variables), 1)), "lex")
         self._rational_context = flint.fmpq_mpoly_ctx.get(self._context.names(), "lex")
@@ -109,7 +110,7 @@ class Ring:
     def factors(self, polynomial: Polynomial) -> tuple[Fraction, list[tuple[Polynomial, int]]]:
         self._deadline.check()
         # The factors are the same over the rationals, where python-flint's sorting of them cannot overflow.
-        constant, found = flint.fmpq_mpoly(polynomial, self._rational_context).factor()
+        constant, found = self._over_rationals(polynomial, self._rational_context).factor()
         whole = (self._context.from_dict({powers: c.numer() for powers, c in x.terms()}) for x, _ in found)
         return Fraction(int(constant.numer())), [(x, int(power)) for x, (_, power) in zip(whole, found, strict=True)]
 

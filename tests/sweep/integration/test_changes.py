@@ -415,3 +415,26 @@ def test_a_peak_just_before_a_change_is_seen(how, swept):
     tables = {"change": [{"at": "day", "set": {"k": -0.1}}], "outputs": {"summaries": ["peak_gain", "peak_time_gain"]}}
     result = sweep.run({"model": model, "sweep": swept, "time": {"end": 60} | how} | tables)
     assert [result.peak_gain.item(), result.peak_time_gain.item()] == pytest.approx([0.1 * np.exp(3), 30], rel=1e-6)
+
+
+def test_each_case_may_give_a_parameter_its_own_course():
+    Path("ramp.csv").write_text("t,k\n0,0\n4,2\n")
+    cases = {
+        "as set": {},
+        "constant": {"k": 3, "y": 10},
+        "from a file": {"k": {"file": "ramp.csv"}},
+        "written out": {"k": {"times": [1, 3, 5], "values": [1, 0, 4]}},
+    }
+    model = ode({"y": "c*k"}, {"y": 0}, k={"value": 9, "max": 9}, c=1)
+    scenario = {"model": model, "set": {"k": 0.5}, "sweep": {"c": [1, 2]}, "cases": cases, "time": {"end": 6}}
+    sweep.run(scenario, "courses.zarr")
+    Path("ramp.csv").unlink()
+    assert sweep.run("courses.zarr", "again.zarr").final_y.sel(c=2).values == pytest.approx([6, 46, 16, 20])
+    for course, message in (
+        ({"k": {"file": "ramp.csv"}}, r"cases.k: in cases.bad: .*ramp.csv"),
+        ({"k": {"times": [0], "values": [10]}}, "above the parameter's max"),
+        ({"c": {"times": [0], "values": [1]}}, r"cannot be in \[sweep\] too"),
+        ({"y": {"times": [0], "values": [1]}}, "only a parameter of the model"),
+    ):
+        with pytest.raises(sweep.SweepError, match=message):
+            sweep.run(scenario | {"cases": {"bad": course}})
