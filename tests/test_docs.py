@@ -1,6 +1,9 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -52,3 +55,11 @@ def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text_of(page)):
         assert (page.parent / target).exists()
         assert not anchor or f"#-{anchor}\n" in text_of(page.parent / target).lower().replace(",", "").replace(" ", "-")
+
+
+def test_the_site_builds_with_every_link_and_a_search():
+    command = [sys.executable, "-m", "mkdocs", "build", "-f", ROOT / "mkdocs.yml", "-d", Path("site").absolute()]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    entries = json.loads(Path("site/search/search_index.json").read_text())["docs"]
+    assert "figures/#other-kinds" in {entry["location"] for entry in entries if "nullcline" in entry["text"]}

@@ -26,7 +26,7 @@ from sweep.engine.run import prepare
 from sweep.store.contents import axis_label
 from sweep.store.location import PathLike
 from sweep.store.reading import require_name
-from sweep.studies.diagram import diagram_of
+from sweep.studies.diagram import Diagram, diagram_of
 from sweep.studies.results import Result, Section, at_one_point, left_out, require_range
 from sweep.studies.stroboscope import Stroboscope, stroboscope
 
@@ -182,7 +182,7 @@ def bifurcate(
     set: Mapping[str, Any] | None = None,
     *,
     against: str | Mapping[str, Any] | tuple[str, float, float] | None = None,
-) -> Any:
+) -> Bifurcation | Diagram:
     """Follow the equilibria and the cycles as `parameter` goes from `start` to `stop`.
 
     With `against`, such as {"v": (0, 40)} or "v=0:40", follow their bifurcations over that plane instead.
