@@ -99,7 +99,11 @@ def width_of(latex: str) -> float:
 
 
 def _bracketed(latex: str) -> str:
-    return f"\\left({latex}\\right)" if "\\frac" in latex and width_of(latex) <= _WIDEST else f"({latex})"
+    return (
+        f"\\left({latex}\\right)"
+        if re.search(r"\\(frac|begin)", latex) and width_of(latex) <= _WIDEST
+        else f"({latex})"
+    )
 
 
 def _operand(node: syntax.Node, needed: int) -> str:
@@ -129,7 +133,7 @@ def _written(node: syntax.Node) -> tuple[str, int]:
             return f"\\{function}_{{{indices}}} {_operand(term, _PRODUCT)}", _SUM
         case syntax.ImpliedSum(term):
             return f"\\sum {_operand(term, _PRODUCT)}", _SUM
-    return _condition(node), _ATOM
+    return _condition(node), _SUM if isinstance(node, syntax.Conditional) else _ATOM
 
 
 def _condition(node: syntax.Node) -> str:

@@ -186,7 +186,8 @@ def html_lines(lines: Iterable[str]) -> str:
 def html_mathematics(shown: Iterable[Equation]) -> str:
     """The classes let a notebook's MathJax into this much of a block."""
     opening = '<div class="tex2jax_process mathjax_process" style="margin: 0.4em 0; overflow-x: auto">'
-    return "".join(f"{opening}\\(\\displaystyle {html.escape(each.latex())}\\)</div>" for each in shown)
+    lines = (each.latex().replace("\\allowbreak", "").replace("\\_", "_") for each in shown)  # it would print these
+    return "".join(f"{opening}\\(\\displaystyle {html.escape(line)}\\)</div>" for line in lines)
 
 
 def _labels(labels: Sequence[Any]) -> str:
