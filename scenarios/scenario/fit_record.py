@@ -82,7 +82,7 @@ def read_record(source: Source) -> FitRecord | None:
     else:
         return None
     try:
-        record = text and FitRecord.model_validate_json(text)
+        record = None if text is None else FitRecord.model_validate_json(text)
         if record and any(
             len(x.sizes) != len(record.key[1]) * (x.kind != "poisson") for x in record.reporting.noise.values()
         ):

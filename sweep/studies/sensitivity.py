@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,15 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scenarios.errors import SweepError, SweepWarning, first_few, nearest, quote
+from scenarios.errors import SweepError, SweepWarning, nearest, quote
 from scenarios.language.names import base_of, canonical, display
 from scenarios.scenario import Draft, Scenario, ScenarioLike
-from scenarios.scenario.axes import require_pair
 from scenarios.scenario.counting import KINDS
 from scenarios.scenario.randomness import RUN
 from scenarios.scenario.sampling import Sample
 from scenarios.scenario.summaries import summary_named
-from sweep.engine.laying_out import used_names
 from sweep.engine.run import is_store, prepare, run
 from sweep.inference.indices import ESTIMATORS, Estimates, p_values
 from sweep.store.contents import labels_of
@@ -34,6 +31,7 @@ from sweep.store.reading import (
     select,
     with_entry,
 )
+from sweep.studies.ranges import ranges_of
 from sweep.studies.results import Result, Section
 
 if TYPE_CHECKING:
@@ -50,7 +48,6 @@ _AXES = {
 _CONSTANT = 1e-12  # of the values: a smaller spread is rounding
 _MORRIS_COUNT = 128  # trajectories. Morris's method is for screening, so it needs fewer than Sobol's.
 
-_ALL = "all"
 _SMALL_P = 0.001
 _MOST_TIMES = 401  # since each has its own estimate, with resampling for its intervals
 
@@ -156,48 +153,13 @@ def sensitivity(
             return _analyse(dataset, source, var, at)
     settings = {key: value for key, value in {"count": count, "seed": seed}.items() if value is not None}
     draft, notes = prepare(source, set, end=end), list[str]()  # type: ignore[arg-type]
-    scenario = _design(draft, canonical(var), method, _ranges(draft, vary or {}, notes), settings, keep=out is not None)
+    scenario = _design(
+        draft, canonical(var), method, ranges_of(draft, vary or {}, notes), settings, keep=out is not None
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* are flagged in", SweepWarning)  # they become an error below
         found = _analyse(run(scenario, out, **options), scenario, var, at)
     return replace(found, notes=[*notes, *found.notes])
-
-
-def _ranges(draft: Draft, vary: Mapping[str, Any], notes: list[str]) -> dict[str, dict[str, Any]]:
-    shares = {canonical(name): x for name, x in vary.items() if isinstance(x, str) and x.strip().endswith("%")}
-    ranges = {name: require_pair(name, ends) for name, ends in vary.items() if canonical(name) not in shares}
-    if not shares:
-        return ranges
-    scenario, chosen = draft.checked(), dict[str, float]()
-    single = {name: each for name, each in scenario.parameters.items() if each.entries is None}
-    used = used_names(scenario)
-    taken = {*map(canonical, ranges), *scenario.grid.values, *scenario.events.derived}
-    for key, text in sorted(shares.items(), key=lambda item: item[0] != _ALL):
-        if key == _ALL and key not in single:
-            names = [name for name in single if name in scenario.fixed and taken.isdisjoint([name, base_of(name)])]
-            names = [name for name in names if name in used]
-            if arrays := [name for name in scenario.parameters if name not in single]:
-                notes.append(f"Not varied, as arrays: {first_few(arrays, 8)}.")
-        elif not (names := [name for name in single if key in (name, base_of(name))]):
-            raise SweepError(f"vary: there is no parameter {quote(key)} to vary by a share. {nearest(key, single)}")
-        chosen |= dict.fromkeys(names, _share(key, text))
-    cut, zeros = list[str](), list[str]()
-    for name, share in chosen.items():
-        parameter = single[name]
-        wanted = sorted(parameter.value * (1 + side * share) for side in (-1, 1))
-        low, high = np.clip(wanted, parameter.min, parameter.max).tolist()
-        ranges |= {name: {"from": low, "to": high}} if low < high else {}
-        (zeros if low == high else cut if [low, high] != wanted else []).append(name)
-    notes += [f"Not varied, as their values are 0: {first_few(zeros, 12)}."] if zeros else []
-    notes += [f"Varied only as far as their bounds: {first_few(cut, 12)}."] if cut else []
-    return ranges
-
-
-def _share(key: str, text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 < (share := float(text.strip()[:-1].lstrip("±")) / 100) <= 1:
-            return share
-    raise SweepError(f"vary: {key}={text} is no share. Give one above 0% and up to 100%, as in {key}=20%.")
 
 
 def _design(

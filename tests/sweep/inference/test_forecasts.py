@@ -188,9 +188,10 @@ def test_a_scenario_that_differs_from_its_fit_says_so(fitted):
     with pytest.warns(sweep.SweepWarning) as caught:
         sweep.Scenario.load(onward())
     assert ["not the draws" in str(caught[0].message), "did not converge" in str(caught[1].message)] == [True, True]
-    record.write_text("{")
-    with pytest.raises(sweep.SweepError, match=r"draws\.fit\.json: the record of the fit is damaged"):
-        sweep.Scenario.load(onward())
+    for text in ("{", ""):
+        record.write_text(text)
+        with pytest.raises(sweep.SweepError, match=r"draws\.fit\.json: the record of the fit is damaged"):
+            sweep.Scenario.load(onward())
 
 
 def test_the_report_forecasts_and_scores(fitted, rough_figures):
