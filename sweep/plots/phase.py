@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from scenarios.errors import SweepError, first_few
 from scenarios.language.names import display
 from scenarios.scenario.randomness import RUN
-from sweep.analysis.equilibria.phase_plane import PhasePlane
+from sweep.analysis.continuation.phase_plane import PhasePlane
 from sweep.analysis.equilibria.state_space import StateSpace
 from sweep.analysis.structure.caveats import time_note
 from sweep.plots.layers import Layer
