@@ -72,7 +72,7 @@ def by_steps(slopes, start, before, delays, end, breaks=(), dose=None):
     """`slopes(t, y, past, since)` reads `past(s)`, and `since` is a time well within the present stretch."""
     sums = {sum(some) for count in range(5) for some in itertools.combinations_with_replacement(delays, count)}
     times = {*np.arange(0, end, min(delays)), end, *(at + later for at in (0, *breaks) for later in sums)}
-    times, pieces, y = np.unique(np.round([t for t in times if t <= end], 12)), [], np.array(start, float)
+    times, pieces, y = np.unique(np.round([t for t in times if 0 <= t <= end], 12)), [], np.array(start, float)
 
     def solution(t, side):
         """On the side of any jump that `side` lies on."""
