@@ -84,6 +84,11 @@ def canonical(name: str) -> str:
     return entry_name(base, map(unquoted, inside))
 
 
+def base_of_key(key: object) -> str:
+    """Of a key as a file spells it: `"β[age]"` gives `beta`."""
+    return base_of(canonical(str(key)))
+
+
 def display(name: str) -> str:
     """The name as a paper prints it: `beta1` gives `β₁`."""
     if name == "R0":

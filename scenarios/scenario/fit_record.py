@@ -17,7 +17,7 @@ from pydantic import BaseModel, ValidationError
 from scenarios import limits
 from scenarios.errors import SweepError, first_few, warn
 from scenarios.language.expr import Expr
-from scenarios.language.names import base_of, canonical
+from scenarios.language.names import base_of, base_of_key, canonical
 from scenarios.model import Model, calendar
 from scenarios.model.inputs import Input
 from scenarios.model.parameters import Parameter
@@ -91,7 +91,7 @@ def read_record(source: Source) -> FitRecord | None:
         raise SweepError(
             f"{name}: the record of the fit is damaged, or from a later episweep. Save the draws again, or remove it."
         ) from None
-    return record or None
+    return record
 
 
 def _text(value: Any) -> str:
@@ -135,23 +135,25 @@ class CarriedFit:
     def added_to(self, document: Mapping[str, Any], model: Model) -> dict[str, Any]:
         """The scenario's tables with what they do not mention. Nothing comes that the model has no place for."""
         own = {key: dict(document.get(key) or {}) for key in (*CARRIED, "sweep", "sample")}
-        named = {key: set(map(_base, table)) for key, table in own.items()}
+        named = {key: set(map(base_of_key, table)) for key, table in own.items()}
         tables = {key: self.record.tables.get(key, {}) for key in CARRIED}
         # A knot or a starting value can be set under two names.
         stated = {*named["set"], *(KNOT + x for x in named["set"]), *(x.removeprefix(START) for x in named["set"])}
         stated |= named["inputs"] | named["initial"]
         varied = {prefix + canonical(str(name)) for name in (*own["sweep"], *own["sample"]) for prefix in ("", KNOT)}
         declared = {*model.shapes, *named["parameters"], *named["inputs"]}
-        parameters = {name: x for name, x in tables["parameters"].items() if _base(name) not in declared}
-        inputs = {name: x for name, x in tables["inputs"].items() if _base(name) not in stated}
-        settable = set(map(_base, [*model.parameters, *own["parameters"], *parameters])) - set(map(_base, inputs))
-        settable |= {KNOT + _base(name) for name in (*model.inputs, *own["inputs"], *inputs)}
+        parameters = {name: x for name, x in tables["parameters"].items() if base_of_key(name) not in declared}
+        inputs = {name: x for name, x in tables["inputs"].items() if base_of_key(name) not in stated}
+        settable = set(map(base_of_key, [*model.parameters, *own["parameters"], *parameters])) - set(
+            map(base_of_key, inputs)
+        )
+        settable |= {KNOT + base_of_key(name) for name in (*model.inputs, *own["inputs"], *inputs)}
         compartments = set(map(base_of, model.compartments))
         added = {
             "parameters": parameters,
             "inputs": inputs,
-            "set": {k: x for k, x in tables["set"].items() if _base(k) in settable - stated and k not in varied},
-            "initial": {k: x for k, x in tables["initial"].items() if _base(k) in compartments - stated},
+            "set": {k: x for k, x in tables["set"].items() if base_of_key(k) in settable - stated and k not in varied},
+            "initial": {k: x for k, x in tables["initial"].items() if base_of_key(k) in compartments - stated},
         }
         return {key: table | own[key] for key, table in added.items() if table}
 
@@ -191,10 +193,6 @@ class CarriedFit:
         return notes + (
             [f"Fixed in the fit, but varied here from t = 0 on: {first_few(others, _SHOWN)}."] if others else []
         )
-
-
-def _base(key: object) -> str:
-    return base_of(canonical(str(key)))
 
 
 def _differences(then: Held, now: Held, varied: Collection[str]) -> Iterator[str]:

@@ -15,7 +15,7 @@ from scenarios.errors import SweepError
 from scenarios.language.arrays import folded
 from scenarios.language.expr import ONE, ZERO, Expr, names_in, number, put_in, substitute, symbol
 from scenarios.language.fields import Checker, Entries, Schema, plain
-from scenarios.language.names import base_of, canonical
+from scenarios.language.names import base_of, base_of_key, canonical
 from scenarios.language.scope import Scope
 from scenarios.model import Model, calendar
 from scenarios.model.changes import Change, read_changes
@@ -112,7 +112,7 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
         if offers.parameter_of(canonical(text)) in offers.knots.offered
     }
     set_knots = read_values(offers.words, "set", offers.renamed(knots), offers.knots.offered) if knots else {}
-    starts = {text: value for text, value in settings.items() if words.tables.get(_base(text)) == "equations"}
+    starts = {text: value for text, value in settings.items() if words.tables.get(base_of_key(text)) == "equations"}
     values = read_values(words, "set", {k: x for k, x in settings.items() if k not in starts}, parameters, True)
     parameters = with_values(parameters, values, words.scope)
     if not check.count:
@@ -194,10 +194,6 @@ def read_scenario(check: Checker, document: dict[str, Any], folder: Path) -> dic
     return fields
 
 
-def _base(key: object) -> str:
-    return base_of(canonical(str(key)))
-
-
 def _read_model(check: Checker, reference: Any, folder: Path) -> Model:
     try:
         if reference is None:
@@ -230,7 +226,7 @@ def _vocabulary(check: Checker, model: Model, folder: Path, inputs: Entries) -> 
 
 def _parameters(words: Vocabulary, model: Model, raw: Entries) -> tuple[dict[str, Parameter], dict[str, Any]]:
     """The model's and the scenario's own, and the document of the latter."""
-    taken = [text for text in raw if _base(text) in model.shapes]
+    taken = [text for text in raw if base_of_key(text) in model.shapes]
     for text in taken:
         words.check.add(f"parameters.{text}", "the model already has this name. Use [set] or [initial], or rename it.")
     kept = {name: parameter for name, parameter in model.parameters.items() if base_of(name) in words.tables}

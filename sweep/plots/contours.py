@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from scenarios.errors import SweepError
 from sweep.plots.colours import colour_key, colouring
-from sweep.plots.layers import OUTSIDE, Layer
+from sweep.plots.layers import Layer
 from sweep.plots.style import Look, finished, label, literal, panels, setting, short
 
 _ROUND = 1, 2, 5, 10
@@ -70,9 +70,7 @@ def draw_contours(
 
 
 def surfaces(layer: Layer, x: str, y: str, facet: str | None, title: str, look: Look) -> Figure:
-    data = (
-        layer.data.where(~layer.marks[OUTSIDE]).assign_attrs(layer.data.attrs) if OUTSIDE in layer.marks else layer.data
-    )
+    data = layer.meeting
     remarks = ["Holes are flagged, or have no value."] if layer.data.isnull().any() else []
     remarks += [f"{float(mask.mean()):.0%} of the cells: {name}." for name, mask in layer.marks.items() if mask.any()]
     colours, entries = colouring(data, layer.is_r0 and bool(data.min() < 1 < data.max()), look), list[Any]()

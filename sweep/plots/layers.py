@@ -42,6 +42,13 @@ class Layer:
         """What it means that a sound scenario has NaN."""
         return next((words for start, words in _BLANKS.items() if str(self.data.name).startswith(start)), "no value")
 
+    @property
+    def meeting(self) -> xr.DataArray:
+        """The data, with NaN where they do not meet the condition."""
+        if OUTSIDE not in self.marks:
+            return self.data
+        return self.data.where(~self.marks[OUTSIDE]).assign_attrs(self.data.attrs)
+
     def stacked(self, dims: list[str]) -> Layer:
         """With those dimensions as one."""
 

@@ -89,9 +89,7 @@ def _ticked(data: xr.DataArray, dim: str) -> list[int] | slice:
 def heatmaps(
     layer: Layer, x: str, y: str, facet: str | None, title: str, look: Look, as_contours: bool = False
 ) -> Figure:
-    data = (
-        layer.data.where(~layer.marks[OUTSIDE]).assign_attrs(layer.data.attrs) if OUTSIDE in layer.marks else layer.data
-    )
+    data = layer.meeting
     colours, entries, radii = colouring(data, layer.is_r0, look), list[Any](), []
     levels = levels_of(data, colours["norm"], layer.is_r0) if as_contours else np.empty(0)
     if RISING in layer.marks and layer.marks[RISING].any():

@@ -21,7 +21,6 @@ from sweep.store.reading import scenario_of
 
 _CELLS, _ARROWS = 160, 14  # along each axis
 _MARGIN, _NEAR = 0.06, 2  # of the trajectories' extent: the room round them, and how far off an equilibrium may lie
-_MOST_NAMED = 8  # trajectories in one panel
 _NULLCLINES: tuple[tuple[Any, str], ...] = ("--", "#444444"), (":", "black")
 
 
@@ -154,9 +153,9 @@ def _window(portrait: _Portrait, look: Look) -> np.ndarray:
 def _draw(panel: Axes, portrait: _Portrait, pair: tuple[str, str], look: Look) -> list[Any]:
     ends, entries = _window(portrait, look), []
     panel.set(xlim=ends[0], ylim=ends[1], yscale=look.scale or "linear")
-    is_named = 1 < len(portrait.paths) <= _MOST_NAMED
+    is_named = len(portrait.paths) > 1
     for count, (name, path) in enumerate(portrait.paths):
-        colour = LINE_COLOURS[count % len(LINE_COLOURS) if is_named else 0]
+        colour = LINE_COLOURS[count % len(LINE_COLOURS)]
         entries += panel.plot(*path, color=colour, label=" " + literal(name, 36), zorder=3)[:is_named]
         panel.plot(*path[:, 0], "s", color=colour, markersize=4, zorder=3)
         _arrow(panel, path, colour)

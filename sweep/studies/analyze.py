@@ -57,32 +57,27 @@ class Analysis(Result):
     strains: dict[str, dict[str, float]]  # each one's R0 and invasion number
     _labels: dict[str, str]
     outbreak_chance: dict[str, float] = field(default_factory=dict)  # from one case in each infected compartment
-    _paper: Paper | None = field(default=None, compare=False)
-    _shows_formulas: bool = field(default=False, compare=False)
-
-    @property
-    def _derived(self) -> Paper:
-        assert self._paper
-        return self._paper
+    _paper: Paper = field(kw_only=True, compare=False)
+    _shows_formulas: bool = field(kw_only=True, compare=False)
 
     @property
     def formula(self) -> dict[str, str] | None:
         """That of R0, as "text" and "latex"."""
-        return self._derived.r0.written
+        return self._paper.r0.written
 
     @property
     def formulas(self) -> dict[str, Any]:
         """As text in the model's own language. One that is left out is None, and `left_out` says why."""
-        return self._derived.formulas
+        return self._paper.formulas
 
     @property
     def centre_manifold(self) -> dict[str, Any] | None:
         """`a`, `b` and `direction`, at the `value` of the `parameter` that brings R0 to 1."""
-        return None if isinstance(found := self._derived.bifurcation, str) else found
+        return None if isinstance(found := self._paper.bifurcation, str) else found
 
     def notes_with_formulas(self) -> list[str]:
         """The notes, with those on what the formulas assume and leave out."""
-        return [*self.notes, *self._derived.notes()]
+        return [*self.notes, *self._paper.notes()]
 
     def ranked_indices(self) -> list[tuple[str, float]]:
         """The strongest first."""
@@ -94,7 +89,7 @@ class Analysis(Result):
 
     def to_latex(self, out: PathLike | None = None, overwrite: bool = False) -> str:
         """A whole LaTeX document: the equations, the parameters, every formula and the numbers."""
-        text = latex_document.document(self, self._derived)
+        text = latex_document.document(self, self._paper)
         if out is not None:
             with replacing(Path(out), overwrite, ".tex") as partial:
                 partial.write_text(text, encoding="ascii")
@@ -108,13 +103,13 @@ class Analysis(Result):
         yield Section("", lines + [f"Through {name}: {part:z.10g}" for name, part in self.contributions.items()])
         if self._shows_formulas:
             yield from (block.section() for block in blocks(self.formulas))
-            yield Section("Direction of the bifurcation at R0 = 1", self._derived.direction())
-        elif (block := self._derived.r0.with_names) and not is_short:
+            yield Section("Direction of the bifurcation at R0 = 1", self._paper.direction())
+        elif (block := self._paper.r0.with_names) and not is_short:
             yield replace(block, heading="").section()
 
     def sections(self) -> list[Section]:
         ranked = self.ranked_indices()
-        notes = self.notes_with_formulas() if self._shows_formulas else [*self.notes, *self._derived.r0.notes]
+        notes = self.notes_with_formulas() if self._shows_formulas else [*self.notes, *self._paper.r0.notes]
         return [
             *self._r0_sections(),
             Section(
@@ -176,8 +171,7 @@ def analyze(
     engine, notes = Engine(scenario), [*scenario.warnings, *left_out(draft)]
     along, time_limit = along and _require_parameter(scenario, along), _require_seconds(time_limit)
     if scenario.model.is_looped or (is_too_coupled(scenario) and engine.sparse):
-        paper = Paper(scenario, "the model is too large to take apart")
-        return replace(_of_many_places(engine, notes), _paper=paper, _shows_formulas=formulas)
+        return _of_many_places(engine, notes, formulas)
     engine.sparse = None  # the equilibria need the dense matrices anyway
     regime = engine.space.usual
     radius, contributions, indices, own = None, {}, {}, None
@@ -222,8 +216,8 @@ def analyze(
         strains,
         labels_of(scenario, indices),
         chances,
-        Paper(scenario, derivation, own, indices, along, is_patient=formulas),
-        formulas or along is not None,
+        _paper=Paper(scenario, derivation, own, indices, along, is_patient=formulas),
+        _shows_formulas=formulas or along is not None,
     )
 
 
@@ -243,7 +237,7 @@ def _require_seconds(value: Any) -> float:
     raise SweepError(f"time_limit: {quote(value)} is no time. Give a number of seconds above 0.")
 
 
-def _of_many_places(engine: Engine, notes: list[str]) -> Analysis:
+def _of_many_places(engine: Engine, notes: list[str], shows_formulas: bool) -> Analysis:
     """R0, and its index for each whole parameter: that of a change in all its entries together."""
     scenario = engine.sparse
     assert scenario
@@ -260,7 +254,18 @@ def _of_many_places(engine: Engine, notes: list[str]) -> Analysis:
     notes.append(
         f"The formula, the chance of an outbreak, the equilibria and any strains are left out. {FOR_SMALLER_MODELS}"
     )
-    return Analysis(scenario.title, float(radius[0]), {}, indices, [], notes, {}, labels_of(scenario, indices))
+    return Analysis(
+        scenario.title,
+        float(radius[0]),
+        {},
+        indices,
+        [],
+        notes,
+        {},
+        labels_of(scenario, indices),
+        _paper=Paper(engine.scenario, "the model is too large to take apart"),
+        _shows_formulas=shows_formulas,
+    )
 
 
 def _strains(engine: Engine, notes: list[str]) -> dict[str, dict[str, float]]:

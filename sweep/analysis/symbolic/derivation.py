@@ -193,8 +193,8 @@ class Derivation:
         empty = {name: x for name, x in state.items() if x is ZERO}
         entries = [sums.tidy(x) for x in put_in(self._plain(flat(matrix)), empty)]
         entries = [sums.tidy(x) for x in put_in(entries, state)]
-        expected = self._general.formulas(flat(matrix), list(free.state), 0)(self._points, free(self._points))
-        sizes = self._general.formulas(magnitudes(flat(matrix)), list(free.state), 0)(self._points, free(self._points))
+        numerical = self._general.formulas([*flat(matrix), *magnitudes(flat(matrix))], list(free.state), 0)
+        expected, sizes = np.split(numerical(self._points, free(self._points)), 2)
         require_agreement(self._at_the_points(entries), expected, 1e-6 * sizes)
         return _shaped(entries, matrix)
 
